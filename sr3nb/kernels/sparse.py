@@ -1,0 +1,121 @@
+"""Products with a range of the rows of a CSR matrix. Empty `data` means that every entry is 1.
+
+Indices are unsigned, which spares the test for a negative index at every access.
+"""
+
+import numpy as np
+
+from .jit import kernel, summing_kernel
+
+Array = np.ndarray
+
+
+@kernel
+def survey(indptr: Array, indices: Array, data: Array, squares: Array) -> tuple[bool, bool, bool]:
+    """Add up each column's squares, and tell: indices in range? increasing in rows? all ones?"""
+    increasing = ones = True
+    for i in range(indptr.size - 1):
+        previous = -1
+        for e in range(indptr[i], indptr[i + 1]):
+            j = indices[e]
+            if j >= squares.size:
+                return False, False, False
+            increasing &= j > previous
+            previous = np.int64(j)
+            ones &= data[e] == 1
+            squares[j] += (data[e].conjugate() * data[e]).real
+    return True, increasing, ones
+
+
+@kernel
+def forward(indptr: Array, indices: Array, data: Array, x: Array, out: Array, start: int) -> None:
+    """Write the rows' products with x into `out`, from position `start`."""
+    for target in range(x.shape[0]):
+        u, o = x[target], out[target, start:]
+        for i in range(indptr.size - 1):
+            total = 0.0
+            if data.size:
+                for e in range(indptr[i], indptr[i + 1]):
+                    total += data[e] * u[indices[e]]
+            else:
+                for e in range(indptr[i], indptr[i + 1]):
+                    total += u[indices[e]]
+            o[i] = total
+
+
+@kernel
+def adjoint(indptr: Array, indices: Array, data: Array, y: Array, start: int, d: int) -> Array:
+    """The rows' share of A^H y; their entries of y begin at `start`."""
+    out = np.zeros((y.shape[0], d), y.dtype)
+    for target in range(y.shape[0]):
+        v, o = y[target, start:], out[target]
+        for i in range(indptr.size - 1):
+            factor = v[i]
+            if data.size:
+                for e in range(indptr[i], indptr[i + 1]):
+                    o[indices[e]] += data[e].conjugate() * factor
+            else:
+                for e in range(indptr[i], indptr[i + 1]):
+                    o[indices[e]] += factor
+    return out
+
+
+@kernel
+def gram(indptr: Array, indices: Array, data: Array, x: Array) -> Array:
+    """The rows' share of A^H A x, reading each row from memory once."""
+    out = np.zeros(x.shape, x.dtype)
+    for target in range(x.shape[0]):
+        u, o = x[target], out[target]
+        for i in range(indptr.size - 1):
+            first, last, total = indptr[i], indptr[i + 1], 0.0
+            if data.size:
+                for e in range(first, last):
+                    total += data[e] * u[indices[e]]
+                for e in range(first, last):
+                    o[indices[e]] += data[e].conjugate() * total
+            else:
+                for e in range(first, last):
+                    total += u[indices[e]]
+                for e in range(first, last):
+                    o[indices[e]] += total
+    return out
+
+
+@summing_kernel
+def weighted_squares(indptr: Array, indices: Array, data: Array, weights: Array, d: int) -> Array:
+    """The rows' share of the diagonal of A^H diag(weights) A."""
+    out = np.zeros(d)
+    for i in range(indptr.size - 1):
+        for e in range(indptr[i], indptr[i + 1]):
+            out[indices[e]] += weights[i] * (data[e].conjugate() * data[e]).real
+    return out
+
+
+@kernel
+def gram_block(indptr: Array, indices: Array, data: Array, slots: Array, size: int) -> Array:
+    """The rows' share of the lower triangle of A^H A on some columns.
+
+    `slots` gives each column's place in the block, increasing, or `size` to leave it out.
+    """
+    out = np.zeros((size, size), data.dtype)
+    places, values = np.empty(size + 1, np.uint32), np.empty(size + 1, data.dtype)
+    for i in range(indptr.size - 1):
+        count = 0
+        for e in range(indptr[i], indptr[i + 1]):
+            place = slots[indices[e]]
+            places[count], values[count] = place, data[e]
+            count += place < size
+        for a in range(count):
+            row, left = places[a], values[a].conjugate()
+            for b in range(a + 1):
+                out[row, places[b]] += left * values[b]
+    return out
+
+
+@kernel
+def mirror(block: Array) -> None:
+    """Fill the upper triangle of a Hermitian matrix from the lower."""
+    for start in range(0, len(block), 16):  # in strips, for the cache
+        for j in range(min(start + 16, len(block))):
+            for i in range(max(start, j + 1), min(start + 16, len(block))):
+                block[j, i] = block[i, j].conjugate()

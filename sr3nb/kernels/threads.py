@@ -1,0 +1,53 @@
+"""A thread pool for `nogil` kernels.
+
+Numba's own threading layers abort after a fork (OpenMP) or under two Python threads (workqueue).
+"""
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Any, TypeVar
+
+import numba
+
+T = TypeVar("T")
+
+
+def default_threads() -> int:
+    """The usable cores, or NUMBA_NUM_THREADS where it is set."""
+    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="sr3nb")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+def spread(task: Callable[[Any], T], parts: Sequence[Any]) -> list[T]:
+    """`task` of every part, the first on this thread and the others on the pool."""
+    others = [_pool().submit(task, part) for part in parts[1:]]
+    return [task(parts[0]), *(other.result() for other in others)]
+
+
+def interruptible(task: Callable[[], T], nanoseconds: float) -> T:
+    """Run a native call that may be long so that Ctrl-C need not wait for its end."""
+    if nanoseconds < 2e8:
+        return task()
+    outcome: Future[T] = Future()
+
+    def run() -> None:
+        try:
+            outcome.set_result(task())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=run, daemon=True, name="sr3nb-factor").start()
+    while not outcome.done():
+        wait([outcome], timeout=0.1)
+    return outcome.result()

@@ -1,0 +1,83 @@
+"""Vector arithmetic. Complex vectors have the real inner product Re(a^H b).
+
+BLAS is avoided: its threads keep spinning after a call and would slow the sparse products.
+"""
+
+import numpy as np
+
+from .jit import kernel, summing_kernel
+
+
+@summing_kernel
+def dot(a: np.ndarray, b: np.ndarray) -> float:
+    u, v, total = a.ravel(), b.ravel(), 0.0
+    for i in range(u.size):
+        total += (u[i].conjugate() * v[i]).real
+    return total
+
+
+@summing_kernel
+def combine(a: np.ndarray, t: float, b: np.ndarray, out: np.ndarray) -> None:
+    """out = a + t b."""
+    u, v, o = a.ravel(), b.ravel(), out.ravel()
+    for i in range(o.size):
+        o[i] = u[i] + t * v[i]
+
+
+@summing_kernel
+def add(out: np.ndarray, t: float, b: np.ndarray) -> None:
+    """out += t b."""
+    o, v = out.ravel(), b.ravel()
+    for i in range(o.size):
+        o[i] += t * v[i]
+
+
+@kernel
+def assign(out: np.ndarray, t: float, b: np.ndarray) -> None:
+    """out = t b."""
+    o, v = out.ravel(), b.ravel()
+    for i in range(o.size):
+        o[i] = t * v[i]
+
+
+@summing_kernel
+def add_dot(out: np.ndarray, t: float, b: np.ndarray, c: np.ndarray) -> float:
+    """out += t b, then <out, c>, in one pass."""
+    o, u, v, total = out.ravel(), b.ravel(), c.ravel(), 0.0
+    for i in range(o.size):
+        o[i] += t * u[i]
+        total += (o[i].conjugate() * v[i]).real
+    return total
+
+
+@summing_kernel
+def distance_and_slope(z: np.ndarray, w: np.ndarray, dz: np.ndarray) -> tuple[float, float]:
+    """||z - w||^2 and <z - w, dz>."""
+    u, v, direction = z.ravel(), w.ravel(), dz.ravel()
+    distance = slope = 0.0
+    for i in range(u.size):
+        pull = u[i] - v[i]
+        distance += (pull.conjugate() * pull).real
+        slope += (pull.conjugate() * direction[i]).real
+    return distance, slope
+
+
+@kernel
+def scale_columns(a: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    out = np.empty_like(a)
+    for target in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            out[target, j] = a[target, j] * scale[j]
+    return out
+
+
+@kernel
+def secant_stiffness(z: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """1 - Re(w / z), kept within [0, 1]: how strongly the prox holds each entry back."""
+    out = np.empty(z.shape)
+    u, v, o = z.ravel(), w.ravel(), out.ravel()
+    for i in range(u.size):
+        size = (u[i].conjugate() * u[i]).real
+        kept = (u[i].conjugate() * v[i]).real / size if size > 0 else 0.0
+        o[i] = 1.0 - kept if 0 <= kept <= 1 else 1.0
+    return out

@@ -1,0 +1,1 @@
+"""Solves with H = A^H A + kappa C^H C. Private."""

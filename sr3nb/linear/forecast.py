@@ -1,0 +1,102 @@
+"""What a Cholesky factor of a Gram matrix B^H B would cost, found before paying for it."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from ..kernels import fill
+from ..operators._maps.dense import READ
+from . import dense, sparse
+
+_SPARSE_BYTES = 60  # for each entry of a factor: L and U, their copies, and work space
+
+
+class Forecast(NamedTuple):
+    """Nominal nanoseconds and bytes. `order` is None for a dense factor."""
+
+    size: int
+    cost: float
+    apply_cost: float
+    memory: float
+    order: np.ndarray | None = None
+
+
+def memory_limit() -> float:
+    """The bytes that this process may use."""
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    import resource
+
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
+    for name in "memory.max", "memory/memory.limit_in_bytes":
+        try:
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+        except (OSError, ValueError):
+            continue
+    return float(min(limit for limit in limits if limit > 0))
+
+
+def dense_forecast(size: int) -> Forecast:
+    return Forecast(size, dense.factor_cost(size), 2 * READ * size**2, 4 * 8.0 * size**2)
+
+
+def _sparse_forecast(entries: float, flops: float, order: np.ndarray) -> Forecast:
+    per_flop = 0.08 if sparse.cholmod() else 0.3
+    cost = 1e6 + 500.0 * order.size + 40 * entries + per_flop * flops
+    return Forecast(order.size, cost, 1.5 * entries + 10 * order.size, _SPARSE_BYTES * entries, order)
+
+
+def banded_forecast(*blocks: Any) -> Forecast:
+    """A bound from the bandwidth alone, for B given as CSR blocks. It reads two entries a row."""
+    size = blocks[0].shape[1]
+    width = 1.0 + max(fill.widest_row(block.indptr, block.indices) for block in blocks)
+    return _sparse_forecast(size * width, size * width**2, np.arange(size))
+
+
+def pairs(B: Any) -> float:
+    """The multiplications that form B^H B."""
+    return float((np.diff(B.indptr).astype(float) ** 2).sum())
+
+
+def _in_order(pattern: Any, order: np.ndarray) -> Forecast:
+    order = order.astype(np.int64)
+    counts = fill.column_counts(pattern.indptr, pattern.indices, order, 1 + order.size // 2000)
+    return _sparse_forecast(counts.sum(), (counts**2).sum(), order)
+
+
+def study(B: Any, memory: float) -> Forecast:
+    """Look at ever dearer evidence, and stop as soon as a sparse factor is seen not to pay."""
+    size = B.shape[1]
+    full = dense_forecast(size)
+
+    def hopeless(entries: float) -> Forecast | None:
+        if entries > 0.15 * size**2 / 2 and size > 2000:
+            return full
+        if _SPARSE_BYTES * entries > memory:
+            return full._replace(memory=min(full.memory, _SPARSE_BYTES * entries))
+        return None
+
+    if verdict := hopeless(float(np.diff(B.indptr).max()) ** 2 / 2):
+        return verdict
+    B = sp.csr_array((np.ones(B.nnz, bool), B.indices, B.indptr), shape=B.shape)
+    stride = 1 + size // 200
+    if pairs(B) > 1e7 and (verdict := hopeless(stride * (B[:, stride // 2 :: stride].T @ B).nnz / 2)):
+        return verdict
+    pattern = sp.csr_array(B.T @ B)
+    # Where neither quick order leaves a sparse factor, the graph has no small separators, and
+    # minimum degree would take minutes to say the same.
+    by_degree = np.argsort(np.diff(pattern.indptr), kind="stable")
+    quick = [_in_order(pattern, order) for order in (by_degree, reverse_cuthill_mckee(pattern, True))]
+    if size > 2000 and min(guess.memory for guess in quick) > _SPARSE_BYTES * 0.15 * size**2 / 2:
+        return full
+    options = [*quick, _in_order(pattern, sparse.fill_reducing_order(pattern)), full]
+    fitting = [option for option in options if option.memory <= memory]
+    if not fitting:
+        return min(options, key=lambda option: option.memory)
+    return min(fitting, key=lambda option: option.cost + 30 * option.apply_cost)

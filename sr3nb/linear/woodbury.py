@@ -1,0 +1,69 @@
+"""For m < d and diagonal C^H C: the Cholesky factor of an m x m matrix.
+
+With S the inverse of the diagonal term, H^-1 = S - S A^H (I + A S A^H)^-1 A S.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..kernels import vectors
+from ..kernels.jit import record
+from ..kernels.threads import interruptible
+from ..operators._maps.base import Map
+from ..operators._maps.dense import FLOP
+from ..operators._maps.sparse import SparseMap
+from . import dense, sparse
+from .base import Inverse, Solver, positive
+from .cholesky import weighted_gram
+from .forecast import Forecast, pairs
+
+
+@record
+class WoodburyInverse(NamedTuple):
+    A: Any
+    scale: np.ndarray
+    inner: Any
+
+    def apply(self, rhs: np.ndarray) -> np.ndarray:
+        out = vectors.scale_columns(rhs, self.scale)
+        correction = self.A.adjoint(self.inner.apply(self.A.forward(out)))
+        vectors.add(out, -1.0, vectors.scale_columns(correction, self.scale))
+        return out
+
+
+def outer_gram_cost(A: Map) -> float:
+    """Nominal nanoseconds to form A S A^H."""
+    if sp.issparse(A.matrix):
+        return 2 * pairs(sp.csr_array(A.matrix.T))
+    return (FLOP * A.shape[0] + 1.0) * A.matrix.size
+
+
+class Woodbury(Solver):
+    name = "cholesky"
+
+    def __init__(self, A: Map, C: Map, kappa: float, forecast: Forecast) -> None:
+        super().__init__(A, C, kappa)
+        self._order = forecast.order
+        self.factorization = "woodbury"
+        self.apply_cost = forecast.apply_cost + A.cost
+        self.build_cost = forecast.cost + outer_gram_cost(A)
+
+    def _inner(self, scale: np.ndarray) -> Inverse:
+        B = self.A.matrix.conj().T
+        if self._order is not None:
+            return sparse.factor(weighted_gram(B, scale) + sp.eye_array(B.shape[1]), self._order)
+        if sp.issparse(B):
+            inner = SparseMap("A", sp.diags_array(np.sqrt(scale)) @ B, 1).dense_gram()
+        else:
+            inner = weighted_gram(B, scale)
+        np.fill_diagonal(inner, inner.diagonal() + 1)
+        return dense.factor(inner)
+
+    def inverse(self, stiffness: np.ndarray) -> Inverse:
+        # The formula subtracts nearly equal terms where the diagonal is far below A^H A.
+        diagonal = self.C.weighted_squares(self.kappa * stiffness)
+        scale = 1 / positive(np.maximum(diagonal, 1e-9 * self.A.squares))
+        inner = interruptible(lambda: self._inner(scale), self.build_cost)
+        return WoodburyInverse(self.A, scale, inner)

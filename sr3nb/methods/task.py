@@ -1,0 +1,121 @@
+"""What a method is given, and what it gives back."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..kernels import vectors
+from ..kernels.jit import record
+from ..linear.system import System
+from ..regularizers.base import Prox, Regularizer, Shape
+
+# Below this nominal cost of a step, in nanoseconds, Python's overhead shows and the loop is
+# compiled whole. Above it the loop runs in Python, where it can use threads and BLAS.
+COMPILE_BELOW = 1e5
+
+
+class Fit(Protocol):
+    """The data term at the current x, and along a line from there."""
+
+    @property
+    def gradient(self) -> np.ndarray: ...
+
+    def value(self) -> float: ...
+
+    def aim(self, p: np.ndarray) -> None:
+        """Prepare to move along p."""
+
+    def along(self, t: float) -> tuple[float, float]:
+        """The change in value at x + t p, and the slope there."""
+
+    def move(self, t: float) -> None: ...
+
+
+class Loss(Protocol):
+    convex: bool
+    size: float  # the scale of the loss: twice its value at x = 0
+
+    def start(self, system: System, x: np.ndarray) -> Any:
+        """The `Fit` at x, computed afresh."""
+
+
+_VALUE, _SLOPE, _CURVATURE = range(3)
+
+
+@record
+class Quadratic(NamedTuple):
+    """The `Fit` of least squares. It needs one product with A^H A a step, and no m-vector."""
+
+    A: Any
+    gradient: np.ndarray
+    image: np.ndarray
+    numbers: np.ndarray
+
+    def value(self) -> float:
+        return self.numbers[_VALUE]
+
+    def aim(self, p: np.ndarray) -> None:
+        vectors.assign(self.image, 1.0, self.A.gram(p))
+        self.numbers[_SLOPE] = vectors.dot(self.gradient, p)
+        self.numbers[_CURVATURE] = max(vectors.dot(self.image, p), 0.0)
+
+    def along(self, t: float) -> tuple[float, float]:
+        slope, curvature = self.numbers[_SLOPE], self.numbers[_CURVATURE]
+        return t * (slope + t * curvature / 2), slope + t * curvature
+
+    def move(self, t: float) -> None:
+        self.numbers[_VALUE] += self.along(t)[0]
+        vectors.add(self.gradient, t, self.image)
+
+
+class LeastSquares:
+    convex = True
+
+    def __init__(self, b: np.ndarray) -> None:
+        self.b, self.size = b, vectors.dot(b, b)
+
+    def start(self, system: System, x: np.ndarray) -> Quadratic:
+        residual = system.A.forward(x) - self.b if x.any() else -self.b
+        numbers = np.array([vectors.dot(residual, residual) / 2, 0.0, 0.0])
+        return Quadratic(system.solver.A, system.A.adjoint(residual), np.empty_like(x), numbers)
+
+
+@dataclass
+class Task:
+    """A problem without its regularizer. Arrays have one row a target; `shape` is that of w."""
+
+    system: System
+    loss: Any
+    shape: Shape
+    dtype: np.dtype
+    null_solutions: dict[Regularizer, "Outcome"] = field(default_factory=dict)
+
+    def zeros(self, length: int) -> np.ndarray:
+        return np.zeros((int(np.prod(self.shape[1:])), length), self.dtype)
+
+    def bind(self, regularizer: Regularizer) -> Prox:
+        return regularizer._bind(self.shape, self.dtype)
+
+    @cached_property
+    def correlation(self) -> np.ndarray:
+        """A^H b."""
+        return self.system.A.adjoint(self.loss.b)
+
+    def right_side(self, w: np.ndarray) -> np.ndarray:
+        return self.correlation + self.system.kappa * self.system.C.adjoint(w)
+
+    def floor(self, objective: float) -> float:
+        """What is added to an objective to measure progress against, as it may be zero."""
+        return 1e-7 * (self.loss.size or abs(objective)) + 1e-300
+
+
+class Outcome(NamedTuple):
+    """A point with its exact objective. `fit` is the data term there."""
+
+    x: np.ndarray
+    w: np.ndarray
+    objective: float
+    residual: float
+    fit: Any

@@ -1,0 +1,172 @@
+"""The interface of a linear map, and its form for the compiled loops."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ...kernels import dense, sparse
+from ...kernels.jit import record
+
+IDENTITY, DENSE, GRAM, CSR = range(4)
+
+
+def frozen(array: np.ndarray) -> np.ndarray:
+    """A read-only C-ordered view, so that writable and read-only input compile as one."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+@record
+class Matrix(NamedTuple):
+    """A small real matrix. The kind is a field, not a type, so each loop compiles once."""
+
+    kind: int
+    n_rows: int
+    n_columns: int
+    entries: np.ndarray = frozen(np.empty((0, 0)))
+    indptr: np.ndarray = frozen(np.empty(0, np.uint64))
+    indices: np.ndarray = frozen(np.empty(0, np.uint32))
+    data: np.ndarray = frozen(np.empty(0))
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        if self.kind == IDENTITY:
+            return x
+        if self.kind == DENSE:
+            return dense.forward(self.entries, x)
+        out = np.empty((x.shape[0], self.n_rows))
+        sparse.forward(self.indptr, self.indices, self.data, x, out, np.int64(0))
+        return out
+
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
+        if self.kind == IDENTITY:
+            return y
+        if self.kind == DENSE:
+            return dense.adjoint(self.entries, y)
+        return sparse.adjoint(self.indptr, self.indices, self.data, y, np.int64(0), self.n_columns)
+
+    def gram(self, x: np.ndarray) -> np.ndarray:
+        if self.kind == GRAM:
+            return dense.forward(self.entries, x)
+        return self.adjoint(self.forward(x))
+
+
+class Map(ABC):
+    """A linear map that acts on each row of its argument.
+
+    A product may return its argument, so callers do not write into the result.
+
+    Attributes
+    ----------
+    cost : float
+        Nominal nanoseconds for one product with A^H A. Choices compare costs, never clocks, so
+        the same input takes the same route every time.
+    """
+
+    shape: tuple[int, int]
+    is_complex: bool
+    cost: float
+    is_identity = False
+
+    @abstractmethod
+    def _forward(self, x: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def _adjoint(self, y: np.ndarray) -> np.ndarray: ...
+
+    def _gram(self, x: np.ndarray) -> np.ndarray:
+        return self._adjoint(self._forward(x))
+
+    def _apply(self, product: Callable[[np.ndarray], np.ndarray], v: np.ndarray) -> np.ndarray:
+        if self.is_complex:
+            return product(v.astype(complex, copy=False))
+        if v.dtype.kind != "c":
+            return product(v)
+        parts = product(np.concatenate([v.real, v.imag]))
+        return parts[: len(v)] + 1j * parts[len(v) :]
+
+    def forward(self, x: np.ndarray) -> np.ndarray:
+        return self._apply(self._forward, x)
+
+    def adjoint(self, y: np.ndarray) -> np.ndarray:
+        return self._apply(self._adjoint, y)
+
+    def gram(self, x: np.ndarray) -> np.ndarray:
+        return self._apply(self._gram, x)
+
+    @property
+    @abstractmethod
+    def squares(self) -> np.ndarray:
+        """The columns' squared norms, exact or estimated."""
+
+    def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
+        """The diagonal of A^H diag(weights) A, exact or estimated."""
+        return self.squares * weights.mean()
+
+    @property
+    def squared_norm(self) -> float:
+        """The squared Frobenius norm."""
+        return float(self.squares.sum())
+
+    @property
+    def matrix(self) -> Any:
+        """The entries as an array or in CSR form; None if they are not known."""
+        return None
+
+    @cached_property
+    def record(self) -> Matrix | None:
+        return None
+
+    @property
+    def has_diagonal_gram(self) -> bool:
+        return False
+
+    @property
+    def dense_gram_cost(self) -> float:
+        return np.inf
+
+    def dense_gram(self) -> np.ndarray:
+        """A^H A, where its cost is finite. Callers do not write into it."""
+        raise NotImplementedError
+
+    def heavy_block(self, light: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """A few columns with squared norms above `light`, and their Gram matrix, if cheap."""
+        return None
+
+
+class IdentityMap(Map):
+    is_identity, is_complex, cost, has_diagonal_gram = True, False, 0.0, True
+
+    def __init__(self, size: int) -> None:
+        self.shape = (size, size)
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        return x
+
+    _adjoint = forward = adjoint = gram = _forward  # type: ignore[assignment]
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        return np.ones(self.shape[0])
+
+    def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
+        return weights
+
+    @cached_property
+    def matrix(self) -> Any:
+        return sp.eye_array(self.shape[0], format="csr")
+
+    @cached_property
+    def record(self) -> Matrix:
+        return Matrix(IDENTITY, *self.shape)
+
+    @property
+    def dense_gram_cost(self) -> float:
+        return float(self.shape[0]) ** 2
+
+    def dense_gram(self) -> np.ndarray:
+        return np.eye(self.shape[0])

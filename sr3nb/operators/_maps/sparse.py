@@ -1,0 +1,175 @@
+"""Sparse matrices, as CSR with products spread over threads by rows."""
+
+import itertools
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ... import _checks
+from ...kernels import sparse as kernels
+from ...kernels.threads import interruptible, spread
+from .base import CSR, Map, Matrix, frozen
+
+_ENTRIES_PER_THREAD = 100_000  # with fewer, waking a thread costs more than it saves
+
+
+def _in_range(name: str, indices: np.ndarray, length: int) -> None:
+    if indices.size and not 0 <= indices.min() <= indices.max() < length:
+        raise ValueError(f"{name} has sparse indices out of range for its shape")
+
+
+def _check_pointers(name: str, matrix: Any, length: int) -> None:
+    indptr, stored = matrix.indptr, min(len(matrix.indices), len(matrix.data))
+    in_order = len(indptr) == length + 1 and (indptr[1:] >= indptr[:-1]).all()
+    if not in_order or indptr[0] != 0 or indptr[-1] > stored:
+        raise ValueError(f"{name} has a sparse indptr that is out of range or out of order")
+
+
+def to_csr(name: str, matrix: Any) -> Any:
+    """CSR with float entries. SciPy's conversions trust the indices, so they are checked first."""
+    m, d = matrix.shape
+    if max(m, d) >= 2**32:
+        raise ValueError(f"{name} has shape {matrix.shape}; 2^32 rows or columns are too many")
+    if matrix.format in ("csr", "csc", "bsr"):
+        height, width = getattr(matrix, "blocksize", (1, 1))
+        major, minor = (d, m) if matrix.format == "csc" else (m // height, d // width)
+        _check_pointers(name, matrix, major)
+        if matrix.format != "csr" or matrix.indices.dtype != np.int32:  # else the survey checks
+            _in_range(name, matrix.indices[: matrix.indptr[-1]], minor)
+    elif matrix.format == "coo":
+        if not len(matrix.row) == len(matrix.col) == len(matrix.data):
+            raise ValueError(f"{name} has sparse indices and entries of unequal length")
+        _in_range(name, matrix.row, m)
+        _in_range(name, matrix.col, d)
+        data = _checks.numeric(name, matrix.data)  # duplicates of narrow integers would wrap
+        matrix = sp.coo_array((data, (matrix.row, matrix.col)), shape=matrix.shape)
+    return matrix.tocsr()
+
+
+class SparseMap(Map):
+    def __init__(self, name: str, matrix: Any, threads: int) -> None:
+        self.shape, self._threads = matrix.shape, threads
+        csr = to_csr(name, matrix)
+        if not self._adopt(name, csr):
+            copy = (self._values.copy(), self._indices.astype(np.int64), csr.indptr.copy())
+            csr = sp.csr_array(copy, shape=self.shape)
+            csr.sum_duplicates()
+            self._adopt(name, csr)
+        _checks.squares(name, self.squared_norm, self._values)
+        self.is_complex = self._values.dtype.kind == "c"
+        self.cost = (0.7 * self._values.size + 2 * self.shape[0]) * (1 + self.is_complex)
+
+    def _adopt(self, name: str, csr: Any) -> bool:
+        """Share the arrays of `csr`, and tell whether its rows are sorted, without duplicates."""
+        stored, d = int(csr.indptr[-1]), self.shape[1]
+        indices = csr.indices[:stored]
+        narrow = indices.view(np.uint32) if indices.dtype == np.int32 else indices.astype(np.uint32)
+        self._indptr, self._indices = frozen(csr.indptr.astype(np.uint64)), frozen(narrow)
+        self._values = frozen(_checks.numeric(name, csr.data[:stored]))
+        count = max(1, min(self._threads, stored // _ENTRIES_PER_THREAD))
+        cuts = np.searchsorted(csr.indptr, (np.arange(count) * stored // count).astype(np.int64))
+        edges = [*cuts.tolist(), self.shape[0]]
+        self._parts = [(self._indptr[a : b + 1], a) for a, b in itertools.pairwise(edges)]
+
+        def survey(part: tuple[np.ndarray, int]) -> tuple[Any, ...]:
+            squares = np.zeros(d)
+            return squares, *kernels.survey(part[0], self._indices, self._values, squares)
+
+        squares, in_range, increasing, ones = zip(*spread(survey, self._parts), strict=True)
+        if not all(in_range):
+            raise ValueError(f"{name} has sparse indices out of range for its shape")
+        self._squares = sum(squares[1:], squares[0])
+        self._data = self._values[:0] if all(ones) else self._values
+        return all(increasing)
+
+    def _sum(self, task: Callable[[np.ndarray, int], np.ndarray]) -> np.ndarray:
+        total, *others = spread(lambda part: task(*part), self._parts)
+        for other in others:
+            total += other
+        return total
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        out = np.empty((len(x), self.shape[0]), x.dtype)
+        indices, data = self._indices, self._data
+        spread(lambda part: kernels.forward(part[0], indices, data, x, out, part[1]), self._parts)
+        return out
+
+    def _adjoint(self, y: np.ndarray) -> np.ndarray:
+        indices, data, d = self._indices, self._data, self.shape[1]
+        return self._sum(lambda rows, start: kernels.adjoint(rows, indices, data, y, start, d))
+
+    def _gram(self, x: np.ndarray) -> np.ndarray:
+        return self._sum(lambda rows, _: kernels.gram(rows, self._indices, self._data, x))
+
+    @property
+    def squares(self) -> np.ndarray:
+        return self._squares
+
+    def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
+        indices, values, d = self._indices, self._values, self.shape[1]
+        weights = np.ascontiguousarray(weights)
+        return self._sum(
+            lambda rows, start: kernels.weighted_squares(rows, indices, values, weights[start:], d)
+        )
+
+    @cached_property
+    def matrix(self) -> Any:
+        narrow = max(*self.shape, self._values.size) < 2**31
+        indices = self._indices.view(np.int32) if narrow else self._indices.astype(np.int64)
+        indptr = self._indptr.astype(indices.dtype)
+        csr = sp.csr_array((self._values, indices, indptr), shape=self.shape)
+        csr.has_canonical_format = True
+        return csr
+
+    @cached_property
+    def record(self) -> Matrix | None:
+        if self.is_complex:
+            return None
+        return Matrix(CSR, *self.shape, indptr=self._indptr, indices=self._indices, data=self._data)
+
+    @cached_property
+    def has_diagonal_gram(self) -> bool:
+        return bool(np.diff(self._indptr).max() <= 1)
+
+    @cached_property
+    def dense_gram_cost(self) -> float:
+        lengths = np.diff(self._indptr).astype(float)
+        return float(np.einsum("i,i", lengths, lengths)) + 4.0 * self.shape[1] ** 2
+
+    def dense_gram(self) -> np.ndarray:
+        everything = np.arange(self.shape[1])
+        return interruptible(lambda: self._gram_block(everything), self.dense_gram_cost)
+
+    def _gram_block(self, columns: np.ndarray) -> np.ndarray:
+        size = columns.size
+        slots = np.full(self.shape[1], size, np.uint32)
+        slots[columns] = np.arange(size)
+
+        def task(rows: np.ndarray, _: int) -> np.ndarray:
+            return kernels.gram_block(rows, self._indices, self._values, slots, size)
+
+        block = self._sum(task) if size <= 2000 else task(self._indptr, 0)  # one copy if large
+        kernels.mirror(block)
+        return block
+
+    def heavy_block(self, light: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        # Columns that dwarf the relaxation term nearly cancel each other in one-hot designs,
+        # which a diagonal cannot see. The size keeps a solve with the block well below a product.
+        columns = np.flatnonzero(self._squares > light)
+        size = min(int(0.4 * np.sqrt(self._values.size)), 1500)
+        if min(columns.size, size) < 2:
+            return None
+        columns = columns[np.argsort(-self._squares[columns], kind="stable")[:size]]
+        # Forming the block should take no more than a few products; a sample of rows foretells.
+        stride = max(1, self.shape[0] // 200)
+        sample = self.matrix[::stride]
+        while columns.size > 1:
+            per_row = np.diff(sample[:, columns].indptr).astype(float)
+            if (per_row**2).sum() <= 12 * max(sample.nnz, 1):
+                columns = np.sort(columns)
+                return columns, self._gram_block(columns)
+            columns = columns[: columns.size // 2]
+        return None

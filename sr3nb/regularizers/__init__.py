@@ -1,0 +1,1 @@
+"""The regularizers R. Their public names are exported from `sr3nb`."""

@@ -1,0 +1,96 @@
+"""What a solve and a path return."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended before its residual met the tolerance."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The answer of a solve.
+
+    Attributes
+    ----------
+    x : ndarray
+        Fits the data. Shape (d,), or (d, k) for k targets.
+    w : ndarray
+        Carries the structure: zeros, rank, jumps. Shape (n,) or (n, k).
+    objective : float
+        The objective at this x and w.
+    residual : float
+        The stationarity measure that `tol` bounds. Its square estimates the relative decrease
+        of the objective that is still to be had.
+    gap : float or None
+        A true bound on `objective` minus the optimum, where R is convex and one can be had.
+    converged : bool
+        Whether ``residual <= tol``.
+    n_iter : int
+        The steps taken.
+    method, linear_solver : str
+        The method, and the way it solved with H.
+    factorization : str or None
+        For "cholesky", which one: "dense", "woodbury", "superlu" or "cholmod".
+    lam, kappa : float
+        The values in use. `lam` is 0 for a constraint that was given none.
+    regularizer
+        R.
+    """
+
+    x: np.ndarray
+    w: np.ndarray
+    objective: float
+    residual: float
+    gap: float | None
+    converged: bool
+    n_iter: int
+    method: str
+    linear_solver: str
+    factorization: str | None
+    lam: float
+    kappa: float
+    regularizer: Any
+
+    @property
+    def support(self) -> np.ndarray:
+        """A boolean mask of the nonzeros of w."""
+        return self.w != 0
+
+    def __repr__(self) -> str:
+        gap = "None" if self.gap is None else f"{self.gap:.1e}"
+        return (
+            f"Result(converged={self.converged}, n_iter={self.n_iter}, "
+            f"nonzeros={np.count_nonzero(self.w)} of {self.w.size}, "
+            f"objective={self.objective:.8g}, residual={self.residual:.1e}, gap={gap}, "
+            f"lam={self.lam:.4g}, kappa={self.kappa:.4g}, method={self.method!r}, "
+            f"linear_solver={self.linear_solver!r})"
+        )
+
+
+class Path(Sequence[Result]):
+    """Results along a sequence of lams: ``path[i]`` is the `Result` at ``path.lams[i]``."""
+
+    def __init__(self, results: Sequence[Result]) -> None:
+        self._results = tuple(results)
+
+    @property
+    def lams(self) -> np.ndarray:
+        """The lam of each result."""
+        return np.array([result.lam for result in self._results])
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __getitem__(self, index: Any) -> Any:
+        found = self._results[index]
+        return Path(found) if isinstance(index, slice) else found
+
+    def __repr__(self) -> str:
+        counts = [np.count_nonzero(result.w) for result in self._results]
+        span = f", {min(counts)} to {max(counts)} nonzeros" if counts else ""
+        return f"Path({len(self)} lams{span})"
