@@ -1,19 +1,44 @@
 """Sparse relaxed regularized regression (SR3), accelerated by Numba.
 
-    minimise over x, w:   1/2 ||A x - b||^2  +  lam R(w)  +  kappa/2 ||C x - w||^2
+minimise over x, w:   1/2 ||A x - b||^2  +  lam R(w)  +  kappa/2 ||C x - w||^2
 """
 
+from . import theory as theory
+from ._checks import ConvergenceWarning
+from .losses import CustomLoss, Huber
 from .problem import Problem, solve
 from .regularizers.composite import Group, Spectral
 from .regularizers.constraints import Ball, Box, FiniteSet, NonNegative, Sphere, TopK, Union
 from .regularizers.custom import Custom
 from .regularizers.penalties import CAD, L0, L1, MCP, SCAD, L2Squared, Lp, Mixed
-from .result import ConvergenceWarning, Path, Result
+from .result import Path, Result
 
 __version__ = "0.1.0"
 
 __all__ = [
-    "CAD", "L0", "L1", "MCP", "SCAD", "Ball", "Box", "ConvergenceWarning", "Custom", "FiniteSet",
-    "Group", "L2Squared", "Lp", "Mixed", "NonNegative", "Path", "Problem", "Result", "Spectral",
-    "Sphere", "TopK", "Union", "solve",
+    "CAD",
+    "L0",
+    "L1",
+    "MCP",
+    "SCAD",
+    "Ball",
+    "Box",
+    "ConvergenceWarning",
+    "Custom",
+    "CustomLoss",
+    "FiniteSet",
+    "Group",
+    "Huber",
+    "L2Squared",
+    "Lp",
+    "Mixed",
+    "NonNegative",
+    "Path",
+    "Problem",
+    "Result",
+    "Spectral",
+    "Sphere",
+    "TopK",
+    "Union",
+    "solve",
 ]

@@ -2,11 +2,33 @@
 
 import importlib
 import numbers
+import sys
+import warnings
 from collections.abc import Collection
 from types import ModuleType
 from typing import Any
 
 import numpy as np
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended before its residual met the tolerance."""
+
+    __module__ = "sr3nb"
+
+
+def warn(message: str) -> None:
+    """Give a ConvergenceWarning at the first caller outside this package."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("sr3nb."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+
+
+def options(given: Collection[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise TypeError(f"unknown option {name!r}; the options are {', '.join(known)}")
 
 
 def number(name: str, value: Any, *, low: float = 0.0, strict: bool = False) -> float:
@@ -36,9 +58,9 @@ def flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
-    if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}")
+def choice(name: str, value: Any, names: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in names:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, names))}; got {value!r}")
     return value
 
 
@@ -100,6 +122,5 @@ def extra(module: str, name: str, user: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError as error:
         raise ImportError(
-            f"{user} needs {module}, which comes with the extra '{name}': "
-            f"install sr3nb[{name}]"
+            f"{user} needs {module}, which comes with the extra '{name}': install sr3nb[{name}]"
         ) from error

@@ -1,7 +1,5 @@
 """The problem. Inputs are checked and brought to a few forms once, here."""
 
-import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from functools import cached_property
@@ -11,22 +9,27 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from . import _checks
+from . import _checks, losses
 from .kernels import vectors
 from .kernels.threads import default_threads
+from .linear import relaxed
 from .linear.system import System
-from .methods import continuation, duality, path, refit
+from .methods import duality, null, path, trimming
+from .methods.losses import Pointwise, Smooth
 from .methods.monitor import Monitor, progress_bar
+from .methods.polyhedron import as_polyhedron
+from .methods.refit import refit
 from .methods.task import LeastSquares, Outcome, Task
 from .operators._maps.base import IdentityMap
 from .operators._maps.convert import as_map
 from .regularizers.base import Regularizer, check_regularizer, from_rows, to_rows
 from .regularizers.penalties import L1
-from .result import ConvergenceWarning, Path, Result
+from .result import Path, Result
 
 _L1 = L1()
 _TOL, _MAX_ITER = 1e-5, 20_000
-_PROBLEM_OPTIONS = ("n_threads",)
+_PROBLEM_OPTIONS = ("loss", "constraints", "trim", "n_threads")
+_SOLVE_OPTIONS = ("method", "tol", "max_iter", "w0", "callback", "progress")
 
 
 class Problem:
@@ -47,6 +50,13 @@ class Problem:
         By default ``||A||_F^2 / ||C||_F^2``; for an operator, a seeded estimate of that.
     linear_solver : {"auto", "cholesky", "cg"}
         How to solve with H. "auto" chooses from predicted fill and cost.
+    loss : str, Huber or CustomLoss
+        The data term: "least_squares", "logistic", "poisson", "huber", or an object.
+    constraints : scipy.optimize.LinearConstraint or Bounds, or a list of them, optional
+        Linear constraints on x. A matrix with d columns binds each target; one with d k columns
+        acts on ``x.ravel()``. `refit` gives sparse coefficients that satisfy them.
+    trim : float
+        The share of the rows to set aside as outliers, in [0, 1).
     n_threads : int, optional
         The most threads for sparse products. By default all cores, or NUMBA_NUM_THREADS.
 
@@ -65,10 +75,16 @@ class Problem:
         C: Any = None,
         kappa: float | None = None,
         linear_solver: str = "auto",
+        loss: Any = "least_squares",
+        constraints: Any = None,
+        trim: float = 0.0,
         n_threads: int | None = None,
     ) -> None:
         self._arguments = {"C": C, "linear_solver": linear_solver, "n_threads": n_threads}
-        threads = default_threads() if n_threads is None else _checks.integer("n_threads", n_threads)
+        self._arguments.update(loss=loss, constraints=constraints, trim=trim)
+        threads = (
+            default_threads() if n_threads is None else _checks.integer("n_threads", n_threads)
+        )
         self._given, A = A, as_map("A", A, threads)
         m, d = A.shape
         C = IdentityMap(d) if C is None else as_map("C", C, threads)
@@ -76,7 +92,9 @@ class Problem:
             raise ValueError(f"C has {C.shape[1]} columns, but A has {d}")
         b = _checks.numeric("b", b)
         if b.ndim not in (1, 2) or len(b) != m:
-            raise ValueError(f"b has shape {b.shape}; with the {m} rows of A it must be ({m},) or ({m}, k)")
+            raise ValueError(
+                f"b has shape {b.shape}; with the {m} rows of A it must be ({m},) or ({m}, k)"
+            )
         if b.size == 0:
             raise ValueError(f"b is empty: it has shape {b.shape}")
         dtype = np.dtype(complex if A.is_complex or C.is_complex else b.dtype)
@@ -86,8 +104,18 @@ class Problem:
             # Where A or C is zero the rule says nothing, and any kappa will do.
             kappa = A.squared_norm / C.squared_norm if A.squared_norm and C.squared_norm else 1.0
         kappa = _checks.number("kappa", kappa, strict=True)
+        data_term = losses._bind(loss, self._b, b.shape[1:])
+        if constraints is not None and dtype.kind == "c":
+            raise ValueError("constraints are not supported with complex data")
+        polyhedron = as_polyhedron(constraints, d, len(self._b))
+        trimmed = round(_checks.number("trim", trim) * m)
+        if trimmed >= m:
+            raise ValueError(f"trim must be below 1 and leave a row of the {m}, got {trim!r}")
+        if trim and isinstance(data_term, Smooth):
+            raise ValueError("trim is not supported with a CustomLoss, which has no rows")
         self._system = System(A, C, kappa, linear_solver, len(self._b))
-        self._task = Task(self._system, LeastSquares(self._b), (C.shape[0], *b.shape[1:]), dtype)
+        shape = (C.shape[0], *b.shape[1:])
+        self._task = Task(self._system, data_term, shape, dtype, polyhedron, trimmed)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"A": self._given, "b": self._out(self._b), "kappa": self.kappa, **self._arguments}
@@ -116,55 +144,48 @@ class Problem:
             raise ValueError(f"{name} must have shape {self._task.shape}, got {checked.shape}")
         return to_rows(checked).astype(self._task.dtype, copy=False)
 
-    def _solve_h(self, rhs: np.ndarray) -> np.ndarray:
-        x, solved = self._system.solve(rhs)
-        if not solved:
-            _warn("CG did not finish its solve with H; raise kappa or use linear_solver='cholesky'")
-        return x
+    def _objective(self, outcome: Outcome) -> float:
+        loss = self._task.loss
+        return outcome.objective + (
+            loss.constant(outcome.outliers) if isinstance(loss, Pointwise) else 0
+        )
 
-    def _x_of(self, w: np.ndarray) -> np.ndarray:
-        return self._solve_h(self._task.right_side(w))
+    def _best_x(self, name: str, w: ArrayLike) -> Outcome:
+        outcome = null.best_x(self._task, self._in(name, w))
+        if outcome.residual > _TOL:
+            _checks.warn(f"x({name}) is inexact; raise kappa or use linear_solver='cholesky'")
+        return outcome
 
     def x_of(self, w: ArrayLike) -> np.ndarray:
         """The x that minimises the objective for this w."""
-        return self._out(self._x_of(self._in("w", w)))
+        return self._out(self._best_x("w", w).x)
 
     def value(self, w: ArrayLike) -> float:
         """The value function v(w): the objective without R, minimised over x."""
-        rows = self._in("w", w)
-        x = self._x_of(rows)
-        distance = self._system.C.forward(x) - rows
-        loss = self._task.loss.start(self._system, x).value()
-        return float(loss + self.kappa * vectors.dot(distance, distance) / 2)
+        return self._objective(self._best_x("w", w))
+
+    def _require_plain(self, what: str, trimming_too: bool = False) -> None:
+        task = self._task
+        departures = {
+            "another loss": not isinstance(task.loss, LeastSquares),
+            "constraints": task.constraints is not None,
+            "trim": task.trim and not trimming_too,
+        }
+        for name, present in departures.items():
+            if present:
+                raise ValueError(f"{what} holds for plain least squares alone, not with {name}")
 
     @cached_property
     def F(self) -> LinearOperator:
         """F_kappa, of shape (m + n, n), for which ``v(w) = 1/2 ||F w - g||^2``."""
-        A, C, root = self._system.A, self._system.C, np.sqrt(self.kappa)
-        m, n = A.shape[0], C.shape[0]
-        dtype = np.dtype(complex if A.is_complex or C.is_complex else float)
-
-        def rows(columns: np.ndarray) -> np.ndarray:
-            return to_rows(_checks.array("the vector", columns)) + np.zeros((), dtype)
-
-        def forward(columns: np.ndarray) -> np.ndarray:
-            w = rows(columns)
-            x = self._solve_h(self.kappa * C.adjoint(w))
-            return np.hstack([A.forward(x), root * (w - C.forward(x))]).T
-
-        def adjoint(columns: np.ndarray) -> np.ndarray:
-            top, bottom = rows(columns[:m]), root * rows(columns[m:])
-            x = self._solve_h(A.adjoint(top) - C.adjoint(bottom))
-            return (self.kappa * C.forward(x) + bottom).T
-
-        return LinearOperator((m + n, n), forward, adjoint, forward, dtype, adjoint)
+        self._require_plain("F")
+        return relaxed.operator(self._system)
 
     @property
     def g(self) -> np.ndarray:
         """g_kappa, of shape (m + n,) or (m + n, k)."""
-        x = self._solve_h(self._task.correlation)
-        A, C = self._system.A, self._system.C
-        return self._out(np.hstack([self._b - A.forward(x), np.sqrt(self.kappa) * C.forward(x)]))
+        self._require_plain("g")
+        return self._out(relaxed.target(self._system, self._b))
 
     def _regularizer(self, regularizer: Any) -> Regularizer:
         checked = check_regularizer("regularizer", regularizer)
@@ -177,9 +198,9 @@ class Problem:
             raise ValueError(
                 f"regularizer {regularizer!r} has no lam_max; for a path, give lams yourself"
             )
-        null, lam_max = continuation.null_solution(self._task, regularizer)
-        if null.residual > _TOL:
-            _warn("lam_max is inexact; raise kappa or use linear_solver='cholesky'")
+        found, lam_max = null.solution(self._task, regularizer)
+        if found.residual > _TOL:
+            _checks.warn("lam_max is inexact; raise kappa or use linear_solver='cholesky'")
         return lam_max
 
     def solve(
@@ -225,7 +246,11 @@ class Problem:
         if lam is None and not self._regularizer(regularizer)._is_constraint:
             raise TypeError(f"lam is required for {regularizer!r}; lam_max() gives its scale")
         lams = [0.0 if lam is None else _checks.number("lam", lam)]
-        with progress_bar(None, "step") if _checks.flag("progress", progress) else nullcontext() as bar:
+        with (
+            progress_bar(None, "step")
+            if _checks.flag("progress", progress)
+            else nullcontext() as bar
+        ):
             return next(self._results(regularizer, lams, bar, method, tol, max_iter, w0, callback))
 
     def path(
@@ -253,7 +278,7 @@ class Problem:
         **options
             As for `solve`. `w0` starts the largest lam.
         """
-        _known(options, ("method", "tol", "max_iter", "w0", "callback"))
+        _checks.options(options, _SOLVE_OPTIONS)
         n_lams = _checks.integer("n_lams", n_lams)
         if lams is None:
             self.lam_max(regularizer)
@@ -287,24 +312,21 @@ class Problem:
         tol, max_iter = _checks.number("tol", tol), _checks.integer("max_iter", max_iter)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function, got {callback!r}")
-        w = None if w0 is None else self._in("w0", w0)
+        if method != "auto":
+            self._require_plain(f"method={method!r}", trimming_too=True)
+        start = None if w0 is None else self._best_x("w0", w0)._replace(w=self._in("w0", w0))
 
         def new_monitor() -> Monitor:
             return Monitor(task.shape, max_iter, callback, bar)
 
-        if method == "auto":
-            x0 = None if w is None else self._x_of(w)
-            outcomes = path.follow(task, regularizer, lams, tol, new_monitor, x0)
-        else:
-            accelerated = method == "fista"
-            outcomes = path.follow_proximal(task, regularizer, lams, tol, new_monitor, w, accelerated)
+        outcomes = path.follow(task, regularizer, lams, method, tol, new_monitor, start)
         for lam, (outcome, monitor) in zip(lams, outcomes, strict=True):
             if not outcome.residual <= tol:
-                _warn(_advice(outcome, monitor, method, tol, self._system.solver.name))
+                _checks.warn(_advice(outcome, monitor, method, tol, self._system.solver.name))
             yield Result(
                 x=self._out(outcome.x),
                 w=self._out(outcome.w),
-                objective=outcome.objective,
+                objective=self._objective(outcome),
                 residual=outcome.residual,
                 gap=duality.gap(task, regularizer, lam, outcome),
                 converged=outcome.residual <= tol,
@@ -315,30 +337,24 @@ class Problem:
                 lam=lam,
                 kappa=self.kappa,
                 regularizer=regularizer,
+                outliers=outcome.outliers,
             )
 
     def refit(self, result: Result) -> np.ndarray:
         """Least squares in x with ``(C x)_i = 0`` wherever ``w_i = 0``, within the bounds of R.
 
-        Where the fit is not unique, the x of least norm is returned.
+        Where the fit is not unique, the x of least norm is returned. With another loss, that loss
+        is minimised; with `trim`, the result's outliers stay out; with `constraints`, they hold,
+        on a support that is enlarged if they need it.
         """
         if not isinstance(result, Result):
             raise TypeError(f"result must be a Result, got {type(result).__name__}")
-        return self._out(refit.refit(self._task, result.regularizer, self._in("result.w", result.w)))
-
-
-def _warn(message: str) -> None:
-    """Warn at the first caller outside this package."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("sr3nb."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
-
-
-def _known(options: dict[str, Any], names: tuple[str, ...]) -> None:
-    for name in options:
-        if name not in names:
-            raise TypeError(f"unknown option {name!r}; the options are {', '.join(names)}")
+        task, w = self._task, self._in("result.w", result.w)
+        if task.trim:
+            if result.outliers is None or len(result.outliers) != self._b.shape[1]:
+                raise ValueError("result comes from another problem: its outliers do not fit")
+            task = trimming.without(task, result.outliers)
+        return self._out(refit(task, result.regularizer, to_rows(result.x), w))
 
 
 def _advice(outcome: Outcome, monitor: Monitor, method: str, tol: float, solver: str) -> str:
@@ -372,7 +388,7 @@ def solve(
     >>> solve([[1, 0], [0, 1], [1, 1]], [4, 0, 4], lam=1.0, kappa=1.0).support
     array([ True, False])
     """
-    _known(options, ("method", "tol", "max_iter", "w0", "callback", "progress", *_PROBLEM_OPTIONS))
+    _checks.options(options, _SOLVE_OPTIONS + _PROBLEM_OPTIONS)
     own = {name: options.pop(name) for name in _PROBLEM_OPTIONS if name in options}
     problem = Problem(A, b, C=C, kappa=kappa, linear_solver=linear_solver, **own)
     return problem.solve(regularizer, lam=lam, **options)

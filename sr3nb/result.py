@@ -7,10 +7,6 @@ from typing import Any
 import numpy as np
 
 
-class ConvergenceWarning(UserWarning):
-    """A solve ended before its residual met the tolerance."""
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """The answer of a solve.
@@ -40,6 +36,8 @@ class Result:
         The values in use. `lam` is 0 for a constraint that was given none.
     regularizer
         R.
+    outliers : ndarray or None
+        With `trim`, a boolean mask of the rows that were set aside.
     """
 
     x: np.ndarray
@@ -55,6 +53,7 @@ class Result:
     lam: float
     kappa: float
     regularizer: Any
+    outliers: np.ndarray | None
 
     @property
     def support(self) -> np.ndarray:

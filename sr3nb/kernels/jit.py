@@ -63,8 +63,8 @@ def _register(name: str, model: Callable[..., Any]) -> None:
     def find(self: Any, *_: Any) -> Any:
         return getattr(self.instance_class, name) if self.instance_class in _RECORDS else None
 
-    options = {"error_model": "numpy"}
-    overload_method(numba.types.BaseNamedTuple, name, jit_options=options, strict=False)(find)
+    options: dict[str, Any] = {"jit_options": {"error_model": "numpy"}, "strict": False}
+    overload_method(numba.types.BaseNamedTuple, name, **options)(find)
 
 
 class _NotCompilable(Exception):
@@ -86,7 +86,7 @@ def _lower(part: Any) -> Any:
 
 
 def compiled_form(part: Any) -> Any:
-    """`part` with each object in it replaced by its `record`; None if one has none, or is complex."""
+    """`part` with its objects replaced by their `record`; None if one has none, or is complex."""
     try:
         return _lower(part)
     except _NotCompilable:

@@ -3,11 +3,14 @@
 Indices are unsigned, which spares the test for a negative index at every access.
 """
 
+from typing import Any
+
 import numpy as np
 
-from .jit import kernel, summing_kernel
+from .jit import kernel
 
 Array = np.ndarray
+_ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
 @kernel
@@ -21,14 +24,14 @@ def survey(indptr: Array, indices: Array, data: Array, squares: Array) -> tuple[
             if j >= squares.size:
                 return False, False, False
             increasing &= j > previous
-            previous = np.int64(j)
+            previous = int(j)
             ones &= data[e] == 1
             squares[j] += (data[e].conjugate() * data[e]).real
     return True, increasing, ones
 
 
 @kernel
-def forward(indptr: Array, indices: Array, data: Array, x: Array, out: Array, start: int) -> None:
+def forward(indptr: Array, indices: Array, data: Array, x: Array, out: Array, start: Any) -> None:
     """Write the rows' products with x into `out`, from position `start`."""
     for target in range(x.shape[0]):
         u, o = x[target], out[target, start:]
@@ -44,7 +47,7 @@ def forward(indptr: Array, indices: Array, data: Array, x: Array, out: Array, st
 
 
 @kernel
-def adjoint(indptr: Array, indices: Array, data: Array, y: Array, start: int, d: int) -> Array:
+def adjoint(indptr: Array, indices: Array, data: Array, y: Array, start: Any, d: int) -> Array:
     """The rows' share of A^H y; their entries of y begin at `start`."""
     out = np.zeros((y.shape[0], d), y.dtype)
     for target in range(y.shape[0]):
@@ -69,8 +72,12 @@ def gram(indptr: Array, indices: Array, data: Array, x: Array) -> Array:
         for i in range(indptr.size - 1):
             first, last, total = indptr[i], indptr[i + 1], 0.0
             if data.size:
-                for e in range(first, last):
+                other, e = 0.0, first
+                while e + _ONE < last:  # two sums, since each addition waits for the last
                     total += data[e] * u[indices[e]]
+                    other += data[e + _ONE] * u[indices[e + _ONE]]
+                    e += _TWO
+                total += other + (data[e] * u[indices[e]] if e < last else 0.0)
                 for e in range(first, last):
                     o[indices[e]] += data[e].conjugate() * total
             else:
@@ -81,7 +88,25 @@ def gram(indptr: Array, indices: Array, data: Array, x: Array) -> Array:
     return out
 
 
-@summing_kernel
+@kernel
+def gram_of_indicators(indices: Array, row: tuple[int, ...], x: Array) -> Array:
+    """`gram` where every row holds as many ones as `row` is long, as in a one-hot design.
+
+    A tuple's length is known at compile time, so the inner loops unroll.
+    """
+    out, width = np.zeros(x.shape, x.dtype), len(row)
+    for target in range(x.shape[0]):
+        u, o = x[target], out[target]
+        for i in range(indices.size // width):
+            total = 0.0
+            for e in range(width):
+                total += u[indices[np.uint64(i * width + e)]]
+            for e in range(width):
+                o[indices[np.uint64(i * width + e)]] += total
+    return out
+
+
+@kernel
 def weighted_squares(indptr: Array, indices: Array, data: Array, weights: Array, d: int) -> Array:
     """The rows' share of the diagonal of A^H diag(weights) A."""
     out = np.zeros(d)

@@ -30,14 +30,17 @@ if hasattr(os, "register_at_fork"):
 
 
 def spread(task: Callable[[Any], T], parts: Sequence[Any]) -> list[T]:
-    """`task` of every part, the first on this thread and the others on the pool."""
-    others = [_pool().submit(task, part) for part in parts[1:]]
-    return [task(parts[0]), *(other.result() for other in others)]
+    """`task` of every part. This thread takes the first, and any that the pool has not begun."""
+    futures = [_pool().submit(task, part) for part in parts[1:]]
+    results = [task(parts[0])]
+    for part, future in zip(parts[1:], futures, strict=True):
+        results.append(task(part) if future.cancel() else future.result())
+    return results
 
 
 def interruptible(task: Callable[[], T], nanoseconds: float) -> T:
     """Run a native call that may be long so that Ctrl-C need not wait for its end."""
-    if nanoseconds < 2e8:
+    if nanoseconds < 1e8:
         return task()
     outcome: Future[T] = Future()
 

@@ -17,6 +17,15 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @summing_kernel
+def weighted_squares(a: np.ndarray, weights: np.ndarray) -> float:
+    total = 0.0
+    for target in range(a.shape[0]):
+        for j in range(a.shape[1]):
+            total += weights[j] * (a[target, j].conjugate() * a[target, j]).real
+    return total
+
+
+@summing_kernel
 def combine(a: np.ndarray, t: float, b: np.ndarray, out: np.ndarray) -> None:
     """out = a + t b."""
     u, v, o = a.ravel(), b.ravel(), out.ravel()

@@ -26,6 +26,8 @@ class Solver(ABC):
     ----------
     name, factorization
         What the result reports.
+    exact : bool
+        Whether an inverse is that of the very matrix, for any stiffness.
     A : Map
         The form of A whose products with A^H A are the cheapest.
     apply_cost, build_cost : float
@@ -33,6 +35,7 @@ class Solver(ABC):
     """
 
     name: str
+    exact = False
     factorization: str | None = None
     apply_cost: float
     build_cost: float
@@ -57,6 +60,33 @@ class PerTarget:
     def apply(self, rhs: np.ndarray) -> np.ndarray:
         pairs = zip(self._inverses, rhs, strict=True)
         return np.concatenate([inverse.apply(row[None]) for inverse, row in pairs])
+
+
+class Scaled:
+    """An inverse times a number, or times a mask that keeps some unknowns still."""
+
+    def __init__(self, inverse: Inverse, factor: float | np.ndarray) -> None:
+        self._inverse, self._factor, self._mask = inverse, factor, factor != 0
+
+    def apply(self, rhs: np.ndarray) -> np.ndarray:
+        return self._inverse.apply(rhs * self._mask) * self._factor
+
+
+class LowRankUpdate:
+    """The inverse once ``weights[j] * outer(rows[j], rows[j])`` is added for each j (Woodbury)."""
+
+    def __init__(self, inverse: Inverse, rows: np.ndarray, weights: np.ndarray) -> None:
+        self._inverse = inverse
+        self._images = np.array([inverse.apply(row).ravel() for row in rows])
+        inner = self._images @ rows.reshape(len(rows), -1).T
+        diagonal = inner.diagonal()
+        # Past this the subtraction in `apply` would leave nothing but rounding.
+        inner = inner + np.diag(np.maximum(1 / weights, 1e-9 * diagonal))
+        self._core = np.linalg.inv(inner)
+
+    def apply(self, rhs: np.ndarray) -> np.ndarray:
+        correction = self._core @ (self._images @ rhs.ravel()) @ self._images
+        return self._inverse.apply(rhs) - correction.reshape(rhs.shape)
 
 
 def positive(diagonal: np.ndarray) -> np.ndarray:

@@ -50,7 +50,7 @@ class Equations(NamedTuple):
                 return step, True
             Hp = self.product(p)
             curvature = vectors.dot(p, Hp)
-            if curvature <= 1e-15 * vectors.dot(p, vectors.scale_columns(p, self.scale)):
+            if curvature <= 1e-15 * vectors.weighted_squares(p, self.scale):
                 return step, True  # only rounding is left, along a null vector of H
             vectors.add(x, size / curvature, p)
             vectors.add(r, -size / curvature, Hp)

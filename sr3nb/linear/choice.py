@@ -1,7 +1,7 @@
 """Which way to solve with H, from predicted fill and cost."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import scipy.sparse as sp
@@ -35,7 +35,7 @@ class Plan(NamedTuple):
 class Chooser:
     def __init__(self, A: Map, C: Map, kappa: float, targets: int) -> None:
         self.A, self.C, self.kappa, self.targets = A, C, kappa, targets
-        self._sparse = sp.issparse(A.matrix) and sp.issparse(C.matrix)
+        self._sparse = A.is_sparse and C.is_sparse
         self._wide = A.shape[0] < A.shape[1] and A.matrix is not None and C.has_diagonal_gram
         self._studied: Plan | None = None
 
@@ -71,10 +71,24 @@ class Chooser:
         m, d = self.A.shape
         if (full := forecast.dense_forecast(d)).cost <= budget:
             yield self._direct(full)
+            if full.cost + self.A.dense_gram_cost < _NEGLIGIBLE / 2:
+                return  # nothing is to be gained, and this factor is the most accurate
         if self._wide and (full := forecast.dense_forecast(m)).cost <= budget:
             yield self._woodbury(full)
-        if self._sparse and (band := forecast.banded_forecast(self.A.matrix, self.C.matrix)).cost <= budget:
-            yield self._direct(band)
+        if self._sparse and 500 * d <= budget and self._band.cost <= budget:
+            yield self._direct(self._band)
+
+    @cached_property
+    def _band(self) -> Forecast:
+        return forecast.banded_forecast(self.A.matrix, self.C.matrix)
+
+    def _plain_steps(self) -> float:
+        """The steps expected without a factor. If m < d, H has the eigenvalues of kappa C^H C."""
+        m, d = self.A.shape
+        if not self._wide:
+            return _PLAIN_STEPS
+        spread = self.A.squared_norm / m / (self.kappa * self.C.squared_norm / d or 1.0)
+        return _PLAIN_STEPS * min(max(spread, 1.0), 100.0) ** 0.5
 
     def _study(self, memory: float) -> Plan:
         if self._studied is None:
@@ -95,7 +109,7 @@ class Chooser:
         if name == "cholesky":
             return self._forced()
         if name == "auto":
-            budget = max(_NEGLIGIBLE, _PLAIN_STEPS * self.step_cost(self.A.cost))
+            budget = max(_NEGLIGIBLE, self._plain_steps() * self.step_cost(self.A.cost))
             for plan in sorted(self._evident(budget), key=_total):
                 if _total(plan) <= budget and plan.memory <= forecast.memory_limit() / 4:
                     return plan.build()

@@ -22,7 +22,7 @@ def weighted_gram(B: Any, weights: np.ndarray) -> Any:
 
 
 class DenseCholesky(Solver):
-    name, factorization = "cholesky", "dense"
+    name, factorization, exact = "cholesky", "dense", True
 
     def __init__(self, A: Map, C: Map, kappa: float, forecast: Forecast) -> None:
         self._gram = A.dense_gram()
@@ -44,7 +44,7 @@ class DenseCholesky(Solver):
 
 
 class SparseCholesky(Solver):
-    name = "cholesky"
+    name, exact = "cholesky", True
 
     def __init__(self, A: Map, C: Map, kappa: float, forecast: Forecast) -> None:
         super().__init__(A, C, kappa)

@@ -49,7 +49,9 @@ def dense_forecast(size: int) -> Forecast:
 def _sparse_forecast(entries: float, flops: float, order: np.ndarray) -> Forecast:
     per_flop = 0.08 if sparse.cholmod() else 0.3
     cost = 1e6 + 500.0 * order.size + 40 * entries + per_flop * flops
-    return Forecast(order.size, cost, 1.5 * entries + 10 * order.size, _SPARSE_BYTES * entries, order)
+    return Forecast(
+        order.size, cost, 1.5 * entries + 10 * order.size, _SPARSE_BYTES * entries, order
+    )
 
 
 def banded_forecast(*blocks: Any) -> Forecast:
@@ -86,13 +88,17 @@ def study(B: Any, memory: float) -> Forecast:
         return verdict
     B = sp.csr_array((np.ones(B.nnz, bool), B.indices, B.indptr), shape=B.shape)
     stride = 1 + size // 200
-    if pairs(B) > 1e7 and (verdict := hopeless(stride * (B[:, stride // 2 :: stride].T @ B).nnz / 2)):
+    if pairs(B) > 1e7 and (
+        verdict := hopeless(stride * (B[:, stride // 2 :: stride].T @ B).nnz / 2)
+    ):
         return verdict
     pattern = sp.csr_array(B.T @ B)
     # Where neither quick order leaves a sparse factor, the graph has no small separators, and
     # minimum degree would take minutes to say the same.
     by_degree = np.argsort(np.diff(pattern.indptr), kind="stable")
-    quick = [_in_order(pattern, order) for order in (by_degree, reverse_cuthill_mckee(pattern, True))]
+    quick = [
+        _in_order(pattern, order) for order in (by_degree, reverse_cuthill_mckee(pattern, True))
+    ]
     if size > 2000 and min(guess.memory for guess in quick) > _SPARSE_BYTES * 0.15 * size**2 / 2:
         return full
     options = [*quick, _in_order(pattern, sparse.fill_reducing_order(pattern)), full]

@@ -5,7 +5,32 @@ import numpy as np
 from ..operators._maps.base import Map
 from ..operators._maps.dense import READ
 from . import dense
-from .base import Inverse, Solver
+from .base import Inverse, Solver, positive
+
+
+class DiagonalPlusMeans:
+    """The inverse of a diagonal plus a rank-one term, for columns that are far from centred."""
+
+    def __init__(self, diagonal: np.ndarray, means: np.ndarray) -> None:
+        self._root = 1 / np.sqrt(positive(diagonal))
+        scaled = means * self._root
+        norm = np.linalg.norm(scaled)
+        self._axis, self._damping = scaled / norm, 1 / (1 + norm**2)
+
+    def apply(self, rhs: np.ndarray) -> np.ndarray:
+        scaled = rhs * self._root
+        along = np.einsum("ij,j->i", scaled, self._axis.conj())[:, None]
+        scaled -= along * self._axis
+        # The first projection leaves rounding along the axis, which would swamp the damped part.
+        left = np.einsum("ij,j->i", scaled, self._axis.conj())[:, None]
+        return (scaled + (self._damping * along - left) * self._axis) * self._root
+
+
+def simple_inverse(A: Map, relaxation: np.ndarray) -> Inverse:
+    """Roughly (A^H A + diag(relaxation))^-1, from the columns' norms and means alone."""
+    if A.offset is None:
+        return dense.diagonal_inverse(A.squares + relaxation)
+    return DiagonalPlusMeans(A.offset.squares + relaxation, A.offset.means)
 
 
 class Jacobi(Solver):
@@ -13,19 +38,19 @@ class Jacobi(Solver):
 
     def __init__(self, A: Map, C: Map, kappa: float) -> None:
         super().__init__(A, C, kappa)
-        self._heavy = A.heavy_block(10 * kappa * C.squares)
-        size = self._heavy[0].size if self._heavy else 0
-        self.apply_cost = 0.5 * A.shape[1] + 2 * READ * size**2
+        relaxation = kappa * C.squares
+        lopsided = A.offset is None and (A.squares > 100 * relaxation).any()
+        heavy = A.heavy_block(20 * relaxation) if lopsided else None
+        columns, block = heavy or (np.empty(0, np.int64), np.empty((0, 0)))
+        # The block is factored once, as for H: refreshing it costs more than it saves.
+        diagonal = block.diagonal().real + relaxation[columns]
+        self._columns, self._L = columns, dense.cholesky(block, diagonal) if heavy else block
+        self.apply_cost = 0.5 * A.shape[1] + 2 * READ * block.size
         # A fresh diagonal saves few steps, so it gets a small share of the time.
-        self.build_cost = 5 * (3.0 * sum(C.shape) + C.cost + dense.factor_cost(size))
+        self.build_cost = 5 * (3.0 * sum(C.shape) + C.cost + 5e4)
 
     def inverse(self, stiffness: np.ndarray) -> Inverse:
-        diagonal = self.A.squares + self.kappa * self.C.weighted_squares(stiffness)
-        inverse = dense.diagonal_inverse(diagonal)
-        if self._heavy is None:
-            return inverse
-        columns, block = self._heavy
-        # Freed columns can make the block singular, though their neighbours still hold them.
-        least = block.diagonal().real + 1e-2 * self.kappa * self.C.squares[columns]
-        L = dense.cholesky(block.copy(), np.maximum(diagonal[columns], least))
-        return inverse._replace(columns=columns, L=L)
+        relaxation = self.kappa * self.C.weighted_squares(stiffness)
+        if self._columns.size == 0:
+            return simple_inverse(self.A, relaxation)
+        return dense.Block(1 / positive(self.A.squares + relaxation), self._columns, self._L)

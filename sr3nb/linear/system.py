@@ -12,6 +12,7 @@ class System:
 
     def __init__(self, A: Map, C: Map, kappa: float, linear_solver: str, targets: int) -> None:
         self.A, self.C, self.kappa = A, C, kappa
+        self.options = linear_solver, targets
         self._chooser = Chooser(A, C, kappa, targets)
         self.solver = self._chooser.first(linear_solver)
         self._automatic = linear_solver == "auto"

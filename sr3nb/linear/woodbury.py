@@ -41,12 +41,11 @@ def outer_gram_cost(A: Map) -> float:
 
 
 class Woodbury(Solver):
-    name = "cholesky"
+    name, factorization, exact = "cholesky", "woodbury", True
 
     def __init__(self, A: Map, C: Map, kappa: float, forecast: Forecast) -> None:
         super().__init__(A, C, kappa)
         self._order = forecast.order
-        self.factorization = "woodbury"
         self.apply_cost = forecast.apply_cost + A.cost
         self.build_cost = forecast.cost + outer_gram_cost(A)
 
@@ -64,6 +63,6 @@ class Woodbury(Solver):
     def inverse(self, stiffness: np.ndarray) -> Inverse:
         # The formula subtracts nearly equal terms where the diagonal is far below A^H A.
         diagonal = self.C.weighted_squares(self.kappa * stiffness)
-        scale = 1 / positive(np.maximum(diagonal, 1e-9 * self.A.squares))
+        scale = 1 / positive(np.maximum(diagonal, 1e-7 * self.A.squares))
         inner = interruptible(lambda: self._inner(scale), self.build_cost)
         return WoodburyInverse(self.A, scale, inner)

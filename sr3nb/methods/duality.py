@@ -7,12 +7,12 @@ For any t and u with A^H t = C^H u, the optimum is at least
 
 from ..kernels import vectors
 from ..regularizers.base import Regularizer, from_rows
-from .task import LeastSquares, Outcome, Task
+from .task import Outcome, Task
 
 
 def gap(task: Task, regularizer: Regularizer, lam: float, outcome: Outcome) -> float | None:
     system, x, fit = task.system, outcome.x, outcome.fit
-    if not regularizer.convex or not isinstance(task.loss, LeastSquares):
+    if not regularizer.convex or not task.is_plain:
         return None
     if system.C.is_identity:
         u = -fit.gradient

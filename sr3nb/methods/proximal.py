@@ -89,15 +89,6 @@ def _equations(task: Task) -> Equations:
     return equations._replace(direct=accurate)
 
 
-def at(task: Task, regularizer: Regularizer, lam: float, x: np.ndarray, w: np.ndarray) -> Outcome:
-    """The pair (x, w) with its objective; the residual is yet to be set."""
-    system = task.system
-    fit, distance = task.loss.start(system, x), system.C.forward(x) - w
-    penalty = 0.0 if regularizer._is_constraint else regularizer._value(from_rows(w, task.shape))
-    objective = fit.value() + lam * penalty + system.kappa * vectors.dot(distance, distance) / 2
-    return Outcome(x, w, float(objective), math.inf, fit)
-
-
 class Proximal:
     def __init__(
         self,
@@ -110,7 +101,7 @@ class Proximal:
     ) -> None:
         self.task, self.monitor, self._regularizer = task, monitor, regularizer
         system, self._solver = task.system, task.system.solver
-        floor = task.floor(system.kappa * max(vectors.dot(w0, w0), 0.0))
+        floor = task.floor(system.kappa * vectors.dot(w0, w0))
         parts = (task.bind(regularizer), task.correlation, task.loss.size, floor, lam, accelerated)
         self._model = Model(_equations(task), *parts)
         numbers = np.array([1.0, math.inf, 1.0])
@@ -151,7 +142,9 @@ class Proximal:
         while True:
             self.advance(tol / self._doubt)
             x, solved = task.system.solve(task.right_side(state.w))
-            outcome = at(task, self._regularizer, lam, x, state.w.copy())
+            R = self._regularizer
+            penalty = 0.0 if R._is_constraint else lam * R._value(from_rows(state.w, task.shape))
+            outcome = task.outcome(x, state.w.copy(), penalty)
             stride = residual = float(state.numbers[_RESIDUAL]) if solved else math.inf
             if self._regularizer.convex and (stride <= tol or best is not None):
                 if best is None:

@@ -16,8 +16,8 @@ from ..kernels.jit import kernel, record, shared
 # Places in State.numbers.
 ENVELOPE, SLOPE, RESIDUAL, FLOOR = range(4)
 # Places in State.counts.
-AGE, PAIRS = range(2)
-WINDOW = 64
+AGE, PAIRS, LEAST_SPAN = range(3)
+WINDOW = 1024
 
 
 @record
@@ -54,7 +54,7 @@ def new_state(x: np.ndarray, n: int, memory: int) -> State:
     moves, changes = (np.empty((memory, *x.shape), x.dtype) for _ in range(2))
     history = (moves, changes, np.zeros(memory), np.zeros(WINDOW))
     g, p = np.empty_like(x), np.empty_like(x)
-    return State(x.copy(), z, w, g, p, trial, *history, np.zeros(4), np.zeros(2, np.int64))
+    return State(x.copy(), z, w, g, p, trial, *history, np.zeros(4), np.zeros(3, np.int64))
 
 
 @shared
@@ -136,6 +136,14 @@ def set_direction(model: Model, state: State) -> None:
     state.numbers[SLOPE] = inner
 
 
+@kernel
+def _recent(drops: np.ndarray, age: int, span: int) -> float:
+    total = 0.0 if age >= span else math.inf
+    for back in range(min(span, age)):
+        total += drops[(age - 1 - back) % WINDOW]
+    return total
+
+
 @shared
 def set_residual(model: Model, state: State) -> None:
     """The root of the relative decrease that seems still to come.
@@ -144,10 +152,8 @@ def set_residual(model: Model, state: State) -> None:
     the decrease over the last few steps must be small too, unless the slope is far smaller.
     """
     age, foretold = state.counts[AGE], abs(state.numbers[SLOPE])
-    span = min(2 + age // 10, WINDOW)
-    recent = 0.0 if age >= span else math.inf
-    for back in range(min(span, age)):
-        recent += state.drops[(age - 1 - back) % WINDOW]
+    span = min(state.counts[LEAST_SPAN] + age // 10, WINDOW)
+    recent = _recent(state.drops, age, span)
     scale = abs(model.fit.value()) + abs(state.numbers[ENVELOPE]) + state.numbers[FLOOR]
     state.numbers[RESIDUAL] = math.sqrt(max(foretold, min(recent, 1e12 * foretold)) / scale)
 

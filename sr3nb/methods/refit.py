@@ -1,0 +1,188 @@
+"""The fit on the support of w: the best x with (C x)_i = 0 wherever w_i = 0."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import aslinearoperator
+
+from .. import _checks
+from ..linear import least_squares
+from ..operators._maps.base import Map
+from ..regularizers.base import Regularizer, from_rows, to_rows
+from ..regularizers.composite import Spectral
+from ..regularizers.constraints import Ball, Box
+from ..regularizers.penalties import L1
+from .monitor import Monitor
+from .multipliers import new_descent
+from .polyhedron import Polyhedron
+from .task import Task
+
+
+def _entries(M: Map) -> Any:
+    """M as a matrix if it is one or is small, and else as an operator."""
+    if M.matrix is not None:
+        return M.matrix
+    if M.shape[0] * M.shape[1] <= least_squares.DENSE_ENTRIES and M.shape[1] <= 2000:
+        return M.forward(np.eye(M.shape[1])).T
+    return M.as_operator()
+
+
+def _tied_unknowns(rows: Any) -> Any:
+    """The null basis of rows that each zero an unknown or equate two; None for other rows."""
+    rows = sp.csr_array(rows, copy=True)
+    rows.eliminate_zeros()
+    counts, starts, d = np.diff(rows.indptr), rows.indptr[:-1], rows.shape[1]
+    pair = starts[counts == 2]
+    if counts.max(initial=0) > 2 or (rows.data[pair] != -rows.data[pair + 1]).any():
+        return None
+    links = sp.coo_array((np.ones(pair.size), (rows.indices[pair], rows.indices[pair + 1])), (d, d))
+    count, labels = connected_components(links, directed=False)
+    weights = 1 / np.sqrt(np.bincount(labels))[labels]
+    basis = sp.csc_array((weights, (np.arange(d), labels)), shape=(d, count))
+    return basis[:, np.setdiff1d(np.arange(count), labels[rows.indices[starts[counts == 1]]])]
+
+
+def _null_basis(C: Any, zero: np.ndarray) -> Any:
+    """Orthonormal columns that span {x: (C x)[zero] = 0}; or, if large, the projector onto it."""
+    d, chosen = C.shape[1], sp.eye_array(len(zero), format="csr")[np.flatnonzero(zero)]
+    if sp.issparse(C) or isinstance(C, np.ndarray):
+        rows = chosen @ C
+        if (basis := _tied_unknowns(rows)) is not None:
+            return basis
+        if d <= 3000 and rows.shape[0] * d <= 2e7:
+            dense = rows.toarray() if sp.issparse(rows) else rows
+            return scipy.linalg.null_space(
+                np.linalg.qr(dense, mode="r"), rcond=1e-15 * max(C.shape)
+            )
+    else:
+        rows = aslinearoperator(chosen) @ C
+
+    def project(x: np.ndarray) -> np.ndarray:
+        return x.ravel() - least_squares.solve(rows, rows @ x.ravel())
+
+    if np.linalg.norm(project(np.random.default_rng(0).standard_normal(d))) < 1e-6:
+        return np.zeros((d, 0))
+    return sp.linalg.LinearOperator((d, d), project, project, dtype=rows.dtype)
+
+
+def _bases(task: Task, support: np.ndarray) -> list[Any]:
+    C = task.system.C
+    if C.is_identity:
+        return [sp.eye_array(C.shape[0], format="csc")[:, np.flatnonzero(row)] for row in support]
+    bases = [_null_basis(_entries(C), ~row) for row in support]
+    if support.any() and not any(basis.shape[1] for basis in bases):
+        raise ValueError("refit means nothing here: the zeros of w leave only x = 0")
+    return bases
+
+
+def _restricted(M: Any, basis: Any) -> Any:
+    if all(sp.issparse(part) or isinstance(part, np.ndarray) for part in (M, basis)):
+        return M @ basis
+    return aslinearoperator(M) @ aslinearoperator(basis)
+
+
+def _unbounded(task: Task, bases: list[Any], damping: float = 0.0) -> np.ndarray:
+    """Least squares on the bases, with ``damping^2 ||C x||^2`` added."""
+    A, b = _entries(task.system.A), task.loss.b
+    if damping:
+        C = task.system.C
+        b = np.hstack([b, task.zeros(C.shape[0])])
+        A = _stacked(A, damping * _entries(C))
+    fits = [
+        N @ least_squares.solve(_restricted(A, N), row) for N, row in zip(bases, b, strict=True)
+    ]
+    return np.array(fits, task.dtype)
+
+
+def _stacked(top: Any, bottom: Any) -> Any:
+    if all(sp.issparse(part) or isinstance(part, np.ndarray) for part in (top, bottom)):
+        return sp.vstack([sp.csr_array(top), sp.csr_array(bottom)], format="csr")
+    m, n = top.shape[0], bottom.shape[0]
+    upper, lower = (
+        aslinearoperator(sp.eye_array(m + n, m)),
+        aslinearoperator(sp.eye_array(m + n, n, k=-m)),
+    )
+    return upper @ aslinearoperator(top) + lower @ aslinearoperator(bottom)
+
+
+def _in_ball(task: Task, bases: list[Any], radius: float) -> np.ndarray:
+    """The damping at which ||C x|| falls to the radius gives the constrained fit."""
+    from scipy.optimize import brentq
+
+    system = task.system
+    unit = np.sqrt(system.A.squared_norm / system.C.squared_norm)
+
+    def fit(exponent: float) -> np.ndarray:
+        return _unbounded(task, bases, unit * 10**exponent)
+
+    def excess(exponent: float) -> float:
+        return float(np.linalg.norm(system.C.forward(fit(exponent)))) - radius
+
+    return fit(brentq(excess, -12, 12) if excess(-12) > 0 > excess(12) else np.sign(excess(0)) * 12)
+
+
+def _enlarged(polyhedron: Polyhedron, free: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """`free`, with a few more entries if the constraints need them. Large entries of x go first."""
+    if polyhedron.cheapest_point(np.where(free, 0.0, np.inf).ravel()) is not None:
+        return free
+    sizes = abs(x) / (abs(x).max() or 1.0)
+    point = polyhedron.cheapest_point(np.where(free, 0.0, 1 / (sizes + 1e-4)).ravel())
+    if point is None:
+        raise ValueError("constraints contradict the bounds of the regularizer")
+    return free | (abs(point) > 1e-12 * abs(point).max()).reshape(free.shape)
+
+
+def _iterative(task: Task, support: np.ndarray, bounds: Any, x: np.ndarray) -> np.ndarray:
+    """The loop in x with lam = 0, for bounds, constraints or another loss."""
+    if task.dtype.kind == "c":
+        raise ValueError("refit cannot keep to the bounds of the regularizer for complex data")
+    C, polyhedron, free = task.system.C, task.constraints, None
+    lower, upper = bounds or (np.full(support.shape, -np.inf), np.full(support.shape, np.inf))
+    if bounds or not C.is_identity:
+        if isinstance(matrix := _entries(C), sp.linalg.LinearOperator):
+            raise ValueError("refit needs the entries of C for bounds, constraints or another loss")
+        E = sp.block_diag([sp.csr_array(matrix)] * len(x), format="csr")
+        own = Polyhedron(E, lower.ravel(), upper.ravel())
+        polyhedron = own.joined(polyhedron) if own.lower.size else polyhedron
+    if C.is_identity:
+        free = support if polyhedron is None else _enlarged(polyhedron, support, x)
+        x = x * free
+    elif (zero := np.flatnonzero(~support)).size:
+        polyhedron = Polyhedron(E[zero], np.zeros(zero.size), np.zeros(zero.size)).joined(
+            polyhedron
+        )
+        if polyhedron.cheapest_point(np.zeros(x.size)) is None:
+            raise ValueError("constraints cannot be met with the zeros of w in C x; lower lam")
+    restricted = replace(task, constraints=polyhedron, free=free, null_solutions={})
+    outcome = new_descent(restricted, Monitor(task.shape, 20_000), x).minimize(L1(), 0.0, 1e-9)
+    # Classes that the support separates have no best fit; the loss just falls to nothing.
+    if outcome.residual > 1e-5:
+        _checks.warn(f"the refit did not converge: its residual is {outcome.residual:.1e}")
+    return np.clip(outcome.x, lower, upper) if C.is_identity else outcome.x
+
+
+def refit(task: Task, regularizer: Regularizer, x: np.ndarray, w: np.ndarray) -> np.ndarray:
+    if isinstance(regularizer, Spectral):
+        raise ValueError("refit means nothing for Spectral, whose structure is a rank, not zeros")
+    support, C = w != 0, task.system.C
+    bounds = regularizer._bounds(task.shape)
+    bounds = bounds and (to_rows(bounds[0]), to_rows(bounds[1]))
+    if task.is_plain:
+        bases = _bases(task, support)
+        fit = _unbounded(task, bases)
+        z = np.where(support, C.forward(fit), 0)
+        if isinstance(regularizer, Ball) and np.linalg.norm(z) > regularizer.radius:
+            return _in_ball(task, bases, regularizer.radius)
+        if bounds and (z != np.clip(z.real, *bounds)).any():
+            fit = _iterative(task, support, bounds, x)
+    else:
+        fit = _iterative(task, support, bounds, x)
+    if regularizer._is_constraint and not isinstance(regularizer, Box):
+        z = from_rows(np.where(support, C.forward(fit), 0), task.shape)
+        if regularizer._value(z):
+            raise ValueError(f"refit means nothing for {regularizer!r}: the fit leaves its set")
+    return fit

@@ -24,6 +24,9 @@ class Fit(Protocol):
 
     def value(self) -> float: ...
 
+    def curvature(self) -> float:
+        """The c for which c A^H A is near the Hessian."""
+
     def aim(self, p: np.ndarray) -> None:
         """Prepare to move along p."""
 
@@ -31,14 +34,6 @@ class Fit(Protocol):
         """The change in value at x + t p, and the slope there."""
 
     def move(self, t: float) -> None: ...
-
-
-class Loss(Protocol):
-    convex: bool
-    size: float  # the scale of the loss: twice its value at x = 0
-
-    def start(self, system: System, x: np.ndarray) -> Any:
-        """The `Fit` at x, computed afresh."""
 
 
 _VALUE, _SLOPE, _CURVATURE = range(3)
@@ -49,6 +44,7 @@ class Quadratic(NamedTuple):
     """The `Fit` of least squares. It needs one product with A^H A a step, and no m-vector."""
 
     A: Any
+    squares: np.ndarray
     gradient: np.ndarray
     image: np.ndarray
     numbers: np.ndarray
@@ -56,10 +52,15 @@ class Quadratic(NamedTuple):
     def value(self) -> float:
         return self.numbers[_VALUE]
 
+    def curvature(self) -> float:
+        return 1.0
+
     def aim(self, p: np.ndarray) -> None:
         vectors.assign(self.image, 1.0, self.A.gram(p))
         self.numbers[_SLOPE] = vectors.dot(self.gradient, p)
-        self.numbers[_CURVATURE] = max(vectors.dot(self.image, p), 0.0)
+        # Along a null vector of A, slope and curvature are both rounding; keep their ratio sane.
+        rounding = 1e-15 * vectors.weighted_squares(p, self.squares)
+        self.numbers[_CURVATURE] = max(vectors.dot(self.image, p), rounding)
 
     def along(self, t: float) -> tuple[float, float]:
         slope, curvature = self.numbers[_SLOPE], self.numbers[_CURVATURE]
@@ -71,26 +72,53 @@ class Quadratic(NamedTuple):
 
 
 class LeastSquares:
+    """Every loss has these members. `size` is twice its value at x = 0; `start` gives a `Fit`."""
+
     convex = True
 
     def __init__(self, b: np.ndarray) -> None:
         self.b, self.size = b, vectors.dot(b, b)
 
+    def by_row(self, u: np.ndarray) -> np.ndarray:
+        return (abs(u - self.b) ** 2).sum(axis=0) / 2
+
+    def without(self, rows: np.ndarray) -> "LeastSquares":
+        return LeastSquares(self.b * ~rows)
+
     def start(self, system: System, x: np.ndarray) -> Quadratic:
         residual = system.A.forward(x) - self.b if x.any() else -self.b
         numbers = np.array([vectors.dot(residual, residual) / 2, 0.0, 0.0])
-        return Quadratic(system.solver.A, system.A.adjoint(residual), np.empty_like(x), numbers)
+        gradient = system.A.adjoint(residual)
+        return Quadratic(system.solver.A, system.A.squares, gradient, np.empty_like(x), numbers)
 
 
 @dataclass
 class Task:
-    """A problem without its regularizer. Arrays have one row a target; `shape` is that of w."""
+    """A problem without its regularizer. Arrays have one row a target.
+
+    `shape` is that of the user's w, `trim` the number of rows to set aside, and `free` a mask of
+    the unknowns that may move, if not all.
+    """
 
     system: System
     loss: Any
     shape: Shape
     dtype: np.dtype
+    constraints: Any = None
+    trim: int = 0
+    free: np.ndarray | None = None
     null_solutions: dict[Regularizer, "Outcome"] = field(default_factory=dict)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is the paper's problem, in which x(w) is a solve with H."""
+        return isinstance(self.loss, LeastSquares) and self.constraints is None and not self.trim
+
+    def outcome(self, x: np.ndarray, w: np.ndarray, penalty: float) -> "Outcome":
+        """The pair (x, w) with its objective, given lam R(w). The residual is yet to be set."""
+        fit, distance = self.loss.start(self.system, x), self.system.C.forward(x) - w
+        objective = fit.value() + penalty + self.system.kappa * vectors.dot(distance, distance) / 2
+        return Outcome(x, w, float(objective), np.inf, fit)
 
     def zeros(self, length: int) -> np.ndarray:
         return np.zeros((int(np.prod(self.shape[1:])), length), self.dtype)
@@ -119,3 +147,4 @@ class Outcome(NamedTuple):
     objective: float
     residual: float
     fit: Any
+    outliers: np.ndarray | None = None

@@ -18,7 +18,7 @@ _L1 = L1()
 class _OfModuli(Regularizer):
     """`outer` applied to nonnegative numbers that are computed from w."""
 
-    def _keep_outer(self, outer: Regularizer, **arguments: Any) -> None:
+    def _keep_outer(self, outer: Regularizer, /, **arguments: Any) -> None:
         self._keep(**arguments)
         self.__dict__.update(_outer=outer._on_moduli(), _is_constraint=outer._is_constraint)
 

@@ -12,7 +12,7 @@ from .penalties import Entrywise
 
 
 def _flat(z: np.ndarray) -> np.ndarray:
-    return np.require(z.ravel(), requirements="CW")
+    return np.require(z.ravel(), requirements=["C", "W"])
 
 
 def is_near(w: np.ndarray, projection: np.ndarray) -> bool:
@@ -49,9 +49,7 @@ class Box(Constraint):
             raise ValueError(f"lower has shape {low.shape} but upper has shape {high.shape}")
         if (low > high).any():
             raise ValueError("lower must not exceed upper: the box is empty")
-        self._keep(
-            lower=low if low.ndim else low.item(), upper=high if high.ndim else high.item()
-        )
+        self._keep(lower=low if low.ndim else low.item(), upper=high if high.ndim else high.item())
 
     @property
     def convex(self) -> bool:

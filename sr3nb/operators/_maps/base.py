@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from ...kernels import dense, sparse
 from ...kernels.jit import record
@@ -55,6 +56,13 @@ class Matrix(NamedTuple):
         return self.adjoint(self.forward(x))
 
 
+class Offset(NamedTuple):
+    """A^H A is `means` times its adjoint, plus a Gram matrix with the diagonal `squares`."""
+
+    means: np.ndarray
+    squares: np.ndarray
+
+
 class Map(ABC):
     """A linear map that acts on each row of its argument.
 
@@ -70,7 +78,7 @@ class Map(ABC):
     shape: tuple[int, int]
     is_complex: bool
     cost: float
-    is_identity = False
+    is_identity = is_sparse = False
 
     @abstractmethod
     def _forward(self, x: np.ndarray) -> np.ndarray: ...
@@ -98,6 +106,15 @@ class Map(ABC):
     def gram(self, x: np.ndarray) -> np.ndarray:
         return self._apply(self._gram, x)
 
+    def as_operator(self) -> LinearOperator:
+        def on_vector(product: Callable[[np.ndarray], np.ndarray]) -> Callable[..., np.ndarray]:
+            return lambda v: product(np.array(v, np.result_type(v, float)).reshape(1, -1))[0]
+
+        dtype = complex if self.is_complex else float
+        return LinearOperator(
+            self.shape, on_vector(self.forward), on_vector(self.adjoint), dtype=dtype
+        )
+
     @property
     @abstractmethod
     def squares(self) -> np.ndarray:
@@ -106,6 +123,16 @@ class Map(ABC):
     def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
         """The diagonal of A^H diag(weights) A, exact or estimated."""
         return self.squares * weights.mean()
+
+    @cached_property
+    def offset(self) -> Offset | None:
+        """The columns' means, if they dominate some columns."""
+        m = self.shape[0]
+        means = self.adjoint(np.full((1, m), m**-0.5))[0]
+        dominated = abs(means) ** 2 > 0.9 * self.squares
+        if m < 3 or np.count_nonzero(dominated) < 2:
+            return None
+        return Offset(means, np.maximum(self.squares - abs(means) ** 2, 1e-14 * self.squares))
 
     @property
     def squared_norm(self) -> float:
@@ -139,7 +166,8 @@ class Map(ABC):
 
 
 class IdentityMap(Map):
-    is_identity, is_complex, cost, has_diagonal_gram = True, False, 0.0, True
+    is_identity = is_sparse = has_diagonal_gram = True
+    is_complex, cost = False, 0.0
 
     def __init__(self, size: int) -> None:
         self.shape = (size, size)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ... import _checks
-from .base import Map
+from .base import Map, Offset
 
 _NORM_PROBES = 32  # part of the default kappa, and so of the model: never retune
 _COLUMN_PROBES = 8
@@ -79,12 +79,32 @@ class OpaqueMap(Map):
         return float(self._probe(lambda m: rng.choice([-1.0, 1.0], m), _NORM_PROBES).sum())
 
     @cached_property
-    def squares(self) -> np.ndarray:
-        squares = self._probe(np.random.default_rng(1).standard_normal, _COLUMN_PROBES)
-        seen = squares > 0
-        if min(self.shape) > _COLUMN_PROBES and seen.any():
+    def _columns(self) -> Offset:
+        """The means exactly; the squared norms of the centred columns by random probes."""
+        m, rng = self.shape[0], np.random.default_rng(1)
+        means = self.adjoint(np.full((1, m), m**-0.5))[0]
+        if min(self.shape) <= _COLUMN_PROBES:
+            squares = self._probe(rng.standard_normal, _COLUMN_PROBES)
+            return Offset(means, np.maximum(squares - abs(means) ** 2, 1e-14 * squares))
+
+        def centred(m: int) -> np.ndarray:
+            y = rng.standard_normal(m)
+            return y - y.mean()
+
+        squares = self._probe(centred, _COLUMN_PROBES)
+        seen = squares > 1e-14 * abs(means) ** 2
+        if seen.any():
             # Keep only the spread of the logarithms that sampling noise does not explain.
             logs, noise = np.log(squares[seen]), 2 / (_COLUMN_PROBES - 1)
             kept = 1 - noise / max(logs.var(), noise)
             squares[seen] = np.exp(logs.mean() + kept * (logs - logs.mean()) + noise / 2)
-        return squares
+        return Offset(means, np.maximum(squares, 1e-14 * abs(means) ** 2))
+
+    @cached_property
+    def squares(self) -> np.ndarray:
+        return self._columns.squares + abs(self._columns.means) ** 2
+
+    @cached_property
+    def offset(self) -> Offset | None:
+        dominated = self._columns.squares < 0.1 * self.squares
+        return self._columns if np.count_nonzero(dominated) > 1 and self.shape[0] > 2 else None

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 from ... import _checks
 from ...kernels import sparse as kernels
 from ...kernels.threads import interruptible, spread
-from .base import CSR, Map, Matrix, frozen
+from .base import CSR, Map, Matrix, Offset, frozen
 
-_ENTRIES_PER_THREAD = 100_000  # with fewer, waking a thread costs more than it saves
+_ENTRIES_PER_THREAD = 200_000  # with fewer, waking a thread costs more than it saves
 
 
 def _in_range(name: str, indices: np.ndarray, length: int) -> None:
@@ -50,8 +50,10 @@ def to_csr(name: str, matrix: Any) -> Any:
 
 
 class SparseMap(Map):
+    is_sparse = True
+
     def __init__(self, name: str, matrix: Any, threads: int) -> None:
-        self.shape, self._threads = matrix.shape, threads
+        self.shape, self.threads = matrix.shape, threads
         csr = to_csr(name, matrix)
         if not self._adopt(name, csr):
             copy = (self._values.copy(), self._indices.astype(np.int64), csr.indptr.copy())
@@ -69,7 +71,7 @@ class SparseMap(Map):
         narrow = indices.view(np.uint32) if indices.dtype == np.int32 else indices.astype(np.uint32)
         self._indptr, self._indices = frozen(csr.indptr.astype(np.uint64)), frozen(narrow)
         self._values = frozen(_checks.numeric(name, csr.data[:stored]))
-        count = max(1, min(self._threads, stored // _ENTRIES_PER_THREAD))
+        count = max(1, min(self.threads, stored // _ENTRIES_PER_THREAD))
         cuts = np.searchsorted(csr.indptr, (np.arange(count) * stored // count).astype(np.int64))
         edges = [*cuts.tolist(), self.shape[0]]
         self._parts = [(self._indptr[a : b + 1], a) for a, b in itertools.pairwise(edges)]
@@ -102,11 +104,39 @@ class SparseMap(Map):
         return self._sum(lambda rows, start: kernels.adjoint(rows, indices, data, y, start, d))
 
     def _gram(self, x: np.ndarray) -> np.ndarray:
-        return self._sum(lambda rows, _: kernels.gram(rows, self._indices, self._data, x))
+        indices, row = self._packed
+        if row:
+            return self._sum(
+                lambda rows, _: kernels.gram_of_indicators(indices[rows[0] : rows[-1]], row, x)
+            )
+        return self._sum(lambda rows, _: kernels.gram(rows, indices, self._data, x))
+
+    @cached_property
+    def _packed(self) -> tuple[np.ndarray, tuple[int, ...]]:
+        """The indices in as few bytes as will do, and a model row if all rows are alike."""
+        if self._indices.size < _ENTRIES_PER_THREAD:
+            return self._indices, ()
+        indices = self._indices
+        if self.shape[1] <= 2**16:
+            indices = frozen(indices.astype(np.uint16))
+        width = int(self._indptr[1])
+        alike = self._data.size == 0 and width <= 32 and (np.diff(self._indptr) == width).all()
+        return indices, (0,) * width if alike else ()
 
     @property
     def squares(self) -> np.ndarray:
         return self._squares
+
+    @cached_property
+    def _sample(self) -> Any:
+        """About 200 evenly spaced rows."""
+        return self.matrix[:: 1 + self.shape[0] // 200]
+
+    @cached_property
+    def offset(self) -> Offset | None:
+        counts = np.bincount(self._sample.indices)
+        nearly_full = np.count_nonzero(counts > 0.8 * self._sample.shape[0])
+        return super().offset if nearly_full > 1 else None
 
     def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
         indices, values, d = self._indices, self._values, self.shape[1]
@@ -164,8 +194,7 @@ class SparseMap(Map):
             return None
         columns = columns[np.argsort(-self._squares[columns], kind="stable")[:size]]
         # Forming the block should take no more than a few products; a sample of rows foretells.
-        stride = max(1, self.shape[0] // 200)
-        sample = self.matrix[::stride]
+        sample = self._sample
         while columns.size > 1:
             per_row = np.diff(sample[:, columns].indptr).astype(float)
             if (per_row**2).sum() <= 12 * max(sample.nnz, 1):

@@ -1,0 +1,43 @@
+"""The paper's F_kappa and g_kappa, applied through solves with H."""
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator
+
+from .. import _checks
+from .system import System
+
+
+def _solve(system: System, rhs: np.ndarray) -> np.ndarray:
+    x, solved = system.solve(rhs)
+    if not solved:
+        _checks.warn("CG did not finish with H; raise kappa or use linear_solver='cholesky'")
+    return x
+
+
+def operator(system: System) -> LinearOperator:
+    A, C, kappa = system.A, system.C, system.kappa
+    m, n, root = A.shape[0], C.shape[0], np.sqrt(kappa)
+    dtype = np.dtype(complex if A.is_complex or C.is_complex else float)
+
+    def rows(columns: np.ndarray) -> np.ndarray:
+        checked = _checks.array("the vector", columns).reshape(len(columns), -1)
+        return np.array(checked.T, np.result_type(checked, dtype), order="C")
+
+    def forward(columns: np.ndarray) -> np.ndarray:
+        w = rows(columns)
+        x = _solve(system, kappa * C.adjoint(w))
+        return np.hstack([A.forward(x), root * (w - C.forward(x))]).T
+
+    def adjoint(columns: np.ndarray) -> np.ndarray:
+        top, bottom = rows(columns[:m]), root * rows(columns[m:])
+        x = _solve(system, A.adjoint(top) - C.adjoint(bottom))
+        return (kappa * C.forward(x) + bottom).T
+
+    return LinearOperator(
+        (m + n, n), matvec=forward, rmatvec=adjoint, matmat=forward, rmatmat=adjoint, dtype=dtype
+    )
+
+
+def target(system: System, b: np.ndarray) -> np.ndarray:
+    x = _solve(system, system.A.adjoint(b))
+    return np.hstack([b - system.A.forward(x), np.sqrt(system.kappa) * system.C.forward(x)])

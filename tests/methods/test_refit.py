@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+from scipy.optimize import lsq_linear
+from scipy.sparse.linalg import aslinearoperator
+
+import sr3nb
+from sr3nb.linear import least_squares
+
+from ..helpers import dense, differences, name_of, regression
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array, aslinearoperator])
+@pytest.mark.parametrize("order", [0, 1, 2])
+@pytest.mark.parametrize("iterative", [False, True])
+def test_refit_is_the_least_norm_fit_on_the_support(form, order, iterative, monkeypatch):
+    if iterative:
+        monkeypatch.setattr(least_squares, "DENSE_ENTRIES", 0)
+    A, b, _ = regression(k=2)
+    A[:, 1] = A[:, 0]
+    C = np.diff(np.eye(12), order, axis=0)
+    problem = sr3nb.Problem(form(A), b, C=form(C) if order else None, kappa=5)
+    result = problem.solve(lam=problem.lam_max() / 4)
+    fit = problem.refit(result)
+    for target in range(2):
+        N = scipy.linalg.null_space(C[~result.support[:, target]])
+        expected = N @ np.linalg.pinv(A @ N, 1e-12) @ b[:, target]
+        assert_allclose(fit[:, target], expected, atol=1e-8)
+    if order == 0:
+        assert not fit[~result.support].any()
+
+
+@pytest.mark.parametrize("R", [sr3nb.Box(-1, 0.05), sr3nb.L1(positive=True)], ids=name_of)
+def test_refit_keeps_to_bounds(R):
+    A, b, _ = regression(14, seed=4)
+    problem = sr3nb.Problem(A, b, kappa=1)
+    result = problem.solve(R, lam=0.001)
+    bounds = (-1, 0.05) if isinstance(R, sr3nb.Box) else (0, np.inf)
+    expected = lsq_linear(A[:, result.support], b, bounds, method="bvls").x
+    fit = problem.refit(result)
+    assert_allclose(fit[result.support], expected, atol=1e-7)
+    assert R.value(fit) < np.inf
+
+
+def test_refit_keeps_a_signal_rising():
+    import cvxpy as cp
+
+    A, b, _ = regression()
+    C = differences(12)
+    problem = sr3nb.Problem(A, b, C=C, kappa=1)
+    result = problem.solve(sr3nb.NonNegative())
+    x = cp.Variable(12)
+    rules = [C @ x >= 0, dense(C)[~result.support] @ x == 0]
+    cp.Problem(cp.Minimize(cp.sum_squares(A @ x - b)), rules).solve(solver="CLARABEL")
+    assert_allclose(problem.refit(result), x.value, atol=1e-5)
+
+
+def test_refit_stays_in_a_ball():
+    A, b, _ = regression()
+    problem = sr3nb.Problem(A, b)
+    fit = problem.refit(problem.solve(sr3nb.Ball(1.0)))
+    pull = A.T @ (b - A @ fit)
+    assert_allclose(fit, pull / np.linalg.norm(pull), atol=1e-8)
+
+
+def test_refit_raises_where_it_means_nothing():
+    A, b, _ = regression()
+    problem = sr3nb.Problem(A, b)
+    for R in sr3nb.Spectral((3, 4)), sr3nb.FiniteSet([-1, 1]):
+        with pytest.raises(ValueError, match="means nothing"):
+            problem.refit(problem.solve(R, lam=1))
+    framed = sr3nb.Problem(A, b, C=np.linalg.qr(regression(40, seed=1)[0])[0])
+    with pytest.raises(ValueError, match="only x = 0"):
+        framed.refit(framed.solve(lam=framed.lam_max() / 2))

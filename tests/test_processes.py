@@ -1,0 +1,94 @@
+"""Signals, threads, forks and read-only installs."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import sr3nb
+
+from .linear.test_solvers import random_rows
+
+pytestmark = pytest.mark.slow
+ROOT = Path(__file__).parents[1]
+
+
+def python(code, cwd=ROOT, **environment):
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=cwd,
+        env={**os.environ, **environment},
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_one_problem_solves_from_several_threads():
+    A = random_rows(50_000, 3000, 10)
+    problem = sr3nb.Problem(A, np.sin(np.arange(50_000)), n_threads=2)
+    lams = problem.lam_max() / np.arange(2, 8)
+    with ThreadPoolExecutor(3) as pool:
+        together = list(pool.map(lambda lam: problem.solve(lam=lam), lams))
+    for lam, result in zip(lams, together, strict=True):
+        np.testing.assert_array_equal(result.x, problem.solve(lam=lam).x)
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_child_solves():
+    code = """
+import multiprocessing, numpy as np, sr3nb
+from tests.linear.test_solvers import random_rows
+A, b = random_rows(50_000, 3000, 10), np.sin(np.arange(50_000))
+def run(lam): return sr3nb.solve(A, b, lam=lam, n_threads=2).objective
+first = run(5.0)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    print(pool.apply(run, (5.0,)) == first)
+"""
+    assert python(code).strip() == "True"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGINT")
+def test_ctrl_c_stops_a_compiled_loop_that_would_never_end():
+    code = """
+import numpy as np, os, signal, threading, sr3nb
+signal.signal(signal.SIGINT, signal.default_int_handler)
+problem = sr3nb.Problem(np.diag([1.0, 1e-9]), [1, 1], kappa=1)
+problem.solve(lam=1, method="pg")
+threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:
+    problem.solve(lam=0, method="pg", tol=0, max_iter=10**15)
+except KeyboardInterrupt:
+    print("stopped")
+"""
+    assert python(code).strip() == "stopped"
+
+
+def test_it_runs_with_nowhere_to_cache(tmp_path):
+    # Files in place of the cache folders stop even root from writing.
+    package = tmp_path / "sr3nb"
+    shutil.copytree(ROOT / "sr3nb", package, ignore=shutil.ignore_patterns("__pycache__"))
+    for folder in {source.parent for source in package.rglob("*.py")}:
+        (folder / "__pycache__").touch()
+    blocked = str(package / "__pycache__" / "cache")
+    code = """
+import numpy as np, sr3nb
+from scipy.sparse.linalg import aslinearoperator
+print(sr3nb.__file__, sr3nb.solve(aslinearoperator(np.eye(2)), [4, 0], lam=1, kappa=1).w.round(4))
+"""
+    names = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
+    output = python(code, tmp_path, PYTHONPATH="", **dict.fromkeys(names, blocked))
+    assert output.strip() == f"{package / '__init__.py'} [2. 0.]"
+
+
+def test_the_plain_import_needs_no_extra():
+    code = "import sys, sr3nb; print(*sys.modules)"
+    extras = {"sklearn", "matplotlib", "dask", "pysindy", "tqdm", "sksparse", "pandas"}
+    assert not extras & set(python(code).split())
