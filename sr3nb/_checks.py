@@ -8,6 +8,7 @@ from collections.abc import Collection
 from types import ModuleType
 from typing import Any
 
+import numba
 import numpy as np
 
 
@@ -50,6 +51,12 @@ def integer(name: str, value: Any, *, low: int = 1) -> int:
     if int(value) < low:
         raise ValueError(f"{name} must be at least {low}, got {value}")
     return int(value)
+
+
+def threads(value: Any) -> int:
+    """By default the usable cores, or NUMBA_NUM_THREADS where it is set."""
+    default = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return integer("n_threads", default if value is None else value)
 
 
 def flag(name: str, value: Any) -> bool:

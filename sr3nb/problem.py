@@ -1,7 +1,6 @@
 """The problem. Inputs are checked and brought to a few forms once, here."""
 
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +10,6 @@ from scipy.sparse.linalg import LinearOperator
 
 from . import _checks, losses
 from .kernels import vectors
-from .kernels.threads import default_threads
 from .linear import relaxed
 from .linear.system import System
 from .methods import duality, null, path, trimming
@@ -49,7 +47,8 @@ class Problem:
     kappa : float, optional
         By default ``||A||_F^2 / ||C||_F^2``; for an operator, a seeded estimate of that.
     linear_solver : {"auto", "cholesky", "cg"}
-        How to solve with H. "auto" chooses from predicted fill and cost.
+        How to solve with H. "auto" chooses from predicted fill and cost, or uses the structure
+        of `sr3nb.operators`, under the names "diagonal", "fourier" and "blocks".
     loss : str, Huber or CustomLoss
         The data term: "least_squares", "logistic", "poisson", "huber", or an object.
     constraints : scipy.optimize.LinearConstraint or Bounds, or a list of them, optional
@@ -82,9 +81,7 @@ class Problem:
     ) -> None:
         self._arguments = {"C": C, "linear_solver": linear_solver, "n_threads": n_threads}
         self._arguments.update(loss=loss, constraints=constraints, trim=trim)
-        threads = (
-            default_threads() if n_threads is None else _checks.integer("n_threads", n_threads)
-        )
+        threads = _checks.threads(n_threads)
         self._given, A = A, as_map("A", A, threads)
         m, d = A.shape
         C = IdentityMap(d) if C is None else as_map("C", C, threads)
@@ -246,11 +243,7 @@ class Problem:
         if lam is None and not self._regularizer(regularizer)._is_constraint:
             raise TypeError(f"lam is required for {regularizer!r}; lam_max() gives its scale")
         lams = [0.0 if lam is None else _checks.number("lam", lam)]
-        with (
-            progress_bar(None, "step")
-            if _checks.flag("progress", progress)
-            else nullcontext() as bar
-        ):
+        with progress_bar(progress, None, "step") as bar:
             return next(self._results(regularizer, lams, bar, method, tol, max_iter, w0, callback))
 
     def path(
@@ -287,8 +280,7 @@ class Problem:
         if values.ndim != 1 or values.size == 0 or values.min() < 0:
             raise ValueError(f"lams must be a nonempty list of numbers, none negative; got {lams}")
         order, results = np.argsort(-values, kind="stable"), []
-        wanted = _checks.flag("progress", progress)
-        with progress_bar(values.size, "lam") if wanted else nullcontext() as bar:
+        with progress_bar(progress, values.size, "lam") as bar:
             for result in self._results(regularizer, values[order].tolist(), None, **options):
                 results.append(result)
                 if bar is not None:

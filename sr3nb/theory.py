@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import _checks
+from .operators import Convolution, Differences
 from .operators._maps.convert import as_map
 
 __all__ = [
@@ -16,6 +17,7 @@ __all__ = [
     "kappa_for_condition",
     "optimal_ratio",
     "singular_values",
+    "tv_singular_values",
 ]
 
 _MOST_ENTRIES = 1e8
@@ -115,6 +117,20 @@ def kappa_for_condition(A: Any, condition: float, C: Any = None) -> float:
     largest, least = _extremes(A, C)
     room = least**-2.0 - square * largest**-2.0
     return float((square - 1) / room) if room > 0 else np.inf
+
+
+def tv_singular_values(shape: Any, kappa: float, kernel: Any = None) -> np.ndarray:
+    """The singular values of F_kappa for periodic total variation, falling; at any size.
+
+    A is the convolution with `kernel`, or the identity; C is ``Differences(shape, periodic=True)``.
+    Each frequency has one value ``sqrt(kappa a / (a + kappa c))``, where a and c are the eigenvalues
+    of ``A^H A`` and ``C^H C`` there. All the others are ``sqrt(kappa)``.
+    """
+    kappa, C = _checks.number("kappa", kappa, strict=True), Differences(shape, periodic=True)
+    c = C._map.spectrum.values  # type: ignore[union-attr]
+    a = 1.0 if kernel is None else Convolution(kernel, shape)._map.spectrum.values  # type: ignore[union-attr]
+    shares = np.divide(a, a + kappa * c, out=np.ones(c.shape), where=c > 0)
+    return np.sqrt(kappa * np.r_[np.ones(C.shape[0] - c.size), np.sort(shares, axis=None)[::-1]])
 
 
 class OptimalRatio(NamedTuple):

@@ -10,14 +10,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
-import numba
-
 T = TypeVar("T")
-
-
-def default_threads() -> int:
-    """The usable cores, or NUMBA_NUM_THREADS where it is set."""
-    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
 
 
 @functools.cache

@@ -15,6 +15,7 @@ from .base import Solver
 from .cholesky import DenseCholesky, SparseCholesky
 from .forecast import Forecast
 from .jacobi import Jacobi
+from .structured import STRUCTURED
 from .woodbury import Woodbury, outer_gram_cost
 
 VECTOR_WORK = 8.0  # nominal nanoseconds of a step for each entry of x and of w
@@ -105,7 +106,16 @@ class Chooser:
         return self._studied
 
     def first(self, name: str) -> Solver:
-        _checks.choice("linear_solver", name, ["auto", "cholesky", "cg"])
+        _checks.choice(
+            "linear_solver", name, ["auto", "cholesky", "cg", *(s.name for s in STRUCTURED)]
+        )
+        for structured in STRUCTURED:
+            if name in ("auto", structured.name) and structured.suits(self.A, self.C):
+                return structured(self.A, self.C, self.kappa)
+            if name == structured.name:
+                raise ValueError(
+                    f"linear_solver={name!r} needs a structure that A and C lack; use 'auto'"
+                )
         if name == "cholesky":
             return self._forced()
         if name == "auto":
@@ -117,7 +127,8 @@ class Chooser:
 
     def _forced(self) -> Solver:
         for name, operator in ("A", self.A), ("C", self.C):
-            if operator.dense_gram_cost == float("inf"):
+            known = operator is self.C and operator.has_diagonal_gram
+            if not known and operator.dense_gram_cost == float("inf"):
                 raise ValueError(
                     f"linear_solver='cholesky' needs the entries of {name}, which is an operator; "
                     "use linear_solver='cg' or 'auto'"

@@ -22,12 +22,13 @@ def weighted_gram(B: Any, weights: np.ndarray) -> Any:
 
 
 class DenseCholesky(Solver):
-    name, factorization, exact = "cholesky", "dense", True
+    name, factorization = "cholesky", "dense"
 
     def __init__(self, A: Map, C: Map, kappa: float, forecast: Forecast) -> None:
         self._gram = A.dense_gram()
         explicit = READ * self._gram.size < A.cost
         super().__init__(GramMap(A, self._gram) if explicit else A, C, kappa)
+        self.exact = C.matrix is not None
         self.apply_cost, self.build_cost = forecast.apply_cost, forecast.cost
         self.build_cost += 0 if C.has_diagonal_gram else C.dense_gram_cost + 3e5
 
@@ -36,8 +37,6 @@ class DenseCholesky(Solver):
         if C.has_diagonal_gram:
             H = self._gram.copy()
             np.fill_diagonal(H, H.diagonal() + C.weighted_squares(weights))
-        elif C.matrix is None:
-            H = self._gram + weights.mean() * C.dense_gram()
         else:
             H = np.asarray(self._gram + weighted_gram(C.matrix, weights))
         return dense.factor(H)

@@ -41,11 +41,11 @@ def outer_gram_cost(A: Map) -> float:
 
 
 class Woodbury(Solver):
-    name, factorization, exact = "cholesky", "woodbury", True
+    name, factorization = "cholesky", "woodbury"
 
     def __init__(self, A: Map, C: Map, kappa: float, forecast: Forecast) -> None:
         super().__init__(A, C, kappa)
-        self._order = forecast.order
+        self._order, self.exact = forecast.order, C.matrix is not None
         self.apply_cost = forecast.apply_cost + A.cost
         self.build_cost = forecast.cost + outer_gram_cost(A)
 

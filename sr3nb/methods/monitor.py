@@ -1,6 +1,7 @@
 """The step count of one solve, with its limit, callback and progress bar."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +23,10 @@ class Step:
     residual: float
 
 
-def progress_bar(total: int | None, unit: str) -> Any:
+def progress_bar(wanted: bool, total: int | None, unit: str) -> Any:
+    """A context that gives a bar, or None."""
+    if not _checks.flag("progress", wanted):
+        return nullcontext()
     tqdm = _checks.extra("tqdm.auto", "progress", "progress=True").tqdm
     return tqdm(total=total, unit=unit, desc="sr3nb")
 

@@ -63,6 +63,16 @@ class Offset(NamedTuple):
     squares: np.ndarray
 
 
+class Spectrum(NamedTuple):
+    """The eigenvalues of A^H A on a grid, in the basis "fourier" or "cosine".
+
+    A multiple of the identity has one value, in the basis "any".
+    """
+
+    basis: str
+    values: np.ndarray
+
+
 class Map(ABC):
     """A linear map that acts on each row of its argument.
 
@@ -79,6 +89,7 @@ class Map(ABC):
     is_complex: bool
     cost: float
     is_identity = is_sparse = False
+    fused_tasks = 0  # how many, if this map takes their pairwise differences
 
     @abstractmethod
     def _forward(self, x: np.ndarray) -> np.ndarray: ...
@@ -151,6 +162,12 @@ class Map(ABC):
     @property
     def has_diagonal_gram(self) -> bool:
         return False
+
+    @property
+    def spectrum(self) -> Spectrum | None:
+        if self.has_diagonal_gram and np.ptp(self.squares) == 0:
+            return Spectrum("any", np.array(self.squares[0]))
+        return None
 
     @property
     def dense_gram_cost(self) -> float:

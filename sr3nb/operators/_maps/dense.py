@@ -46,7 +46,8 @@ class DenseMap(Map):
 
     @cached_property
     def has_diagonal_gram(self) -> bool:
-        return bool(np.count_nonzero(self._entries, axis=1).max() <= 1)
+        parts = (self._entries[:8], self._entries)
+        return all(np.count_nonzero(part, axis=1).max() <= 1 for part in parts)
 
     @property
     def dense_gram_cost(self) -> float:

@@ -28,8 +28,8 @@ def _check_pointers(name: str, matrix: Any, length: int) -> None:
         raise ValueError(f"{name} has a sparse indptr that is out of range or out of order")
 
 
-def to_csr(name: str, matrix: Any) -> Any:
-    """CSR with float entries. SciPy's conversions trust the indices, so they are checked first."""
+def to_csr(name: str, matrix: Any, check_all: bool = False) -> Any:
+    """CSR. SciPy's conversions trust the indices, so they are checked first."""
     m, d = matrix.shape
     if max(m, d) >= 2**32:
         raise ValueError(f"{name} has shape {matrix.shape}; 2^32 rows or columns are too many")
@@ -37,7 +37,8 @@ def to_csr(name: str, matrix: Any) -> Any:
         height, width = getattr(matrix, "blocksize", (1, 1))
         major, minor = (d, m) if matrix.format == "csc" else (m // height, d // width)
         _check_pointers(name, matrix, major)
-        if matrix.format != "csr" or matrix.indices.dtype != np.int32:  # else the survey checks
+        surveyed = matrix.format == "csr" and matrix.indices.dtype == np.int32
+        if check_all or not surveyed:
             _in_range(name, matrix.indices[: matrix.indptr[-1]], minor)
     elif matrix.format == "coo":
         if not len(matrix.row) == len(matrix.col) == len(matrix.data):

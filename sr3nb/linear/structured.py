@@ -1,0 +1,104 @@
+"""Direct solves where H is diagonal, diagonal after a transform, or made of blocks."""
+
+import numpy as np
+
+from ..operators._maps import transforms
+from ..operators._maps.base import Map
+from ..operators._maps.dense import READ
+from . import dense
+from .base import Inverse, Solver
+
+
+class Diagonal(Solver):
+    name = "diagonal"
+
+    @staticmethod
+    def suits(A: Map, C: Map) -> bool:
+        return A.has_diagonal_gram and C.has_diagonal_gram
+
+    def __init__(self, A: Map, C: Map, kappa: float) -> None:
+        super().__init__(A, C, kappa)
+        self.apply_cost, self.build_cost = 0.5 * A.shape[1], 10.0 * sum(C.shape) + 1e5
+
+    def inverse(self, stiffness: np.ndarray) -> Inverse:
+        relaxation = self.kappa * self.C.weighted_squares(stiffness)
+        return dense.diagonal_inverse(self.A.squares + relaxation)
+
+
+class _Multiplier:
+    def __init__(self, basis: str, eigenvalues: np.ndarray) -> None:
+        kept = eigenvalues > 1e-28 * eigenvalues.max()  # a null vector of H is left alone
+        self._basis, self._values = basis, kept / np.where(kept, eigenvalues, 1)
+
+    def apply(self, rhs: np.ndarray) -> np.ndarray:
+        return transforms.multiply(self._basis, self._values, rhs)
+
+
+class Fourier(Solver):
+    """By the FFT for periodic edges, and by the cosine transform for free ones."""
+
+    name = "fourier"
+
+    @staticmethod
+    def suits(A: Map, C: Map) -> bool:
+        if C.spectrum is None or A.spectrum is None:
+            return False
+        grids = {(s.basis, s.values.shape) for s in (A.spectrum, C.spectrum) if s.basis != "any"}
+        return len(grids) == 1
+
+    def __init__(self, A: Map, C: Map, kappa: float) -> None:
+        super().__init__(A, C, kappa)
+        assert A.spectrum is not None and C.spectrum is not None
+        self._data, self._relaxation = A.spectrum.values, kappa * C.spectrum.values
+        self._basis = C.spectrum.basis if A.spectrum.basis == "any" else A.spectrum.basis
+        self.apply_cost = transforms.cost(A.shape[1])
+        self.build_cost = 10 * self.apply_cost
+
+    def inverse(self, stiffness: np.ndarray) -> Inverse:
+        return _Multiplier(self._basis, self._data + max(stiffness.mean(), 1e-6) * self._relaxation)
+
+
+class _Coupled:
+    """With B_i = G_i + c k I for k tasks, H is diag(B_i) less c times all-ones blocks.
+
+    The sum s of the tasks' solutions solves  mean(B_i^-1 G_i) s = sum(B_i^-1 r_i).
+    """
+
+    def __init__(self, grams: np.ndarray, coupling: float) -> None:
+        self._coupling = coupling
+        self._blocks = np.linalg.inv(grams + coupling * len(grams) * np.eye(grams.shape[1]))
+        self._core = np.linalg.pinv((self._blocks @ grams).mean(axis=0), 1e-14, hermitian=True)
+
+    def apply(self, rhs: np.ndarray) -> np.ndarray:
+        alone = self._blocks @ rhs.T.reshape(*self._blocks.shape[:2], -1)
+        together = alone + self._blocks @ (self._coupling * self._core @ alone.sum(axis=0))
+        return np.ascontiguousarray(together.reshape(rhs.T.shape).T)
+
+
+class Blocks(Solver):
+    """For independent tasks that are tied by their pairwise differences."""
+
+    name = "blocks"
+
+    @staticmethod
+    def suits(A: Map, C: Map) -> bool:
+        if not C.fused_tasks or A.matrix is None or A.shape[1] ** 2 / C.fused_tasks > 5e7:
+            return False
+        rows, columns = A.matrix.nonzero()
+        tasks = columns // (A.shape[1] // C.fused_tasks)
+        return not ((rows[1:] == rows[:-1]) & (tasks[1:] != tasks[:-1])).any()
+
+    def __init__(self, A: Map, C: Map, kappa: float) -> None:
+        super().__init__(A, C, kappa)
+        width = A.shape[1] // C.fused_tasks
+        blocks = [A.matrix[:, start : start + width] for start in range(0, A.shape[1], width)]
+        grams = [block.conj().T @ block for block in blocks]
+        self._grams = np.array([gram.toarray() if A.is_sparse else gram for gram in grams])
+        self.apply_cost = 2 * READ * self._grams.size + 2e4
+        self.build_cost = 10 * C.fused_tasks * dense.factor_cost(width)
+
+    def inverse(self, stiffness: np.ndarray) -> Inverse:
+        return _Coupled(self._grams, self.kappa * max(stiffness.mean(), 1e-6))
+
+
+STRUCTURED: tuple[type[Diagonal | Fourier | Blocks], ...] = (Diagonal, Fourier, Blocks)
