@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy import ndimage
+
+import sr3nb
 
 FLIGHT_FACTORS = [
     ["carrier"],
@@ -21,12 +24,35 @@ FLIGHT_FACTORS = [
 
 @dataclass
 class Workload:
-    """A regression, with `lam` given as a share of `lam_max`."""
+    """A problem with R = L1. Unless `lam` is given, it is this `share` of lam_max."""
 
     A: Any
     b: np.ndarray
     kappa: float
     share: float = 0.1
+    C: Any = None
+    lam: float = 0.0
+
+    def __post_init__(self) -> None:
+        self.lam = self.lam or self.share * self.problem(linear_solver="cg").lam_max()
+
+    def problem(self, **options: Any) -> sr3nb.Problem:
+        return sr3nb.Problem(self.A, self.b, C=self.C, kappa=self.kappa, **options)
+
+    def solve(self, **options: Any) -> sr3nb.Result:
+        settings = {"lam": self.lam, "kappa": self.kappa, "C": self.C, **options}
+        return sr3nb.solve(self.A, self.b, **settings)
+
+    def objective(self, x: np.ndarray) -> float:
+        """At x and its best w, computed without sr3nb."""
+        z, misfit = abs(x if self.C is None else self.C @ x), self.A @ x - self.b
+        lag = np.minimum(z, self.lam / self.kappa)
+        return float((misfit**2).sum() / 2 + self.kappa * (lag * (z - lag / 2)).sum())
+
+    def target(self, accuracy: float = 1e-8) -> float:
+        """The objective that counts as reaching the least known."""
+        best = self.solve(tol=accuracy**0.5 / 100)
+        return self.objective(best.x) * (1 + accuracy)
 
 
 def one_hot(table: Any, factors: Sequence[Sequence[str]]) -> sp.csr_array:
@@ -97,3 +123,63 @@ DENSE = {
     "dense tall": _dense(20_000, 500, 2000.0),
     "dense wide": _dense(500, 5000, 100.0),
 }
+
+
+def camera(scale: float = 1.0) -> np.ndarray:
+    """scikit-image's photograph, from 0 to 255; with `scale` below 1, its centre."""
+    from skimage import data
+
+    margin = int(256 * (1 - scale))
+    return data.camera()[margin : 512 - margin, margin : 512 - margin].astype(float)
+
+
+def gaussian_kernel() -> np.ndarray:
+    """The paper's blur, 7 x 7 with standard deviation 2, scaled to sum to 1."""
+    line = np.exp(-(np.arange(-3, 4) ** 2) / 8)
+    return np.outer(line, line) / line.sum() ** 2
+
+
+def blurred(image: np.ndarray, kernel: np.ndarray) -> np.ndarray:
+    noise = 2 * np.random.default_rng(0).standard_normal(image.shape)
+    return ndimage.convolve(image, kernel, mode="wrap") + noise
+
+
+def grid_differences(side: int, periodic: bool = False) -> sp.csr_array:
+    step = sp.eye_array(side, k=1) + sp.eye_array(side, k=1 - side) - sp.eye_array(side)
+    step, eye = sp.csr_array(step)[: side if periodic else side - 1], sp.eye_array(side)
+    return sp.csr_array(sp.vstack([sp.kron(step, eye, "csr"), sp.kron(eye, step, "csr")]))
+
+
+def inpaint(scale: float = 1.0) -> Workload:
+    image = camera(scale)
+    kept = np.flatnonzero(np.random.default_rng(0).random(image.size) < 0.3)
+    A = sp.eye_array(image.size, format="csr")[kept]
+    return Workload(A, image.ravel()[kept], 0.25, C=grid_differences(len(image)), lam=1.0)
+
+
+def _planted(A: Any, kappa: float) -> Workload:
+    rng = np.random.default_rng(1)
+    truth = rng.standard_normal(A.shape[1]) * (rng.random(A.shape[1]) < 0.05)
+    return Workload(sp.csr_array(A), A @ truth + 0.1 * rng.standard_normal(A.shape[0]), kappa)
+
+
+def banded(scale: float = 1.0) -> Workload:
+    """A smoothing band of width 11, which is badly conditioned."""
+    d, offsets = int(100_000 * scale), np.arange(-5, 6)
+    return _planted(sp.diags_array(np.exp(-(offsets**2) / 8), offsets=offsets, shape=(d, d)), 0.1)
+
+
+def grid(scale: float = 1.0) -> Workload:
+    """The five-point Laplacian."""
+    C = grid_differences(int(200 * scale**0.5))
+    return _planted(C.T @ C, 0.1)
+
+
+def arrow(scale: float = 1.0) -> Workload:
+    """Sparse, but for one dense row and one dense column."""
+    rng, m, d = np.random.default_rng(0), int(8000 * scale), int(4000 * scale)
+    body = sp.random_array((m, d), density=4 / d, random_state=rng)
+    return _planted(sp.block_array([[body, rng.random((m, 1))], [rng.random((1, d)), None]]), 1.0)
+
+
+SHAPED = {"banded": banded, "grid": grid, "dense row and column": arrow}

@@ -123,8 +123,8 @@ def tv_singular_values(shape: Any, kappa: float, kernel: Any = None) -> np.ndarr
     """The singular values of F_kappa for periodic total variation, falling; at any size.
 
     A is the convolution with `kernel`, or the identity; C is ``Differences(shape, periodic=True)``.
-    Each frequency has one value ``sqrt(kappa a / (a + kappa c))``, where a and c are the eigenvalues
-    of ``A^H A`` and ``C^H C`` there. All the others are ``sqrt(kappa)``.
+    Each frequency has one value ``sqrt(kappa a / (a + kappa c))``, where a and c are the
+    eigenvalues of ``A^H A`` and ``C^H C`` there. All the others are ``sqrt(kappa)``.
     """
     kappa, C = _checks.number("kappa", kappa, strict=True), Differences(shape, periodic=True)
     c = C._map.spectrum.values  # type: ignore[union-attr]

@@ -1,4 +1,4 @@
-"""Products with a small C-ordered matrix, for the compiled loops."""
+"""Passes over a real C-ordered matrix: for the compiled loops, and where BLAS would take two."""
 
 import numpy as np
 
@@ -26,3 +26,32 @@ def adjoint(A: np.ndarray, y: np.ndarray) -> np.ndarray:
             for j in range(A.shape[1]):
                 out[target, j] += A[i, j] * factor
     return out
+
+
+@summing_kernel
+def survey(A: np.ndarray) -> np.ndarray:
+    """The columns' sums, and their sums of squares."""
+    sums, squares = np.zeros(A.shape[1]), np.zeros(A.shape[1])
+    for i in range(A.shape[0]):
+        for j in range(A.shape[1]):
+            sums[j] += A[i, j]
+            squares[j] += A[i, j] * A[i, j]
+    return np.stack((sums, squares))
+
+
+@summing_kernel
+def misfit(A: np.ndarray, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
+    """A^T (A x - b) and ||A x - b||^2 for one target, reading A from memory once."""
+    out, total, last = np.zeros(x.size), 0.0, len(A) - 1
+    for i in range(0, len(A), 4):  # four rows share each access to x and to the result
+        a0, a1, a2, a3 = A[i], A[min(i + 1, last)], A[min(i + 2, last)], A[min(i + 3, last)]
+        r0 = r1 = r2 = r3 = 0.0
+        for j in range(x.size):
+            r0, r1 = r0 + a0[j] * x[j], r1 + a1[j] * x[j]
+            r2, r3 = r2 + a2[j] * x[j], r3 + a3[j] * x[j]
+        r0, r1 = r0 - b[i], r1 - b[i + 1] if i + 1 <= last else 0.0
+        r2, r3 = r2 - b[i + 2] if i + 2 <= last else 0.0, r3 - b[i + 3] if i + 3 <= last else 0.0
+        total += r0 * r0 + r1 * r1 + r2 * r2 + r3 * r3
+        for j in range(x.size):
+            out[j] += r0 * a0[j] + r1 * a1[j] + r2 * a2[j] + r3 * a3[j]
+    return out, total

@@ -22,7 +22,7 @@ def entries(left: Array, right: Array, rows: Array, columns: Array) -> Array:
 def improve_rows(
     indptr: Array, indices: Array, data: Array, right: Array, ridge: Array, left: Array
 ) -> None:
-    """Lower each row's ``||data - right[indices] @ u||^2 + sum(ridge |u|^2)`` by coordinate descent.
+    """Coordinate descent on each row's ``||data - right[indices] @ u||^2 + sum(ridge |u|^2)``.
 
     The columns of `right` are orthogonal, so on a sample of its rows a few passes nearly solve it.
     """

@@ -11,7 +11,9 @@ from .jit import kernel, shared, summing_kernel
 
 MIXED, LP, CAD, MCP, SCAD, ZERO = range(6)
 
+Array = np.ndarray
 Shape = tuple[float, float, float]
+_STRIP = 512
 
 
 @shared
@@ -138,16 +140,81 @@ def prox(
     return value
 
 
-@summing_kernel
-def prox_plain(shape: Shape, z: np.ndarray, alpha: float, out: np.ndarray) -> float:
-    """`prox` for an unweighted MIXED penalty on real entries, in a form that vectorises."""
+# The kernels below serve unweighted MIXED penalties of real entries, in forms that vectorise.
+# They look along a line z + t dz without storing it: on large problems, memory sets the pace.
+
+
+@shared
+def _constants(shape: Shape, alpha: float) -> Shape:
     l0, l1, l2 = shape
-    u, o, value = z.ravel(), out.ravel(), 0.0
-    scale, least = 1 / (1 + alpha * l2), math.sqrt(2 * alpha * l0 * (1 + alpha * l2))
+    return alpha * l1, math.sqrt(2 * alpha * l0 * (1 + alpha * l2)), 1 / (1 + alpha * l2)
+
+
+@shared
+def _plain(shape: Shape, constants: Shape, t: float) -> tuple[float, float]:
+    """The prox of a size t, and its penalty."""
+    shift, least, scale = constants
+    kept = t - shift > least
+    size = (t - shift) * scale if kept else 0.0
+    return size, (shape[0] if kept else 0.0) + size * (shape[1] + 0.5 * shape[2] * size)
+
+
+@summing_kernel
+def probe_entries(shape: Shape, z: Array, t: float, dz: Array, alpha: float) -> Shape:
+    """At z + t dz with its prox w: R(w), ||z - w||^2 and <z - w, dz>."""
+    u, du, constants = z.ravel(), dz.ravel(), _constants(shape, alpha)
+    value = distance = slope = 0.0
     for i in range(u.size):
-        soft = abs(u[i].real) - alpha * l1
-        kept = soft > least
-        size = soft * scale
-        o[i] = math.copysign(size, u[i].real) if kept else 0.0
-        value += l0 + size * (l1 + 0.5 * l2 * size) if kept else 0.0
-    return value
+        entry = (u[i] + t * du[i]).real
+        size, penalty = _plain(shape, constants, abs(entry))
+        pull = entry - math.copysign(size, entry)
+        value, distance, slope = value + penalty, distance + pull * pull, slope + pull * du[i].real
+    return value, distance, slope
+
+
+@kernel
+def move_entries(
+    shape: Shape, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array
+) -> None:
+    """z += t dz, w = prox(z), pull = z - w."""
+    u, du, gap, o = z.ravel(), dz.ravel(), pull.ravel(), w.ravel()
+    constants = _constants(shape, alpha)
+    for i in range(u.size):
+        entry = (u[i] + t * du[i]).real
+        shrunk = math.copysign(_plain(shape, constants, abs(entry))[0], entry) + 0.0
+        u[i], o[i], gap[i] = entry, shrunk, entry - shrunk
+
+
+@summing_kernel
+def probe_pairs(shape: Shape, z: Array, t: float, dz: Array, alpha: float) -> Shape:
+    """`probe_entries` for the lengths of the columns of a 2 x n array: an image's gradients."""
+    constants, value, distance, slope = _constants(shape, alpha), 0.0, 0.0, 0.0
+    for i in range(z.shape[1]):
+        a, b = z[0, i] + t * dz[0, i], z[1, i] + t * dz[1, i]
+        length = math.sqrt(a * a + b * b)
+        size, penalty = _plain(shape, constants, length)
+        value, distance = value + penalty, distance + (length - size) ** 2
+        slope += (1 - size / max(length, 1e-300)) * (a * dz[0, i] + b * dz[1, i])
+    return value, distance, slope
+
+
+@kernel
+def move_pairs(
+    shape: Shape, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array
+) -> None:
+    """`move_entries` for the same. It works in strips, whose simple loops vectorise."""
+    constants, kept = _constants(shape, alpha), np.empty(_STRIP)
+    for start in range(0, z.shape[1], _STRIP):
+        stop = min(start + _STRIP, z.shape[1])
+        for row in range(2):
+            u, du = z[row][start:stop], dz[row][start:stop]
+            for i in range(u.size):
+                u[i] += t * du[i]
+        a, b = z[0][start:stop], z[1][start:stop]
+        for i in range(a.size):
+            length = math.sqrt(a[i] * a[i] + b[i] * b[i])
+            kept[i] = _plain(shape, constants, length)[0] / max(length, 1e-300)
+        for row in range(2):
+            u, o, gap = z[row][start:stop], w[row][start:stop], pull[row][start:stop]
+            for i in range(u.size):
+                o[i], gap[i] = u[i] * kept[i], u[i] - u[i] * kept[i]

@@ -64,13 +64,17 @@ def adjoint(indptr: Array, indices: Array, data: Array, y: Array, start: Any, d:
 
 
 @kernel
-def gram(indptr: Array, indices: Array, data: Array, x: Array) -> Array:
-    """The rows' share of A^H A x, reading each row from memory once."""
-    out = np.zeros(x.shape, x.dtype)
+def misfit(indptr: Array, indices: Array, data: Array, x: Array, b: Array, start: int) -> Any:
+    """The rows' share of A^H (A x - b) and of ||A x - b||^2, reading each row from memory once.
+
+    Their entries of b begin at `start`. An empty b stands for zero.
+    """
+    out, squares = np.zeros(x.shape, x.dtype), 0.0
     for target in range(x.shape[0]):
         u, o = x[target], out[target]
         for i in range(indptr.size - 1):
-            first, last, total = indptr[i], indptr[i + 1], 0.0
+            first, last = indptr[i], indptr[i + 1]
+            total = -b[target, start + i] if b.size else 0.0
             if data.size:
                 other, e = 0.0, first
                 while e + _ONE < last:  # two sums, since each addition waits for the last
@@ -85,12 +89,13 @@ def gram(indptr: Array, indices: Array, data: Array, x: Array) -> Array:
                     total += u[indices[e]]
                 for e in range(first, last):
                     o[indices[e]] += total
-    return out
+            squares += (total.conjugate() * total).real
+    return out, squares
 
 
 @kernel
 def gram_of_indicators(indices: Array, row: tuple[int, ...], x: Array) -> Array:
-    """`gram` where every row holds as many ones as `row` is long, as in a one-hot design.
+    """A^T A x where every row holds as many ones as `row` is long, as in a one-hot design.
 
     A tuple's length is known at compile time, so the inner loops unroll.
     """

@@ -1,11 +1,11 @@
-"""Forward differences along the middle axis of arrays shaped (outer, length, inner).
+"""Differences and filters along the middle axis of arrays shaped (outer, length, inner).
 
-An output as long as the input has a last difference: it wraps round if `periodic`, else it is zero.
+If there are as many differences as points, the last wraps round if `periodic`, else it is zero.
 """
 
 import numpy as np
 
-from .jit import kernel
+from .jit import kernel, summing_kernel
 
 
 @kernel
@@ -36,3 +36,27 @@ def add_adjoint(y: np.ndarray, periodic: bool, sign: float, out: np.ndarray) -> 
         for j in range(inner if periodic and length > 1 else 0):
             o[j] += v[body + j]
             o[body + j] += sign * v[body + j]
+
+
+@summing_kernel
+def filter_axis(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """Periodic convolution along the middle axis with the even filter whose half is `taps`."""
+    out, (length, inner), reach = np.empty_like(x), x.shape[1:], taps.size - 1
+    line = np.empty(length + 2 * reach)
+    for i in range(x.shape[0]):
+        if inner == 1:  # along the contiguous axis, through a copy with its ends wrapped round
+            u = x[i].ravel()
+            for j in range(length):
+                line[reach + j] = u[j]
+            for j in range(reach):
+                line[j], line[reach + length + j] = u[length - reach + j], u[j]
+        for row in range(1 if inner == 1 else length):
+            o = out[i].ravel() if inner == 1 else out[i, row]
+            o[:] = 0.0
+            for lag in range(reach + 1):
+                behind = line[reach - lag :] if inner == 1 else x[i, (row - lag) % length]
+                ahead = line[reach + lag :] if inner == 1 else x[i, (row + lag) % length]
+                tap = taps[lag] if lag else taps[0] / 2
+                for j in range(o.size):
+                    o[j] += tap * (behind[j] + ahead[j])
+    return out

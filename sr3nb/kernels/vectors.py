@@ -5,7 +5,7 @@ BLAS is avoided: its threads keep spinning after a call and would slow the spars
 
 import numpy as np
 
-from .jit import kernel, summing_kernel
+from .jit import kernel, shared, summing_kernel
 
 
 @summing_kernel
@@ -72,11 +72,65 @@ def distance_and_slope(z: np.ndarray, w: np.ndarray, dz: np.ndarray) -> tuple[fl
 
 
 @kernel
-def scale_columns(a: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    out = np.empty_like(a)
+def adopt(z: np.ndarray, trial: np.ndarray, w: np.ndarray) -> None:
+    """z = trial, and trial -= w."""
+    u, v, shrunk = z.ravel(), trial.ravel(), w.ravel()
+    for i in range(u.size):
+        u[i] = v[i]
+        v[i] -= shrunk[i]
+
+
+@summing_kernel
+def keep_image(
+    kept: np.ndarray, image: np.ndarray, p: np.ndarray, gradient: np.ndarray, squares: np.ndarray
+) -> tuple[float, float, float]:
+    """Copy `image`, and return <gradient, p>, <image, p> and the sum of squares |p|^2."""
+    slope = curvature = size = 0.0
+    for target in range(p.shape[0]):
+        for j in range(p.shape[1]):
+            kept[target, j], along = image[target, j], p[target, j].conjugate()
+            slope += (along * gradient[target, j]).real
+            curvature += (along * image[target, j]).real
+            size += squares[j] * (along * p[target, j]).real
+    return slope, curvature, size
+
+
+@kernel
+def step(x: np.ndarray, t: float, p: np.ndarray, move: np.ndarray) -> None:
+    """move = t p, and x += move."""
+    u, v, kept = x.ravel(), p.ravel(), move.ravel()
+    for i in range(u.size):
+        kept[i] = t * v[i]
+        u[i] += t * v[i]
+
+
+@summing_kernel
+def renew(
+    g: np.ndarray, a: np.ndarray, t: float, b: np.ndarray, change: np.ndarray, move: np.ndarray
+) -> float:
+    """g = a + t b, with its `change` kept; return <change, move>."""
+    o, u, v, kept, s = g.ravel(), a.ravel(), b.ravel(), change.ravel(), move.ravel()
+    total = 0.0
+    for i in range(o.size):
+        new = u[i] + t * v[i]
+        difference = new - o[i]
+        o[i], kept[i] = new, difference
+        total += (difference.conjugate() * s[i]).real
+    return total
+
+
+@kernel
+def rescale(out: np.ndarray, t: float, a: np.ndarray, scale: np.ndarray) -> None:
+    """out = t a diag(scale)."""
     for target in range(a.shape[0]):
         for j in range(a.shape[1]):
-            out[target, j] = a[target, j] * scale[j]
+            out[target, j] = t * scale[j] * a[target, j]
+
+
+@shared
+def scale_columns(a: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    out = np.empty_like(a)
+    rescale(out, 1.0, a, scale)
     return out
 
 

@@ -87,7 +87,8 @@ class Chooser:
         """The steps expected without a factor. If m < d, H has the eigenvalues of kappa C^H C."""
         m, d = self.A.shape
         if not self._wide:
-            return _PLAIN_STEPS
+            easy = self.targets == 1 and self.C.has_diagonal_gram and self.A.is_incoherent
+            return _FACTORED_STEPS if easy else _PLAIN_STEPS
         spread = self.A.squared_norm / m / (self.kappa * self.C.squared_norm / d or 1.0)
         return _PLAIN_STEPS * min(max(spread, 1.0), 100.0) ** 0.5
 

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from ..kernels import vectors
 from ..operators._maps import transforms
 from ..operators._maps.base import Map
 from ..operators._maps.dense import READ
 from . import dense
-from .base import Inverse, Solver
+from .base import Inverse, Solver, positive
 
 
 class Diagonal(Solver):
@@ -34,6 +35,25 @@ class _Multiplier:
         return transforms.multiply(self._basis, self._values, rhs)
 
 
+class _ScaledMultiplier:
+    """A multiplier between two diagonals; in single precision where that can precondition."""
+
+    def __init__(self, basis: str, eigenvalues: np.ndarray, scale: np.ndarray) -> None:
+        self._basis, self._largest, self._scale = basis, eigenvalues.max(), scale
+        single = eigenvalues.size > 10_000 and eigenvalues.min() > 1e-4 * self._largest
+        values = self._largest / np.maximum(eigenvalues, 1e-12 * self._largest)
+        self._values = values.astype(np.float32) if single else values
+
+    def apply(self, rhs: np.ndarray) -> np.ndarray:
+        size = np.sqrt(vectors.dot(rhs, rhs)) or 1.0  # single precision has a narrow range
+        dtype = np.result_type(self._values, np.complex64 if rhs.dtype.kind == "c" else np.float32)
+        scaled, out = np.empty(rhs.shape, dtype), np.empty_like(rhs)
+        vectors.rescale(scaled, 1 / size, rhs, self._scale)
+        scaled = transforms.multiply(self._basis, self._values, scaled)
+        vectors.rescale(out, size / self._largest, scaled, self._scale)
+        return out
+
+
 class Fourier(Solver):
     """By the FFT for periodic edges, and by the cosine transform for free ones."""
 
@@ -52,10 +72,17 @@ class Fourier(Solver):
         self._data, self._relaxation = A.spectrum.values, kappa * C.spectrum.values
         self._basis = C.spectrum.basis if A.spectrum.basis == "any" else A.spectrum.basis
         self.apply_cost = transforms.cost(A.shape[1])
-        self.build_cost = 10 * self.apply_cost
+        self.build_cost = 15 * self.apply_cost
 
     def inverse(self, stiffness: np.ndarray) -> Inverse:
-        return _Multiplier(self._basis, self._data + max(stiffness.mean(), 1e-6) * self._relaxation)
+        mean = max(stiffness.mean(), 1e-3)
+        if mean == 1:
+            return _Multiplier(self._basis, self._data + self._relaxation)
+        # A transform sees only a uniform stiffness. Smooth modes find the soft places, so theirs
+        # is below the mean; rough modes feel the local one, which a diagonal half corrects for.
+        diagonal = positive(self.A.squares + self.kappa * self.C.weighted_squares(stiffness))
+        scale = np.sqrt(np.sqrt(diagonal.mean() / np.maximum(diagonal, 1e-4 * diagonal.mean())))
+        return _ScaledMultiplier(self._basis, self._data + mean**2 * self._relaxation, scale)
 
 
 class _Coupled:

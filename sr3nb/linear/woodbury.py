@@ -47,16 +47,29 @@ class Woodbury(Solver):
         super().__init__(A, C, kappa)
         self._order, self.exact = forecast.order, C.matrix is not None
         self.apply_cost = forecast.apply_cost + A.cost
-        self.build_cost = forecast.cost + outer_gram_cost(A)
+        self._forming = outer_gram_cost(A)
+        self.build_cost = forecast.cost + self._forming
+        self._base: tuple[np.ndarray, np.ndarray] | None = None
+        if not A.is_sparse:  # later factors update the first by the few columns that come free
+            self.build_cost = forecast.cost + self._forming * A.shape[0] / A.shape[1]
+
+    def _outer_gram(self, scale: np.ndarray) -> np.ndarray:
+        A = self.A.matrix
+        if self.A.is_sparse:
+            return SparseMap("A", sp.diags_array(np.sqrt(scale)) @ A.conj().T, 1).dense_gram()
+        if self._base is None:
+            self._base = scale, weighted_gram(A.conj().T, scale)
+        known, gram = self._base
+        if (scale < known).any():  # subtracting could lose digits
+            return weighted_gram(A.conj().T, scale)
+        changed = np.flatnonzero(scale != known)
+        return gram + weighted_gram(A[:, changed].conj().T, (scale - known)[changed])
 
     def _inner(self, scale: np.ndarray) -> Inverse:
-        B = self.A.matrix.conj().T
         if self._order is not None:
-            return sparse.factor(weighted_gram(B, scale) + sp.eye_array(B.shape[1]), self._order)
-        if sp.issparse(B):
-            inner = SparseMap("A", sp.diags_array(np.sqrt(scale)) @ B, 1).dense_gram()
-        else:
-            inner = weighted_gram(B, scale)
+            outer = weighted_gram(self.A.matrix.conj().T, scale)
+            return sparse.factor(outer + sp.eye_array(self.A.shape[0]), self._order)
+        inner = self._outer_gram(scale)
         np.fill_diagonal(inner, inner.diagonal() + 1)
         return dense.factor(inner)
 
@@ -64,5 +77,5 @@ class Woodbury(Solver):
         # The formula subtracts nearly equal terms where the diagonal is far below A^H A.
         diagonal = self.C.weighted_squares(self.kappa * stiffness)
         scale = 1 / positive(np.maximum(diagonal, 1e-7 * self.A.squares))
-        inner = interruptible(lambda: self._inner(scale), self.build_cost)
+        inner = interruptible(lambda: self._inner(scale), self.build_cost + self._forming)
         return WoodburyInverse(self.A, scale, inner)

@@ -71,6 +71,9 @@ def solve(
     task: Task, monitor: Monitor, regularizer: Regularizer, lam: float, tol: float
 ) -> Outcome:
     """Solve with no start given."""
+    known = task.null_solutions and not regularizer._leaves_free and Zero() in task.null_solutions
+    if known and regularizer._limit() and (due := _null_if_due(task, regularizer, lam, tol)):
+        return due
     descent = new_descent(task, monitor)
     if regularizer.convex:
         return settle(descent, regularizer, lam, tol)

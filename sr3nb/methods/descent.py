@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..kernels import vectors
 from ..kernels.jit import compiled_form
 from ..linear.base import Inverse
 from ..regularizers.base import Regularizer
@@ -23,7 +24,7 @@ def _memory(task: Task, size: int) -> int:
     system = task.system
     if size <= 500 and not system.solver.exact:
         return min(2 * size + 10, 300)  # nearly full BFGS, which copes with any conditioning
-    return int(np.clip((system.step_cost + 1e5) / (6 * size), 3, 20 if size < 2000 else 6))
+    return int(np.clip((system.step_cost + 1e5) / (5 * size), 2, 20 if size < 2000 else 8))
 
 
 class Descent:
@@ -42,6 +43,13 @@ class Descent:
         if x is not None:
             self.state.x[:] = x
         self.fit = self._start()
+        self.state.z[:] = self._system.C.forward(self.state.x)
+
+    def shift(self, t: float, move: np.ndarray, image: np.ndarray) -> None:
+        """For plain least squares: go to x + t move, given A^H A move, with no product by A."""
+        self.fit.aim_at(move, image)
+        self.fit.move(t)
+        vectors.add(self.state.x, t, move)
         self.state.z[:] = self._system.C.forward(self.state.x)
 
     @property
@@ -68,8 +76,9 @@ class Descent:
     def _refresh(self, forget: bool = False) -> None:
         self._inverse = self._new_inverse(self._stiffness())
         self._compose()
-        if forget or (self._preconditioner.solver.exact and self.task.is_plain):
+        if forget or (self._preconditioner.is_newton and self.task.is_plain):
             self.state.counts[PAIRS] = 0  # a fresh factor knows more than the history
+        if forget or self._preconditioner.solver.exact:
             self._aim()
 
     def _compose(self) -> None:
@@ -81,9 +90,8 @@ class Descent:
 
     def _evaluate(self) -> None:
         self._compose()
-        self.state.numbers[ENVELOPE] = loop.probe(self._model, self.state, 0.0, self.state.z)[0]
+        loop.evaluate(self._model, self.state)
         self.state.numbers[FLOOR] = self.state.numbers[FLOOR] or self.task.floor(self.objective)
-        loop.set_gradient(self._model, self.state)
         self._aim()
 
     def _aim(self) -> None:

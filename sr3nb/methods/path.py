@@ -30,34 +30,41 @@ class _Follower:
     def __init__(self, regularizer: Regularizer, method: str) -> None:
         self._regularizer, self._method = regularizer, method
         self._descent: Descent | None = None
-        self.trail: list[tuple[float, np.ndarray]] = []
+        self._trail: list[tuple[float, np.ndarray, np.ndarray]] = []  # lam, x and the gradient
+
+    def _extrapolate(self, descent: Descent, lam: float) -> None:
+        """x is nearly linear in lam."""
+        (older_lam, older, older_gradient), (newer_lam, newer, newer_gradient) = self._trail
+        if older_lam > newer_lam:
+            reach = min((newer_lam - lam) / (older_lam - newer_lam), 2.0)
+            if descent.task.is_plain:
+                descent.shift(reach, newer - older, newer_gradient - older_gradient)
+            else:
+                descent.restart(newer + reach * (newer - older))
+
+    def _warm(self, lam: float, monitor: Monitor, task: Task, start: Outcome) -> Descent:
+        if self._descent is None or self._descent.task is not task:
+            self._descent = new_descent(task, monitor, start.x)
+        elif not np.array_equal(start.x, self._descent.state.x):
+            self._descent.restart(start.x)
+        elif len(self._trail) == 2 and self._trail[1][1] is start.x and self._regularizer.convex:
+            self._extrapolate(self._descent, lam)
+        self._descent.monitor = monitor
+        return self._descent
 
     def solve(
         self, lam: float, monitor: Monitor, task: Task, tol: float, start: Outcome | None
     ) -> Outcome:
-        regularizer = self._regularizer
+        R = self._regularizer
         if self._method != "auto":
             w = task.zeros(task.shape[0]) if start is None else start.w
-            return Proximal(task, monitor, regularizer, lam, w, self._method == "fista").minimize(
-                tol
-            )
+            return Proximal(task, monitor, R, lam, w, self._method == "fista").minimize(tol)
         if start is None:
-            return continuation.solve(task, monitor, regularizer, lam, tol)
-        x, trail = start.x, self.trail
-        if (
-            len(trail) == 2
-            and regularizer.convex
-            and trail[0][0] > trail[1][0]
-            and x is trail[1][1]
-        ):
-            (older_lam, older), (newer_lam, _) = trail  # x is nearly linear in lam
-            x = x + min((newer_lam - lam) / (older_lam - newer_lam), 2.0) * (x - older)
-        if self._descent is None or self._descent.task is not task:
-            self._descent = new_descent(task, monitor, x)
-        elif not np.array_equal(x, self._descent.state.x):
-            self._descent.restart(x)
-        self._descent.monitor = monitor
-        return continuation.settle(self._descent, regularizer, lam, tol)
+            outcome = continuation.solve(task, monitor, R, lam, tol)
+        else:
+            outcome = continuation.settle(self._warm(lam, monitor, task, start), R, lam, tol)
+        self._trail = [*self._trail[-1:], (lam, outcome.x, outcome.fit.gradient.copy())]
+        return outcome
 
 
 def follow(
@@ -73,5 +80,4 @@ def follow(
     for lam in lams:
         monitor = new_monitor()
         start = trimming.solve(task, partial(follower.solve, lam, monitor), tol, start)
-        follower.trail = [*follower.trail[-1:], (lam, start.x)]
         yield start, monitor

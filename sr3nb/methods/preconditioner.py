@@ -31,9 +31,15 @@ class Preconditioner:
         self._held: np.ndarray | None = None
         self.age, self.sharpness = 0, 1.0
 
+    @property
+    def is_newton(self) -> bool:
+        """Whether factors are exact and so cheap that there is a new one every few steps."""
+        return self.solver.exact and self._task.system.step_cost < 3e5
+
     def until_due(self, steps_so_far: int) -> int:
         """A refresh is due once the steps since the last have cost as much as it does."""
         worth = self._targets * self.solver.build_cost / (self._task.system.step_cost + 2e4)
+        worth *= 3 if self.solver.exact and not self.is_newton else 1
         rare = 0 if self.solver.exact else steps_so_far // 8
         return max(2, int(worth), rare) - self.age
 

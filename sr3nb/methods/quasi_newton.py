@@ -14,7 +14,7 @@ from ..kernels import vectors
 from ..kernels.jit import kernel, record, shared
 
 # Places in State.numbers.
-ENVELOPE, SLOPE, RESIDUAL, FLOOR = range(4)
+ENVELOPE, SLOPE, RESIDUAL, FLOOR, STRIDE = range(5)
 # Places in State.counts.
 AGE, PAIRS, LEAST_SPAN = range(3)
 WINDOW = 1024
@@ -33,14 +33,14 @@ class Model(NamedTuple):
 
 @record
 class State(NamedTuple):
-    """z = C x, w = prox(z), the gradient g and the next direction p; then the history."""
+    """z = C x, w = prox(z), the gradient g, the next direction p and z - w; then the history."""
 
     x: np.ndarray
     z: np.ndarray
     w: np.ndarray
     g: np.ndarray
     p: np.ndarray
-    trial: np.ndarray
+    pull: np.ndarray
     moves: np.ndarray
     changes: np.ndarray
     curvatures: np.ndarray
@@ -50,19 +50,18 @@ class State(NamedTuple):
 
 
 def new_state(x: np.ndarray, n: int, memory: int) -> State:
-    z, w, trial = (np.empty((len(x), n), x.dtype) for _ in range(3))
+    z, w, pull = (np.empty((len(x), n), x.dtype) for _ in range(3))
     moves, changes = (np.empty((memory, *x.shape), x.dtype) for _ in range(2))
     history = (moves, changes, np.zeros(memory), np.zeros(WINDOW))
     g, p = np.empty_like(x), np.empty_like(x)
-    return State(x.copy(), z, w, g, p, trial, *history, np.zeros(4), np.zeros(3, np.int64))
+    return State(x.copy(), z, w, g, p, pull, *history, np.zeros(5), np.zeros(3, np.int64))
 
 
 @shared
 def probe(model: Model, state: State, t: float, dz: np.ndarray) -> tuple[float, float]:
-    """The last two terms of f at z + t dz, and their slope. Sets `trial` and w to that point."""
-    vectors.combine(state.z, t, dz, state.trial)
-    penalty = model.R.shrink(state.trial, model.lam / model.kappa, state.w)
-    distance, slope = vectors.distance_and_slope(state.trial, state.w, dz)
+    """The last two terms of f at z + t dz, and their slope."""
+    alpha = model.lam / model.kappa
+    penalty, distance, slope = model.R.probe(state.z, t, dz, alpha, state.pull, state.w)
     return model.lam * penalty + model.kappa * distance / 2, model.kappa * slope
 
 
@@ -76,7 +75,8 @@ def _search(model: Model, state: State, dz: np.ndarray) -> tuple[float, float]:
     start, first_slope = state.numbers[ENVELOPE], state.numbers[SLOPE]
     slack = math.inf if model.convex else 1e-13 * (abs(start) + abs(model.fit.value()))
     low, low_slope, low_change = 0.0, first_slope, 0.0
-    high, high_slope, run, t = math.inf, 0.0, 0, 1.0
+    high, high_slope, run = math.inf, 0.0, 0
+    t = min(max(state.numbers[STRIDE], 0.3), 3.0) if state.counts[PAIRS] else 1.0
     for attempt in range(61):
         if attempt == 60:
             t = low
@@ -85,11 +85,11 @@ def _search(model: Model, state: State, dz: np.ndarray) -> tuple[float, float]:
         change, slope = change + envelope - start, slope + fit_slope
         lower = change < low_change + slack
         # Insist less as attempts go by; any lower point will do in the end.
-        wanted = 0.02 if attempt < 4 else 0.3 if attempt < 8 or model.convex else math.inf
+        wanted = 0.1 if attempt < 4 else 0.3 if attempt < 8 or model.convex else math.inf
         if attempt == 60 or (lower and abs(slope) <= -wanted * first_slope):
             break
         if lower and slope < 0:
-            bend = (slope - low_slope) / (t - low)
+            bend = (slope - low_slope) / (t - low) if t > low else 0.0
             low, low_slope, low_change, run = t, slope, change, max(run, 0) + 1
             if high == math.inf:
                 t = min(t - slope / bend, 100 * t) if bend > 0 else 4 * t
@@ -106,10 +106,12 @@ def _search(model: Model, state: State, dz: np.ndarray) -> tuple[float, float]:
     return t, envelope
 
 
-@shared
-def set_gradient(model: Model, state: State) -> None:
-    vectors.combine(state.z, -1.0, state.w, state.trial)
-    vectors.combine(model.fit.gradient, model.kappa, model.C.adjoint(state.trial), state.g)
+def evaluate(model: Model, state: State) -> None:
+    """Set w, the envelope and the gradient from z."""
+    still = np.zeros_like(state.z)
+    state.numbers[ENVELOPE] = probe(model, state, 0.0, still)[0]
+    model.R.commit(state.z, 0.0, still, model.lam / model.kappa, state.pull, state.w)
+    vectors.combine(model.fit.gradient, model.kappa, model.C.adjoint(state.pull), state.g)
 
 
 @shared
@@ -165,20 +167,21 @@ def descend(model: Model, state: State, steps: int, tol: float) -> int:
         if state.numbers[RESIDUAL] <= tol or not state.numbers[SLOPE] < 0:
             return step
         model.fit.aim(state.p)
-        t, envelope = _search(model, state, model.C.forward(state.p))
+        dz = model.C.forward(state.p)
+        t, envelope = _search(model, state, dz)
+        model.R.commit(state.z, t, dz, model.lam / model.kappa, state.pull, state.w)
         if t == 0:
             return step
         slot = state.counts[PAIRS] % len(state.curvatures)
         move, change = state.moves[slot], state.changes[slot]
-        vectors.assign(move, t, state.p)
-        vectors.add(state.x, 1.0, move)
-        vectors.assign(state.z, 1.0, state.trial)
+        vectors.step(state.x, t, state.p, move)
         model.fit.move(t)
-        vectors.assign(change, -1.0, state.g)
-        set_gradient(model, state)
-        state.curvatures[slot] = vectors.add_dot(change, 1.0, state.g, move)
+        pull = model.C.adjoint(state.pull)
+        state.curvatures[slot] = vectors.renew(
+            state.g, model.fit.gradient, model.kappa, pull, change, move
+        )
         state.drops[state.counts[AGE] % WINDOW] = -t * state.numbers[SLOPE] / 2
-        state.numbers[ENVELOPE] = envelope
+        state.numbers[ENVELOPE], state.numbers[STRIDE] = envelope, t
         state.counts[AGE] += 1
         state.counts[PAIRS] += 1
         set_direction(model, state)

@@ -56,11 +56,14 @@ class Quadratic(NamedTuple):
         return 1.0
 
     def aim(self, p: np.ndarray) -> None:
-        vectors.assign(self.image, 1.0, self.A.gram(p))
-        self.numbers[_SLOPE] = vectors.dot(self.gradient, p)
+        self.aim_at(p, self.A.gram(p))
+
+    def aim_at(self, p: np.ndarray, image: np.ndarray) -> None:
+        slope, curvature, size = vectors.keep_image(
+            self.image, image, p, self.gradient, self.squares
+        )
         # Along a null vector of A, slope and curvature are both rounding; keep their ratio sane.
-        rounding = 1e-15 * vectors.weighted_squares(p, self.squares)
-        self.numbers[_CURVATURE] = max(vectors.dot(self.image, p), rounding)
+        self.numbers[_SLOPE], self.numbers[_CURVATURE] = slope, max(curvature, 1e-15 * size)
 
     def along(self, t: float) -> tuple[float, float]:
         slope, curvature = self.numbers[_SLOPE], self.numbers[_CURVATURE]
@@ -86,9 +89,8 @@ class LeastSquares:
         return LeastSquares(self.b * ~rows)
 
     def start(self, system: System, x: np.ndarray) -> Quadratic:
-        residual = system.A.forward(x) - self.b if x.any() else -self.b
-        numbers = np.array([vectors.dot(residual, residual) / 2, 0.0, 0.0])
-        gradient = system.A.adjoint(residual)
+        gradient, squares = system.A.misfit(x, self.b)
+        numbers = np.array([squares / 2, 0.0, 0.0])
         return Quadratic(system.solver.A, system.A.squares, gradient, np.empty_like(x), numbers)
 
 

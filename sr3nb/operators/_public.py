@@ -67,11 +67,7 @@ class Convolution(Structured):
             )
         if (np.array(weights.shape) > grid).any():
             raise ValueError(f"kernel of shape {weights.shape} is larger than the image, {grid}")
-        padded = np.zeros(grid, weights.dtype)
-        padded[tuple(map(slice, weights.shape))] = weights
-        padded = np.roll(padded, [-(n // 2) for n in weights.shape], tuple(range(len(grid))))
-        inner = ConvolutionMap(np.fft.fftn(padded), weights.dtype.kind == "c")
-        self._hold(inner, kernel=weights.copy(), shape=grid)
+        self._hold(ConvolutionMap(weights, grid), kernel=weights.copy(), shape=grid)
 
 
 def check_mask(observed: ArrayLike) -> np.ndarray:

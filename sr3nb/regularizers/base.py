@@ -8,15 +8,38 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from ..kernels import vectors
+from ..kernels.jit import shared
 
 Shape = tuple[int, ...]
+
+
+Array = np.ndarray
+Sums = tuple[float, float, float]
 
 
 class Prox(Protocol):
     """A regularizer fitted to one shape of w, acting on arrays with one row a target."""
 
-    def shrink(self, z: np.ndarray, alpha: float, out: np.ndarray) -> float:
+    def shrink(self, z: Array, alpha: float, out: Array) -> float:
         """Write the prox into `out`, and return R(out)."""
+
+    def probe(self, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array) -> Sums:
+        """R(w), ||z - w||^2 and <z - w, dz> at z + t dz. `pull` and `w` are work space."""
+        return probe_by_shrinking(self, z, t, dz, alpha, pull, w)
+
+    def commit(self, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array) -> None:
+        """Move z to the point last probed, and leave its prox in `w` and z - w in `pull`."""
+        vectors.adopt(z, pull, w)
+
+
+@shared
+def probe_by_shrinking(
+    R: Any, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array
+) -> Sums:
+    vectors.combine(z, t, dz, pull)
+    penalty = R.shrink(pull, alpha, w)
+    distance, slope = vectors.distance_and_slope(pull, w, dz)
+    return penalty, distance, slope
 
 
 def to_rows(array: np.ndarray) -> np.ndarray:
@@ -166,7 +189,7 @@ class Regularizer(ABC):
         return self._arguments.get("weights") is not None
 
 
-class _Transposing:
+class _Transposing(Prox):
     def __init__(self, regularizer: Regularizer, shape: Shape) -> None:
         self._regularizer, self._shape = regularizer, shape
 

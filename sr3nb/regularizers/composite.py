@@ -7,8 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from ..kernels import projections
-from .base import Regularizer, Shape, broadcast, check_regularizer, check_weights, to_rows
+from ..kernels import penalties, projections
+from .base import (
+    Array,
+    Prox,
+    Regularizer,
+    Shape,
+    Sums,
+    broadcast,
+    check_regularizer,
+    check_weights,
+    to_rows,
+)
 from .constraints import is_near
 from .penalties import L1, Penalty
 
@@ -52,14 +62,17 @@ class _OfModuli(Regularizer):
         return True
 
 
-class _GroupProx:
-    def __init__(self, group: "Group", shape: Shape) -> None:
+class _GroupProx(Prox):
+    def __init__(self, group: "Group", shape: Shape, dtype: np.dtype) -> None:
         self.positive, self.count = group.positive, group._count
         labels = to_rows(broadcast("groups", group._labels, shape)).ravel()
         cyclic = labels.size % self.count == 0
         cyclic = cyclic and (labels.reshape(-1, self.count) == np.arange(self.count)).all()
         self.labels = labels[:0] if cyclic else labels
         self.outer = group._outer._bind((self.count,), np.dtype(float))
+        # Plain penalties of real pairs (i, i + n/2), as in isotropic TV, have kernels of their own.
+        pairs = cyclic and labels.size == 2 * self.count and dtype.kind == "f" and not self.positive
+        self.paired = self.outer.parameters if pairs and getattr(self.outer, "plain", 0) else None
 
     def split(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The entries that the prox acts on, and their groups' norms."""
@@ -72,6 +85,17 @@ class _GroupProx:
         value = self.outer.shrink(norms[None], alpha, sizes)
         projections.resize_groups(entries, self.labels, norms, sizes[0], out.ravel())
         return value
+
+    def probe(self, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array) -> Sums:
+        if self.paired is None:
+            return super().probe(z, t, dz, alpha, pull, w)
+        return penalties.probe_pairs(self.paired, z.reshape(2, -1), t, dz.reshape(2, -1), alpha)
+
+    def commit(self, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array) -> None:
+        if self.paired is None:
+            return super().commit(z, t, dz, alpha, pull, w)
+        z, dz, pull, w = (array.reshape(2, -1) for array in (z, dz, pull, w))
+        penalties.move_pairs(self.paired, z, t, dz, alpha, pull, w)
 
 
 class Group(_OfModuli):
@@ -121,7 +145,7 @@ class Group(_OfModuli):
         self._keep_outer(acting, groups=given, outer=outer, weights=weights, positive=positive)
 
     def _bind(self, shape: Shape, dtype: np.dtype) -> _GroupProx:
-        return _GroupProx(self, shape)
+        return _GroupProx(self, shape, dtype)
 
     def _moduli(self, z: np.ndarray) -> np.ndarray:
         return self._bind(z.shape, z.dtype).split(to_rows(z))[1]

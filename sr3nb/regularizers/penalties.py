@@ -7,8 +7,18 @@ from numpy.typing import ArrayLike
 
 from .. import _checks
 from ..kernels import penalties as kernels
+from ..kernels import vectors
 from ..kernels.jit import record
-from .base import Regularizer, Shape, broadcast, check_weights, to_rows
+from .base import (
+    Array,
+    Regularizer,
+    Shape,
+    Sums,
+    broadcast,
+    check_weights,
+    probe_by_shrinking,
+    to_rows,
+)
 
 
 @record
@@ -19,10 +29,19 @@ class Entrywise(NamedTuple):
     positive: bool
     plain: bool
 
-    def shrink(self, z: np.ndarray, alpha: float, out: np.ndarray) -> float:
-        if self.plain:
-            return kernels.prox_plain(self.parameters, z, alpha, out)
+    def shrink(self, z: Array, alpha: float, out: Array) -> float:
         return kernels.prox(self.kind, self.parameters, self.weights, self.positive, z, alpha, out)
+
+    def probe(self, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array) -> Sums:
+        if self.plain:
+            return kernels.probe_entries(self.parameters, z, t, dz, alpha)
+        return probe_by_shrinking(self, z, t, dz, alpha, pull, w)
+
+    def commit(self, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array) -> None:
+        if self.plain:
+            kernels.move_entries(self.parameters, z, t, dz, alpha, pull, w)
+        else:
+            vectors.adopt(z, pull, w)
 
 
 class Penalty(Regularizer):

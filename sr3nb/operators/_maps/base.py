@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ...kernels import dense, sparse
+from ...kernels import dense, sparse, vectors
 from ...kernels.jit import record
 
 IDENTITY, DENSE, GRAM, CSR = range(4)
@@ -117,6 +117,11 @@ class Map(ABC):
     def gram(self, x: np.ndarray) -> np.ndarray:
         return self._apply(self._gram, x)
 
+    def misfit(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
+        """A^H (A x - b) and ||A x - b||^2."""
+        residual = self.forward(x) - b if x.any() else -b
+        return self.adjoint(residual), vectors.dot(residual, residual)
+
     def as_operator(self) -> LinearOperator:
         def on_vector(product: Callable[[np.ndarray], np.ndarray]) -> Callable[..., np.ndarray]:
             return lambda v: product(np.array(v, np.result_type(v, float)).reshape(1, -1))[0]
@@ -135,11 +140,13 @@ class Map(ABC):
         """The diagonal of A^H diag(weights) A, exact or estimated."""
         return self.squares * weights.mean()
 
+    def _means(self) -> np.ndarray:
+        return self.adjoint(np.full((1, self.shape[0]), self.shape[0] ** -0.5))[0]
+
     @cached_property
     def offset(self) -> Offset | None:
         """The columns' means, if they dominate some columns."""
-        m = self.shape[0]
-        means = self.adjoint(np.full((1, m), m**-0.5))[0]
+        m, means = self.shape[0], self._means()
         dominated = abs(means) ** 2 > 0.9 * self.squares
         if m < 3 or np.count_nonzero(dominated) < 2:
             return None
@@ -176,6 +183,11 @@ class Map(ABC):
     def dense_gram(self) -> np.ndarray:
         """A^H A, where its cost is finite. Callers do not write into it."""
         raise NotImplementedError
+
+    @property
+    def is_incoherent(self) -> bool:
+        """Whether the columns are known to be nearly orthogonal."""
+        return False
 
     def heavy_block(self, light: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """A few columns with squared norms above `light`, and their Gram matrix, if cheap."""

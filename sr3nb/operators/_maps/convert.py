@@ -81,4 +81,4 @@ def as_map(name: str, given: Any, threads: int) -> Map:
         raise ValueError(f"{name} is empty: it has shape {given.shape}")
     if is_operator:
         return _structure(name, given) or OpaqueMap(name, given)
-    return SparseMap(name, given, threads) if sp.issparse(given) else DenseMap(name, given)
+    return SparseMap(name, given, threads) if sp.issparse(given) else DenseMap(name, given, threads)

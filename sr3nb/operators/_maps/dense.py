@@ -1,12 +1,14 @@
-"""Dense matrices, on BLAS."""
+"""Dense matrices."""
 
+import itertools
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ... import _checks
-from ...kernels.threads import interruptible
+from ...kernels import dense
+from ...kernels.threads import interruptible, spread
 from .base import DENSE, GRAM, Map, Matrix, frozen
 
 FLOP = 0.01  # nominal nanoseconds in a matrix product
@@ -14,13 +16,51 @@ READ = 0.12  # and for reading an entry
 
 
 class DenseMap(Map):
-    def __init__(self, name: str, entries: np.ndarray) -> None:
-        self._entries = entries if entries.flags.f_contiguous else np.ascontiguousarray(entries)
-        self.shape = (entries.shape[0], entries.shape[1])
+    def __init__(self, name: str, entries: np.ndarray, threads: int = 1) -> None:
+        by_columns = entries.flags.f_contiguous and not entries.flags.c_contiguous
+        self._entries = entries if by_columns else frozen(entries)
+        self.shape, self.threads = (entries.shape[0], entries.shape[1]), threads
         self.is_complex = entries.dtype.kind == "c"
-        self.cost = 2 * READ * entries.size * (1 + self.is_complex)
+        self._fused = not by_columns and not self.is_complex
+        self.cost = READ * entries.size * (1.3 if self._fused else 2 + 2 * self.is_complex)
+        edges = np.linspace(
+            0, len(entries), 1 + min(threads, 1 + entries.size // 2_000_000), dtype=int
+        )
+        self._parts = [slice(*pair) for pair in itertools.pairwise(edges)]
         self._gram_matrix: np.ndarray | None = None
         _checks.squares(name, self.squared_norm, entries)
+
+    def misfit(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
+        if not self._fused or len(x) > 1 or x.dtype.kind == "c":
+            return super().misfit(x, b)
+        parts = spread(
+            lambda rows: dense.misfit(self._entries[rows], x[0], b[0, rows]), self._parts
+        )
+        return sum(part[0] for part in parts)[None], sum(part[1] for part in parts)
+
+    def _gram(self, x: np.ndarray) -> np.ndarray:
+        if not self._fused or len(x) > 1:
+            return super()._gram(x)
+        return self.misfit(x, np.zeros((1, self.shape[0])))[0]
+
+    @cached_property
+    def _survey(self) -> np.ndarray:
+        return np.sum(spread(lambda rows: dense.survey(self._entries[rows]), self._parts), axis=0)
+
+    def _means(self) -> np.ndarray:
+        return self._survey[0] / self.shape[0] ** 0.5 if self._fused else super()._means()
+
+    @property
+    def is_incoherent(self) -> bool:
+        """Judged from a few runs of neighbouring columns, on a sample of the rows."""
+        m, d = self.shape
+        if m < 4 * d or d < 64:
+            return False
+        columns = (np.linspace(0, d - 8, 4, dtype=int)[:, None] + np.arange(8)).ravel()
+        sample = self._entries[:: 1 + m // 2000][:, columns]
+        sample = sample / np.maximum(np.linalg.norm(sample, axis=0), 1e-300)
+        overlap = abs(np.einsum("ij,ik->jk", sample.conj(), sample))[np.triu_indices(32, 1)] ** 2
+        return bool(d * (overlap.mean() - 1 / len(sample)) < 0.2)
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         return x @ self._entries.T
@@ -30,6 +70,8 @@ class DenseMap(Map):
 
     @cached_property
     def squares(self) -> np.ndarray:
+        if self._fused:
+            return self._survey[1]
         parts = [self._entries.real, self._entries.imag] if self.is_complex else [self._entries]
         return np.sum([np.einsum("ij,ij->j", part, part) for part in parts], axis=0)
 

@@ -81,8 +81,7 @@ class OpaqueMap(Map):
     @cached_property
     def _columns(self) -> Offset:
         """The means exactly; the squared norms of the centred columns by random probes."""
-        m, rng = self.shape[0], np.random.default_rng(1)
-        means = self.adjoint(np.full((1, m), m**-0.5))[0]
+        means, rng = self._means(), np.random.default_rng(1)
         if min(self.shape) <= _COLUMN_PROBES:
             squares = self._probe(rng.standard_normal, _COLUMN_PROBES)
             return Offset(means, np.maximum(squares - abs(means) ** 2, 1e-14 * squares))

@@ -2,7 +2,8 @@
 
 import itertools
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import iadd
 from typing import Any
 
 import numpy as np
@@ -89,10 +90,7 @@ class SparseMap(Map):
         return all(increasing)
 
     def _sum(self, task: Callable[[np.ndarray, int], np.ndarray]) -> np.ndarray:
-        total, *others = spread(lambda part: task(*part), self._parts)
-        for other in others:
-            total += other
-        return total
+        return reduce(iadd, spread(lambda part: task(*part), self._parts))
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         out = np.empty((len(x), self.shape[0]), x.dtype)
@@ -110,7 +108,16 @@ class SparseMap(Map):
             return self._sum(
                 lambda rows, _: kernels.gram_of_indicators(indices[rows[0] : rows[-1]], row, x)
             )
-        return self._sum(lambda rows, _: kernels.gram(rows, indices, self._data, x))
+        return self.misfit(x, np.empty((0, 0), x.dtype))[0]
+
+    def misfit(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
+        if self.is_complex != (x.dtype.kind == "c"):
+            return super().misfit(x, b)
+        indices, data = self._packed[0], self._data
+        parts = spread(
+            lambda part: kernels.misfit(part[0], indices, data, x, b, part[1]), self._parts
+        )
+        return reduce(iadd, (part[0] for part in parts)), sum(part[1] for part in parts)
 
     @cached_property
     def _packed(self) -> tuple[np.ndarray, tuple[int, ...]]:

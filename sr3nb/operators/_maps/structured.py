@@ -1,7 +1,7 @@
 """Maps whose Gram matrices have a form that `Problem` can invert directly."""
 
 import math
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -85,14 +85,31 @@ class DifferenceMap(Map):
         return Spectrum("fourier" if self._periodic else "cosine", values)
 
 
+def _autocorrelations(kernel: np.ndarray) -> list[np.ndarray] | None:
+    """For a small real kernel that is an outer product: each factor's, from lag 0 on."""
+    peak = np.unravel_index(abs(kernel).argmax(), kernel.shape)
+    if kernel.dtype.kind == "c" or max(kernel.shape) > 16 or kernel[peak] == 0:
+        return None
+    lines = [kernel[(*peak[:i], slice(None), *peak[i + 1 :])] for i in range(kernel.ndim)]
+    lines[1:] = [line / kernel[peak] for line in lines[1:]]
+    if abs(reduce(np.multiply.outer, lines) - kernel).max() > 1e-15 * abs(kernel[peak]):
+        return None
+    return [np.correlate(line, line, "full")[line.size - 1 :].copy() for line in lines]
+
+
 class ConvolutionMap(Map):
-    """Multiplication of the Fourier transform by `symbol`."""
+    """Periodic convolution on a grid, with the kernel's centre at index ``length // 2``."""
 
     offset = None
 
-    def __init__(self, symbol: np.ndarray, is_complex: bool) -> None:
-        self._symbol, self.is_complex = symbol, is_complex
-        self.shape, self.cost = (symbol.size, symbol.size), transforms.cost(symbol.size)
+    def __init__(self, kernel: np.ndarray, grid: tuple[int, ...]) -> None:
+        padded = np.zeros(grid, kernel.dtype)
+        padded[tuple(map(slice, kernel.shape))] = kernel
+        padded = np.roll(padded, [-(n // 2) for n in kernel.shape], tuple(range(len(grid))))
+        self._symbol, self.is_complex = transforms.fourier(padded), kernel.dtype.kind == "c"
+        self._filters = _autocorrelations(kernel)
+        self.shape = (padded.size, padded.size)
+        self.cost = 3.0 * padded.size if self._filters else transforms.cost(padded.size)
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         return transforms.multiply("fourier", self._symbol, x)
@@ -101,7 +118,14 @@ class ConvolutionMap(Map):
         return transforms.multiply("fourier", self._symbol.conj(), y)
 
     def _gram(self, x: np.ndarray) -> np.ndarray:
-        return transforms.multiply("fourier", self.spectrum.values, x)
+        if self._filters is None:
+            return transforms.multiply("fourier", self.spectrum.values, x)
+        grid, out = self._symbol.shape, x
+        for axis, taps in enumerate(self._filters):
+            out = stencils.filter_axis(
+                out.reshape(-1, grid[axis], math.prod(grid[axis + 1 :])), taps
+            )
+        return out.reshape(x.shape)
 
     @cached_property
     def spectrum(self) -> Spectrum:

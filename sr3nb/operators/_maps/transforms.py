@@ -10,6 +10,12 @@ def cost(size: int) -> float:
     return 0.6 * size * math.log2(size + 1) + 3e4
 
 
+def fourier(grid: np.ndarray) -> np.ndarray:
+    from scipy import fft
+
+    return fft.fftn(grid)
+
+
 def multiply(basis: str, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """Multiply each row's transform by `values`, which has the grid's shape.
 

@@ -1,0 +1,145 @@
+"""sr3nb against itself: paths, nonconvex fits, the choice of solver, and size."""
+
+import tracemalloc
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import sr3nb
+from sr3nb.kernels import threads, vectors
+
+from . import peers, workloads
+from .against_peers import scale
+from .harness import Report, Row, race, verdict
+from .workloads import Workload
+
+
+def paths(report: Report) -> list[Row]:
+    rows = []
+    for name, make in ("text", workloads.text), ("dense square", workloads.DENSE["dense square"]):
+        work = make(scale(report))
+        lams = work.problem().path().lams
+        times = race(
+            {
+                "path": lambda work=work, lams=lams: work.problem().path(lams=lams),
+                "apart": lambda work=work, lams=lams: [work.solve(lam=lam) for lam in lams],
+            },
+            3,
+        )
+        ratio = times["apart"] / times["path"]
+        row = {"workload": name, "50 solves, s": times["apart"], "path, s": times["path"]}
+        rows.append({**row, "times faster": ratio, "target": f"3: {verdict(ratio >= 3)}"})
+    return rows
+
+
+def _algorithm_1(work: Workload, R: Any, lam: float) -> float:
+    return work.solve(regularizer=R, lam=lam, method="pg", tol=1e-4, max_iter=150).objective
+
+
+def nonconvex(report: Report) -> list[Row]:
+    """CAD and MCP level off at three times the threshold of the L1 fit."""
+    rows = []
+    for name in "text", "flights":
+        work = workloads.SPARSE[name](scale(report))
+        wanted, rho = int(work.solve().support.sum()), 3 * work.lam / work.kappa
+        for R in sr3nb.L0(), sr3nb.CAD(rho), sr3nb.MCP(rho):
+            solve = partial(work.solve, regularizer=R)
+
+            def count(lam: float, solve: Any = solve) -> int:
+                return int(solve(lam=lam).support.sum())
+
+            lam = peers.alpha_for_count(count, work.problem().lam_max(R), wanted)
+            times, result = (
+                race({"L1": work.solve, "R": partial(solve, lam=lam)}, 3),
+                solve(lam=lam),
+            )
+            cold = report.remembered(
+                f"pg-{name}-{type(R).__name__}-{lam:.6g}", partial(_algorithm_1, work, R, lam)
+            )
+            ratio, excess = times["R"] / times["L1"], result.objective / cold - 1
+            row = {
+                "workload": name,
+                "R": type(R).__name__,
+                "nonzeros": f"{result.support.sum()} / {wanted}",
+            }
+            row |= {
+                "s": times["R"],
+                "over L1's": ratio,
+                "objective over Algorithm 1's": f"{excess:+.2%}",
+            }
+            rows.append(
+                {**row, "target": f"5, and no worse: {verdict(ratio <= 5 and excess <= 1e-9)}"}
+            )
+    return rows
+
+
+def choice(report: Report) -> list[Row]:
+    """The factors of text and flights take gigabytes and minutes, so they are not run."""
+    rows = []
+    makers = {
+        **workloads.SPARSE,
+        **workloads.DENSE,
+        **workloads.SHAPED,
+        "inpaint": workloads.inpaint,
+    }
+    for name, make in makers.items():
+        work = make(scale(report))
+        names = ["auto", "cg"] + ["cholesky"] * (name not in ("text", "flights"))
+        runs = {solver: partial(work.solve, linear_solver=solver) for solver in names}
+        taken = runs["auto"]().linear_solver
+        times = race(runs, 5)
+        ratio = times["auto"] / min(
+            seconds for solver, seconds in times.items() if solver != "auto"
+        )
+        row = {"workload": name, "auto takes": taken, "cholesky, s": "not run"}
+        row |= {f"{solver}, s": seconds for solver, seconds in times.items()}
+        rows.append({**row, "auto over the best": ratio, "target": f"1.5: {verdict(ratio <= 1.5)}"})
+    return rows
+
+
+def scaling(report: Report) -> list[Row]:
+    works = {"text": workloads.text(scale(report)), "text-10x": workloads.text(10 * scale(report))}
+    times, rows = race({name: work.solve for name, work in works.items()}, 5), []
+    for name, work in works.items():
+        tracemalloc.start()
+        steps = work.solve().n_iter
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        A = work.A
+        allowed = 2 * (A.data.nbytes + A.indices.nbytes + A.indptr.nbytes) + 30 * 8 * max(A.shape)
+        row = {"workload": name, "entries": int(A.nnz), "s": times[name], "steps": steps}
+        row |= {"ns an entry and step": 1e9 * times[name] / steps / A.nnz}
+        rows.append({**row, "peak MB": peak / 1e6, "allowed MB": allowed / 1e6})
+    small, large = rows
+    ratio = large["ns an entry and step"] / small["ns an entry and step"]
+    large["target"] = (
+        f"2 times: {verdict(ratio <= 2)}; memory: {verdict(large['peak MB'] < large['allowed MB'])}"
+    )
+    return rows
+
+
+def bandwidth(report: Report) -> list[Row]:
+    """Bytes of the CSR matrix for each product with A^T A, beside a sum over a 400 MB array."""
+    halves = np.ones((2, 1, int(25e6 * scale(report))))
+
+    def row(name: str, size: float, runs: dict[str, Any]) -> Row:
+        one, two = (size / seconds / 1e9 for seconds in race(runs, 15).values())
+        return {"pass": name, "one thread, GB/s": one, "two, GB/s": two, "gain": two / one}
+
+    def read(part: np.ndarray) -> float:
+        return vectors.dot(part, part)
+
+    reads = {"1": partial(read, halves[:, 0]), "2": partial(threads.spread, read, list(halves))}
+    rows = [row("memory", halves.nbytes, reads)]
+    for name, make in (
+        ("flights", workloads.flights),
+        ("text", workloads.text),
+        ("text-10x", lambda s: workloads.text(10 * s)),
+    ):
+        work = make(scale(report))
+        x, A = np.ones((1, work.A.shape[1])), work.A
+        maps = {str(n): work.problem(n_threads=n, linear_solver="cg")._system.A for n in (1, 2)}
+        runs = {n: lambda M=M, x=x: [M.gram(x) for _ in range(10)] for n, M in maps.items()}
+        rows.append(row(name, 10 * (A.data.nbytes + A.indices.nbytes + A.indptr.nbytes), runs))
+    return rows
