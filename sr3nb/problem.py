@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from . import _checks, losses
+from . import _selection as selection
 from .kernels import vectors
 from .linear import relaxed
 from .linear.system import System
@@ -38,7 +39,7 @@ class Problem:
 
     Parameters
     ----------
-    A : sparse matrix, array_like or operator, shape (m, d)
+    A : sparse matrix, array_like, operator or Dask array, shape (m, d)
         Real or complex. An operator is a SciPy LinearOperator or a PyLops operator.
     b : array_like, shape (m,) or (m, k)
         One target or k of them.
@@ -97,6 +98,7 @@ class Problem:
         dtype = np.dtype(complex if A.is_complex or C.is_complex else b.dtype)
         self._b = to_rows(b).astype(dtype, copy=False)
         _checks.squares("b", vectors.dot(self._b, self._b), b)
+        A.expect(self._b)
         if kappa is None:
             # Where A or C is zero the rule says nothing, and any kappa will do.
             kappa = A.squared_norm / C.squared_norm if A.squared_norm and C.squared_norm else 1.0
@@ -297,6 +299,7 @@ class Problem:
         max_iter: int = _MAX_ITER,
         w0: ArrayLike | None = None,
         callback: Callable[[Any], Any] | None = None,
+        warn: bool = True,
     ) -> Iterator[Result]:
         """The result for each of the falling `lams`, computed on demand."""
         task, regularizer = self._task, self._regularizer(regularizer)
@@ -313,7 +316,7 @@ class Problem:
 
         outcomes = path.follow(task, regularizer, lams, method, tol, new_monitor, start)
         for lam, (outcome, monitor) in zip(lams, outcomes, strict=True):
-            if not outcome.residual <= tol:
+            if warn and not outcome.residual <= tol:
                 _checks.warn(_advice(outcome, monitor, method, tol, self._system.solver.name))
             yield Result(
                 x=self._out(outcome.x),
@@ -347,6 +350,52 @@ class Problem:
                 raise ValueError("result comes from another problem: its outliers do not fit")
             task = trimming.without(task, result.outliers)
         return self._out(refit(task, result.regularizer, to_rows(result.x), w))
+
+    def select(
+        self,
+        path: Path,
+        criterion: str | None = None,
+        *,
+        noise: float | None = None,
+        nonzeros: int | None = None,
+    ) -> Result:
+        """Pick a point of a path, with no held-out data. Give at most one of the three rules.
+
+        Parameters
+        ----------
+        path : Path
+            A path of this problem.
+        criterion : {"ebic", "bic", "aic"}, optional
+            The information criterion to minimise, for each point's `refit`. The default, "ebic",
+            also charges for the search among supports, which matters when columns are many.
+        noise : float, optional
+            The known standard deviation of the noise in b. It picks the sparsest point whose refit
+            leaves no more than such noise would.
+        nonzeros : int, optional
+            Picks the point whose count of nonzeros in w is nearest.
+        """
+        if not isinstance(path, Path) or not len(path):
+            raise TypeError(f"path must be a Path with at least one point, got {path!r}")
+        if sum(rule is not None for rule in (criterion, noise, nonzeros)) > 1:
+            raise ValueError("give only one of criterion, noise and nonzeros")
+        if nonzeros is not None:
+            return selection.by_count(path, _checks.integer("nonzeros", nonzeros, low=0))
+        if not isinstance(self._task.loss, LeastSquares):
+            raise ValueError("criterion and noise hold for least squares alone, not another loss")
+
+        def misfit(result: Result) -> np.ndarray:
+            residual = self._system.A.forward(to_rows(self.refit(result))) - self._b
+            return residual if result.outliers is None else residual[:, ~result.outliers]
+
+        size = self._b.size - self._task.trim * len(self._b)
+        if noise is not None:
+            return selection.by_noise(
+                path, misfit, size, _checks.number("noise", noise, strict=True)
+            )
+        name = _checks.choice(
+            "criterion", "ebic" if criterion is None else criterion, selection.CRITERIA
+        )
+        return selection.by_criterion(path, misfit, size, name)
 
 
 def _advice(outcome: Outcome, monitor: Monitor, method: str, tol: float, solver: str) -> str:

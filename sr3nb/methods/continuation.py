@@ -1,9 +1,5 @@
 """The default method: where the loop in x starts, and how it gets past poor local minima."""
 
-import math
-
-import numpy as np
-
 from ..regularizers.base import Regularizer
 from ..regularizers.penalties import Zero
 from . import null
@@ -45,9 +41,12 @@ def _walk(descent: Descent, regularizer: Regularizer, lam: float, tol: float) ->
             descent.restart(null.solution(task, regularizer)[0].x)
         else:
             per_decade, steps = (12, 50) if thorough else (4, 6)
-            stages = min(math.ceil(per_decade * math.log10(top / lam)), 5 * per_decade)
-            for stage in np.geomspace(top, lam, stages + 1)[1:-1]:
-                descent.approach(regularizer, float(stage), 1e-3, steps)
+            ratio = min(10 ** (-1 / per_decade), (lam / top) ** (0.2 / per_decade))
+            stage = top * ratio
+            while stage > lam:
+                descent.approach(regularizer, stage, 1e-3, steps)
+                # No stage is needed until the next entry comes in.
+                stage = ratio * min(stage, null.lam_to_zero(task, regularizer, descent.state.pull))
     return descent.minimize(regularizer, lam, tol)
 
 

@@ -11,7 +11,8 @@ from scipy.sparse.linalg import aslinearoperator
 
 from .. import _checks
 from ..linear import least_squares
-from ..operators._maps.base import Map
+from ..linear.system import System
+from ..operators._maps.base import IdentityMap, Map
 from ..regularizers.base import Regularizer, from_rows, to_rows
 from ..regularizers.composite import Spectral
 from ..regularizers.constraints import Ball, Box
@@ -22,13 +23,8 @@ from .polyhedron import Polyhedron
 from .task import Task
 
 
-def _entries(M: Map) -> Any:
-    """M as a matrix if it is one or is small, and else as an operator."""
-    if M.matrix is not None:
-        return M.matrix
-    if M.shape[0] * M.shape[1] <= least_squares.DENSE_ENTRIES and M.shape[1] <= 2000:
-        return M.forward(np.eye(M.shape[1])).T
-    return M.as_operator()
+class Undefined(ValueError):
+    """The refit means nothing for this regularizer or this C."""
 
 
 def _tied_unknowns(rows: Any) -> Any:
@@ -73,9 +69,9 @@ def _bases(task: Task, support: np.ndarray) -> list[Any]:
     C = task.system.C
     if C.is_identity:
         return [sp.eye_array(C.shape[0], format="csc")[:, np.flatnonzero(row)] for row in support]
-    bases = [_null_basis(_entries(C), ~row) for row in support]
+    bases = [_null_basis(C.entries(), ~row) for row in support]
     if support.any() and not any(basis.shape[1] for basis in bases):
-        raise ValueError("refit means nothing here: the zeros of w leave only x = 0")
+        raise Undefined("refit means nothing here: the zeros of w leave only x = 0")
     return bases
 
 
@@ -87,15 +83,45 @@ def _restricted(M: Any, basis: Any) -> Any:
 
 def _unbounded(task: Task, bases: list[Any], damping: float = 0.0) -> np.ndarray:
     """Least squares on the bases, with ``damping^2 ||C x||^2`` added."""
-    A, b = _entries(task.system.A), task.loss.b
+    A, b = task.system.A.least_squares_form(task.loss.b)
     if damping:
         C = task.system.C
         b = np.hstack([b, task.zeros(C.shape[0])])
-        A = _stacked(A, damping * _entries(C))
+        A = _stacked(A, damping * C.entries())
     fits = [
         N @ least_squares.solve(_restricted(A, N), row) for N, row in zip(bases, b, strict=True)
     ]
     return np.array(fits, task.dtype)
+
+
+def _by_columns(task: Task, support: np.ndarray) -> np.ndarray | None:
+    """For C = I, where the columns of A can be had apart."""
+    fit = task.zeros(support.shape[1])
+    for row, chosen, b in zip(fit, map(np.flatnonzero, support), task.loss.b, strict=True):
+        if chosen.size:
+            if (A := task.system.A.columns(chosen)) is None:
+                return None
+            row[chosen] = least_squares.solve(A.entries(), b, np.sqrt(A.squares))
+    return fit
+
+
+def rough_fit(A: Map, b: np.ndarray, support: np.ndarray, start: np.ndarray) -> np.ndarray:
+    """Nearly the fitted values of the refit for C = I, many times sooner, for use in a search.
+
+    A faint ridge makes it a solve with H, which is factored or warm-started as pays.
+    """
+    fit = np.zeros_like(start)
+    for target, chosen in enumerate(map(np.flatnonzero, support)):
+        if chosen.size:
+            part = A.columns(chosen)
+            assert part is not None
+            ridge = 1e-9 * (part.squares[part.squares > 0].min(initial=part.squared_norm) or 1.0)
+            system = System(part, IdentityMap(chosen.size), ridge, "auto", 1)
+            x = np.array(start[target, chosen][None])
+            tol = 1e-10 if system.step_cost < 2e5 else 1e-4
+            system.equations().solve(part.adjoint(b[target][None]), x, tol)
+            fit[target, chosen] = x[0]
+    return fit
 
 
 def _stacked(top: Any, bottom: Any) -> Any:
@@ -143,7 +169,7 @@ def _iterative(task: Task, support: np.ndarray, bounds: Any, x: np.ndarray) -> n
     C, polyhedron, free = task.system.C, task.constraints, None
     lower, upper = bounds or (np.full(support.shape, -np.inf), np.full(support.shape, np.inf))
     if bounds or not C.is_identity:
-        if isinstance(matrix := _entries(C), sp.linalg.LinearOperator):
+        if isinstance(matrix := C.entries(), sp.linalg.LinearOperator):
             raise ValueError("refit needs the entries of C for bounds, constraints or another loss")
         E = sp.block_diag([sp.csr_array(matrix)] * len(x), format="csr")
         own = Polyhedron(E, lower.ravel(), upper.ravel())
@@ -167,16 +193,16 @@ def _iterative(task: Task, support: np.ndarray, bounds: Any, x: np.ndarray) -> n
 
 def refit(task: Task, regularizer: Regularizer, x: np.ndarray, w: np.ndarray) -> np.ndarray:
     if isinstance(regularizer, Spectral):
-        raise ValueError("refit means nothing for Spectral, whose structure is a rank, not zeros")
+        raise Undefined("refit means nothing for Spectral, whose structure is a rank, not zeros")
     support, C = w != 0, task.system.C
     bounds = regularizer._bounds(task.shape)
     bounds = bounds and (to_rows(bounds[0]), to_rows(bounds[1]))
     if task.is_plain:
-        bases = _bases(task, support)
-        fit = _unbounded(task, bases)
+        fit = _by_columns(task, support) if C.is_identity else None
+        fit = _unbounded(task, _bases(task, support)) if fit is None else fit
         z = np.where(support, C.forward(fit), 0)
         if isinstance(regularizer, Ball) and np.linalg.norm(z) > regularizer.radius:
-            return _in_ball(task, bases, regularizer.radius)
+            return _in_ball(task, _bases(task, support), regularizer.radius)
         if bounds and (z != np.clip(z.real, *bounds)).any():
             fit = _iterative(task, support, bounds, x)
     else:
@@ -184,5 +210,5 @@ def refit(task: Task, regularizer: Regularizer, x: np.ndarray, w: np.ndarray) ->
     if regularizer._is_constraint and not isinstance(regularizer, Box):
         z = from_rows(np.where(support, C.forward(fit), 0), task.shape)
         if regularizer._value(z):
-            raise ValueError(f"refit means nothing for {regularizer!r}: the fit leaves its set")
+            raise Undefined(f"refit means nothing for {regularizer!r}: the fit leaves its set")
     return fit

@@ -13,6 +13,7 @@ from ...kernels import dense, sparse, vectors
 from ...kernels.jit import record
 
 IDENTITY, DENSE, GRAM, CSR = range(4)
+SMALL = 2e6  # the entries up to which a dense copy does not matter
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
@@ -121,6 +122,25 @@ class Map(ABC):
         """A^H (A x - b) and ||A x - b||^2."""
         residual = self.forward(x) - b if x.any() else -b
         return self.adjoint(residual), vectors.dot(residual, residual)
+
+    def expect(self, b: np.ndarray) -> None:  # noqa: B027
+        """Learn the targets, before any product."""
+
+    def columns(self, chosen: np.ndarray) -> "Map | None":
+        """The map of some columns, in increasing order, if it is cheaper than the whole."""
+        return None
+
+    def entries(self) -> Any:
+        """This map as a matrix if it is one or is small, and else as an operator."""
+        if self.matrix is not None:
+            return self.matrix
+        if self.shape[0] * self.shape[1] <= SMALL and self.shape[1] <= 2000:
+            return self.forward(np.eye(self.shape[1])).T
+        return self.as_operator()
+
+    def least_squares_form(self, b: np.ndarray) -> tuple[Any, np.ndarray]:
+        """A matrix or operator, and targets, that have the same ||A x - b||."""
+        return self.entries(), b
 
     def as_operator(self) -> LinearOperator:
         def on_vector(product: Callable[[np.ndarray], np.ndarray]) -> Callable[..., np.ndarray]:

@@ -9,6 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from ... import _checks
 from .base import Map, Spectrum
 from .dense import DenseMap
+from .distributed import DaskMap, is_dask
 from .opaque import OpaqueMap
 from .sparse import SparseMap
 from .structured import ConvolutionMap, Declared
@@ -72,6 +73,8 @@ def _structure(name: str, operator: Any) -> Map | None:
 def as_map(name: str, given: Any, threads: int) -> Map:
     if isinstance(given, Map):
         return given
+    if is_dask(given) and given.ndim == 2 and 0 not in given.shape:
+        return DaskMap(name, given)
     is_operator = hasattr(given, "matvec") and hasattr(given, "shape")
     if not is_operator and not sp.issparse(given):
         given = _checks.numeric(name, given)

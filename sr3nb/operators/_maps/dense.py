@@ -78,6 +78,12 @@ class DenseMap(Map):
     def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
         return np.einsum("i,ij,ij->j", weights, self._entries.conj(), self._entries).real
 
+    def columns(self, chosen: np.ndarray) -> "DenseMap":
+        part = DenseMap("A", self._entries.take(chosen, axis=1), self.threads)
+        if self._gram_matrix is not None:
+            part._gram_matrix = self._gram_matrix[np.ix_(chosen, chosen)]
+        return part
+
     @property
     def matrix(self) -> Any:
         return self._entries
@@ -128,3 +134,25 @@ class GramMap(Map):
     def record(self) -> Matrix | None:
         """Good for `gram` alone."""
         return None if self.is_complex else Matrix(GRAM, *self.shape, frozen(self._matrix))
+
+
+def equivalent_problem(
+    gram: np.ndarray, correlation: np.ndarray, b: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A and b with at most d + 1 rows and the same ||A x - b||, from A^H A and A^H b.
+
+    Directions that the Gram matrix holds only to rounding are dropped.
+    """
+    from scipy.linalg import get_lapack_funcs, solve_triangular
+
+    lengths = np.sqrt(gram.diagonal().real)
+    scale = 1 / np.where(lengths > 0, lengths, 1)
+    scaled = gram * scale * scale[:, None]
+    factor, order, rank, _ = get_lapack_funcs("pstrf", [scaled])(scaled, tol=1e-14)
+    order, R = order - 1, np.triu(factor[:rank])
+    A = np.zeros((rank + 1, len(gram)), gram.dtype)
+    A[:rank, order] = R * lengths[order]
+    fitted = (correlation * scale)[:, order[:rank]]
+    fitted = solve_triangular(R[:, :rank], fitted.T, trans="C").T if rank else fitted
+    rest = (abs(b) ** 2).sum(axis=1) - (abs(fitted) ** 2).sum(axis=1)
+    return A, np.column_stack([fitted, np.sqrt(np.maximum(rest, 0))])

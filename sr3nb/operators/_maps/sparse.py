@@ -146,6 +146,9 @@ class SparseMap(Map):
         nearly_full = np.count_nonzero(counts > 0.8 * self._sample.shape[0])
         return super().offset if nearly_full > 1 else None
 
+    def columns(self, chosen: np.ndarray) -> "SparseMap":
+        return SparseMap("A", self.matrix[:, chosen], self.threads)
+
     def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
         indices, values, d = self._indices, self._values, self.shape[1]
         weights = np.ascontiguousarray(weights)

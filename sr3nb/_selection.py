@@ -1,0 +1,58 @@
+"""Rules that pick a point of a path. Each nonzero of w counts as one parameter."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from . import _checks
+from .result import Path, Result
+
+CRITERIA = ("ebic", "bic", "aic")
+Misfit = Callable[[Result], np.ndarray]
+
+
+def _sparsest_first(path: Path) -> list[Result]:
+    return sorted(path, key=lambda result: (np.count_nonzero(result.w), -result.lam))
+
+
+def _fits(path: Path, misfit: Misfit, most: float) -> Iterator[tuple[Result, int, float]]:
+    """Each support of at most `most` entries, once, with its size and sum of squared residuals."""
+    last = None
+    for result in _sparsest_first(path):
+        count = int(np.count_nonzero(result.w))
+        if last is not None and count > most:
+            return
+        if last is None or (result.support != last).any():
+            yield result, count, float((abs(misfit(result)) ** 2).sum())
+        last = result.support
+
+
+def by_count(path: Path, wanted: int) -> Result:
+    return min(_sparsest_first(path), key=lambda result: abs(np.count_nonzero(result.w) - wanted))
+
+
+def by_noise(path: Path, misfit: Misfit, size: int, noise: float) -> Result:
+    fits = []
+    for result, count, squares in _fits(path, misfit, math.inf):
+        freedom = max(size - count, 1)
+        if squares <= noise**2 * (freedom + 3 * math.sqrt(2 * freedom)):  # chi-squared, 3 sd up
+            return result
+        fits.append((squares, result))
+    _checks.warn("no point of the path fits to within the noise; use smaller lams, or check noise")
+    return min(fits, key=lambda fit: fit[0])[1]
+
+
+def by_criterion(path: Path, misfit: Misfit, size: int, name: str) -> Result:
+    """Supports above half the data are left out: as they near an exact fit, any criterion falls."""
+    fits = list(_fits(path, misfit, size / 2))
+    rounding = 1e-24 * fits[0][2] + 1e-300
+
+    def score(fit: tuple[Result, int, float]) -> float:
+        result, count, squares = fit
+        n = result.w.size
+        supports = math.lgamma(n + 1) - math.lgamma(count + 1) - math.lgamma(n - count + 1)
+        charge = count * (2 if name == "aic" else math.log(size)) + 2 * supports * (name == "ebic")
+        return size * math.log(squares + rounding) + charge
+
+    return min(fits, key=score)[0]

@@ -1,0 +1,18 @@
+"""scikit-learn estimators. They need the extra "sklearn".
+
+As Lasso does, they divide the loss by the total sample weight. `alpha` and `kappa` are on that
+scale.
+"""
+
+from .. import _checks
+
+_checks.extra("sklearn", "sklearn", "sr3nb.estimators")
+
+from ._classifier import SR3Classifier  # noqa: E402
+from ._regressor import SR3Regressor  # noqa: E402
+from ._search import SR3RegressorCV  # noqa: E402
+
+__all__ = ["SR3Classifier", "SR3Regressor", "SR3RegressorCV"]
+
+for _type in SR3Classifier, SR3Regressor, SR3RegressorCV:
+    _type.__module__ = __name__  # pickles name the public place
