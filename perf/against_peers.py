@@ -205,8 +205,8 @@ def logistic(report: Report) -> list[Row]:
 
     work = workloads.text(scale(report))
     A, signs, m = work.A, np.where(work.b > np.median(work.b), 1.0, -1.0), len(work.b)
-    by_columns, kappa = sp.csc_matrix(A), work.kappa / 4  # the loss's curvature is a quarter
-    lam = sr3nb.Problem(A, signs, kappa=kappa, loss="logistic").lam_max() / 5
+    by_columns, kappa = sp.csc_matrix(A), work.kappa
+    lam = sr3nb.Problem(A, signs, kappa=kappa, loss="logistic").lam_max() * work.share
     solve = partial(sr3nb.solve, A, signs, lam=lam, kappa=kappa, loss="logistic")
     best = solve(tol=1e-7)
     tol = loosest(TOLS, lambda tol: solve(tol=tol).objective <= best.objective * (1 + 1e-8))
@@ -234,6 +234,7 @@ def logistic(report: Report) -> list[Row]:
 def sindy(report: Report) -> list[Row]:
     """Both optimizers at their defaults but for the penalty; ours must end no higher."""
     import pysindy
+
     from sr3nb.sindy import SR3Optimizer
 
     rng, (m, d, k) = np.random.default_rng(0), (2000 if report.quick else 20_000, 200, 5)

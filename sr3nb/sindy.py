@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 import numpy as np
+from scipy.linalg import lstsq
 from scipy.optimize import LinearConstraint
 
 from . import _checks
@@ -175,7 +176,7 @@ class SR3Optimizer(BaseOptimizer):
         if R.convex or self.use_trimming:
             return result
         # PySINDy's own start, from least squares, sometimes wins.
-        fit = np.linalg.lstsq(problem._system.A.entries(), problem._b.T, rcond=None)[0]
+        fit = lstsq(problem._system.A.entries(), problem._b.T, lapack_driver="gelsy")[0]
         options["lams"] = [options.pop("lam")]
         other = next(problem._results(R, w0=fit, warn=False, **options))
         return other if other.converged and other.objective < result.objective else result
@@ -189,7 +190,8 @@ class SR3Optimizer(BaseOptimizer):
         if not self.use_trimming and x.size > 1e5 and len(x) > 4 * x.shape[1]:
             # Tall libraries shrink to a triangle, unless their Gram matrix has lost directions.
             small, target = equivalent_problem(A.dense_gram(), y.T @ A.matrix, y.T)
-            if len(small) > x.shape[1] and np.linalg.cond(small / np.sqrt(A.squares)) < 1e5:
+            pivots = abs(small[:-1] / np.sqrt(A.squares + (A.squares == 0))).max(axis=1)
+            if len(pivots) == x.shape[1] and pivots.min() > 1e-4:
                 A, y = DenseMap("x", small), target.T
         constraints = self._constraints(scale, y.shape[1])
         problem = Problem(A, y, kappa=kappa, constraints=constraints, trim=self.trimming_fraction)

@@ -20,7 +20,7 @@ class Regression:
 
     def __init__(self, model: Any, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
         centre = _checks.flag("fit_intercept", model.fit_intercept)
-        self._model, self._refit = model, _checks.flag("refit", model.refit)
+        self._model = model
         self._threads = _checks.threads(model.n_threads)
         self.design = Design(X, weights, centre, _checks.flag("standardize", model.standardize))
         self.total, self.A = self.design.total, self.design.weighted(self._threads)
@@ -34,8 +34,8 @@ class Regression:
         options = {"linear_solver": self._model.linear_solver, "n_threads": self._threads}
         return Problem(self.A, self.b, C=self.C, kappa=kappa * self.total, **options)
 
-    def coefficients(self, problem: Problem, result: Result) -> np.ndarray:
-        if self._refit:
+    def coefficients(self, problem: Problem, result: Result, refit: bool) -> np.ndarray:
+        if refit:
             try:
                 return problem.refit(result)
             except Undefined:
@@ -57,14 +57,16 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         return X, _checks.numeric("y", y), sample_weights(sample_weight, X.shape[0])
 
     def _finish(
-        self, regression: Regression, problem: Problem, alpha: float, **options: Any
+        self, regression: Regression, problem: Problem, alpha: float, refit: bool, **options: Any
     ) -> Self:
         lams = [alpha * regression.total]
         options.update(tol=self.tol, max_iter=self.max_iter, warn=False)
         result = next(problem._results(self._regularizer(), lams, **options))
         if not result.converged:
             warn_unconverged(f"the fit ended with residual {result.residual:.1e} > tol")
-        self.coef_, self.intercept_ = regression.in_units(regression.coefficients(problem, result))
+        self.coef_, self.intercept_ = regression.in_units(
+            regression.coefficients(problem, result, refit)
+        )
         self.x_ = regression.in_units(result.x)[0]
         self.w_ = regression.in_units(result.w)[0] if regression.C is None else result.w.T
         self.kappa_, self.n_iter_ = problem.kappa / regression.total, max(result.n_iter, 1)
@@ -138,4 +140,6 @@ class SR3Regressor(Regressor):
         regression = Regression(self, *self._data(X, y, sample_weight))
         kappa = regression.usual_kappa if self.kappa is None else self.kappa
         problem = regression.problem(_checks.number("kappa", kappa, strict=True))
-        return self._finish(regression, problem, alpha, method=self.method)
+        return self._finish(
+            regression, problem, alpha, _checks.flag("refit", self.refit), method=self.method
+        )

@@ -75,27 +75,29 @@ class _Fold:
         return float(np.average(squares, weights=weights))
 
     def path(self, kappa: float, at_least: int) -> np.ndarray:
-        """The held-out error, the count of nonzeros, and convergence, by alpha; NaN if not run."""
+        """By alpha: the held-out errors with the refit and without, the nonzeros, convergence."""
         model, regression = self._model, self.regression
         problem = regression.problem(kappa)
         lams = (_alphas(model, regression, problem) * regression.total).tolist()
         # A rough refit needs only the support, which settles long before the last digits.
         loose = self._rough and problem._system.step_cost > 1e5
         options = {"tol": max(model.tol, 1e-3 if loose else 0), "max_iter": model.max_iter}
-        table, last, fit = np.full((3, len(lams)), np.nan), None, None
-        for i, result in enumerate(
-            problem._results(model._regularizer(), lams, warn=False, **options)
-        ):
+        table, last, fit = np.full((4, len(lams)), np.nan), None, None
+        results = problem._results(model._regularizer(), lams, warn=False, **options)
+        for i, result in enumerate(results):
             if not self._rough:
-                error = self._error(regression.coefficients(problem, result))
+                error = self._error(regression.coefficients(problem, result, bool(model.refit)))
             elif last is None or (result.support != last).any():
-                start = (
-                    to_rows(result.x) if fit is None else np.where(fit != 0, fit, to_rows(result.x))
-                )
+                x = to_rows(result.x)
+                start = x if fit is None else np.where(fit != 0, fit, x)
                 fit = refit.rough_fit(regression.A, problem._b, to_rows(result.support), start)
                 error, last = self._error(from_rows(fit, result.x.shape)), result.support
-            table[:, i] = error, np.count_nonzero(result.w), result.converged
-            if i >= at_least and _has_passed_its_best(*table[:2, : i + 1].tolist()):
+            shrunk = error
+            if model.refit == "auto":
+                shrunk = self._error(regression.coefficients(problem, result, False))
+            table[:, i] = error, shrunk, np.count_nonzero(result.w), result.converged
+            least = table[:2, : i + 1].min(axis=0).tolist()
+            if i >= at_least and _has_passed_its_best(least, table[2, : i + 1].tolist()):
                 break
         return table
 
@@ -105,6 +107,16 @@ def _search_fold(model: Any, data: Any, split: Any, wanted: dict[int, int]) -> d
     fold = _Fold(model, *data, *split)
     kappas = _kappas(model, fold.regression)
     return {i: fold.path(kappas[i], at_least) for i, at_least in wanted.items()}
+
+
+def _shrinking_wins(refitted: np.ndarray, shrunk: np.ndarray, shares: np.ndarray) -> bool:
+    """Whether w predicts clearly better than any refit, as it does where weak effects are many."""
+    first, second = (
+        e.reshape(-1, len(shares))[np.nanargmin(e @ shares)] for e in (refitted, shrunk)
+    )
+    gain = (first - second) @ shares
+    variance = (first - second - gain) ** 2 @ shares / max(len(shares) - 1, 1)
+    return bool(gain > 2 * _CAP * np.nanmax(refitted[:, 0] @ shares) + 2 * np.sqrt(variance))
 
 
 def _choose(errors: np.ndarray, counts: np.ndarray, shares: np.ndarray, rule: str) -> Any:
@@ -142,13 +154,18 @@ class SR3RegressorCV(Regressor):
         The folds to run at once, through joblib.
     progress : bool
         Show a progress bar over the folds.
-    regularizer, C, fit_intercept, standardize, refit, linear_solver, tol, max_iter, n_threads
+    refit : bool or "auto"
+        "auto" refits, unless w itself predicts better than any refit by 0.01 of R^2 plus two
+        standard errors. That happens where the truth is not sparse, but many weak effects.
+    regularizer, C, fit_intercept, standardize, linear_solver, tol, max_iter, n_threads
         As for `SR3Regressor`.
 
     Attributes
     ----------
     alpha_, kappa_ : float
         The choice.
+    refit_ : bool
+        Whether `coef_` and `mse_path_` are those of the refit.
     kappas_ : ndarray, shape (n_kappas,)
     alphas_ : ndarray, shape (n_kappas, n_alphas)
     mse_path_ : ndarray, shape (n_kappas, n_alphas, n_folds)
@@ -170,7 +187,7 @@ class SR3RegressorCV(Regressor):
         C: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        refit: bool = True,
+        refit: bool | str = "auto",
         linear_solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int = 20_000,
@@ -200,9 +217,10 @@ class SR3RegressorCV(Regressor):
             found = np.array([[*table.values()] for table in tables]).transpose(2, 1, 3, 0)
             # A fold stops by its own errors, which may be too soon for the mean to have turned.
             wanted = {}
-            for i, mean in enumerate(found[0] @ shares):
+            means = (found[:2] @ shares).min(axis=0)
+            for i, mean in enumerate(means):
                 reached = int(np.isfinite(mean).sum())
-                promising = np.nanmin(mean) <= 1.1 * np.nanmin(found[0] @ shares)
+                promising = np.nanmin(mean) <= 1.1 * np.nanmin(means)
                 if promising and reached < mean.size and np.nanargmin(mean) >= reached - 2:
                     wanted[i] = reached + 2 * _PATIENCE
         return found
@@ -212,6 +230,8 @@ class SR3RegressorCV(Regressor):
     ) -> Self:
         """Search, then fit to all the rows. `groups` is passed to the splitter."""
         _checks.choice("rule", self.rule, ("capped", "1se", "min"))
+        if self.refit != "auto":
+            _checks.flag("refit", self.refit)
         _checks.number("tol", self.tol)
         data = X, y, weights = self._data(X, y, sample_weight)
         splits = [
@@ -225,11 +245,13 @@ class SR3RegressorCV(Regressor):
         shares /= shares.sum()
         regression = Regression(self, *data)
         self.kappas_ = _kappas(self, regression)
-        self.mse_path_, counts, converged = self._search(data, splits, shares)
+        refitted, shrunk, counts, converged = self._search(data, splits, shares)
+        self.refit_ = bool(self.refit) and not _shrinking_wins(refitted, shrunk, shares)
+        self.mse_path_ = refitted if self.refit_ else shrunk
         if (converged == 0).any():
             warn_unconverged(f"{(converged == 0).sum()} fits of the search did not converge")
         row, column = _choose(self.mse_path_, counts, shares, self.rule)
         problems = [regression.problem(kappa) for kappa in self.kappas_]
         self.alphas_ = np.array([_alphas(self, regression, problem) for problem in problems])
         self.alpha_ = float(self.alphas_[row, column])
-        return self._finish(regression, problems[row], self.alpha_)
+        return self._finish(regression, problems[row], self.alpha_, self.refit_)

@@ -39,7 +39,8 @@ class Jacobi(Solver):
     def __init__(self, A: Map, C: Map, kappa: float) -> None:
         super().__init__(A, C, kappa)
         relaxation = kappa * C.squares
-        lopsided = A.offset is None and (A.squares > 100 * relaxation).any()
+        lopsided = (A.squares > 100 * np.maximum(relaxation, A.squares.mean())).any()
+        lopsided = lopsided and A.offset is None
         heavy = A.heavy_block(20 * relaxation) if lopsided else None
         columns, block = heavy or (np.empty(0, np.int64), np.empty((0, 0)))
         # The block is factored once, as for H: refreshing it costs more than it saves.

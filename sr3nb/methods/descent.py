@@ -154,6 +154,7 @@ class Descent:
         while True:
             running = self._advance(aim, _STEPS_BETWEEN_CHECKS) == _STEPS_BETWEEN_CHECKS
             own, residual = self._check()
+            running |= best is not None and self.objective < best.objective - 1e-13 * self._scale
             if best is None or self.objective <= best.objective + 1e-9 * self._scale:
                 if not math.isfinite(self.objective):
                     raise FloatingPointError("the objective overflowed; rescale A and b")

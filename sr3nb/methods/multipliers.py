@@ -20,7 +20,7 @@ from .polyhedron import Polyhedron
 from .quasi_newton import ENVELOPE, PAIRS
 from .task import Outcome, Task
 
-_ROUNDS = 60
+_ROUNDS, _RAISES = 60, 4
 
 
 class _Augmented:
@@ -73,7 +73,8 @@ class ConstrainedDescent(Descent):
         self._exact = E.shape[0] <= 1000 and E.shape[0] * x.size <= 2e7
         diagonal = system.A.squares + system.kappa * system.C.squares * (task.free is None)
         diagonal = np.tile(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0), len(x))
-        self._rho = (1e3 if self._exact else 3.0) / (E.power(2) @ (1 / diagonal))
+        self._stiffer = 1e4 if self._exact else 3.0  # than the rest of the objective
+        self._rho = self._stiffer / (E.power(2) @ (1 / diagonal))
         self._y, self._violation, self._raises = np.zeros(E.shape[0]), math.inf, 0
         super().__init__(task, monitor, x)
 
@@ -119,11 +120,8 @@ class ConstrainedDescent(Descent):
         """Update the multipliers. Return the residual that the violation amounts to."""
         step, self._y = self.fit.force - self._y, self.fit.force
         violation = float(step @ (step / self._rho))
-        worth = max(
-            violation / (1e3 if self._exact else 1.0), float(abs(self._y) @ abs(step / self._rho))
-        )
-        residual = math.sqrt(worth / self._scale)
-        if violation > self._violation / 100 and residual > 1e-7 and self._raises < 4:
+        residual = math.sqrt(violation / self._stiffer / self._scale)
+        if violation > self._violation / 100 and residual > 1e-12 and self._raises < _RAISES:
             self._rho, self._raises, self._inverse = self._rho * 10, self._raises + 1, None
             self.state.counts[PAIRS] = 0
         self._violation = violation
@@ -143,7 +141,9 @@ class ConstrainedDescent(Descent):
                 own = math.inf
             else:
                 own = super().minimize(regularizer, lam, tol).residual
-            violation = self._update()
+            before, violation = violation, self._update()
+            if own < math.inf and self._raises == _RAISES and violation >= before:
+                break  # rounding
             if max(own, violation) <= tol or tol < own < math.inf or not self.monitor.remaining:
                 break
         x = self._polyhedron.polish(self.state.x, self._y != 0, self.task.free)

@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..linear.base import positive
 from ..linear.system import System
 from ..operators._maps.rows import without_rows
 from .task import Outcome, Task
@@ -51,14 +52,26 @@ def _alternate(
     return outcome._replace(residual=max(outcome.residual, float(own)))
 
 
+def _is_cheap(task: Task) -> bool:
+    return 300 * task.system.A.cost * len(task.loss.b) < 1e8
+
+
 def _first_choices(task: Task, inner: Inner, tol: float) -> list[np.ndarray]:
-    """Rows to suspect at first: those with large targets, and those that a full fit misses."""
+    """Rows to suspect at first: those with large targets; and where more starts are cheap, those
+    that a full fit misses, and those whose entries are large enough to pull any fit their way."""
     A = task.system.A
     guesses = [task.loss.by_row(np.zeros_like(task.loss.b))]
-    if 300 * A.cost * len(task.loss.b) < 1e8 or task.system.step_cost < 1e4:
+    if _is_cheap(task):
         whole = inner(replace(task, trim=0), max(tol, _LOOSE), None)
         guesses.append(task.loss.by_row(A.forward(whole.x)))
+        if A.matrix is not None:
+            guesses.append(abs(A.matrix) ** 2 @ (1 / positive(A.squares)))
     return [_worst(guess, task.trim) for guess in guesses]
+
+
+def _from(task: Task, inner: Inner, tol: float, start: Outcome) -> Outcome:
+    losses = task.loss.by_row(task.system.A.forward(start.x))
+    return _alternate(task, inner, tol, _worst(losses, task.trim), start)
 
 
 def solve(task: Task, inner: Inner, tol: float, start: Outcome | None = None) -> Outcome:
@@ -66,9 +79,14 @@ def solve(task: Task, inner: Inner, tol: float, start: Outcome | None = None) ->
     if not task.trim:
         return inner(task, tol, start)
     if start is not None:
-        losses = task.loss.by_row(task.system.A.forward(start.x))
-        return _alternate(task, inner, tol, _worst(losses, task.trim), start)
-    outcomes = [
-        _alternate(task, inner, tol, rows, None) for rows in _first_choices(task, inner, tol)
-    ]
-    return min(outcomes, key=lambda outcome: (outcome.residual > tol, outcome.objective))
+        return _from(task, inner, tol, start)
+
+    def rank(outcome: Outcome) -> tuple[bool, float]:
+        return outcome.residual > tol, outcome.objective
+
+    choices = _first_choices(task, inner, tol)
+    best = min((_alternate(task, inner, tol, rows, None) for rows in choices), key=rank)
+    if _is_cheap(task) and best.outliers is not None:
+        # A support that was chosen while outliers were still in may outlive them, so start afresh.
+        best = min(best, _alternate(task, inner, tol, best.outliers, None), key=rank)
+    return best

@@ -115,7 +115,7 @@ def test_auto_does_not_factor_past_a_dense_row():
 def test_auto_turns_to_a_factor_when_cg_drags():
     d = 5000
     C = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(d - 2, d))
-    result = sr3nb.solve(sp.eye_array(d), np.sin(np.arange(d) / 300), C=C, lam=1e3, kappa=1e9)
+    result = sr3nb.solve(sp.eye_array(d), np.sin(np.arange(d) / 300), C=C, lam=1e6, kappa=1e8)
     assert result.linear_solver == "cholesky"
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ... import _checks
-from ...kernels import dense
+from ...kernels import dense, vectors
 from ...kernels.threads import interruptible, spread
 from .base import DENSE, GRAM, Map, Matrix, frozen
 
@@ -134,6 +134,14 @@ class GramMap(Map):
     def record(self) -> Matrix | None:
         """Good for `gram` alone."""
         return None if self.is_complex else Matrix(GRAM, *self.shape, frozen(self._matrix))
+
+
+def misfit_by_gram(
+    image: np.ndarray, correlation: np.ndarray, x: np.ndarray, b: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """`Map.misfit` from A^H A x and A^H b. The squares are exact to about 1e-16 ||b||^2."""
+    gradient = image - correlation
+    return gradient, max(vectors.dot(b, b) + vectors.dot(x, gradient - correlation), 0.0)
 
 
 def equivalent_problem(

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from ... import _checks
 from .base import Map
-from .dense import READ, DenseMap, equivalent_problem
+from .dense import READ, DenseMap, equivalent_problem, misfit_by_gram
 from .sparse import SparseMap
 
 _FEW_COLUMNS = 2000
@@ -163,9 +163,7 @@ class DaskMap(Map):
         if not self._is_reduced(b):
             gradient, squares = self._total(_misfit, x, b)
             return gradient.copy(), squares
-        correlation = self._summary[3]
-        gradient = self.gram(x) - correlation
-        return gradient, max(float((np.vdot(b, b) + np.vdot(x, gradient - correlation)).real), 0.0)
+        return misfit_by_gram(self.gram(x), self._summary[3], x, b)
 
     @property
     def dense_gram_cost(self) -> float:

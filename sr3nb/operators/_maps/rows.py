@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .base import Map
-from .dense import DenseMap
+from .dense import DenseMap, misfit_by_gram
 from .sparse import SparseMap
 
 
@@ -30,10 +30,11 @@ class MaskedRows(Map):
 class Downdated(MaskedRows):
     """For a tall dense A: its Gram matrix less that of the removed rows."""
 
-    dense_gram_cost = 0.0
+    dense_gram_cost, offset = 0.0, None
 
     def __init__(self, A: Map, removed: np.ndarray) -> None:
         super().__init__(A, removed)
+        self._known: tuple[Any, Any] = None, None
         rows = A.matrix[removed]
         self._gram_matrix = A.dense_gram() - rows.conj().T @ rows
         if (self.squares < 1e-3 * A.squares).any():  # the subtraction has lost digits
@@ -43,6 +44,14 @@ class Downdated(MaskedRows):
     @property
     def squares(self) -> np.ndarray:
         return self._gram_matrix.diagonal().real.copy()
+
+    def _gram(self, x: np.ndarray) -> np.ndarray:
+        return x @ self._gram_matrix.T
+
+    def misfit(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
+        if self._known[0] is not b:
+            self._known = b, self.adjoint(b)
+        return misfit_by_gram(self.gram(x), self._known[1], x, b)
 
     def dense_gram(self) -> np.ndarray:
         return self._gram_matrix

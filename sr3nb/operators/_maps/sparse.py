@@ -94,12 +94,12 @@ class SparseMap(Map):
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         out = np.empty((len(x), self.shape[0]), x.dtype)
-        indices, data = self._indices, self._data
+        indices, data = self._packed[0], self._data
         spread(lambda part: kernels.forward(part[0], indices, data, x, out, part[1]), self._parts)
         return out
 
     def _adjoint(self, y: np.ndarray) -> np.ndarray:
-        indices, data, d = self._indices, self._data, self.shape[1]
+        indices, data, d = self._packed[0], self._data, self.shape[1]
         return self._sum(lambda rows, start: kernels.adjoint(rows, indices, data, y, start, d))
 
     def _gram(self, x: np.ndarray) -> np.ndarray:

@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+pytest.importorskip("matplotlib")
+
+from matplotlib.figure import Figure
+
+import sr3nb
+from sr3nb import plotting
+
+from .helpers import regression, relaxed
+
+A, B, _ = regression()
+
+
+@pytest.fixture
+def ax():
+    axes = Figure().subplots()
+    yield axes
+    axes.figure.draw_without_rendering()
+
+
+def test_the_path_shows_the_largest_entries(ax):
+    path = sr3nb.Problem(A, B).path(n_lams=5)
+    assert plotting.plot_path(path, ax, most=2) is ax
+    largest = abs(path[-1].w).argmax()
+    assert len(ax.lines) == 2
+    assert_allclose(ax.lines[0].get_ydata(), [result.w[largest] for result in path[::-1]])
+
+
+def test_convergence_shows_the_residuals(ax):
+    history = []
+    sr3nb.solve(A, B, lam=1, callback=history.append)
+    assert plotting.plot_convergence(history, ax, label="auto") is ax
+    assert_allclose(ax.lines[0].get_ydata(), [state.residual for state in history])
+
+
+def test_spectra_are_those_of_a_and_f(ax):
+    assert plotting.plot_spectra(A, 3.0, ax=ax) is ax
+    for line, M in zip(ax.lines, (A, relaxed(A, B, None, 3.0)[0]), strict=True):
+        assert_allclose(line.get_ydata(), np.linalg.svd(M)[1])
+
+
+def test_the_surface_marks_the_choice(ax):
+    pytest.importorskip("sklearn")
+    from sr3nb.estimators import SR3RegressorCV
+
+    model = SR3RegressorCV(alphas=8).fit(A, B)
+    assert plotting.plot_cv(model, ax) is ax
+    assert_allclose(ax.collections[1].get_offsets(), [[model.alpha_, model.kappa_]])

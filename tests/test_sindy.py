@@ -1,0 +1,138 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
+
+pysindy = pytest.importorskip("pysindy")
+
+import sr3nb
+from sr3nb.sindy import SR3Optimizer
+
+from .helpers import l1, name_of, optimum, regression
+
+TIGHT = {"tol": 1e-12, "max_iter": 10_000}
+LORENZ = np.zeros((3, 10))
+LORENZ[[0, 0, 1, 1, 1, 2, 2], [1, 2, 1, 2, 6, 3, 5]] = -10, 10, 28, -1, -1, -8 / 3, 1
+
+
+def lorenz(_, s):
+    return [10 * (s[1] - s[0]), s[0] * (28 - s[2]) - s[1], s[0] * s[1] - 8 / 3 * s[2]]
+
+
+@pytest.fixture(scope="module")
+def trajectory():
+    t = np.arange(0, 10, 0.005)
+    x = solve_ivp(lorenz, (0, 10), [-8, 8, 27], t_eval=t, rtol=1e-10, atol=1e-10).y.T
+    return t, x, np.array(lorenz(0, x.T)).T
+
+
+@pytest.mark.parametrize("regularizer", ["L0", sr3nb.CAD(0.1), sr3nb.MCP(0.1)], ids=name_of)
+def test_lorenz_is_recovered_printed_and_simulated(trajectory, regularizer, capsys):
+    t, x, rates = trajectory
+    model = pysindy.SINDy(optimizer=SR3Optimizer(0.05, regularizer)).fit(x, t=t, x_dot=rates)
+    assert_array_equal(model.coefficients() != 0, LORENZ != 0)
+    assert_allclose(model.coefficients(), LORENZ, atol=1e-6)
+    model.print()
+    assert "28.000 x0" in capsys.readouterr().out
+    assert model.complexity == 7
+    assert_allclose(model.predict(x), rates, atol=1e-4)
+    assert_allclose(model.simulate(x[0], t[:100]), x[:100], atol=1e-4)
+
+
+@pytest.mark.parametrize("where", ["rates", "states", "both"])
+@pytest.mark.parametrize("size", [1, 30])
+def test_lorenz_is_recovered_with_a_tenth_of_the_rows_corrupted(trajectory, where, size):
+    t, x, rates = (array.copy() for array in trajectory)
+    rng = np.random.default_rng(0)
+    bad = rng.permutation(len(t)) < len(t) // 10
+    x[bad] += (where != "rates") * size * rng.standard_normal((bad.sum(), 3))
+    rates[bad] += (where != "states") * 10 * size * rng.standard_normal((bad.sum(), 3))
+    optimizer = SR3Optimizer(0.05, trimming_fraction=0.1)
+    pysindy.SINDy(optimizer=optimizer).fit(x, t=t, x_dot=rates)
+    assert_array_equal(optimizer.trimming_array == 0, bad)
+    assert_allclose(optimizer.coef_, LORENZ, atol=1e-6)
+
+
+def test_it_works_inside_an_ensemble(trajectory):
+    t, x, _ = trajectory
+    ensemble = pysindy.EnsembleOptimizer(SR3Optimizer(0.05), bagging=True, n_models=3)
+    assert_allclose(pysindy.SINDy(optimizer=ensemble).fit(x, t=t).coefficients(), LORENZ, atol=0.2)
+
+
+@pytest.mark.parametrize("name", ["l1", "L2", "weighted_l1", "weighted_l2"])
+@pytest.mark.parametrize(("m", "normalize"), [(40, False), (40, True), (9000, False)])
+def test_the_optimum_is_pysindys(name, m, normalize):
+    A, b, _ = regression(m, k=2)
+    lam = np.arange(24).reshape(2, 12) / 20 if "weighted" in name else 0.3
+    options = {"relax_coeff_nu": 0.4, "normalize_columns": normalize}
+    theirs = pysindy.SR3(lam, name, **options, **TIGHT).fit(A, b)
+    ours = SR3Optimizer(lam, name, **options).fit(A, b)
+    assert_allclose(ours.coef_, theirs.coef_, atol=1e-6)
+    assert_allclose(ours.coef_full_, theirs.coef_full_, atol=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_with_l0_the_objective_is_no_worse(seed):
+    A, b, _ = regression(16, k=2, noise=1, seed=seed)
+
+    def objective(fit):
+        x, w = fit.coef_full_.T, fit.coef_.T
+        return ((A @ x - b) ** 2).sum() / 2 + 0.2 * np.count_nonzero(w) + ((x - w) ** 2).sum() / 2
+
+    theirs = objective(pysindy.SR3(0.2, **TIGHT).fit(A, b))
+    assert objective(SR3Optimizer(0.2).fit(A, b)) <= theirs * (1 + 1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:Target format")
+@pytest.mark.parametrize("order", ["target", "feature"])
+def test_equalities_give_pysindys_x_and_hold_for_the_sparse_coefficients(order):
+    A, b, _ = regression(k=2)
+    E, e = regression(3, 24, seed=1)[:2]
+    options = {"constraint_rhs": e, "constraint_order": order, "equality_constraints": True}
+    theirs = pysindy.ConstrainedSR3(0.5, "l1", constraint_lhs=E.copy(), **options, **TIGHT).fit(
+        A, b
+    )
+    ours = SR3Optimizer(0.5, "l1", constraint_lhs=E, **options).fit(A, b)
+    assert_allclose(ours.coef_full_, theirs.coef_full_, atol=1e-6)
+    assert abs(E @ ours.coef_.ravel("C" if order == "target" else "F") - e).max() < 1e-10
+    assert not ours.ind_.all()
+
+
+def test_mixed_constraints_reach_cvxpys_optimum():
+    A, b, _ = regression(k=2)
+    E, e = regression(5, 24, seed=1)[:2]
+    kinds = {"equality_constraints": True, "inequality_constraints": True}
+    ours = SR3Optimizer(
+        0.5, "l1", constraint_lhs=E, constraint_rhs=e, constraint_separation_index=4, **kinds
+    ).fit(A, b)
+
+    def rules(x):
+        return [E[:4] @ x.flatten(order="F") <= e[:4], E[4:] @ x.flatten(order="F") == e[4:]]
+
+    assert ours.result_.objective == pytest.approx(
+        optimum(A, b, None, 1, l1(0.5), constraints=rules)
+    )
+    assert (E @ ours.coef_.ravel() <= e + 1e-10).all()
+
+
+def test_it_takes_every_argument_of_pysindys_optimizers():
+    theirs = {*pysindy.SR3().get_params(), *pysindy.ConstrainedSR3().get_params()}
+    assert theirs == set(SR3Optimizer().get_params())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"constraint_lhs": np.ones((2, 12)), "constraint_rhs": [0, 1]}, "contradict"),
+        ({"constraint_lhs": np.ones((1, 5)), "constraint_rhs": [0]}, "constraint_lhs has shape"),
+        ({"constraint_lhs": np.ones((1, 12))}, "constraint_rhs"),
+        ({"regularizer": "l3"}, "regularizer"),
+        ({"reg_weight_lam": -1}, "reg_weight_lam"),
+        ({"trimming_fraction": 1}, "trimming_fraction"),
+        ({"initial_guess": np.ones(3)}, "initial_guess"),
+        ({"regularizer": sr3nb.Spectral((3, 4)), "unbias": True}, "not supported"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises(ValueError, match=message):
+        SR3Optimizer(**options).fit(*regression()[:2])
