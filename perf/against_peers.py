@@ -20,7 +20,7 @@ from . import peers, workloads
 from .harness import Report, Row, loosest, race, verdict
 from .workloads import Workload
 
-TOLS = (3e-3, 1e-3, 3e-4, 1e-4, 3e-5, 1e-5)
+TOLS = np.geomspace(1e-2, 1e-5, 13)
 
 
 def scale(report: Report) -> float:
@@ -49,7 +49,7 @@ def compared(name: str, against: str, times: dict[str, float], wanted: float) ->
 
 
 def pyproximal_settings(report: Report, name: str, work: Workload, target: float) -> dict[str, Any]:
-    search = partial(peers.tune_pyproximal, work, target, 3 if report.quick else 60)
+    search = partial(peers.tune_pyproximal, work, target, 3 if report.quick else 150)
     return report.remembered(f"pyproximal-{name}", search)
 
 

@@ -120,7 +120,9 @@ class Report:
 
         path = self.out / f"{name}.png"
         figure.savefig(path, dpi=80)
-        Image.open(path).convert("RGB").quantize(96).save(path, optimize=True)
+        Image.open(path).convert("RGB").quantize(200, Image.Quantize.MAXCOVERAGE).save(
+            path, optimize=True
+        )
         if self._publish:
             (DOCS / "figures").mkdir(exist_ok=True)
             shutil.copy(path, DOCS / "figures")

@@ -34,7 +34,10 @@ def paths(report: Report) -> list[Row]:
 
 
 def _algorithm_1(work: Workload, R: Any, lam: float) -> float:
-    return work.solve(regularizer=R, lam=lam, method="pg", tol=1e-4, max_iter=150).objective
+    """Each of its steps is a whole solve by CG. If 60 do not finish it, the loop in x does."""
+    problem = work.problem()
+    result = problem.solve(R, lam=lam, method="pg", max_iter=60)
+    return problem.solve(R, lam=lam, w0=result.w).objective
 
 
 def nonconvex(report: Report) -> list[Row]:

@@ -25,9 +25,11 @@ from .regularizers.base import Regularizer, check_regularizer, from_rows, to_row
 from .regularizers.penalties import L1
 from .result import Path, Result
 
+__all__ = ["Problem", "solve"]
+
 _L1 = L1()
 _TOL, _MAX_ITER = 1e-5, 20_000
-_PROBLEM_OPTIONS = ("loss", "constraints", "trim", "n_threads")
+_PROBLEM_OPTIONS = ("linear_solver", "loss", "constraints", "trim", "n_threads")
 _SOLVE_OPTIONS = ("method", "tol", "max_iter", "w0", "callback", "progress")
 
 
@@ -300,6 +302,7 @@ class Problem:
         w0: ArrayLike | None = None,
         callback: Callable[[Any], Any] | None = None,
         warn: bool = True,
+        x0: np.ndarray | None = None,
     ) -> Iterator[Result]:
         """The result for each of the falling `lams`, computed on demand."""
         task, regularizer = self._task, self._regularizer(regularizer)
@@ -310,6 +313,8 @@ class Problem:
         if method != "auto":
             self._require_plain(f"method={method!r}", trimming_too=True)
         start = None if w0 is None else self._best_x("w0", w0)._replace(w=self._in("w0", w0))
+        if x0 is not None:
+            start = Outcome(to_rows(x0), task.zeros(task.shape[0]), np.inf, np.inf, None)
 
         def new_monitor() -> Monitor:
             return Monitor(task.shape, max_iter, callback, bar)
@@ -409,6 +414,12 @@ def _advice(outcome: Outcome, monitor: Monitor, method: str, tol: float, solver:
     return f"the solve ended {state}; raise max_iter or tol, lower kappa, {other}{factor}"
 
 
+def split_options(options: dict[str, Any]) -> dict[str, Any]:
+    """Take the options of `Problem` out of `options`, leaving those of its `solve`."""
+    _checks.options(options, _SOLVE_OPTIONS + _PROBLEM_OPTIONS)
+    return {name: options.pop(name) for name in _PROBLEM_OPTIONS if name in options}
+
+
 def solve(
     A: Any,
     b: ArrayLike,
@@ -429,7 +440,5 @@ def solve(
     >>> solve([[1, 0], [0, 1], [1, 1]], [4, 0, 4], lam=1.0, kappa=1.0).support
     array([ True, False])
     """
-    _checks.options(options, _SOLVE_OPTIONS + _PROBLEM_OPTIONS)
-    own = {name: options.pop(name) for name in _PROBLEM_OPTIONS if name in options}
-    problem = Problem(A, b, C=C, kappa=kappa, linear_solver=linear_solver, **own)
+    problem = Problem(A, b, C=C, kappa=kappa, linear_solver=linear_solver, **split_options(options))
     return problem.solve(regularizer, lam=lam, **options)

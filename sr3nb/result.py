@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+__all__ = ["Path", "Result"]
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:

@@ -178,7 +178,7 @@ class SR3Optimizer(BaseOptimizer):
         # PySINDy's own start, from least squares, sometimes wins.
         fit = lstsq(problem._system.A.entries(), problem._b.T, lapack_driver="gelsy")[0]
         options["lams"] = [options.pop("lam")]
-        other = next(problem._results(R, w0=fit, warn=False, **options))
+        other = next(problem._results(R, x0=fit, warn=False, **options))
         return other if other.converged and other.objective < result.objective else result
 
     def _reduce(self, x: np.ndarray, y: np.ndarray) -> None:

@@ -45,7 +45,7 @@ def main(report: Report) -> None:
     rows = []
     for name, paper in ("SR3", "1.00"), ("lasso", "errs early"):
         shares = [before_the_first_mistake(run[name]) for run in runs]
-        ours = f"{min(shares):.2f} to {max(shares):.2f}"
+        ours = " to ".join(dict.fromkeys(f"{share:.2f}" for share in (min(shares), max(shares))))
         rows.append(
             {"true features found before the first false one": name, "paper": paper, "ours": ours}
         )

@@ -107,7 +107,7 @@ def _complete_dense(data: Any, outer: Regularizer, **options: Any) -> Completion
     observed = ~np.isnan(values) & ~(np.ma.getmaskarray(data) if np.ma.isMA(data) else np.False_)
     _check_observed(values.shape, values[observed])
     R = Spectral((values.shape[0], values.shape[1]), outer)
-    if np.shape(options.get("w0")) == values.shape:
+    if np.shape(options.get("w0", 0)) == values.shape:
         options["w0"] = np.ravel(options["w0"])
     result = solve(Mask(observed), values[observed], R, **options)
     fields = {**vars(result), "x": result.x.reshape(R.shape), "w": result.w.reshape(R.shape)}

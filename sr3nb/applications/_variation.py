@@ -55,7 +55,7 @@ class _Image:
         if _checks.flag("isotropic", isotropic) and len(axes) > 1:
             points = np.arange(self.pixels.size).reshape(self.pixels.shape)
             R = Group(np.concatenate([points] * len(axes)), R, positive=R._positive)
-        if np.shape(options.get("w0"))[:1] == (len(axes),):  # the w of an earlier result
+        if np.shape(options.get("w0", 0))[:1] == (len(axes),):  # the w of an earlier result
             w0 = np.asarray(options["w0"])
             if self._axis is not None:
                 w0 = np.moveaxis(w0, self._axis % (len(axes) + 1) + 1, -1)

@@ -31,6 +31,7 @@ class Design:
 
     def __init__(self, X: Any, weights: np.ndarray, centre: bool, standardize: bool) -> None:
         self.weights, self.total, self._centre = weights, float(weights.sum()), centre
+        self.shift: np.ndarray
         shares, d = weights / self.total, X.shape[1]
         if sp.issparse(X):
             X = SparseMap("X", X, 1).matrix

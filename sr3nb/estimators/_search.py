@@ -202,7 +202,8 @@ class SR3RegressorCV(Regressor):
 
     def _search(self, data: Any, splits: list[Any], shares: np.ndarray) -> np.ndarray:
         """Errors, counts and convergence, by kappa, alpha and fold."""
-        model = SR3RegressorCV(**{**self.get_params(deep=False), "cv": None})  # light to send
+        settings: dict[str, Any] = {**self.get_params(deep=False), "cv": None}
+        model = SR3RegressorCV(**settings)  # light to send to a worker
         tables: list[dict[int, Any]] = [{} for _ in splits]
         wanted = dict.fromkeys(range(len(self.kappas_)), 0)
         while wanted:

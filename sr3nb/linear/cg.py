@@ -12,6 +12,7 @@ from ..kernels import vectors
 from ..kernels.jit import record
 
 TIGHT = 1e-13
+MOST_STEPS = 50_000
 
 
 @record
@@ -30,7 +31,7 @@ class Equations(NamedTuple):
         vectors.combine(self.A.gram(x), self.kappa, self.C.gram(x), out)
         return out
 
-    def solve(self, rhs: np.ndarray, x: np.ndarray, tol: float) -> tuple[int, bool]:
+    def solve(self, rhs: np.ndarray, x: np.ndarray, tol: float, limit: int) -> tuple[int, bool]:
         """Improve x in place. Return the steps taken, and whether the tolerance was met."""
         p = self.inverse.apply(rhs)
         if self.direct:
@@ -44,7 +45,6 @@ class Equations(NamedTuple):
         vectors.combine(rhs, -1.0, self.product(x), r)
         p = self.inverse.apply(r)
         size = vectors.dot(r, p)
-        limit = min(1000 + 50 * x.size, 100_000)
         for step in range(limit):
             if size <= goal:
                 return step, True

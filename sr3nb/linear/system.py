@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..operators._maps.base import Map
-from .cg import TIGHT, Equations
+from .cg import MOST_STEPS, TIGHT, Equations
 from .choice import Chooser
 
 
@@ -37,12 +37,16 @@ class System:
         diagonal = self.A.squares + self.kappa * self.C.squares
         return Equations(solver.A, self.C, self.kappa, solver.inverse_of_h, diagonal, False)
 
-    def solve(self, rhs: np.ndarray, tol: float = TIGHT) -> tuple[np.ndarray, bool]:
+    def solve(
+        self, rhs: np.ndarray, tol: float = TIGHT, start: np.ndarray | None = None
+    ) -> tuple[np.ndarray, bool]:
         """H^-1 rhs, and whether the tolerance was met."""
-        x = np.zeros_like(rhs)
-        before = self.solver
-        steps, met = self.equations().solve(rhs, x, tol)
-        self.charge(steps, steps)
-        if not met and self.solver is not before:
-            met = self.equations().solve(rhs, x, tol)[1]
+        x, total = np.zeros_like(rhs) if start is None else start.copy(), 0
+        # Under "auto", CG is restarted now and then so that a factor can take over.
+        for limit in (400, 4000, MOST_STEPS) if self._automatic else (MOST_STEPS,):
+            steps, met = self.equations().solve(rhs, x, tol, limit)
+            total += steps
+            self.charge(steps, total)
+            if met:
+                break
         return x, met

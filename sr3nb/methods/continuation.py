@@ -1,6 +1,8 @@
 """The default method: where the loop in x starts, and how it gets past poor local minima."""
 
-from ..regularizers.base import Regularizer
+import numpy as np
+
+from ..regularizers.base import Regularizer, from_rows
 from ..regularizers.penalties import Zero
 from . import null
 from .descent import Descent
@@ -50,13 +52,8 @@ def _walk(descent: Descent, regularizer: Regularizer, lam: float, tol: float) ->
     return descent.minimize(regularizer, lam, tol)
 
 
-def _second_start(task: Task, regularizer: Regularizer, lam: float, tol: float) -> Outcome | None:
-    """Algorithm 1 from zero, finished by the loop in x; None if that is not cheap."""
-    system = task.system
-    solve_cost = (system.step_cost + 2e3) * (30 if system.solver.name == "cg" else 1)
-    steps = min(int(_AFFORDABLE / solve_cost), 5000)
-    if steps < 20:
-        return None
+def _from_zero(task: Task, regularizer: Regularizer, lam: float, tol: float, steps: int) -> Outcome:
+    """Algorithm 1 from zero, finished by the loop in x."""
     x = None
     if task.is_plain:
         w = task.zeros(task.shape[0])
@@ -64,6 +61,34 @@ def _second_start(task: Task, regularizer: Regularizer, lam: float, tol: float) 
         cold.advance(tol)
         x = cold.state.x
     return new_descent(task, Monitor(task.shape, 5 * steps), x).minimize(regularizer, lam, tol)
+
+
+def _better(best: Outcome, other: Outcome, tol: float) -> Outcome:
+    lower = other.objective < best.objective - 1e-9 * abs(best.objective)
+    return other if lower and other.residual <= tol else best
+
+
+def _other_starts(
+    task: Task, regularizer: Regularizer, lam: float, tol: float, walked: Outcome
+) -> Outcome:
+    """No start wins always, so where they are cheap, two more are tried."""
+    system = task.system
+    solve_cost = (system.step_cost + 2e3) * (30 if system.solver.name == "cg" else 1)
+    steps = min(int(_AFFORDABLE / solve_cost), 5000)
+    if steps < 20:
+        return walked
+    cold = _from_zero(task, regularizer, lam, tol, steps)
+    best = _better(walked, cold, tol)
+    tall = system.A.shape[0] > system.A.shape[1]
+    if tall and np.array_equal(cold.w != 0, walked.w != 0):  # an easy problem
+        return best
+    # Where the rows of C overlap, a soft start tends to split one feature among neighbours.
+    soft = regularizer._softened(lam / system.kappa, from_rows(best.w, task.shape))
+    if soft and system.C.has_diagonal_gram:
+        descent = new_descent(task, Monitor(task.shape, 5 * steps))
+        descent.approach(soft[0], soft[1] * system.kappa, 1e-3, 300)
+        best = _better(best, descent.minimize(regularizer, lam, tol), tol)
+    return best
 
 
 def solve(
@@ -74,17 +99,10 @@ def solve(
     if known and regularizer._limit() and (due := _null_if_due(task, regularizer, lam, tol)):
         return due
     descent = new_descent(task, monitor)
-    if regularizer.convex:
+    if regularizer.convex or (lam == 0 and not regularizer._is_constraint):
         return settle(descent, regularizer, lam, tol)
     walked = _walk(descent, regularizer, lam, tol)
     above_lam_max = any(walked is found for found in task.null_solutions.values())
     if walked.residual > tol or monitor.interrupted or above_lam_max:
         return walked
-    other = _second_start(task, regularizer, lam, tol)  # neither start wins always
-    if (
-        other
-        and other.residual <= tol
-        and other.objective < walked.objective - 1e-9 * abs(walked.objective)
-    ):
-        return other
-    return walked
+    return _other_starts(task, regularizer, lam, tol, walked)

@@ -152,22 +152,25 @@ class Descent:
         state, aim, least, failures = self.state, tol, math.inf, 0
         best: Outcome | None = None
         while True:
-            running = self._advance(aim, _STEPS_BETWEEN_CHECKS) == _STEPS_BETWEEN_CHECKS
+            self._advance(aim, _STEPS_BETWEEN_CHECKS)
             own, residual = self._check()
-            running |= best is not None and self.objective < best.objective - 1e-13 * self._scale
+            falling = best is None or self.objective < best.objective - 1e-13 * self._scale
             if best is None or self.objective <= best.objective + 1e-9 * self._scale:
                 if not math.isfinite(self.objective):
                     raise FloatingPointError("the objective overflowed; rescale A and b")
                 best = Outcome(state.x.copy(), state.w.copy(), self.objective, residual, self.fit)
             else:  # rounding led the loop astray
                 self.restart(best.x)
-                (own, residual), running = self._check(), False
-            failures = 0 if running or residual < least / 2 else failures + 1
+                own, residual = self._check()
+            failures = 0 if falling or residual < least / 2 else failures + 1
             if best.residual <= tol or not self.monitor.remaining or failures > _PATIENCE:
                 return best._replace(fit=self.fit)
             least = min(least, residual)
             if own <= aim:
                 aim = own * min(0.5, tol / residual)
+            if failures:  # nothing was gained since the last check, whatever the window still holds
+                state.drops[:] = 0
+                state.counts[AGE] = max(state.counts[AGE], 2 * state.counts[LEAST_SPAN])
             misled = residual > 10 * own
             if failures or misled:
                 sharper = max(self._preconditioner.sharpness * 1e-2, 1e-12)

@@ -77,7 +77,7 @@ class _Completer:
         image = V * s @ (U.conj().T @ Q) + (misfit.T @ Q.conj()).conj()
         V, sizes, turn = np.linalg.svd(image, full_matrices=False)
         shrunk = self._outer._prox(sizes, self._alpha)[0]
-        eligible = np.count_nonzero(shrunk > 1e-13 * sizes[0])
+        eligible = int(np.count_nonzero(shrunk > 1e-13 * sizes[0]))
         rank = min(eligible, s.size + growth)
         self._spare = V[:, rank:]
         new = self.point(Q @ turn.conj().T[:, :rank], shrunk[:rank], V[:, :rank])

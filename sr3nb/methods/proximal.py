@@ -48,7 +48,7 @@ def iterate(model: Model, state: State, steps: int, tol: float) -> int:
     rhs, new = np.empty_like(x), np.empty_like(w)
     for step in range(steps):
         vectors.combine(model.correlation, kappa, H.C.adjoint(v), rhs)
-        numbers[_SOLVE_STEPS] = H.solve(rhs, x, TIGHT)[0]
+        numbers[_SOLVE_STEPS] = H.solve(rhs, x, TIGHT, 2000 + 10 * min(x.size, 5000))[0]
         z = H.C.forward(x)
         penalty = model.R.shrink(z, model.lam / kappa, new)
 

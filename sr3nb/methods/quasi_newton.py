@@ -18,6 +18,7 @@ ENVELOPE, SLOPE, RESIDUAL, FLOOR, STRIDE = range(5)
 # Places in State.counts.
 AGE, PAIRS, LEAST_SPAN = range(3)
 WINDOW = 1024
+_ATTEMPTS = 40
 
 
 @record
@@ -77,8 +78,8 @@ def _search(model: Model, state: State, dz: np.ndarray) -> tuple[float, float]:
     low, low_slope, low_change = 0.0, first_slope, 0.0
     high, high_slope, run = math.inf, 0.0, 0
     t = min(max(state.numbers[STRIDE], 0.3), 3.0) if state.counts[PAIRS] else 1.0
-    for attempt in range(61):
-        if attempt == 60:
+    for attempt in range(_ATTEMPTS + 1):
+        if attempt == _ATTEMPTS:
             t = low
         envelope, slope = probe(model, state, t, dz)
         change, fit_slope = model.fit.along(t)
@@ -86,7 +87,7 @@ def _search(model: Model, state: State, dz: np.ndarray) -> tuple[float, float]:
         lower = change < low_change + slack
         # Insist less as attempts go by; any lower point will do in the end.
         wanted = 0.1 if attempt < 4 else 0.3 if attempt < 8 or model.convex else math.inf
-        if attempt == 60 or (lower and abs(slope) <= -wanted * first_slope):
+        if attempt == _ATTEMPTS or (lower and abs(slope) <= -wanted * first_slope):
             break
         if lower and slope < 0:
             bend = (slope - low_slope) / (t - low) if t > low else 0.0

@@ -117,10 +117,9 @@ def rough_fit(A: Map, b: np.ndarray, support: np.ndarray, start: np.ndarray) -> 
             assert part is not None
             ridge = 1e-9 * (part.squares[part.squares > 0].min(initial=part.squared_norm) or 1.0)
             system = System(part, IdentityMap(chosen.size), ridge, "auto", 1)
-            x = np.array(start[target, chosen][None])
             tol = 1e-10 if system.step_cost < 2e5 else 1e-4
-            system.equations().solve(part.adjoint(b[target][None]), x, tol)
-            fit[target, chosen] = x[0]
+            rhs = part.adjoint(b[target][None])
+            fit[target, chosen] = system.solve(rhs, tol, start[target, chosen][None])[0][0]
     return fit
 
 

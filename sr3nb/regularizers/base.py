@@ -162,6 +162,13 @@ class Regularizer(ABC):
         """Whether some entries are not penalised."""
         return False
 
+    def _softened(self, alpha: float, w: np.ndarray) -> "tuple[Regularizer, float] | None":
+        """A nearly convex stand-in, with its alpha, whose solution makes a good start.
+
+        `w` is a solution found so far.
+        """
+        return None
+
     def _conjugate(self, u: np.ndarray, lam: float) -> tuple[float, float] | None:
         """A scale s in (0, 1] at which (lam R)^*(s u) is finite, and that value; or None."""
         return None

@@ -154,6 +154,10 @@ class Group(_OfModuli):
         outer = self._outer._limit()
         return outer and Group(self.groups, outer, positive=self.positive)
 
+    def _softened(self, alpha: float, w: np.ndarray) -> tuple[Regularizer, float] | None:
+        soft = self._outer._softened(alpha, self._moduli(w))
+        return soft and (Group(self.groups, soft[0], positive=self.positive), soft[1])
+
 
 def _gapless(labels: np.ndarray) -> bool:
     return bool(np.bincount(labels.ravel().astype(np.intp)).all())

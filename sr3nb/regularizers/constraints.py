@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .. import _checks
 from ..kernels import penalties, projections
 from .base import Prox, Regularizer, Shape, broadcast, check_regularizer, from_rows, to_rows
-from .penalties import Entrywise
+from .penalties import Entrywise, soft_start
 
 
 def _flat(z: np.ndarray) -> np.ndarray:
@@ -137,6 +137,9 @@ class TopK(Constraint):
                 cut = np.partition(projections.moduli(row), -self.k - 1)[-self.k - 1]
                 row[:] = projections.keep_largest(row, cut, self.k)
         return from_rows(rows, z.shape)
+
+    def _softened(self, alpha: float, w: np.ndarray) -> tuple[Regularizer, float] | None:
+        return soft_start(float(np.median(abs(w[w != 0]))) / 6) if w.any() else None
 
 
 class FiniteSet(Constraint):

@@ -104,6 +104,11 @@ class Penalty(Regularizer):
     def _limit(self) -> Regularizer | None:
         return Zero(weights=self.weights, positive=self.positive)
 
+    def _softened(self, alpha: float, w: np.ndarray) -> tuple[Regularizer, float] | None:
+        sizes = np.geomspace(1e-75, 1e75, 4000)
+        threshold = sizes[np.searchsorted(self._scalar_lam_to_zero(sizes[:-1]), alpha)]
+        return soft_start(threshold, weights=self.weights, positive=self.positive)
+
     @property
     def _leaves_free(self) -> bool:
         return self.weights is not None and not self.weights.all()
@@ -229,6 +234,11 @@ class CAD(_Capped):
     """Clipped absolute deviation: the sum of ``min(|t|, rho)``."""
 
     _kind = kernels.CAD
+
+
+def soft_start(threshold: float, **options: Any) -> tuple[Regularizer, float]:
+    """The 1-norm well below a threshold, so that many entries compete; level well above it."""
+    return CAD(2 * threshold, **options), threshold / 4
 
 
 class MCP(_Capped):

@@ -54,6 +54,17 @@ def test_from_a_given_start_every_step_lowers_the_objective(R):
     assert np.diff(values).max() <= 1e-11
 
 
+@pytest.mark.parametrize(("R", "lam"), [(L0(), 0.2), (sr3nb.TopK(20), None)], ids=name_of)
+def test_the_default_recovers_a_signal_from_few_measurements(R, lam):
+    from perf.paper.sensing import signal
+
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        A, truth = rng.standard_normal((110, 500)), signal(rng)
+        result = sr3nb.solve(A, A @ truth + 0.1 * rng.standard_normal(110), R, lam=lam, kappa=5)
+        np.testing.assert_array_equal(result.support, truth != 0)
+
+
 FREE = np.arange(12) % 5 > 0
 WITH_LAM_MAX = [
     sr3nb.L1(),

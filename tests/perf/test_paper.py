@@ -29,6 +29,7 @@ def test_nonconvex_sr3_recovers_supports_that_l1_cannot(kind):
     assert not sensing.recovers("SR3, default", sr3nb.L1(), kind, 120, 0)
 
 
+@pytest.mark.filterwarnings("ignore:the callback stopped")
 def test_steps_do_not_grow_with_the_condition_number_as_admms_do():
     found = conditioning.study(conditioning.dense_matrix, 60, [5, 50], False, [1.0], 2000)
     ours, admm = found["pg, cholesky, kappa 1"][:, 0], found["ADMM"][:, 0]

@@ -36,7 +36,7 @@ class DenseMap(Map):
         parts = spread(
             lambda rows: dense.misfit(self._entries[rows], x[0], b[0, rows]), self._parts
         )
-        return sum(part[0] for part in parts)[None], sum(part[1] for part in parts)
+        return np.sum([part[0] for part in parts], axis=0)[None], sum(part[1] for part in parts)
 
     def _gram(self, x: np.ndarray) -> np.ndarray:
         if not self._fused or len(x) > 1:

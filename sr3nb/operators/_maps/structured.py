@@ -87,7 +87,7 @@ class DifferenceMap(Map):
 
 def _autocorrelations(kernel: np.ndarray) -> list[np.ndarray] | None:
     """For a small real kernel that is an outer product: each factor's, from lag 0 on."""
-    peak = np.unravel_index(abs(kernel).argmax(), kernel.shape)
+    peak: Any = np.unravel_index(abs(kernel).argmax(), kernel.shape)
     if kernel.dtype.kind == "c" or max(kernel.shape) > 16 or kernel[peak] == 0:
         return None
     lines = [kernel[(*peak[:i], slice(None), *peak[i + 1 :])] for i in range(kernel.ndim)]
