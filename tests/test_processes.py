@@ -71,6 +71,26 @@ except KeyboardInterrupt:
     assert python(code).strip() == "stopped"
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGINT")
+def test_a_process_exits_cleanly_after_ctrl_c_in_a_native_call():
+    code = """
+import numpy as np, os, signal, threading
+from sr3nb.kernels.threads import interruptible
+signal.signal(signal.SIGINT, signal.default_int_handler)
+A, caught = np.ones((2000, 2000)), threading.Event()
+def task():
+    os.kill(os.getpid(), signal.SIGINT)
+    caught.wait()
+    return A @ A
+try:
+    interruptible(task, 1e9)
+except KeyboardInterrupt:
+    caught.set()
+    print("stopped")
+"""
+    assert python(code).strip() == "stopped"
+
+
 def test_it_runs_with_nowhere_to_cache(tmp_path):
     # Files in place of the cache folders stop even root from writing.
     package = tmp_path / "sr3nb"

@@ -3,14 +3,17 @@
 Numba's own threading layers abort after a fork (OpenMP) or under two Python threads (workqueue).
 """
 
+import atexit
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 T = TypeVar("T")
+_NATIVE = "sr3nb-native"
 
 
 @functools.cache
@@ -43,7 +46,16 @@ def interruptible(task: Callable[[], T], nanoseconds: float) -> T:
         except BaseException as error:
             outcome.set_exception(error)
 
-    threading.Thread(target=run, daemon=True, name="sr3nb-factor").start()
+    threading.Thread(target=run, daemon=True, name=_NATIVE).start()
     while not outcome.done():
         wait([outcome], timeout=0.1)
     return outcome.result()
+
+
+@atexit.register
+def _outlive_abandoned_calls() -> None:
+    """BLAS crashes if it is unloaded under a running call. An exit by Ctrl-C unloads nothing."""
+    if not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
+        for thread in threading.enumerate():
+            if thread.name == _NATIVE:
+                thread.join()

@@ -66,9 +66,19 @@ def pairs(B: Any) -> float:
     return float((np.diff(B.indptr).astype(float) ** 2).sum())
 
 
-def _in_order(pattern: Any, order: np.ndarray) -> Forecast:
-    order = order.astype(np.int64)
-    counts = fill.column_counts(pattern.indptr, pattern.indices, order, 1 + order.size // 2000)
+def _in_order(B: Any, columns: Any, order: np.ndarray) -> Forecast:
+    """The forecast for one order, without forming B^H B. `columns` is the transpose of B.
+
+    A row of B links all its columns; linking each to the earliest of them gives the same factor.
+    """
+    order, filled = order.astype(np.int64), np.diff(B.indptr) > 0
+    earliest = np.zeros(B.shape[0], np.int64)
+    earliest[filled] = order[
+        np.minimum.reduceat(np.argsort(order)[B.indices], B.indptr[:-1][filled])
+    ]
+    counts = fill.column_counts(
+        columns.indptr, earliest[columns.indices], order, 1 + order.size // 500
+    )
     return _sparse_forecast(counts.sum(), (counts**2).sum(), order)
 
 
@@ -84,24 +94,27 @@ def study(B: Any, memory: float) -> Forecast:
             return full._replace(memory=min(full.memory, _SPARSE_BYTES * entries))
         return None
 
+    if B.nnz == 0:
+        return _sparse_forecast(size, size, np.arange(size))
     if verdict := hopeless(float(np.diff(B.indptr).max()) ** 2 / 2):
         return verdict
     B = sp.csr_array((np.ones(B.nnz, bool), B.indices, B.indptr), shape=B.shape)
     stride = 1 + size // 200
+    columns = sp.csr_array(B.T)
     if pairs(B) > 1e7 and (
-        verdict := hopeless(stride * (B[:, stride // 2 :: stride].T @ B).nnz / 2)
+        verdict := hopeless(stride * (columns[stride // 2 :: stride] @ B).nnz / 2)
     ):
         return verdict
-    pattern = sp.csr_array(B.T @ B)
     # Where neither quick order leaves a sparse factor, the graph has no small separators, and
     # minimum degree would take minutes to say the same.
-    by_degree = np.argsort(np.diff(pattern.indptr), kind="stable")
-    quick = [
-        _in_order(pattern, order) for order in (by_degree, reverse_cuthill_mckee(pattern, True))
-    ]
+    by_degree = np.argsort(columns @ np.diff(B.indptr).astype(float), kind="stable")
+    by_levels = reverse_cuthill_mckee(
+        sp.block_array([[None, columns], [B, None]], format="csr"), True
+    )
+    quick = [_in_order(B, columns, order) for order in (by_degree, by_levels[by_levels < size])]
     if size > 2000 and min(guess.memory for guess in quick) > _SPARSE_BYTES * 0.15 * size**2 / 2:
         return full
-    options = [*quick, _in_order(pattern, sparse.fill_reducing_order(pattern)), full]
+    options = [*quick, _in_order(B, columns, sparse.fill_reducing_order(columns @ B)), full]
     fitting = [option for option in options if option.memory <= memory]
     if not fitting:
         return min(options, key=lambda option: option.memory)

@@ -76,8 +76,10 @@ class Descent:
     def _refresh(self, forget: bool = False) -> None:
         self._inverse = self._new_inverse(self._stiffness())
         self._compose()
-        if forget or (self._preconditioner.is_newton and self.task.is_plain):
-            self.state.counts[PAIRS] = 0  # a fresh factor knows more than the history
+        # A fresh factor knows more than the history, except Woodbury's, which limits softening.
+        trusted = self._preconditioner.is_newton and self._system.solver.factorization != "woodbury"
+        if forget or (trusted and self.task.is_plain):
+            self.state.counts[PAIRS] = 0
         if forget or self._preconditioner.solver.exact:
             self._aim()
 
@@ -91,7 +93,8 @@ class Descent:
     def _evaluate(self) -> None:
         self._compose()
         loop.evaluate(self._model, self.state)
-        self.state.numbers[FLOOR] = self.state.numbers[FLOOR] or self.task.floor(self.objective)
+        floor = self.task.floor(self.objective, self.state.x)
+        self.state.numbers[FLOOR] = max(self.state.numbers[FLOOR], floor)
         self._aim()
 
     def _aim(self) -> None:
@@ -135,6 +138,7 @@ class Descent:
         if regularizer is not self._regularizer:
             self._regularizer, self._prox = regularizer, self.task.bind(regularizer)
         self._lam, self._preconditioner.sharpness = lam, 1.0
+        self._preconditioner.is_flat = regularizer._is_flat and self.task.dtype.kind == "f"
         # Where steps are nearly free, more of them must agree that nothing is left.
         cheap = not self._system.solver.exact and self._system.step_cost < COMPILE_BELOW
         self.state.counts[[AGE, LEAST_SPAN]] = 0, 8 if cheap else 2

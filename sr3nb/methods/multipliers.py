@@ -18,7 +18,7 @@ from .descent import Descent
 from .monitor import Monitor
 from .polyhedron import Polyhedron
 from .quasi_newton import ENVELOPE, PAIRS
-from .task import Outcome, Task
+from .task import Fit, Outcome, Task
 
 _ROUNDS, _RAISES = 60, 4
 
@@ -27,7 +27,7 @@ class _Augmented:
     """A `Fit` with the constraints' term added."""
 
     def __init__(
-        self, fit: Any, polyhedron: Polyhedron, x: np.ndarray, shift: np.ndarray, rho: np.ndarray
+        self, fit: Fit, polyhedron: Polyhedron, x: np.ndarray, shift: np.ndarray, rho: np.ndarray
     ) -> None:
         self.inner, self._polyhedron, self._rho, self._shape = fit, polyhedron, rho, x.shape
         self._level = polyhedron.E @ x.ravel() + shift
@@ -54,10 +54,8 @@ class _Augmented:
         self._rate = self._polyhedron.E @ p.ravel()
 
     def along(self, t: float) -> tuple[float, float]:
-        (change, slope), (value, force) = (
-            self.inner.along(t),
-            self._term(self._level + t * self._rate),
-        )
+        change, slope = self.inner.along(t)
+        value, force = self._term(self._level + t * self._rate)
         return change + value - self._value, slope + float(force @ self._rate)
 
     def move(self, t: float) -> None:
@@ -78,7 +76,7 @@ class ConstrainedDescent(Descent):
         self._y, self._violation, self._raises = np.zeros(E.shape[0]), math.inf, 0
         super().__init__(task, monitor, x)
 
-    def _augment(self, fit: Any) -> _Augmented:
+    def _augment(self, fit: Fit) -> _Augmented:
         return _Augmented(fit, self._polyhedron, self.state.x, self._y / self._rho, self._rho)
 
     def _start(self) -> Any:
@@ -135,18 +133,22 @@ class ConstrainedDescent(Descent):
 
     def minimize(self, regularizer: Regularizer, lam: float, tol: float) -> Outcome:
         self._violation = violation = math.inf
+        reach = abs(self.state.x).max()
         for round_ in range(_ROUNDS):
             if violation > 100 * tol and round_ < _ROUNDS - 1:
                 super().approach(regularizer, lam, tol, 300)
                 own = math.inf
             else:
                 own = super().minimize(regularizer, lam, tol).residual
+            reach = max(reach, abs(self.state.x).max())
             before, violation = violation, self._update()
             if own < math.inf and self._raises == _RAISES and violation >= before:
                 break  # rounding
             if max(own, violation) <= tol or tol < own < math.inf or not self.monitor.remaining:
                 break
         x = self._polyhedron.polish(self.state.x, self._y != 0, self.task.free)
+        if not self._polyhedron.holds(x) and abs(x).max() < 1e-7 * reach:
+            x = np.zeros_like(x)  # the constraints leave no other point
         self.restart(x)
         self._begin(regularizer, lam)
         residual = max(own, violation) if self._polyhedron.holds(x) else math.inf

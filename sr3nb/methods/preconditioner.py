@@ -1,14 +1,13 @@
 """The preconditioner of the loop in x, which follows the support as it settles."""
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ..kernels import vectors
 from ..linear.base import Inverse, PerTarget, Scaled
 from ..linear.jacobi import simple_inverse
-from .task import Task
+from .task import Fit, Task
 
 
 class Preconditioner:
@@ -23,13 +22,15 @@ class Preconditioner:
         The steps since the last refresh.
     sharpness : float
         Lowers the stiffness of free entries from its safe value towards the true one, zero.
+    is_flat : bool
+        Whether that true value is known to be zero, so that a factor can start well below.
     """
 
     def __init__(self, task: Task) -> None:
         self._task, self.solver = task, task.system.solver
         self._targets = math.prod(task.shape[1:])
         self._held: np.ndarray | None = None
-        self.age, self.sharpness = 0, 1.0
+        self.age, self.sharpness, self.is_flat = 0, 1.0, False
 
     @property
     def is_newton(self) -> bool:
@@ -44,8 +45,9 @@ class Preconditioner:
         return max(2, int(worth), rare) - self.age
 
     def _soften(self, stiffness: np.ndarray) -> np.ndarray:
-        if self.sharpness < 1:
-            stiffness = np.where(stiffness < 1, self.sharpness * stiffness, 1.0)
+        sharpness = self.sharpness * (0.03 if self.is_flat and self.solver.exact else 1.0)
+        if sharpness < 1:
+            stiffness = np.where(stiffness < 1, sharpness * stiffness, 1.0)
         if not self.solver.exact:
             return stiffness
         # An entry that comes free softens gradually. This damps the first Newton steps, and
@@ -54,7 +56,7 @@ class Preconditioner:
         self._held = np.maximum(stiffness, decay * (1.0 if self._held is None else self._held))
         return self._held
 
-    def refresh(self, stiffness: np.ndarray | None, fit: Any) -> Inverse:
+    def refresh(self, stiffness: np.ndarray | None, fit: Fit) -> Inverse:
         """A new inverse; for no `stiffness`, that of H."""
         task, curvature = self._task, fit.curvature()
         self.solver = solver = task.system.solver
@@ -76,7 +78,7 @@ class Preconditioner:
             return inverse
         return Scaled(inverse, (1.0 if task.free is None else task.free) / curvature)
 
-    def coordinate_decrease(self, g: np.ndarray, stiffness: np.ndarray, fit: Any) -> float:
+    def coordinate_decrease(self, g: np.ndarray, stiffness: np.ndarray, fit: Fit) -> float:
         """The decrease that single unknowns promise, with no curvature credited to free entries.
 
         An inverse that overrates a weak column hides that column's gradient; this does not.

@@ -7,12 +7,13 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import aslinearoperator
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .. import _checks
 from ..linear import least_squares
 from ..linear.system import System
 from ..operators._maps.base import IdentityMap, Map
+from ..operators._maps.opaque import OpaqueMap
 from ..regularizers.base import Regularizer, from_rows, to_rows
 from ..regularizers.composite import Spectral
 from ..regularizers.constraints import Ball, Box
@@ -20,7 +21,7 @@ from ..regularizers.penalties import L1
 from .monitor import Monitor
 from .multipliers import new_descent
 from .polyhedron import Polyhedron
-from .task import Task
+from .task import LeastSquares, Task
 
 
 class Undefined(ValueError):
@@ -62,7 +63,7 @@ def _null_basis(C: Any, zero: np.ndarray) -> Any:
 
     if np.linalg.norm(project(np.random.default_rng(0).standard_normal(d))) < 1e-6:
         return np.zeros((d, 0))
-    return sp.linalg.LinearOperator((d, d), project, project, dtype=rows.dtype)
+    return LinearOperator((d, d), project, project, dtype=rows.dtype)
 
 
 def _bases(task: Task, support: np.ndarray) -> list[Any]:
@@ -161,14 +162,33 @@ def _enlarged(polyhedron: Polyhedron, free: np.ndarray, x: np.ndarray) -> np.nda
     return free | (abs(point) > 1e-12 * abs(point).max()).reshape(free.shape)
 
 
+def _over_the_reals(task: Task) -> Task:
+    """The complex least-squares problem for real x, with its two parts as rows of their own."""
+    system, (m, d) = task.system, task.system.A.shape
+
+    def forward(x: np.ndarray) -> np.ndarray:
+        return system.A.forward(x.reshape(1, d).astype(complex)).view(float).ravel()
+
+    def adjoint(y: np.ndarray) -> np.ndarray:
+        return system.A.adjoint(y.reshape(1, 2 * m).view(complex)).real.ravel()
+
+    A = OpaqueMap("A", LinearOperator((2 * m, d), forward, adjoint, dtype=float))
+    real = System(A, system.C, system.kappa, "cg", len(task.loss.b))
+    return Task(real, LeastSquares(task.loss.b.view(float)), task.shape, np.dtype(float))
+
+
 def _iterative(task: Task, support: np.ndarray, bounds: Any, x: np.ndarray) -> np.ndarray:
     """The loop in x with lam = 0, for bounds, constraints or another loss."""
-    if task.dtype.kind == "c":
-        raise ValueError("refit cannot keep to the bounds of the regularizer for complex data")
+    if task.dtype.kind == "c":  # bounds make w real, and with C = I, x too
+        if not task.system.C.is_identity:
+            raise ValueError(
+                "refit cannot keep to the regularizer's bounds with C and complex data"
+            )
+        return _iterative(_over_the_reals(task), support, bounds, x.real.copy()).astype(complex)
     C, polyhedron, free = task.system.C, task.constraints, None
     lower, upper = bounds or (np.full(support.shape, -np.inf), np.full(support.shape, np.inf))
     if bounds or not C.is_identity:
-        if isinstance(matrix := C.entries(), sp.linalg.LinearOperator):
+        if isinstance(matrix := C.entries(), LinearOperator):
             raise ValueError("refit needs the entries of C for bounds, constraints or another loss")
         E = sp.block_diag([sp.csr_array(matrix)] * len(x), format="csr")
         own = Polyhedron(E, lower.ravel(), upper.ravel())
@@ -180,8 +200,8 @@ def _iterative(task: Task, support: np.ndarray, bounds: Any, x: np.ndarray) -> n
         polyhedron = Polyhedron(E[zero], np.zeros(zero.size), np.zeros(zero.size)).joined(
             polyhedron
         )
-        if polyhedron.cheapest_point(np.zeros(x.size)) is None:
-            raise ValueError("constraints cannot be met with the zeros of w in C x; lower lam")
+    if free is None and polyhedron and polyhedron.cheapest_point(np.zeros(x.size)) is None:
+        raise ValueError("the constraints or bounds cannot be met with the zeros of w in C x")
     restricted = replace(task, constraints=polyhedron, free=free, null_solutions={})
     outcome = new_descent(restricted, Monitor(task.shape, 20_000), x).minimize(L1(), 0.0, 1e-9)
     # Classes that the support separates have no best fit; the loss just falls to nothing.
@@ -205,6 +225,7 @@ def refit(task: Task, regularizer: Regularizer, x: np.ndarray, w: np.ndarray) ->
         if bounds and (z != np.clip(z.real, *bounds)).any():
             fit = _iterative(task, support, bounds, x)
     else:
+        _bases(task, support)  # raises if only x = 0 is left
         fit = _iterative(task, support, bounds, x)
     if regularizer._is_constraint and not isinstance(regularizer, Box):
         z = from_rows(np.where(support, C.forward(fit), 0), task.shape)

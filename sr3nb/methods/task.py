@@ -136,9 +136,12 @@ class Task:
     def right_side(self, w: np.ndarray) -> np.ndarray:
         return self.correlation + self.system.kappa * self.system.C.adjoint(w)
 
-    def floor(self, objective: float) -> float:
+    def floor(self, objective: float, x: np.ndarray | None = None) -> float:
         """What is added to an objective to measure progress against, as it may be zero."""
-        return 1e-7 * (self.loss.size or abs(objective)) + 1e-300
+        size, system = self.loss.size, self.system
+        if size == 0 and x is not None and hasattr(self.loss, "b"):  # b = 0 sets no scale; x does
+            size = vectors.weighted_squares(x, system.A.squares + system.kappa * system.C.squares)
+        return 1e-7 * (size or abs(objective)) + 1e-300
 
 
 class Outcome(NamedTuple):

@@ -74,6 +74,7 @@ class Regularizer(ABC):
     """An immutable value. A subclass passes its checked arguments to `_keep`."""
 
     _is_constraint = False
+    _is_flat = False  # whether R has no curvature at real nonzero entries
     _arguments: dict[str, Any]
 
     def _keep(self, **arguments: Any) -> None:

@@ -169,7 +169,7 @@ class L1(_Sum):
     array([ 2.,  0., -1.])
     """
 
-    _parameters = (0.0, 1.0, 0.0)
+    _parameters, _is_flat = (0.0, 1.0, 0.0), True
 
 
 class L0(_Sum):
@@ -233,7 +233,7 @@ class _Capped(Penalty):
 class CAD(_Capped):
     """Clipped absolute deviation: the sum of ``min(|t|, rho)``."""
 
-    _kind = kernels.CAD
+    _kind, _is_flat = kernels.CAD, True
 
 
 def soft_start(threshold: float, **options: Any) -> tuple[Regularizer, float]:

@@ -128,6 +128,15 @@ def test_the_constrained_refit_is_optimal_on_an_enlarged_support():
     assert_allclose(fit[S], np.linalg.solve(system, np.r_[A[:, S].T @ b, e])[:4], atol=1e-9)
 
 
+def test_constraints_alone_can_set_the_scale_or_leave_only_zero():
+    A, b, _ = regression(3)
+    result = sr3nb.solve(A, 0 * b, lam=0, constraints=LinearConstraint(np.ones(12), 1, 1))
+    assert result.x.sum() == pytest.approx(1)
+    assert_allclose(A @ result.x, 0, atol=1e-7)
+    pinned = LinearConstraint(regression(14)[0], 0, 0)
+    assert not sr3nb.solve(A, b, lam=1, constraints=pinned).x.any()
+
+
 @pytest.mark.slow
 def test_thousands_of_sparse_constraints():
     d = 3000

@@ -44,6 +44,14 @@ def test_refit_keeps_to_bounds(R):
     assert R.value(fit) < np.inf
 
 
+def test_refit_of_complex_data_keeps_to_real_bounds():
+    A, b, _ = regression(complex_=True)
+    problem = sr3nb.Problem(A, b)
+    result = problem.solve(sr3nb.Box(-1, 1))
+    expected = lsq_linear(np.r_[A.real, A.imag], np.r_[b.real, b.imag], (-1, 1), method="bvls").x
+    assert_allclose(problem.refit(result), expected, atol=1e-7)
+
+
 def test_refit_keeps_a_signal_rising():
     import cvxpy as cp
 
