@@ -41,7 +41,7 @@ class Jacobi(Solver):
         relaxation = kappa * C.squares
         lopsided = (A.squares > 100 * np.maximum(relaxation, A.squares.mean())).any()
         lopsided = lopsided and A.offset is None
-        heavy = A.heavy_block(20 * relaxation) if lopsided else None
+        heavy = A.heavy_block(5 * relaxation) if lopsided else None
         columns, block = heavy or (np.empty(0, np.int64), np.empty((0, 0)))
         # The block is factored once, as for H: refreshing it costs more than it saves.
         diagonal = block.diagonal().real + relaxation[columns]

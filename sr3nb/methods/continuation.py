@@ -100,6 +100,13 @@ def solve(
         return due
     descent = new_descent(task, monitor)
     if regularizer.convex or (lam == 0 and not regularizer._is_constraint):
+        if (
+            task.system.solver.name == "cg"
+            and not task.system.C.has_diagonal_gram
+            and task.is_plain
+        ):
+            # From zero, unknowns that only C reaches would creep, their pull being bounded by lam.
+            descent.approach(Zero(), 1.0, 0.3, 15)
         return settle(descent, regularizer, lam, tol)
     walked = _walk(descent, regularizer, lam, tol)
     above_lam_max = any(walked is found for found in task.null_solutions.values())

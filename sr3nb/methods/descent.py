@@ -24,6 +24,12 @@ def _memory(task: Task, size: int) -> int:
     system = task.system
     if size <= 500 and not system.solver.exact:
         return min(2 * size + 10, 300)  # nearly full BFGS, which copes with any conditioning
+    if size > 100_000:  # the history no longer stays in the cache
+        return int(
+            np.clip(
+                (system.solver.A.cost + system.solver.apply_cost) / (6 * system.A.shape[1]), 2, 8
+            )
+        )
     return int(np.clip((system.step_cost + 1e5) / (5 * size), 2, 20 if size < 2000 else 8))
 
 
@@ -32,6 +38,10 @@ class Descent:
 
     def __init__(self, task: Task, monitor: Monitor, x: np.ndarray) -> None:
         self.task, self.monitor, self._system = task, monitor, task.system
+        if x.size > 100_000:
+            # glibc hands a step's temporaries back to the system, to be faulted in again, until it
+            # has seen a larger block freed. This one is never touched.
+            np.empty(30 << 20, np.uint8)
         self.state = loop.new_state(x, task.shape[0], _memory(task, x.size))
         self._preconditioner = Preconditioner(task)
         self._inverse: Inverse | None = None
