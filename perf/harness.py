@@ -120,9 +120,11 @@ class Report:
 
         path = self.out / f"{name}.png"
         figure.savefig(path, dpi=80)
-        Image.open(path).convert("RGB").quantize(200, Image.Quantize.MAXCOVERAGE).save(
-            path, optimize=True
-        )
+        # A palette keeps the file small; the greys are for photographs.
+        picture, palette = Image.open(path).convert("RGB"), Image.new("P", (1, 1))
+        colours = picture.quantize(128, Image.Quantize.MAXCOVERAGE).getpalette()
+        palette.putpalette(np.linspace(0, 255, 52, dtype=int).repeat(3).tolist() + colours)
+        picture.quantize(palette=palette, dither=Image.Dither.NONE).save(path, optimize=True)
         if self._publish:
             (DOCS / "figures").mkdir(exist_ok=True)
             shutil.copy(path, DOCS / "figures")
