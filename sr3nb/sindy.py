@@ -3,7 +3,6 @@
 from typing import Any, Self
 
 import numpy as np
-from scipy.linalg import lstsq
 from scipy.optimize import LinearConstraint
 
 from . import _checks
@@ -176,7 +175,12 @@ class SR3Optimizer(BaseOptimizer):
         if R.convex or self.use_trimming:
             return result
         # PySINDy's own start, from least squares, sometimes wins.
-        fit = lstsq(problem._system.A.entries(), problem._b.T, lapack_driver="gelsy")[0]
+        A, b = problem._system.A.entries(), problem._b.T
+        triangular = len(A) == A.shape[1] + 1 and not A[-1].any() and A.diagonal().all()
+        triangular = triangular and not np.tril(A, -1).any()
+        fit = (
+            np.linalg.solve(A[:-1], b[:-1]) if triangular else np.linalg.lstsq(A, b, rcond=None)[0]
+        )
         options["lams"] = [options.pop("lam")]
         other = next(problem._results(R, x0=fit, warn=False, **options))
         return other if other.converged and other.objective < result.objective else result

@@ -14,19 +14,20 @@ _ONE, _TWO = np.uint64(1), np.uint64(2)
 
 
 @kernel
-def survey(indptr: Array, indices: Array, data: Array, squares: Array) -> tuple[bool, bool, bool]:
-    """Add up each column's squares, and tell: indices in range? increasing in rows? all ones?"""
+def survey(indptr: Array, indices: Array, data: Array, totals: Array) -> tuple[bool, bool, bool]:
+    """Add up each column's entries and squares. Tell: in range? rows increasing? all ones?"""
     increasing = ones = True
     for i in range(indptr.size - 1):
         previous = -1
         for e in range(indptr[i], indptr[i + 1]):
             j = indices[e]
-            if j >= squares.size:
+            if j >= len(totals):
                 return False, False, False
             increasing &= j > previous
             previous = int(j)
             ones &= data[e] == 1
-            squares[j] += (data[e].conjugate() * data[e]).real
+            totals[j, 0] += data[e]
+            totals[j, 1] += data[e].conjugate() * data[e]
     return True, increasing, ones
 
 

@@ -4,21 +4,47 @@ Numba's own threading layers abort after a fork (OpenMP) or under two Python thr
 """
 
 import atexit
+import ctypes
 import functools
 import os
 import sys
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 _NATIVE = "sr3nb-native"
 
 
-@functools.cache
-def _pool() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="sr3nb")
+class _Pool:
+    """On Linux it keeps its threads off the caller's core.
+
+    In a virtual machine an idle core looks busy to the scheduler, which then queues a woken thread
+    behind the one that woke it.
+    """
+
+    def __init__(self) -> None:
+        self._ids: list[int] = []
+        self._steered: tuple[int, int] | None = None
+        linux = sys.platform == "linux"
+        self._core = getattr(ctypes.PyDLL(None), "sched_getcpu", None) if linux else None
+        self._executor = ThreadPoolExecutor(os.cpu_count(), "sr3nb", self._enrol)
+
+    def _enrol(self) -> None:
+        self._ids.append(threading.get_native_id())
+
+    def submit(self, task: Callable[[Any], T], part: Any) -> Future[T]:
+        if self._core is not None and (now := (self._core(), len(self._ids))) != self._steered:
+            self._steered, allowed = now, os.sched_getaffinity(0)
+            with suppress(OSError):
+                for thread in self._ids:
+                    os.sched_setaffinity(thread, allowed - {now[0]} or allowed)
+        return self._executor.submit(task, part)
+
+
+_pool = functools.cache(_Pool)
 
 
 if hasattr(os, "register_at_fork"):

@@ -127,6 +127,23 @@ def rescale(out: np.ndarray, t: float, a: np.ndarray, scale: np.ndarray) -> None
             out[target, j] = t * scale[j] * a[target, j]
 
 
+@summing_kernel
+def damp_axis(rhs: np.ndarray, root: np.ndarray, axis: np.ndarray, damping: float) -> np.ndarray:
+    """R (I - (1 - damping) u u^H) R rhs, for R = diag(root) and the unit vector u = axis."""
+    out = np.empty_like(rhs)
+    for target in range(rhs.shape[0]):
+        v, o, along, left = rhs[target], out[target], 0.0, 0.0
+        for j in range(v.size):
+            along += axis[j].conjugate() * root[j] * v[j]
+        for j in range(v.size):
+            o[j] = root[j] * v[j] - along * axis[j]
+            left += axis[j].conjugate() * o[j]
+        # The projection leaves rounding along the axis, which would swamp the damped part.
+        for j in range(v.size):
+            o[j] = root[j] * (o[j] + (damping * along - left) * axis[j])
+    return out
+
+
 @shared
 def scale_columns(a: np.ndarray, scale: np.ndarray) -> np.ndarray:
     out = np.empty_like(a)

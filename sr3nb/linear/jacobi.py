@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..kernels import vectors
 from ..operators._maps.base import Map
 from ..operators._maps.dense import READ
 from . import dense
@@ -9,21 +10,16 @@ from .base import Inverse, Solver, positive
 
 
 class DiagonalPlusMeans:
-    """The inverse of a diagonal plus a rank-one term, for columns that are far from centred."""
+    """The inverse of a diagonal plus a rank-one term, for columns that are not centred."""
 
     def __init__(self, diagonal: np.ndarray, means: np.ndarray) -> None:
         self._root = 1 / np.sqrt(positive(diagonal))
         scaled = means * self._root
-        norm = np.linalg.norm(scaled)
-        self._axis, self._damping = scaled / norm, 1 / (1 + norm**2)
+        squares = vectors.dot(scaled, scaled)
+        self._axis, self._damping = scaled / np.sqrt(squares), 1 / (1 + squares)
 
     def apply(self, rhs: np.ndarray) -> np.ndarray:
-        scaled = rhs * self._root
-        along = np.einsum("ij,j->i", scaled, self._axis.conj())[:, None]
-        scaled -= along * self._axis
-        # The first projection leaves rounding along the axis, which would swamp the damped part.
-        left = np.einsum("ij,j->i", scaled, self._axis.conj())[:, None]
-        return (scaled + (self._damping * along - left) * self._axis) * self._root
+        return vectors.damp_axis(rhs, self._root, self._axis, self._damping)
 
 
 def simple_inverse(A: Map, relaxation: np.ndarray) -> Inverse:
@@ -40,7 +36,7 @@ class Jacobi(Solver):
         super().__init__(A, C, kappa)
         relaxation = kappa * C.squares
         lopsided = (A.squares > 100 * np.maximum(relaxation, A.squares.mean())).any()
-        lopsided = lopsided and A.offset is None
+        lopsided = lopsided and not (A.offset and A.offset.is_dominant)
         heavy = A.heavy_block(5 * relaxation) if lopsided else None
         columns, block = heavy or (np.empty(0, np.int64), np.empty((0, 0)))
         # The block is factored once, as for H: refreshing it costs more than it saves.

@@ -63,6 +63,24 @@ class Offset(NamedTuple):
     means: np.ndarray
     squares: np.ndarray
 
+    @property
+    def shares(self) -> np.ndarray:
+        """The part of each column's squared norm that its mean accounts for."""
+        own = abs(self.means) ** 2
+        return own / np.maximum(own + self.squares, 1e-300)
+
+    @property
+    def is_dominant(self) -> bool:
+        return bool(np.count_nonzero(self.shares > 0.9) > 1)
+
+    def if_it_matters(self, m: int) -> "Offset | None":
+        """After diagonal scaling, the means add an eigenvalue of about the sum of their shares.
+
+        Chance alone gives them d / m.
+        """
+        large = self.shares.sum() > 5 + 3 * self.means.size / m
+        return self if m > 2 and (large or self.is_dominant) else None
+
 
 class Spectrum(NamedTuple):
     """The eigenvalues of A^H A on a grid, in the basis "fourier" or "cosine".
@@ -165,12 +183,10 @@ class Map(ABC):
 
     @cached_property
     def offset(self) -> Offset | None:
-        """The columns' means, if they dominate some columns."""
-        m, means = self.shape[0], self._means()
-        dominated = abs(means) ** 2 > 0.9 * self.squares
-        if m < 3 or np.count_nonzero(dominated) < 2:
-            return None
-        return Offset(means, np.maximum(self.squares - abs(means) ** 2, 1e-14 * self.squares))
+        """The columns' means, if they matter to a preconditioner."""
+        means = self._means()
+        centred = np.maximum(self.squares - abs(means) ** 2, 1e-14 * self.squares)
+        return Offset(means, centred).if_it_matters(self.shape[0])
 
     @property
     def squared_norm(self) -> float:

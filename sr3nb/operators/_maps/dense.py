@@ -1,10 +1,12 @@
 """Dense matrices."""
 
 import itertools
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.linalg import get_lapack_funcs
 
 from ... import _checks
 from ...kernels import dense, vectors
@@ -144,6 +146,19 @@ def misfit_by_gram(
     return gradient, max(vectors.dot(b, b) + vectors.dot(x, gradient - correlation), 0.0)
 
 
+def _pivoted_cholesky(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """R and an order with gram[order][:, order] = R^H R, for a unit diagonal.
+
+    NumPy goes first: SciPy has a BLAS of its own, whose threads would compete with NumPy's.
+    """
+    with suppress(np.linalg.LinAlgError):
+        L = np.linalg.cholesky(gram)
+        if L.diagonal().real.min() > 1e-4:
+            return L.conj().T, np.arange(len(gram))
+    factor, order, rank, _ = get_lapack_funcs("pstrf", [gram])(gram, tol=1e-14)
+    return np.triu(factor[:rank]), order - 1
+
+
 def equivalent_problem(
     gram: np.ndarray, correlation: np.ndarray, b: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -151,16 +166,12 @@ def equivalent_problem(
 
     Directions that the Gram matrix holds only to rounding are dropped.
     """
-    from scipy.linalg import get_lapack_funcs, solve_triangular
-
     lengths = np.sqrt(gram.diagonal().real)
     scale = 1 / np.where(lengths > 0, lengths, 1)
-    scaled = gram * scale * scale[:, None]
-    factor, order, rank, _ = get_lapack_funcs("pstrf", [scaled])(scaled, tol=1e-14)
-    order, R = order - 1, np.triu(factor[:rank])
+    R, order = _pivoted_cholesky(gram * scale * scale[:, None])
+    rank = len(R)
     A = np.zeros((rank + 1, len(gram)), gram.dtype)
     A[:rank, order] = R * lengths[order]
-    fitted = (correlation * scale)[:, order[:rank]]
-    fitted = solve_triangular(R[:, :rank], fitted.T, trans="C").T if rank else fitted
+    fitted = np.linalg.solve(R[:, :rank].conj().T, (correlation * scale)[:, order[:rank]].T).T
     rest = (abs(b) ** 2).sum(axis=1) - (abs(fitted) ** 2).sum(axis=1)
     return A, np.column_stack([fitted, np.sqrt(np.maximum(rest, 0))])

@@ -105,5 +105,4 @@ class OpaqueMap(Map):
 
     @cached_property
     def offset(self) -> Offset | None:
-        dominated = self._columns.squares < 0.1 * self.squares
-        return self._columns if np.count_nonzero(dominated) > 1 and self.shape[0] > 2 else None
+        return self._columns.if_it_matters(self.shape[0])

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from ... import _checks
 from ...kernels import sparse as kernels
 from ...kernels.threads import interruptible, spread
-from .base import CSR, Map, Matrix, Offset, frozen
+from .base import CSR, Map, Matrix, frozen
 
 _ENTRIES_PER_THREAD = 200_000  # with fewer, waking a thread costs more than it saves
 
@@ -79,13 +79,14 @@ class SparseMap(Map):
         self._parts = [(self._indptr[a : b + 1], a) for a, b in itertools.pairwise(edges)]
 
         def survey(part: tuple[np.ndarray, int]) -> tuple[Any, ...]:
-            squares = np.zeros(d)
-            return squares, *kernels.survey(part[0], self._indices, self._values, squares)
+            totals = np.zeros((d, 2), self._values.dtype)
+            return totals, *kernels.survey(part[0], self._indices, self._values, totals)
 
-        squares, in_range, increasing, ones = zip(*spread(survey, self._parts), strict=True)
+        totals, in_range, increasing, ones = zip(*spread(survey, self._parts), strict=True)
         if not all(in_range):
             raise ValueError(f"{name} has sparse indices out of range for its shape")
-        self._squares = sum(squares[1:], squares[0])
+        self._sums, squares = reduce(iadd, totals).T
+        self._squares = squares.real.copy()
         self._data = self._values[:0] if all(ones) else self._values
         return all(increasing)
 
@@ -140,11 +141,8 @@ class SparseMap(Map):
         """About 200 evenly spaced rows."""
         return self.matrix[:: 1 + self.shape[0] // 200]
 
-    @cached_property
-    def offset(self) -> Offset | None:
-        counts = np.bincount(self._sample.indices)
-        nearly_full = np.count_nonzero(counts > 0.8 * self._sample.shape[0])
-        return super().offset if nearly_full > 1 else None
+    def _means(self) -> np.ndarray:
+        return self._sums.conj() / self.shape[0] ** 0.5
 
     def columns(self, chosen: np.ndarray) -> "SparseMap":
         return SparseMap("A", self.matrix[:, chosen], self.threads)
