@@ -10,7 +10,7 @@ from ... import _checks
 from .base import Map, Offset
 
 _NORM_PROBES = 32  # part of the default kappa, and so of the model: never retune
-_COLUMN_PROBES = 8
+_COLUMN_PROBES = 12
 
 
 class OpaqueMap(Map):
