@@ -4,6 +4,8 @@ Every method stops by the paper's rule: two iterates within 1e-5. To keep that r
 same size under both scalings of A: singular values from 1 up to cond, or from 1 / cond up to 1.
 """
 
+import itertools
+import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -17,7 +19,7 @@ import sr3nb
 from . import baselines
 from .harness import Report, panels
 
-TOL = 1e-5
+TOL, SECONDS = 1e-5, 3.0
 
 
 def dense_matrix(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -39,10 +41,10 @@ def sparse_matrix(values: np.ndarray, rng: np.random.Generator) -> Any:
 
 
 def sr3_steps(A: Any, b: np.ndarray, lam: float, kappa: float, most: int, **options: Any) -> int:
-    last = [np.inf]
+    last, deadline = [np.inf], time.perf_counter() + SECONDS
 
     def stop(state: Any) -> None:
-        if np.linalg.norm(state.w - last[0]) < TOL:
+        if np.linalg.norm(state.w - last[0]) < TOL or time.perf_counter() > deadline:
             raise StopIteration
         last[0] = state.w
 
@@ -50,9 +52,17 @@ def sr3_steps(A: Any, b: np.ndarray, lam: float, kappa: float, most: int, **opti
     return sr3nb.solve(A, b, lam=lam, kappa=kappa, **settings, **options).n_iter
 
 
-def contenders(A: Any, b: np.ndarray, kappas: Any, most: int) -> dict[str, Callable[[], int]]:
+def contenders(
+    A: Any, b: np.ndarray, kappas: Any, most: int, around_cg: bool
+) -> dict[str, Callable[[], int]]:
     def baseline(method: Any) -> int:
-        return baselines.until_still(method(A, b, abs(A.T @ b).max() / 5), TOL, most)[1]
+        deadline = time.perf_counter() + SECONDS
+        iterates = method(A, b, abs(A.T @ b).max() / 5)
+        timely = itertools.takewhile(lambda _: time.perf_counter() < deadline, iterates)
+        try:
+            return baselines.until_still(timely, TOL, most)[1]
+        except ValueError:
+            return 0
 
     runs = {
         "proximal gradient": partial(baseline, baselines.proximal_gradient),
@@ -63,12 +73,10 @@ def contenders(A: Any, b: np.ndarray, kappas: Any, most: int) -> dict[str, Calla
         lam = sr3nb.Problem(A, b, kappa=kappa, linear_solver="cholesky").lam_max() / 5
         for method in ("pg", "fista", "auto") if kappa == 1 else ("pg", "auto"):
             for solver in ("cholesky", "cg") if kappa == 1 else ("cholesky",):
-                # Around CG, each step of the paper's methods is a whole solve.
-                limit = 20 if solver == "cg" and method != "auto" and sp.issparse(A) else most
-                run = partial(
-                    sr3_steps, A, b, lam, kappa, limit, method=method, linear_solver=solver
-                )
-                runs[f"{method}, {solver}, kappa {kappa:g}"] = run
+                if solver == "cholesky" or method == "auto" or around_cg:
+                    options = {"method": method, "linear_solver": solver}
+                    run = partial(sr3_steps, A, b, lam, kappa, most, **options)
+                    runs[f"{method}, {solver}, kappa {kappa:g}"] = run
     return runs
 
 
@@ -86,11 +94,16 @@ def study(make: Any, d: int, conds: Any, down: bool, kappas: Any, most: int) -> 
         A = make(values, rng)
         truth = rng.standard_normal(d) * (rng.random(d) < 0.1)
         b = A @ truth + 0.1 * values.min() * rng.standard_normal(A.shape[0])
-        for name, run in contenders(A, b, kappas, most).items():
+        # Around CG, each step of pg or fista takes about cond products.
+        for name, run in contenders(A, b, kappas, most, cond <= 100).items():
             if name not in found:
                 run()  # warms the caches
             start = time.perf_counter()
-            found.setdefault(name, []).append((run(), time.perf_counter() - start))
+            steps, seconds = run(), time.perf_counter() - start
+            found.setdefault(name, []).append(
+                (steps, seconds) if seconds < SECONDS else (np.nan,) * 2
+            )
+            print(f"cond {cond:g}, {name}: {steps} steps, {seconds:.2f} s", file=sys.stderr)
         bound = predicted(values, 1.0, float(np.linalg.norm(truth)))
         found.setdefault("theory's bound for pg, kappa 1", []).append((bound, np.nan))
     return {name: np.array(each) for name, each in found.items()}
@@ -98,7 +111,7 @@ def study(make: Any, d: int, conds: Any, down: bool, kappas: Any, most: int) -> 
 
 def main() -> None:
     report = Report(__doc__)
-    small, large, most = (100, 1000, 300) if report.quick else (500, 20_000, 5000)
+    small, large, most = (100, 1000, 300) if report.quick else (500, 10_000, 2000)
     cases = {
         "dense": (dense_matrix, small, [1, 3, 10, 50, 100]),
         "sparse": (sparse_matrix, large, [1, 1e2, 1e4, 1e6]),
@@ -117,8 +130,8 @@ def main() -> None:
                     "label": name,
                 }
                 style["linestyle"] = ":" if "theory" in name else "-" if "kappa" in name else "--"
-                left.loglog(conds, figures[:, 0], **style)
-                right.loglog(conds, figures[:, 1], **style)
+                left.loglog(conds[: len(figures)], figures[:, 0], **style)
+                right.loglog(conds[: len(figures)], figures[:, 1], **style)
             left.set(
                 ylabel=f"steps (at most {most})",
                 title=f"singular values from {scaling}",
@@ -134,7 +147,9 @@ def main() -> None:
                 "auto, cg, kappa 1",
             ]
             steps = {
-                name.removesuffix(", kappa 1"): " / ".join(f"{n:.0f}" for n in found[name][-3:, 0])
+                name.removesuffix(", kappa 1"): " / ".join(
+                    f"{n:.0f}".replace("nan", "slow") for n in found[name][-3:, 0]
+                )
                 for name in shown
             }
             rows.append(

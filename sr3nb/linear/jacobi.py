@@ -29,15 +29,21 @@ def simple_inverse(A: Map, relaxation: np.ndarray) -> Inverse:
     return DiagonalPlusMeans(A.offset.squares + relaxation, A.offset.means)
 
 
+def _wants_block(A: Map, relaxation: np.ndarray) -> bool:
+    """Whether a few columns dwarf the rest, and matter more than the means, which a block drops."""
+    giants = A.squares > 100 * np.maximum(relaxation, A.squares.mean())
+    if not giants.any() or A.offset is None:
+        return bool(giants.any())
+    return not A.offset.is_dominant and A.offset.shares[~giants].sum() < 20
+
+
 class Jacobi(Solver):
     name = "cg"
 
     def __init__(self, A: Map, C: Map, kappa: float) -> None:
         super().__init__(A, C, kappa)
         relaxation = kappa * C.squares
-        lopsided = (A.squares > 100 * np.maximum(relaxation, A.squares.mean())).any()
-        lopsided = lopsided and not (A.offset and A.offset.is_dominant)
-        heavy = A.heavy_block(5 * relaxation) if lopsided else None
+        heavy = A.heavy_block(5 * relaxation) if _wants_block(A, relaxation) else None
         columns, block = heavy or (np.empty(0, np.int64), np.empty((0, 0)))
         # The block is factored once, as for H: refreshing it costs more than it saves.
         diagonal = block.diagonal().real + relaxation[columns]
