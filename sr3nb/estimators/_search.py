@@ -56,7 +56,7 @@ def _alphas(model: Any, regression: Regression, problem: Problem) -> np.ndarray:
 
 def _has_passed_its_best(errors: list[float], counts: list[int]) -> bool:
     best = int(np.argmin(errors))
-    clearly = errors[best] + max(0.02 * errors[best], 0.002 * errors[0])
+    clearly = errors[best] + max(0.02 * errors[best], 1e-12 * errors[0])
     worse = len(errors) > best + _PATIENCE and min(errors[-_PATIENCE:]) > clearly
     return worse and counts[-1] > 1.5 * counts[best] + 5
 
