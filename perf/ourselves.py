@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 import sr3nb
-from sr3nb.kernels import threads, vectors
+from sr3nb._host import threads
+from sr3nb._kernels import vectors
 
 from . import peers, workloads
 from .against_peers import scale

@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from .kernels import losses as kernels
-from .methods.losses import Pointwise, Smooth
-from .methods.task import LeastSquares
+from ._kernels import losses as kernels
+from ._solve.losses import Pointwise, Smooth
+from ._solve.task import LeastSquares
 
 __all__ = ["CustomLoss", "Huber"]
 

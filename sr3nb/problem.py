@@ -10,15 +10,15 @@ from scipy.sparse.linalg import LinearOperator
 
 from . import _checks, losses
 from . import _selection as selection
-from .kernels import vectors
-from .linear import relaxed
-from .linear.system import System
-from .methods import duality, null, path, trimming
-from .methods.losses import Pointwise, Smooth
-from .methods.monitor import Monitor, progress_bar
-from .methods.polyhedron import as_polyhedron
-from .methods.refit import refit
-from .methods.task import LeastSquares, Outcome, Task
+from ._kernels import vectors
+from ._linear import relaxed
+from ._linear.system import System
+from ._solve import duality, null, path, trimming
+from ._solve.losses import Pointwise, Smooth
+from ._solve.monitor import Monitor, progress_bar
+from ._solve.polyhedron import as_polyhedron
+from ._solve.refit import refit
+from ._solve.task import LeastSquares, Outcome, Task
 from .operators._maps.base import IdentityMap
 from .operators._maps.convert import as_map
 from .regularizers.base import Regularizer, check_regularizer, from_rows, to_rows

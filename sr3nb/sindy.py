@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import LinearConstraint
 
 from . import _checks
-from .methods.refit import Undefined
+from ._solve.refit import Undefined
 from .operators._maps.dense import DenseMap, equivalent_problem
 from .problem import Problem
 from .regularizers.base import Regularizer

@@ -75,7 +75,7 @@ except KeyboardInterrupt:
 def test_a_process_exits_cleanly_after_ctrl_c_in_a_native_call():
     code = """
 import numpy as np, os, signal, threading
-from sr3nb.kernels.threads import interruptible
+from sr3nb._host.threads import interruptible
 signal.signal(signal.SIGINT, signal.default_int_handler)
 A, caught = np.ones((2000, 2000)), threading.Event()
 def task():

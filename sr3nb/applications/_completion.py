@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from .. import _checks
-from ..methods import low_rank
-from ..methods.monitor import Monitor, progress_bar
+from .._solve import low_rank
+from .._solve.monitor import Monitor, progress_bar
 from ..operators import Mask
 from ..operators._maps.sparse import to_csr
 from ..problem import solve

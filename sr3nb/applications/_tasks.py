@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 from .. import _checks
-from ..linear import least_squares
+from .._linear import least_squares
 from ..operators import PairwiseDifferences
 from ..operators._maps.convert import as_map
 from ..problem import solve

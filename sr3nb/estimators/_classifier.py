@@ -11,8 +11,8 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
 from .. import _checks
-from ..kernels.losses import LOGISTIC
-from ..methods.losses import Pointwise
+from .._kernels.losses import LOGISTIC
+from .._solve.losses import Pointwise
 from ..problem import Problem
 from ..regularizers.base import to_rows
 from ..regularizers.composite import Spectral

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from .. import _checks
-from ..methods.refit import Undefined
+from .._solve.refit import Undefined
 from ..operators._maps.convert import as_map
 from ..problem import Problem
 from ..result import Result

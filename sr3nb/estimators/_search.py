@@ -8,8 +8,8 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.parallel import Parallel, delayed
 
 from .. import _checks
-from ..methods import null, refit
-from ..methods.monitor import progress_bar
+from .._solve import null, refit
+from .._solve.monitor import progress_bar
 from ..problem import Problem
 from ..regularizers.base import Regularizer, from_rows, to_rows
 from ..regularizers.custom import Custom

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from ..kernels import vectors
-from ..kernels.jit import shared
+from .._kernels import vectors
+from .._kernels.jit import shared
 
 Shape = tuple[int, ...]
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from ..kernels import penalties, projections
+from .._kernels import penalties, projections
 from .base import (
     Array,
     Prox,

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from ..kernels import penalties, projections
+from .._kernels import penalties, projections
 from .base import Prox, Regularizer, Shape, broadcast, check_regularizer, from_rows, to_rows
 from .penalties import Entrywise, soft_start
 

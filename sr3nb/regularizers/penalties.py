@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from ..kernels import penalties as kernels
-from ..kernels import vectors
-from ..kernels.jit import record
+from .._kernels import penalties as kernels
+from .._kernels import vectors
+from .._kernels.jit import record
 from .base import (
     Array,
     Regularizer,

@@ -5,8 +5,8 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import splu, spsolve
 
 import sr3nb
-from sr3nb.kernels import fill
-from sr3nb.linear import forecast, sparse
+from sr3nb._kernels import fill
+from sr3nb._linear import forecast, sparse
 
 from ..helpers import regression
 

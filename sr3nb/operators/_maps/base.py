@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from ...kernels import dense, sparse, vectors
-from ...kernels.jit import record
+from ..._kernels import dense, sparse, vectors
+from ..._kernels.jit import record
 
 IDENTITY, DENSE, GRAM, CSR = range(4)
 SMALL = 2e6  # the entries up to which a dense copy does not matter

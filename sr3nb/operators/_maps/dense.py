@@ -9,8 +9,8 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from ... import _checks
-from ...kernels import dense, vectors
-from ...kernels.threads import interruptible, spread
+from ..._host.threads import interruptible, spread
+from ..._kernels import dense, vectors
 from .base import DENSE, GRAM, Map, Matrix, frozen
 
 FLOP = 0.01  # nominal nanoseconds in a matrix product

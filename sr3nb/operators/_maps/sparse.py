@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from ... import _checks
-from ...kernels import sparse as kernels
-from ...kernels.threads import interruptible, spread
+from ..._host.threads import interruptible, spread
+from ..._kernels import sparse as kernels
 from .base import CSR, Map, Matrix, frozen
 
 _ENTRIES_PER_THREAD = 200_000  # with fewer, waking a thread costs more than it saves

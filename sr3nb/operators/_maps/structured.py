@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ...kernels import stencils
+from ..._kernels import stencils
 from . import transforms
 from .base import Map, Spectrum
 

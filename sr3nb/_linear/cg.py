@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels import vectors
-from ..kernels.jit import record
+from .._kernels import vectors
+from .._kernels.jit import record
 
 TIGHT = 1e-13
 MOST_STEPS = 50_000

@@ -17,9 +17,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, svds
 
-from ..kernels import factors
-from ..kernels.factors import entries as entries
-from ..kernels.threads import spread
+from .._host.threads import spread
+from .._kernels import factors
+from .._kernels.factors import entries as entries
 from ..regularizers.base import Regularizer
 from .monitor import Monitor
 

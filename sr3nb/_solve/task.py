@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..kernels import vectors
-from ..kernels.jit import record
-from ..linear.system import System
+from .._kernels import vectors
+from .._kernels.jit import record
+from .._linear.system import System
 from ..regularizers.base import Prox, Regularizer, Shape
 
 # Below this nominal cost of a step, in nanoseconds, Python's overhead shows and the loop is

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import triangular, vectors
-from ..kernels.jit import record
-from ..kernels.threads import interruptible
+from .._host.threads import interruptible
+from .._kernels import triangular, vectors
+from .._kernels.jit import record
 from ..operators._maps.dense import FLOP
 from .base import LEAST_PIVOT, SHIFTS, positive
 

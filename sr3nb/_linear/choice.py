@@ -7,7 +7,7 @@ from typing import NamedTuple
 import scipy.sparse as sp
 
 from .. import _checks
-from ..kernels.threads import interruptible
+from .._host.threads import interruptible
 from ..operators._maps.base import Map
 from ..operators._maps.dense import READ
 from . import forecast

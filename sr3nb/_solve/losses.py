@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from ..kernels import losses as kernels
-from ..kernels import vectors
-from ..linear.system import System
+from .._kernels import losses as kernels
+from .._kernels import vectors
+from .._linear.system import System
 from ..operators._maps.base import Map
 from ..regularizers.base import from_rows, to_rows
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels import vectors
-from ..kernels.jit import compiled_form, kernel, record, shared
-from ..linear.cg import TIGHT, Equations
+from .._kernels import vectors
+from .._kernels.jit import compiled_form, kernel, record, shared
+from .._linear.cg import TIGHT, Equations
 from ..regularizers.base import Regularizer, from_rows
 from .descent import Descent
 from .monitor import Monitor

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels.threads import interruptible
+from .._host.threads import interruptible
 from ..operators._maps.base import Map
 from ..operators._maps.dense import READ, GramMap
 from . import dense, sparse

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu, splu
 
-from ..kernels import triangular
-from ..kernels.jit import record
+from .._kernels import triangular
+from .._kernels.jit import record
 from .base import LEAST_PIVOT, SHIFTS, positive
 
 # Without pivoting, SuperLU's L U of a positive definite matrix is L (D L^H).

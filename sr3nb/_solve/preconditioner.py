@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from ..kernels import vectors
-from ..linear.base import Inverse, PerTarget, Scaled
-from ..linear.jacobi import simple_inverse
+from .._kernels import vectors
+from .._linear.base import Inverse, PerTarget, Scaled
+from .._linear.jacobi import simple_inverse
 from .task import Fit, Task
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..kernels import vectors
+from .._kernels import vectors
 from ..operators._maps import transforms
 from ..operators._maps.base import Map
 from ..operators._maps.dense import READ

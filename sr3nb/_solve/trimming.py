@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..linear.base import positive
-from ..linear.system import System
+from .._linear.base import positive
+from .._linear.system import System
 from ..operators._maps.rows import without_rows
 from .task import Outcome, Task
 

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from ..kernels import fill
+from .._kernels import fill
 from ..operators._maps.dense import READ
 from . import dense, sparse
 

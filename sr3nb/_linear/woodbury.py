@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ..kernels import vectors
-from ..kernels.jit import record
-from ..kernels.threads import interruptible
+from .._host.threads import interruptible
+from .._kernels import vectors
+from .._kernels.jit import record
 from ..operators._maps.base import Map
 from ..operators._maps.dense import FLOP
 from ..operators._maps.sparse import SparseMap

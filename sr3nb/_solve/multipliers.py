@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels import vectors
-from ..linear.base import Inverse, LowRankUpdate, PerTarget, Scaled
-from ..linear.jacobi import simple_inverse
+from .._kernels import vectors
+from .._linear.base import Inverse, LowRankUpdate, PerTarget, Scaled
+from .._linear.jacobi import simple_inverse
 from ..regularizers.base import Regularizer
 from .descent import Descent
 from .monitor import Monitor

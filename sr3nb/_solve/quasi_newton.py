@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..kernels import vectors
-from ..kernels.jit import kernel, record, shared
+from .._kernels import vectors
+from .._kernels.jit import kernel, record, shared
 
 # Places in State.numbers.
 ENVELOPE, SLOPE, RESIDUAL, FLOOR, STRIDE = range(5)

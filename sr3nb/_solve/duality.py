@@ -5,7 +5,7 @@ For any t and u with A^H t = C^H u, the optimum is at least
     <t, b> - ||t||^2 / 2 - ||u||^2 / (2 kappa) - (lam R)^*(u).
 """
 
-from ..kernels import vectors
+from .._kernels import vectors
 from ..regularizers.base import Regularizer, from_rows
 from .task import Outcome, Task
 

@@ -10,8 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .. import _checks
-from ..linear import least_squares
-from ..linear.system import System
+from .._linear import least_squares
+from .._linear.system import System
 from ..operators._maps.base import IdentityMap, Map
 from ..operators._maps.opaque import OpaqueMap
 from ..regularizers.base import Regularizer, from_rows, to_rows

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..kernels import vectors
-from ..kernels.jit import compiled_form
-from ..linear.base import Inverse
+from .._kernels import vectors
+from .._kernels.jit import compiled_form
+from .._linear.base import Inverse
 from ..regularizers.base import Regularizer
 from . import quasi_newton as loop
 from .monitor import Monitor

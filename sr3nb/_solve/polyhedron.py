@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import norm
 
 from .. import _checks
-from ..linear import least_squares
+from .._linear import least_squares
 
 _CONTRADICTION = "constraints contradict each other: no x satisfies them all"
 
