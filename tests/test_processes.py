@@ -111,4 +111,5 @@ print(sr3nb.__file__, sr3nb.solve(aslinearoperator(np.eye(2)), [4, 0], lam=1, ka
 def test_the_plain_import_needs_no_extra():
     code = "import sys, sr3nb; print(*sys.modules)"
     extras = {"sklearn", "matplotlib", "dask", "pysindy", "tqdm", "sksparse", "pandas"}
+    extras |= {"distributed", "gevent"}
     assert not extras & set(python(code).split())

@@ -1,0 +1,72 @@
+"""The threads and the memory that one solve may use: the tightest of all limits.
+
+Limits set from outside are read once. Those that the program itself can change are read each time.
+"""
+
+import functools
+import math
+import os
+import sys
+from typing import Any
+
+import numba
+
+from . import cgroups, slurm
+from .memory import physical_memory
+
+if sys.platform != "win32":
+    import resource
+
+
+@functools.cache
+def _granted_cores() -> int:
+    # Rounded up, or a quota of 1.9 cores would go half unused.
+    return math.ceil(min(os.cpu_count() or 1, cgroups.cpu_quota(), slurm.cpu_limit()))
+
+
+@functools.cache
+def _granted_memory() -> float:
+    return min(physical_memory(), cgroups.memory_limit(), slurm.memory_limit())
+
+
+def _numba_threads() -> int:
+    try:
+        numba.threading_layer()
+    except ValueError:
+        # Nobody has called `set_num_threads`, and `get_num_threads` would launch the layer.
+        return numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
+    return numba.get_num_threads()
+
+
+def _dask_worker() -> Any:
+    """The worker whose task this thread is running, or None."""
+    get_worker = getattr(sys.modules.get("distributed"), "get_worker", None)
+    try:
+        return get_worker() if get_worker else None
+    except ValueError:
+        return None
+
+
+def default_threads() -> int:
+    """The threads that a solve started from this thread should use."""
+    if _dask_worker() is not None:
+        # Dask starts a thread for each core. Cores beyond this worker's threads are no more free
+        # than its own: they usually belong to other workers, which cannot be seen from here.
+        return 1
+    threads = min(_granted_cores(), _numba_threads())
+    if hasattr(os, "sched_getaffinity"):
+        threads = min(threads, len(os.sched_getaffinity(0)))
+    return max(threads, 1)
+
+
+def memory_limit() -> float:
+    """The bytes that a solve may use, counting those in use already; infinite if unknown."""
+    limit = _granted_memory()
+    if sys.platform != "win32":
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if address_space != resource.RLIM_INFINITY:
+            limit = min(limit, address_space)
+    if (worker := _dask_worker()) is not None:
+        # Each of the worker's threads may be running a solve.
+        limit = min(limit, worker.memory_manager.memory_limit or math.inf) / worker.state.nthreads
+    return float(limit)
