@@ -2,28 +2,15 @@
 
 import importlib
 import numbers
-import sys
-import warnings
 from collections.abc import Collection
 from types import ModuleType
 from typing import Any
 
-import numba
 import numpy as np
+import scipy.sparse as sp
 
-
-class ConvergenceWarning(UserWarning):
-    """A solve ended before its residual met the tolerance."""
-
-    __module__ = "sr3nb"
-
-
-def warn(message: str) -> None:
-    """Give a ConvergenceWarning at the first caller outside this package."""
-    level, frame = 1, sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith("sr3nb."):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+from . import _foreign
+from ._host import resources
 
 
 def options(given: Collection[str], known: Collection[str]) -> None:
@@ -54,9 +41,7 @@ def integer(name: str, value: Any, *, low: int = 1) -> int:
 
 
 def threads(value: Any) -> int:
-    """By default the usable cores, or NUMBA_NUM_THREADS where it is set."""
-    default = numba.config.NUMBA_NUM_THREADS  # type: ignore[attr-defined]
-    return integer("n_threads", default if value is None else value)
+    return resources.default_threads() if value is None else integer("n_threads", value)
 
 
 def flag(name: str, value: Any) -> bool:
@@ -80,24 +65,52 @@ def shape(name: str, value: Any) -> tuple[int, ...]:
 
 
 def numeric(name: str, value: Any) -> np.ndarray:
-    """`value` as a float64 or complex128 array, copied only if its type must change."""
-    if np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; fill them or drop their rows")
-    if hasattr(value, "toarray"):
-        value = value.toarray()
+    """`value` as a float64 or complex128 array, copied only if its type must change.
+
+    None and pandas' NA become NaN.
+    """
+    if type(value) is not np.ndarray:
+        value = _foreign.native(name, _foreign.gathered(name, value))
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries; fill them or drop their rows")
+        if hasattr(value, "toarray"):
+            value = value.toarray()
     try:
         result = np.asarray(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
     if result.dtype.kind in "biufc":
         return result.astype(complex if result.dtype.kind == "c" else float, copy=False)
-    if result.dtype.kind == "O" and all(
-        isinstance(entry, numbers.Number | np.bool_) for entry in result.flat
-    ):
-        result = result.astype(complex)
-        return result if result.imag.any() else result.real.copy()
-    held = "missing or non-numeric entries" if result.dtype.kind == "O" else result.dtype
-    raise TypeError(f"{name} must hold numbers, got {type(value).__name__} with {held}")
+    if result.dtype.kind == "O" and value is not None:
+        return _foreign.from_objects(name, result)
+    raise TypeError(f"{name} must hold numbers, got {type(value).__name__} with {result.dtype}")
+
+
+def matrix(name: str, value: Any) -> Any:
+    """`numeric`, except that what is sparse stays so, as a SciPy matrix."""
+    value = _foreign.native(name, _foreign.gathered(name, value))
+    return value if sp.issparse(value) else numeric(name, value)
+
+
+def by_row(name: str, value: Any) -> np.ndarray:
+    """`numeric` for an argument with a number for each row, which is always held in memory."""
+    return numeric(name, _foreign.gathered(name, value, expected=True))
+
+
+def sample_weight(value: Any, rows: int) -> np.ndarray | None:
+    """A new array with a weight for each row; None if all are 1."""
+    if value is None:
+        return None
+    weights = array("sample_weight", by_row("sample_weight", value), real=True)
+    if weights.shape not in ((), (rows,)):
+        raise ValueError(
+            f"sample_weight has shape {weights.shape}; with {rows} rows it must be ({rows},)"
+        )
+    if weights.min() < 0:
+        raise ValueError(f"sample_weight must not be negative, got {weights.min():g}")
+    if not weights.any():
+        raise ValueError("sample_weight is all zero: it needs at least one non-zero weight")
+    return None if (weights == 1).all() else np.broadcast_to(weights, rows).copy()
 
 
 def finite(name: str, values: np.ndarray) -> None:
@@ -112,6 +125,15 @@ def array(name: str, value: Any, *, real: bool = False) -> np.ndarray:
         raise TypeError(f"{name} must be real, got complex entries")
     finite(name, result)
     return result
+
+
+def mask(name: str, value: Any) -> np.ndarray:
+    given = np.asarray(_foreign.native(name, _foreign.gathered(name, value)))
+    if given.dtype != bool and not (given.dtype.kind in "iuf" and np.isin(given, (0, 1)).all()):
+        raise TypeError(f"{name} must be a boolean mask, got {given.dtype} with other values")
+    if not given.any():
+        raise ValueError(f"{name} has no True entry: nothing is observed")
+    return given.astype(bool)
 
 
 def squares(name: str, total: float, entries: np.ndarray) -> None:

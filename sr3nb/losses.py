@@ -1,6 +1,6 @@
 """Losses to put in the place of ``1/2 ||A x - b||^2``, through the argument `loss`.
 
-With u an entry of A x, the named ones are sums of:
+With u an entry of ``A x + offset + intercept``, the named ones are sums of:
 
 ================ ==========================================================
 "least_squares"  ``(u - b)^2 / 2``
@@ -17,15 +17,21 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._kernels import losses as kernels
-from ._solve.losses import Pointwise, Smooth
-from ._solve.task import LeastSquares
+from ._terms import custom, huber
+from ._terms.base import Data, DataTerm
 
 __all__ = ["CustomLoss", "Huber"]
 
 
+class _Loss:
+    """A loss with arguments of its own."""
+
+    def _term(self, data: Data) -> DataTerm:
+        raise NotImplementedError
+
+
 @dataclass(frozen=True)
-class Huber:
+class Huber(_Loss):
     """Half the square of each residual up to `delta`, and linear beyond."""
 
     delta: float = 1.35
@@ -33,9 +39,12 @@ class Huber:
     def __post_init__(self) -> None:
         _checks.number("delta", self.delta, strict=True)
 
+    def _term(self, data: Data) -> DataTerm:
+        return huber.Huber(data, float(self.delta))
+
 
 @dataclass(frozen=True)
-class CustomLoss:
+class CustomLoss(_Loss):
     """Your own smooth loss, which may be nonlinear in x.
 
     `b` then only gives the number of targets, and `A` gives the shape of x, the default kappa and
@@ -59,28 +68,18 @@ class CustomLoss:
             if not callable(getattr(self, name)):
                 raise TypeError(f"{name} must be a function, got {getattr(self, name)!r}")
 
+    def _term(self, data: Data) -> DataTerm:
+        function = custom.checked(self.value, self.gradient, data)
+        return custom.Smooth(data, function, bool(self.convex))
 
-def _bind(loss: Any, b: np.ndarray, targets: tuple[int, ...]) -> Any:
-    """The solver's form of `loss` for these data, which have one row a target."""
-    if isinstance(loss, Pointwise):
-        return loss
-    if not isinstance(loss, Huber | CustomLoss):
-        if not isinstance(loss, str):
-            raise TypeError(f"loss must be a name, a Huber or a CustomLoss, got {loss!r}")
-        _checks.choice("loss", loss, ("least_squares", "logistic", "poisson", "huber"))
-    if loss == "least_squares":
-        return LeastSquares(b)
-    if b.dtype.kind == "c":
-        raise ValueError(f"loss={loss!r} is not supported with complex data")
-    if isinstance(loss, CustomLoss):
-        return Smooth(loss.value, loss.gradient, bool(loss.convex), targets)
-    weights = np.ones(b.shape[1])
-    if loss == "logistic":
-        if not (np.isin(b, (0, 1)).all() or np.isin(b, (-1, 1)).all()):
-            raise ValueError("b must hold labels 0 and 1, or -1 and 1, for loss='logistic'")
-        return Pointwise(kernels.LOGISTIC, 0.0, (b > 0).astype(float), weights)
-    if loss == "poisson":
-        if b.min() < 0:
-            raise ValueError("b must not be negative for loss='poisson'")
-        return Pointwise(kernels.POISSON, 0.0, b, weights)
-    return Pointwise(kernels.HUBER, float((Huber() if loss == "huber" else loss).delta), b, weights)
+
+def term_of(loss: Any, data: Data) -> DataTerm:
+    """The solver's form of the argument `loss`, bound to checked data."""
+    if isinstance(loss, _Loss):
+        term = loss._term(data)
+    elif isinstance(loss, str):
+        term = DataTerm.named[_checks.choice("loss", loss, sorted(DataTerm.named))](data)
+    else:
+        raise TypeError(f"loss must be a name or an object such as sr3nb.Huber(), got {loss!r}")
+    term.check()
+    return term

@@ -79,7 +79,7 @@ def plot_convergence(history: Sequence[Any], ax: Any = None, *, label: str | Non
 def plot_spectra(A: Any, kappa: float, C: Any = None, ax: Any = None) -> Any:
     """The nonzero singular values of A and of F_kappa."""
     spectra = {
-        "A": theory._ratios(*theory._pair(A, None)),
+        "A": theory.own_singular_values(A),
         "$F_\\kappa$": theory.singular_values(A, kappa, C),
     }
     ax = _axes(ax)

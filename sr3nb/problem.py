@@ -1,36 +1,45 @@
-"""The problem. Inputs are checked and brought to a few forms once, here."""
+"""The problem: the one door to the solver."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from . import _checks, losses
-from . import _selection as selection
-from ._kernels import vectors
+from . import _checks
+from ._layout import to_rows
+from ._lazy import lazy
 from ._linear import relaxed
-from ._linear.system import System
-from ._solve import duality, null, path, trimming
-from ._solve.losses import Pointwise, Smooth
+from ._penalties.base import Penalty
+from ._pose import pose
+from ._solve import diagnosis, duality, null, path, trimming
 from ._solve.monitor import Monitor, progress_bar
-from ._solve.polyhedron import as_polyhedron
 from ._solve.refit import refit
-from ._solve.task import LeastSquares, Outcome, Task
-from .operators._maps.base import IdentityMap
-from .operators._maps.convert import as_map
-from .regularizers.base import Regularizer, check_regularizer, from_rows, to_rows
+from ._solve.task import DEFAULT_MAX_ITER, DEFAULT_TOL, Outcome, Task
+from ._terms.base import LinearSystem
+from ._tuning import criteria
+from ._warnings import warn
+from .regularizers.base import Regularizer, penalty_of
 from .regularizers.penalties import L1
 from .result import Path, Result
 
 __all__ = ["Problem", "solve"]
 
 _L1 = L1()
-_TOL, _MAX_ITER = 1e-5, 20_000
-_PROBLEM_OPTIONS = ("linear_solver", "loss", "constraints", "trim", "n_threads")
+_PROBLEM_OPTIONS = (
+    "linear_solver",
+    "loss",
+    "constraints",
+    "trim",
+    "n_threads",
+    "sample_weight",
+    "offset",
+    "fit_intercept",
+    "n_starts",
+)
 _SOLVE_OPTIONS = ("method", "tol", "max_iter", "w0", "callback", "progress")
+_INEXACT = "raise kappa, scale the columns alike, or use linear_solver='cholesky'"
 
 
 class Problem:
@@ -41,14 +50,15 @@ class Problem:
 
     Parameters
     ----------
-    A : sparse matrix, array_like, operator or Dask array, shape (m, d)
+    A : sparse matrix, array_like, data frame, operator or Dask array, shape (m, d)
         Real or complex. An operator is a SciPy LinearOperator or a PyLops operator.
     b : array_like, shape (m,) or (m, k)
         One target or k of them.
     C : as A, shape (n, d), optional
-        The identity by default.
+        The identity by default. A list of matrices or operators is stacked.
     kappa : float, optional
-        By default ``||A||_F^2 / ||C||_F^2``; for an operator, a seeded estimate of that.
+        By default ``||A||_F^2 / ||C||_F^2``, with A weighted, and centred if there is an
+        intercept; for an operator, a seeded estimate of that.
     linear_solver : {"auto", "cholesky", "cg"}
         How to solve with H. "auto" chooses from predicted fill and cost, or uses the structure
         of `sr3nb.operators`, under the names "diagonal", "fourier" and "blocks".
@@ -58,9 +68,18 @@ class Problem:
         Linear constraints on x. A matrix with d columns binds each target; one with d k columns
         acts on ``x.ravel()``. `refit` gives sparse coefficients that satisfy them.
     trim : float
-        The share of the rows to set aside as outliers, in [0, 1).
+        The share of the rows to set aside as outliers, in [0, 1); with weights, of their weight.
     n_threads : int, optional
-        The most threads for sparse products. By default all cores, or NUMBA_NUM_THREADS.
+        The most threads for sparse products. By default the cores that this process may use.
+    sample_weight : array_like, shape (m,), optional
+        Multiplies each row's loss. A whole number stands for so many copies of the row.
+    offset : array_like, in the shape of ``A x``, optional
+        Is added to ``A x``. One of shape (m,) serves every target.
+    fit_intercept : bool
+        Add an intercept to ``A x``, neither penalised nor relaxed. A sparse A stays sparse.
+    n_starts : int, optional
+        The starts to try where the problem is not convex, through R or `trim`. By default up to 5
+        for R, and 2 if those agree; 3 for the rows to trim; and 1 from `w0` or along a path.
 
     Examples
     --------
@@ -81,81 +100,64 @@ class Problem:
         constraints: Any = None,
         trim: float = 0.0,
         n_threads: int | None = None,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        fit_intercept: bool = False,
+        n_starts: int | None = None,
     ) -> None:
-        self._arguments = {"C": C, "linear_solver": linear_solver, "n_threads": n_threads}
-        self._arguments.update(loss=loss, constraints=constraints, trim=trim)
-        threads = _checks.threads(n_threads)
-        self._given, A = A, as_map("A", A, threads)
-        m, d = A.shape
-        C = IdentityMap(d) if C is None else as_map("C", C, threads)
-        if C.shape[1] != d:
-            raise ValueError(f"C has {C.shape[1]} columns, but A has {d}")
-        b = _checks.numeric("b", b)
-        if b.ndim not in (1, 2) or len(b) != m:
-            raise ValueError(
-                f"b has shape {b.shape}; with the {m} rows of A it must be ({m},) or ({m}, k)"
-            )
-        if b.size == 0:
-            raise ValueError(f"b is empty: it has shape {b.shape}")
-        dtype = np.dtype(complex if A.is_complex or C.is_complex else b.dtype)
-        self._b = to_rows(b).astype(dtype, copy=False)
-        _checks.squares("b", vectors.dot(self._b, self._b), b)
-        A.expect(self._b)
-        if kappa is None:
-            # Where A or C is zero the rule says nothing, and any kappa will do.
-            kappa = A.squared_norm / C.squared_norm if A.squared_norm and C.squared_norm else 1.0
-        kappa = _checks.number("kappa", kappa, strict=True)
-        data_term = losses._bind(loss, self._b, b.shape[1:])
-        if constraints is not None and dtype.kind == "c":
-            raise ValueError("constraints are not supported with complex data")
-        polyhedron = as_polyhedron(constraints, d, len(self._b))
-        trimmed = round(_checks.number("trim", trim) * m)
-        if trimmed >= m:
-            raise ValueError(f"trim must be below 1 and leave a row of the {m}, got {trim!r}")
-        if trim and isinstance(data_term, Smooth):
-            raise ValueError("trim is not supported with a CustomLoss, which has no rows")
-        self._system = System(A, C, kappa, linear_solver, len(self._b))
-        shape = (C.shape[0], *b.shape[1:])
-        self._task = Task(self._system, data_term, shape, dtype, polyhedron, trimmed)
+        options = {"C": C, "linear_solver": linear_solver, "loss": loss, "trim": trim}
+        options.update(constraints=constraints, n_threads=n_threads, n_starts=n_starts)
+        self._options: dict[str, Any] = options | {"A": A, "fit_intercept": fit_intercept}
+        self._task = pose(
+            b=b, kappa=kappa, sample_weight=sample_weight, offset=offset, **self._options
+        )
+        self._chose_kappa = kappa is None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"A": self._given, "b": self._out(self._b), "kappa": self.kappa, **self._arguments}
+        data = self._task.term.data
+        b, offset = (
+            None if rows is None else rows.T.reshape(-1, *data.targets)
+            for rows in (data.b, data.offset)
+        )
+        own = {"b": b, "kappa": self.kappa, "sample_weight": data.weights, "offset": offset}
+        return self._options | own
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Problem.__init__(self, **state)
 
     def __repr__(self) -> str:
-        system = self._system
+        system = self._task.system
         return (
-            f"Problem(A: {system.A.shape}, C: {system.C.shape}, kappa={self.kappa:.4g}, "
-            f"linear_solver={system.solver.name!r})"
+            f"Problem(A: {self._task.term.data.A.shape}, C: {system.C.shape}, "
+            f"kappa={self.kappa:.4g}, linear_solver={system.solver.name!r})"
         )
 
     @property
     def kappa(self) -> float:
         """The kappa in use."""
-        return self._system.kappa
+        return self._task.system.kappa
 
     def _out(self, rows: np.ndarray) -> np.ndarray:
-        return from_rows(rows, (-1, *self._task.shape[1:])).copy()
+        real = self._task.system.A.structure.real_domain and not self._task.system.C.is_complex
+        return self._task.shaped(rows.real if real else rows).copy()
 
-    def _in(self, name: str, w: ArrayLike) -> np.ndarray:
-        checked = _checks.array(name, w, real=self._task.dtype.kind != "c")
-        if checked.shape != self._task.shape:
-            raise ValueError(f"{name} must have shape {self._task.shape}, got {checked.shape}")
+    def _in(self, name: str, given: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+        checked = _checks.array(name, given, real=self._task.dtype.kind != "c")
+        if checked.shape != shape:
+            raise ValueError(f"{name} must have shape {shape}, got {checked.shape}")
         return to_rows(checked).astype(self._task.dtype, copy=False)
 
-    def _objective(self, outcome: Outcome) -> float:
-        loss = self._task.loss
-        return outcome.objective + (
-            loss.constant(outcome.outliers) if isinstance(loss, Pointwise) else 0
-        )
+    def _intercepts(self, values: np.ndarray) -> Any:
+        if not self._task.term.data.fit_intercept:
+            return 0.0
+        return values if self._task.shape[1:] else values.item()
 
     def _best_x(self, name: str, w: ArrayLike) -> Outcome:
-        outcome = null.best_x(self._task, self._in(name, w))
-        if outcome.residual > _TOL:
-            _checks.warn(f"x({name}) is inexact; raise kappa or use linear_solver='cholesky'")
-        return outcome
+        rows = self._in(name, w, self._task.shape)
+        outcome = null.best_x(self._task, rows)
+        if outcome.residual > DEFAULT_TOL:
+            warn(f"x({name}) is inexact; {_INEXACT}")
+        return outcome._replace(w=rows)
 
     def x_of(self, w: ArrayLike) -> np.ndarray:
         """The x that minimises the objective for this w."""
@@ -163,12 +165,20 @@ class Problem:
 
     def value(self, w: ArrayLike) -> float:
         """The value function v(w): the objective without R, minimised over x."""
-        return self._objective(self._best_x("w", w))
+        return self._best_x("w", w).shown_objective
+
+    def intercept(self, coefficients: ArrayLike) -> Any:
+        """The best intercept for these coefficients, such as w or a refit, in the shape of x.
+
+        There is one for each target. It is 0.0 without `fit_intercept`.
+        """
+        x = self._in("coefficients", coefficients, self._task.term.x_shape)
+        return self._intercepts(trimming.intercept(self._task, x))
 
     def _require_plain(self, what: str, trimming_too: bool = False) -> None:
         task = self._task
         departures = {
-            "another loss": not isinstance(task.loss, LeastSquares),
+            "another loss": task.term.quadratic is None,
             "constraints": task.constraints is not None,
             "trim": task.trim and not trimming_too,
         }
@@ -176,32 +186,35 @@ class Problem:
             if present:
                 raise ValueError(f"{what} holds for plain least squares alone, not with {name}")
 
-    @cached_property
+    def _by_row(self, what: str) -> LinearSystem:
+        self._require_plain(what)
+        assert self._task.term.quadratic_by_row is not None
+        return self._task.term.quadratic_by_row
+
+    @lazy
     def F(self) -> LinearOperator:
         """F_kappa, of shape (m + n, n), for which ``v(w) = 1/2 ||F w - g||^2``."""
-        self._require_plain("F")
-        return relaxed.operator(self._system)
+        return relaxed.operator(self._task.system, self._by_row("F").A)
 
     @property
     def g(self) -> np.ndarray:
         """g_kappa, of shape (m + n,) or (m + n, k)."""
-        self._require_plain("g")
-        return self._out(relaxed.target(self._system, self._b))
+        return self._task.shaped(relaxed.target(self._task.system, *self._by_row("g"))).copy()
 
-    def _regularizer(self, regularizer: Any) -> Regularizer:
-        checked = check_regularizer("regularizer", regularizer)
-        self._task.bind(checked)  # raises if its weights or groups do not fit
-        return checked
+    def _penalty(self, regularizer: Any) -> Penalty:
+        R = penalty_of("regularizer", regularizer)
+        self._task.bind(R)  # raises if its weights or groups do not fit
+        return R
 
     def lam_max(self, regularizer: Regularizer = _L1) -> float:
         """The least lam at which w = 0, on the penalised entries, is a fixed point."""
-        if self._regularizer(regularizer)._limit() is None:
+        if (R := self._penalty(regularizer)).limit() is None:
             raise ValueError(
                 f"regularizer {regularizer!r} has no lam_max; for a path, give lams yourself"
             )
-        found, lam_max = null.solution(self._task, regularizer)
-        if found.residual > _TOL:
-            _checks.warn("lam_max is inexact; raise kappa or use linear_solver='cholesky'")
+        found, lam_max = null.solution(self._task, R)
+        if found.residual > DEFAULT_TOL:
+            warn(f"lam_max is inexact; {_INEXACT}")
         return lam_max
 
     def solve(
@@ -210,8 +223,8 @@ class Problem:
         *,
         lam: float | None = None,
         method: str = "auto",
-        tol: float = _TOL,
-        max_iter: int = _MAX_ITER,
+        tol: float = DEFAULT_TOL,
+        max_iter: int = DEFAULT_MAX_ITER,
         w0: ArrayLike | None = None,
         callback: Callable[[Any], Any] | None = None,
         progress: bool = False,
@@ -244,7 +257,7 @@ class Problem:
         ConvergenceWarning
             If the result has not converged.
         """
-        if lam is None and not self._regularizer(regularizer)._is_constraint:
+        if lam is None and not self._penalty(regularizer).is_constraint:
             raise TypeError(f"lam is required for {regularizer!r}; lam_max() gives its scale")
         lams = [0.0 if lam is None else _checks.number("lam", lam)]
         with progress_bar(progress, None, "step") as bar:
@@ -279,7 +292,7 @@ class Problem:
         n_lams = _checks.integer("n_lams", n_lams)
         if lams is None:
             self.lam_max(regularizer)
-            lams = path.default_lams(self._task, regularizer, n_lams)
+            lams = path.default_lams(self._task, self._penalty(regularizer), n_lams)
         values = _checks.array("lams", lams, real=True)
         if values.ndim != 1 or values.size == 0 or values.min() < 0:
             raise ValueError(f"lams must be a nonempty list of numbers, none negative; got {lams}")
@@ -297,64 +310,73 @@ class Problem:
         lams: list[float],
         bar: Any = None,
         method: str = "auto",
-        tol: float = _TOL,
-        max_iter: int = _MAX_ITER,
+        tol: float = DEFAULT_TOL,
+        max_iter: int = DEFAULT_MAX_ITER,
         w0: ArrayLike | None = None,
         callback: Callable[[Any], Any] | None = None,
-        warn: bool = True,
-        x0: np.ndarray | None = None,
     ) -> Iterator[Result]:
         """The result for each of the falling `lams`, computed on demand."""
-        task, regularizer = self._task, self._regularizer(regularizer)
-        _checks.choice("method", method, ("auto", "pg", "fista"))
+        task, R = self._task, self._penalty(regularizer)
+        _checks.choice("method", method, path.METHODS)
         tol, max_iter = _checks.number("tol", tol), _checks.integer("max_iter", max_iter)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function, got {callback!r}")
         if method != "auto":
             self._require_plain(f"method={method!r}", trimming_too=True)
-        start = None if w0 is None else self._best_x("w0", w0)._replace(w=self._in("w0", w0))
-        if x0 is not None:
-            start = Outcome(to_rows(x0), task.zeros(task.shape[0]), np.inf, np.inf, None)
+            if (task.n_starts or 1) > 1 and not (task.trim or R.convex):
+                raise ValueError(f"n_starts needs method='auto'; method={method!r} has one start")
+        start = None if w0 is None else self._best_x("w0", w0)
+        # A convex answer can be checked, but a fixed point that the units have spoilt looks fine.
+        if self._chose_kappa and not R.convex and (cause := diagnosis.swamping_units(task)):
+            warn(f"the support may be poor, because {cause}", UserWarning)
 
         def new_monitor() -> Monitor:
             return Monitor(task.shape, max_iter, callback, bar)
 
-        outcomes = path.follow(task, regularizer, lams, method, tol, new_monitor, start)
+        outcomes = path.follow(task, R, lams, method, tol, new_monitor, start)
         for lam, (outcome, monitor) in zip(lams, outcomes, strict=True):
-            if warn and not outcome.residual <= tol:
-                _checks.warn(_advice(outcome, monitor, method, tol, self._system.solver.name))
+            if not outcome.residual <= tol:
+                warn(diagnosis.advice(task, outcome, monitor, method, tol))
+            solver = task.system.solver
             yield Result(
                 x=self._out(outcome.x),
                 w=self._out(outcome.w),
-                objective=self._objective(outcome),
+                objective=outcome.shown_objective,
                 residual=outcome.residual,
-                gap=duality.gap(task, regularizer, lam, outcome),
+                gap=duality.gap(task, R, lam, outcome),
                 converged=outcome.residual <= tol,
                 n_iter=monitor.n_iter,
                 method=method,
-                linear_solver=self._system.solver.name,
-                factorization=self._system.solver.factorization,
+                linear_solver=solver.name,
+                factorization=solver.factorization,
                 lam=lam,
                 kappa=self.kappa,
                 regularizer=regularizer,
-                outliers=outcome.outliers,
+                outliers=trimming.outliers(task, outcome.term),
+                intercept=self._intercepts(outcome.term.intercept(outcome.x)),
             )
+
+    def _refit(self, result: Result) -> tuple[Task, np.ndarray]:
+        """The task without the result's outliers, and the refit on it."""
+        task = self._task
+        w = self._in("result.w", result.w, task.shape)
+        x = self._in("result.x", result.x, task.term.x_shape)
+        if task.trim:
+            if result.outliers is None or len(result.outliers) != task.term.data.A.shape[0]:
+                raise ValueError("result comes from another problem: its outliers do not fit")
+            task = trimming.without_outliers(task, result.outliers, x)
+        return task, refit(task, penalty_of("result.regularizer", result.regularizer), x, w)
 
     def refit(self, result: Result) -> np.ndarray:
         """Least squares in x with ``(C x)_i = 0`` wherever ``w_i = 0``, within the bounds of R.
 
         Where the fit is not unique, the x of least norm is returned. With another loss, that loss
         is minimised; with `trim`, the result's outliers stay out; with `constraints`, they hold,
-        on a support that is enlarged if they need it.
+        on a support that is enlarged if they need it. `intercept` gives the fit's intercept.
         """
         if not isinstance(result, Result):
             raise TypeError(f"result must be a Result, got {type(result).__name__}")
-        task, w = self._task, self._in("result.w", result.w)
-        if task.trim:
-            if result.outliers is None or len(result.outliers) != self._b.shape[1]:
-                raise ValueError("result comes from another problem: its outliers do not fit")
-            task = trimming.without(task, result.outliers)
-        return self._out(refit(task, result.regularizer, to_rows(result.x), w))
+        return self._out(self._refit(result)[1])
 
     def select(
         self,
@@ -384,34 +406,24 @@ class Problem:
         if sum(rule is not None for rule in (criterion, noise, nonzeros)) > 1:
             raise ValueError("give only one of criterion, noise and nonzeros")
         if nonzeros is not None:
-            return selection.by_count(path, _checks.integer("nonzeros", nonzeros, low=0))
-        if not isinstance(self._task.loss, LeastSquares):
+            return criteria.by_count(path, _checks.integer("nonzeros", nonzeros, low=0))
+        task, data = self._task, self._task.term.data
+        if task.term.quadratic is None:
             raise ValueError("criterion and noise hold for least squares alone, not another loss")
 
-        def misfit(result: Result) -> np.ndarray:
-            residual = self._system.A.forward(to_rows(self.refit(result))) - self._b
-            return residual if result.outliers is None else residual[:, ~result.outliers]
+        def squares(result: Result) -> float:
+            kept, fit = self._refit(result)
+            return 2 * kept.term.value_at(fit)
 
-        size = self._b.size - self._task.trim * len(self._b)
+        rows = data.observations * (1 - task.trim / data.total_weight)
         if noise is not None:
-            return selection.by_noise(
-                path, misfit, size, _checks.number("noise", noise, strict=True)
-            )
+            freedom = (rows - data.fit_intercept) * task.targets
+            noise = _checks.number("noise", noise, strict=True)
+            return criteria.by_noise(path, squares, freedom, noise)
         name = _checks.choice(
-            "criterion", "ebic" if criterion is None else criterion, selection.CRITERIA
+            "criterion", "ebic" if criterion is None else criterion, criteria.NAMES
         )
-        return selection.by_criterion(path, misfit, size, name)
-
-
-def _advice(outcome: Outcome, monitor: Monitor, method: str, tol: float, solver: str) -> str:
-    state = f"after {monitor.n_iter} steps, with residual {outcome.residual:.1e} > tol = {tol:g}"
-    if monitor.interrupted:
-        return f"the callback stopped the solve {state}; let it run on, or raise tol"
-    if monitor.remaining:
-        return f"rounding stalled the solve {state}; raise tol, or centre and scale A's columns"
-    other = "use method='auto'" if method != "auto" else "centre and scale A's columns"
-    factor = ", or try linear_solver='cholesky'" if solver == "cg" else ""
-    return f"the solve ended {state}; raise max_iter or tol, lower kappa, {other}{factor}"
+        return criteria.by_criterion(path, squares, rows * task.targets, name)
 
 
 def split_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,7 @@
 """What a solve and a path return."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,8 @@ class Result:
         R.
     outliers : ndarray or None
         With `trim`, a boolean mask of the rows that were set aside.
+    intercept : float or ndarray
+        That of x, one for each target; 0.0 without `fit_intercept`.
     """
 
     x: np.ndarray
@@ -56,6 +58,7 @@ class Result:
     kappa: float
     regularizer: Any
     outliers: np.ndarray | None
+    intercept: Any = field(default=0.0, kw_only=True)  # pickles of 0.1.0 rely on the default
 
     @property
     def support(self) -> np.ndarray:

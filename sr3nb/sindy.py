@@ -1,13 +1,13 @@
 """An optimizer for PySINDy. It needs the extra "sindy"."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from . import _checks
+from . import _checks, _warnings
 from ._solve.refit import Undefined
-from .operators._maps.dense import DenseMap, equivalent_problem
 from .problem import Problem
 from .regularizers.base import Regularizer
 from .regularizers.penalties import L0, L1, L2Squared
@@ -17,17 +17,26 @@ _checks.extra("pysindy", "sindy", "sr3nb.sindy")
 
 from pysindy.optimizers import BaseOptimizer  # noqa: E402
 
+from ._sklearn import ConvergenceWarning  # noqa: E402
+
 __all__ = ["SR3Optimizer"]
 
 # PySINDy's "l2" is the sum of squares, not half of it.
 _NAMED = {"l0": (L0, 1.0), "l1": (L1, 1.0), "l2": (L2Squared, 2.0)}
 _STEPS_PER_ITERATION = 100
+_TOLS = (
+    1e-7,
+    1e-9,
+)  # the loosest and the tightest to ask of the solver; 1e-9 is an objective to 1e-18
+_UNRELAXING = 10.0 ** np.arange(0, 11, 2)  # kappas, beside columns of unit length
 
 
 class SR3Optimizer(BaseOptimizer):
     """A stand-in for PySINDy's ``SR3`` and ``ConstrainedSR3``, with the same arguments.
 
     It minimises ``||y - Theta x||^2 / 2 + reg_weight_lam R(w) + ||x - w||^2 / (2 relax_coeff_nu)``.
+    With inequalities and one of PySINDy's convex penalties it minimises what PySINDy then does,
+    ``||y - Theta x||^2 + reg_weight_lam R(x)``.
     `regularizer` is one of PySINDy's names, or any of sr3nb's regularizers; those act on w of shape
     (n_features, n_targets). The guide for PySINDy's users lists what differs in meaning.
 
@@ -104,8 +113,11 @@ class SR3Optimizer(BaseOptimizer):
         super().set_params(**parameters)
         return self
 
-    def _settings(self) -> tuple[Regularizer, float, float]:
-        """R, lam and kappa, with the other numbers checked."""
+    def _settings(self, lengths: Any = None) -> tuple[Regularizer, float, float]:
+        """R, lam and kappa, with the other numbers checked.
+
+        With `lengths`, a named convex R acts on the coefficients times those.
+        """
         kappa = 1 / _checks.number("relax_coeff_nu", self.relax_coeff_nu, strict=True)
         _checks.number("tol", self.tol, strict=True)
         _checks.choice("constraint_order", self.constraint_order, ("target", "feature"))
@@ -119,6 +131,8 @@ class SR3Optimizer(BaseOptimizer):
         ]
         weights = _checks.array("reg_weight_lam", self.reg_weight_lam, real=True)
         lam = _checks.number("reg_weight_lam", weights.min())
+        if lengths is not None:
+            weights = weights / lengths**factor  # each of them is homogeneous of that degree
         return (
             (penalty(weights=weights.T), factor, kappa)
             if weights.ndim
@@ -157,56 +171,89 @@ class SR3Optimizer(BaseOptimizer):
         lower = np.where(np.arange(upper.size) < split, -np.inf, upper)
         return LinearConstraint((cube * scale[:, None]).reshape(E.shape), lower, upper)
 
-    def _solve(self, problem: Problem, R: Regularizer, lam: float, scale: np.ndarray) -> Result:
-        max_iter = _STEPS_PER_ITERATION * _checks.integer("max_iter", self.max_iter)
-        options: dict[str, Any] = {
-            "lam": lam,
-            "tol": min(self.tol, 1e-5) / 100,
-            "max_iter": max_iter,
-        }
-        if self.initial_guess is not None:
-            guess = np.atleast_2d(_checks.array("initial_guess", self.initial_guess))
-            if guess.shape != problem._task.shape[::-1]:
-                raise ValueError(
-                    f"initial_guess must have shape {problem._task.shape[::-1]}, got {guess.shape}"
-                )
-            return problem.solve(R, w0=(guess / scale).T, **options)
-        result = problem.solve(R, **options)
-        if R.convex or self.use_trimming:
-            return result
-        # PySINDy's own start, from least squares, sometimes wins.
-        A, b = problem._system.A.entries(), problem._b.T
-        triangular = len(A) == A.shape[1] + 1 and not A[-1].any() and A.diagonal().all()
-        triangular = triangular and not np.tril(A, -1).any()
-        fit = (
-            np.linalg.solve(A[:-1], b[:-1]) if triangular else np.linalg.lstsq(A, b, rcond=None)[0]
-        )
-        options["lams"] = [options.pop("lam")]
-        other = next(problem._results(R, x0=fit, warn=False, **options))
-        return other if other.converged and other.objective < result.objective else result
+    def _accuracy(self) -> dict[str, Any]:
+        steps = _STEPS_PER_ITERATION * _checks.integer("max_iter", self.max_iter)
+        return {"tol": max(min(self.tol / 100, _TOLS[0]), _TOLS[1]), "max_iter": steps}
 
-    def _reduce(self, x: np.ndarray, y: np.ndarray) -> None:
-        R, lam, kappa = self._settings()
-        A, scale = DenseMap("x", x, _checks.threads(None)), np.ones(x.shape[1])
-        if self.normalize_columns:
-            scale = 1 / np.sqrt(np.where(A.squares > 0, A.squares, 1))
-            A = DenseMap("x", x * scale, A.threads)
-        if not self.use_trimming and x.size > 1e5 and len(x) > 4 * x.shape[1]:
-            # Tall libraries shrink to a triangle, unless their Gram matrix has lost directions.
-            small, target = equivalent_problem(A.dense_gram(), y.T @ A.matrix, y.T)
-            pivots = abs(small[:-1] / np.sqrt(A.squares + (A.squares == 0))).max(axis=1)
-            if len(pivots) == x.shape[1] and pivots.min() > 1e-4:
-                A, y = DenseMap("x", small), target.T
-        constraints = self._constraints(scale, y.shape[1])
-        problem = Problem(A, y, kappa=kappa, constraints=constraints, trim=self.trimming_fraction)
-        self.result_ = result = self._solve(problem, R, lam, scale)
-        sparse = result.w
-        if self.unbias or constraints is not None:
-            try:
-                sparse = problem.refit(result)
-            except Undefined:
-                raise ValueError(f"unbias and constraints are not supported with {R!r}") from None
-        self.coef_, self.coef_full_ = sparse.T * scale, result.x.T * scale
+    def _guess(self, scale: np.ndarray, targets: int) -> np.ndarray | None:
+        if self.initial_guess is None:
+            return None
+        guess = np.atleast_2d(_checks.array("initial_guess", self.initial_guess))
+        if guess.shape != (targets, scale.size):
+            raise ValueError(
+                f"initial_guess must have shape {(targets, scale.size)}, got {guess.shape}"
+            )
+        return (guess / scale).T
+
+    def _problem(self, x: np.ndarray, y: np.ndarray, scale: np.ndarray, **options: Any) -> Problem:
+        """The problem in coefficients over `scale`."""
+        options.update(
+            constraints=self._constraints(scale, y.shape[1]), trim=self.trimming_fraction
+        )
+        return Problem(x if (scale == 1).all() else x * scale, y, **options)
+
+    def _refit(self, problem: Problem, result: Result) -> np.ndarray:
+        try:
+            return problem.refit(result)
+        except Undefined:
+            raise ValueError(
+                f"unbias and constraints are not supported with {result.regularizer!r}"
+            ) from None
+
+    def _relaxed(self, x: Any, y: Any, weights: Any, scale: np.ndarray) -> tuple[Result, Any]:
+        """The result, and the sparse coefficients."""
+        (R, lam, kappa), accuracy = self._settings(), self._accuracy()
+        problem = self._problem(x, y, scale, kappa=kappa, sample_weight=weights)
+        result = problem.solve(R, lam=lam, w0=(guess := self._guess(scale, y.shape[1])), **accuracy)
+        if guess is None and not (R.convex or self.use_trimming):
+            with _warnings.held_back():  # PySINDy's own start, from least squares, sometimes wins
+                start = problem.refit(replace(result, w=np.ones_like(result.w), regularizer=L1()))
+                other = problem.solve(R, lam=lam, w0=start, **accuracy)
+            if other.converged and other.objective < result.objective:
+                result = other
+        refits = self.unbias or self.constraint_lhs is not None
+        return result, self._refit(problem, result) if refits else result.w
+
+    def _unrelaxed(
+        self, x: Any, y: Any, weights: Any, scale: np.ndarray, lengths: np.ndarray
+    ) -> tuple[Result, Any]:
+        """The same without the relaxation, by raising kappa until x and w agree.
+
+        `lengths` are those of the columns times `scale`. Without them, one kappa suits all.
+        """
+        R, lam, _ = self._settings(lengths)
+        w, accuracy = self._guess(scale / lengths, y.shape[1]), self._accuracy()
+        for kappa in _UNRELAXING:
+            problem = self._problem(x, y, scale / lengths, kappa=kappa, sample_weight=weights)
+            with _warnings.held_back() as held:  # only the last solve counts
+                result = problem.solve(R, lam=lam / 2, w0=w, **accuracy)
+            w = result.w
+            if result.converged and abs(result.x - w).max() <= 1e-10 * abs(w).max():
+                break
+        assert w is not None
+        for warning in held:
+            _warnings.warn(*warning)
+        if not self.unbias:  # what little w breaks the constraints by is projected away
+            constraints = self._constraints(scale / lengths, y.shape[1])
+            problem = Problem(np.eye(scale.size), w, constraints=constraints)
+        sparse, units = self._refit(problem, result), lengths[:, None]
+        return replace(result, x=result.x / units, w=w / units), sparse / units
+
+    def _reduce(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> None:
+        named = not isinstance(self.regularizer, Regularizer)
+        unrelaxed = self.inequality_constraints and named and self._settings()[0].convex
+        scale = lengths = np.ones(x.shape[1])
+        if self.normalize_columns or unrelaxed:
+            squares = np.einsum(
+                "i,ij,ij->j", np.ones(len(x)) if weights is None else weights, x.conj(), x
+            )
+            lengths = np.sqrt(np.where(squares.real > 0, squares.real, 1))
+            scale = 1 / lengths if self.normalize_columns else scale
+        if unrelaxed:
+            result, sparse = self._unrelaxed(x, y, weights, scale, lengths * scale)
+        else:
+            result, sparse = self._relaxed(x, y, weights, scale)
+        self.result_, self.coef_, self.coef_full_ = result, sparse.T * scale, result.x.T * scale
         self.ind_, self.history_, self.iters = self.coef_ != 0, [self.coef_], result.n_iter
         self.objective_history = self.objective_history_ = [result.objective]
         if self.use_trimming:
@@ -222,18 +269,14 @@ class SR3Optimizer(BaseOptimizer):
         x, y = _checks.numeric("x_", x_), _checks.numeric("y", y)
         if x.ndim != 2 or y.ndim not in (1, 2) or len(x) != len(y):
             raise ValueError(f"x_ has shape {x.shape} and y has {y.shape}; their rows must match")
-        y = y.reshape(len(y), -1)
-        if sample_weight is not None:
-            weights = _checks.array("sample_weight", sample_weight, real=True)
-            if weights.shape not in ((), (len(x),)) or weights.min() < 0:
-                raise ValueError("sample_weight must hold one number for each row, none negative")
-            root = np.sqrt(weights).reshape(-1, 1)
-            x, y = x * root, y * root
+        y, weights = y.reshape(len(y), -1), _checks.sample_weight(sample_weight, len(x))
         if np.isnan(x.sum() + y.sum()):
             whole = ~(np.isnan(x).any(axis=1) | np.isnan(y).any(axis=1))
-            x, y = x[whole], y[whole]
+            x, y, weights = x[whole], y[whole], None if weights is None else weights[whole]
         if x.size == 0:
             raise ValueError("x_ is empty, or has NaN in every row")
-        self.Theta_, self.intercept_, self.n_features_in_ = x, 0.0, x.shape[1]
-        self._reduce(x, y)
+        self.Theta_ = x if weights is None else x * np.sqrt(weights)[:, None]  # as PySINDy's is
+        self.intercept_, self.n_features_in_ = 0.0, x.shape[1]
+        with _warnings.given_as(ConvergenceWarning):
+            self._reduce(x, y, weights)
         return self

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import _checks
+from ._maps.convert import as_map
 from .operators import Convolution, Differences
-from .operators._maps.convert import as_map
+from .problem import Problem
 
 __all__ = [
     "OptimalRatio",
@@ -24,15 +25,17 @@ _MOST_ENTRIES = 1e8
 
 
 def _dense(name: str, given: Any) -> np.ndarray:
-    if hasattr(given, "lam_max"):
+    if isinstance(given, Problem):
         raise TypeError(
             f"{name} must be a matrix or an operator, not a Problem: "
             "the theory holds for least squares alone, whatever the problem's loss"
         )
     M = as_map(name, given, 1)
     m, d = M.shape
-    if isinstance(M.matrix, np.ndarray):
-        return M.matrix
+    if M.stored and not M.stored.is_sparse:
+        return M.stored.matrix
+    if M.structure.real_linear:
+        raise ValueError(f"{name} is linear over the reals only, so it has no singular values")
     if m * d > _MOST_ENTRIES:
         raise ValueError(f"{name} is {m:,} x {d:,}, too large for a dense decomposition")
     return M.forward(np.eye(d)).T if d <= m else M.adjoint(np.eye(m)).conj()
@@ -47,6 +50,11 @@ def _pair(A: Any, C: Any) -> tuple[np.ndarray, np.ndarray | None]:
 
 def _nonzero(values: np.ndarray, size: int) -> np.ndarray:
     return values > size * np.finfo(float).eps * values.max(initial=0)
+
+
+def own_singular_values(A: Any) -> np.ndarray:
+    """Those of A itself, falling, with zeros for what is only rounding."""
+    return _ratios(*_pair(A, None))
 
 
 def _ratios(A: np.ndarray, C: np.ndarray | None) -> np.ndarray:
@@ -119,6 +127,12 @@ def kappa_for_condition(A: Any, condition: float, C: Any = None) -> float:
     return float((square - 1) / room) if room > 0 else np.inf
 
 
+def _eigenvalues(operator: Convolution | Differences) -> np.ndarray:
+    spectrum = as_map("the operator", operator, 1).structure.spectrum
+    assert spectrum is not None
+    return spectrum.values
+
+
 def tv_singular_values(shape: Any, kappa: float, kernel: Any = None) -> np.ndarray:
     """The singular values of F_kappa for periodic total variation, falling; at any size.
 
@@ -127,8 +141,7 @@ def tv_singular_values(shape: Any, kappa: float, kernel: Any = None) -> np.ndarr
     eigenvalues of ``A^H A`` and ``C^H C`` there. All the others are ``sqrt(kappa)``.
     """
     kappa, C = _checks.number("kappa", kappa, strict=True), Differences(shape, periodic=True)
-    c = C._map.spectrum.values  # type: ignore[union-attr]
-    a = 1.0 if kernel is None else Convolution(kernel, shape)._map.spectrum.values  # type: ignore[union-attr]
+    c, a = _eigenvalues(C), 1.0 if kernel is None else _eigenvalues(Convolution(kernel, shape))
     shares = np.divide(a, a + kappa * c, out=np.ones(c.shape), where=c > 0)
     return np.sqrt(kappa * np.r_[np.ones(C.shape[0] - c.size), np.sort(shares, axis=None)[::-1]])
 
@@ -151,6 +164,6 @@ class OptimalRatio(NamedTuple):
 def optimal_ratio(A: Any, kappa: float) -> OptimalRatio:
     """The ratio of lams that brings SR3's w nearest to solving the unrelaxed problem."""
     kappa = _checks.number("kappa", kappa, strict=True)
-    high, low = _ratios(*_pair(A, None))[[0, -1]] ** 2
+    high, low = own_singular_values(A)[[0, -1]] ** 2
     ratio = (kappa / (kappa + high) + kappa / (kappa + low)) / 2
     return OptimalRatio(float(ratio), float((high - low) / (high + low + 2 * kappa)))

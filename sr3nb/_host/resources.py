@@ -10,6 +10,7 @@ import sys
 from typing import Any
 
 import numba
+import numpy as np
 
 from . import cgroups, slurm
 from .memory import physical_memory
@@ -70,3 +71,13 @@ def memory_limit() -> float:
         # Each of the worker's threads may be running a solve.
         limit = min(limit, worker.memory_manager.memory_limit or math.inf) / worker.state.nthreads
     return float(limit)
+
+
+def expect_temporaries(size: int) -> None:
+    """Prepare the allocator for a loop that makes and frees arrays of this many bytes.
+
+    glibc hands large arrays back to the system, to be faulted in again, until it has seen a larger
+    block freed. This one is never touched, so it costs nothing.
+    """
+    if size > 2**19:
+        np.empty(30 << 20, np.uint8)

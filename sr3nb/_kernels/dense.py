@@ -29,14 +29,15 @@ def adjoint(A: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 @summing_kernel
-def survey(A: np.ndarray) -> np.ndarray:
-    """The columns' sums, and their sums of squares."""
+def survey(A: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The columns' weighted sums, and their weighted sums of squares."""
     sums, squares = np.zeros(A.shape[1]), np.zeros(A.shape[1])
     for i in range(A.shape[0]):
+        weight = weights[i]
         for j in range(A.shape[1]):
-            sums[j] += A[i, j]
-            squares[j] += A[i, j] * A[i, j]
-    return np.stack((sums, squares))
+            sums[j] += weight * A[i, j]
+            squares[j] += weight * A[i, j] * A[i, j]
+    return sums, squares
 
 
 @summing_kernel

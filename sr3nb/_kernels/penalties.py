@@ -145,18 +145,23 @@ def prox(
 
 
 @shared
-def _constants(shape: Shape, alpha: float) -> Shape:
+def _constants(shape: Shape, alpha: float) -> tuple[float, float, float, float]:
     l0, l1, l2 = shape
-    return alpha * l1, math.sqrt(2 * alpha * l0 * (1 + alpha * l2)), 1 / (1 + alpha * l2)
+    scale = 1 / (1 + alpha * l2)
+    return alpha * l1, math.sqrt(2 * alpha * l0 / scale), scale, alpha * l2 * scale
 
 
 @shared
-def _plain(shape: Shape, constants: Shape, t: float) -> tuple[float, float]:
-    """The prox of a size t, and its penalty."""
-    shift, least, scale = constants
+def _plain(shape: Shape, constants: tuple[float, float, float, float], t: float) -> Shape:
+    """The prox of a size t, what it takes off t, and its penalty.
+
+    Under a large kappa it takes off less than the rounding of t, so that is never a difference.
+    """
+    shift, least, scale, damped = constants
     kept = t - shift > least
     size = (t - shift) * scale if kept else 0.0
-    return size, (shape[0] if kept else 0.0) + size * (shape[1] + 0.5 * shape[2] * size)
+    lag = shift * scale + t * damped if kept else t
+    return size, lag, (shape[0] if kept else 0.0) + size * (shape[1] + 0.5 * shape[2] * size)
 
 
 @summing_kernel
@@ -166,8 +171,8 @@ def probe_entries(shape: Shape, z: Array, t: float, dz: Array, alpha: float) -> 
     value = distance = slope = 0.0
     for i in range(u.size):
         entry = (u[i] + t * du[i]).real
-        size, penalty = _plain(shape, constants, abs(entry))
-        pull = entry - math.copysign(size, entry)
+        _, lag, penalty = _plain(shape, constants, abs(entry))
+        pull = math.copysign(lag, entry)
         value, distance, slope = value + penalty, distance + pull * pull, slope + pull * du[i].real
     return value, distance, slope
 
@@ -181,8 +186,8 @@ def move_entries(
     constants = _constants(shape, alpha)
     for i in range(u.size):
         entry = (u[i] + t * du[i]).real
-        shrunk = math.copysign(_plain(shape, constants, abs(entry))[0], entry) + 0.0
-        u[i], o[i], gap[i] = entry, shrunk, entry - shrunk
+        size, lag, _ = _plain(shape, constants, abs(entry))
+        u[i], o[i], gap[i] = entry, math.copysign(size, entry) + 0.0, math.copysign(lag, entry)
 
 
 @summing_kernel
@@ -192,9 +197,9 @@ def probe_pairs(shape: Shape, z: Array, t: float, dz: Array, alpha: float) -> Sh
     for i in range(z.shape[1]):
         a, b = z[0, i] + t * dz[0, i], z[1, i] + t * dz[1, i]
         length = math.sqrt(a * a + b * b)
-        size, penalty = _plain(shape, constants, length)
-        value, distance = value + penalty, distance + (length - size) ** 2
-        slope += (1 - size / max(length, 1e-300)) * (a * dz[0, i] + b * dz[1, i])
+        _, lag, penalty = _plain(shape, constants, length)
+        value, distance = value + penalty, distance + lag * lag
+        slope += lag / max(length, 1e-300) * (a * dz[0, i] + b * dz[1, i])
     return value, distance, slope
 
 
@@ -203,7 +208,7 @@ def move_pairs(
     shape: Shape, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array
 ) -> None:
     """`move_entries` for the same. It works in strips, whose simple loops vectorise."""
-    constants, kept = _constants(shape, alpha), np.empty(_STRIP)
+    constants, lost = _constants(shape, alpha), np.empty(_STRIP)
     for start in range(0, z.shape[1], _STRIP):
         stop = min(start + _STRIP, z.shape[1])
         for row in range(2):
@@ -213,8 +218,8 @@ def move_pairs(
         a, b = z[0][start:stop], z[1][start:stop]
         for i in range(a.size):
             length = math.sqrt(a[i] * a[i] + b[i] * b[i])
-            kept[i] = _plain(shape, constants, length)[0] / max(length, 1e-300)
+            lost[i] = _plain(shape, constants, length)[1] / length if length > 0 else 1.0
         for row in range(2):
             u, o, gap = z[row][start:stop], w[row][start:stop], pull[row][start:stop]
             for i in range(u.size):
-                o[i], gap[i] = u[i] * kept[i], u[i] - u[i] * kept[i]
+                o[i], gap[i] = u[i] - u[i] * lost[i], u[i] * lost[i]

@@ -1,12 +1,12 @@
 """What a way to solve with H offers."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ..operators._maps.base import Map
+from .._lazy import lazy
+from .._maps.base import Map, Stored
 
 
 class Inverse(Protocol):
@@ -14,6 +14,10 @@ class Inverse(Protocol):
 
     def apply(self, rhs: np.ndarray) -> np.ndarray:
         """A new array, with one row for each row of `rhs`."""
+
+
+class TooLarge(Exception):
+    """A factorisation needs more memory, or larger indices, than its library has."""
 
 
 class Solver(ABC):
@@ -25,68 +29,68 @@ class Solver(ABC):
     Attributes
     ----------
     name, factorization
-        What the result reports.
+        What the result reports. Nothing else may depend on them.
+    direct : bool
+        Whether the inverse is that of H itself, so that a solve with H takes a step or two.
     exact : bool
-        Whether an inverse is that of the very matrix, for any stiffness.
+        Whether that holds for any stiffness.
+    exact_when_soft : bool
+        Whether it holds even for a stiffness near zero.
+    holds_gram : bool
+        Whether it has formed A^H A as a dense matrix.
     A : Map
         The form of A whose products with A^H A are the cheapest.
-    apply_cost, build_cost : float
-        Nominal nanoseconds to use an inverse, and of steps to take before making another.
+    apply_cost, build_cost, setup_cost : float
+        Nominal nanoseconds to use an inverse, to make one, and to be `rebuilt`.
     """
 
     name: str
-    exact = False
     factorization: str | None = None
+    direct, exact, exact_when_soft, holds_gram = True, False, False, False
     apply_cost: float
     build_cost: float
 
-    def __init__(self, A: Map, C: Map, kappa: float) -> None:
-        self.A, self.C, self.kappa = A, C, kappa
+    def __init__(self, A: Map, C: Map, kappa: float, *plan: Any) -> None:
+        self.A, self.C, self.kappa, self._plan = A, C, kappa, plan
+        self.setup_cost = 2 * A.cost
 
     @abstractmethod
     def inverse(self, stiffness: np.ndarray) -> Inverse: ...
 
-    @cached_property
+    @lazy
     def inverse_of_h(self) -> Inverse:
         return self.inverse(np.ones(self.C.shape[0]))
 
-
-class PerTarget:
-    """One inverse for each target."""
-
-    def __init__(self, inverses: list[Inverse]) -> None:
-        self._inverses = inverses
-
-    def apply(self, rhs: np.ndarray) -> np.ndarray:
-        pairs = zip(self._inverses, rhs, strict=True)
-        return np.concatenate([inverse.apply(row[None]) for inverse, row in pairs])
+    def rebuilt(self, A: Map) -> Self:
+        """The same way to solve, for the same A with other weights on its rows."""
+        return type(self)(A, self.C, self.kappa, *self._plan)
 
 
-class Scaled:
-    """An inverse times a number, or times a mask that keeps some unknowns still."""
+class Factorable(NamedTuple):
+    """A^H A is ``B^H B - outer(means, means^H)``, with no second term if `means` is None."""
 
-    def __init__(self, inverse: Inverse, factor: float | np.ndarray) -> None:
-        self._inverse, self._factor, self._mask = inverse, factor, factor != 0
+    B: Stored
+    means: np.ndarray | None
 
-    def apply(self, rhs: np.ndarray) -> np.ndarray:
-        return self._inverse.apply(rhs * self._mask) * self._factor
+    def dense_gram(self, columns: np.ndarray | None = None) -> np.ndarray:
+        gram = self.B.dense_gram(columns)
+        if self.means is None:
+            return gram
+        means = self.means if columns is None else self.means[columns]
+        return gram - np.outer(means, means.conj())
 
 
-class LowRankUpdate:
-    """The inverse once ``weights[j] * outer(rows[j], rows[j])`` is added for each j (Woodbury)."""
+def factorable(A: Map) -> Factorable | None:
+    """What a factorisation needs of A; None for an operator."""
+    B, means = A.structure.uncentred or (A, None)
+    return None if B.stored is None else Factorable(B.stored, means)
 
-    def __init__(self, inverse: Inverse, rows: np.ndarray, weights: np.ndarray) -> None:
-        self._inverse = inverse
-        self._images = np.array([inverse.apply(row).ravel() for row in rows])
-        inner = self._images @ rows.reshape(len(rows), -1).T
-        diagonal = inner.diagonal()
-        # Past this the subtraction in `apply` would leave nothing but rounding.
-        inner = inner + np.diag(np.maximum(1 / weights, 1e-9 * diagonal))
-        self._core = np.linalg.inv(inner)
 
-    def apply(self, rhs: np.ndarray) -> np.ndarray:
-        correction = self._core @ (self._images @ rhs.ravel()) @ self._images
-        return self._inverse.apply(rhs) - correction.reshape(rhs.shape)
+def entries_of(A: Map) -> Factorable:
+    """`factorable`, for a map that is known to be so."""
+    found = factorable(A)
+    assert found is not None
+    return found
 
 
 def positive(diagonal: np.ndarray) -> np.ndarray:

@@ -1,26 +1,27 @@
 """Which way to solve with H, from predicted fill and cost."""
 
 from collections.abc import Callable, Iterator
-from functools import cached_property, partial
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import numpy as np
 import scipy.sparse as sp
 
-from .. import _checks
+from .. import _checks, _routes
+from .._host import resources
 from .._host.threads import interruptible
-from ..operators._maps.base import Map
-from ..operators._maps.dense import READ
+from .._lazy import lazy
+from .._maps.base import Map
 from . import forecast
-from .base import Solver
-from .cholesky import DenseCholesky, SparseCholesky
+from .base import Solver, entries_of, factorable
+from .cholesky import DenseCholesky, SparseCholesky, dense_forming_cost, sparse_forming_cost
 from .forecast import Forecast
 from .jacobi import Jacobi
 from .structured import STRUCTURED
 from .woodbury import Woodbury, outer_gram_cost
 
-VECTOR_WORK = 8.0  # nominal nanoseconds of a step for each entry of x and of w
-_NEGLIGIBLE = 2e6
-_FACTORED_STEPS, _PLAIN_STEPS = 15, 40  # of a well-conditioned solve, with a factor and without
+NAMES = ("auto", "cholesky", "cg", *(solver.name for solver in STRUCTURED))
+_AUTO_MEMORY, _FORCED_MEMORY = 0.25, 0.8  # the shares of the memory that a factor may take
 
 
 class Plan(NamedTuple):
@@ -32,26 +33,56 @@ class Plan(NamedTuple):
     memory: float
     size: int
 
+    @property
+    def total(self) -> float:
+        return self.cost + _routes.FACTORED_STEPS * self.step_cost
+
+
+def _is_incoherent(A: np.ndarray) -> bool:
+    """Whether the columns are nearly orthogonal, judged from a few runs of neighbours."""
+    m, d = A.shape
+    if m < 4 * d or d < 64:
+        return False
+    columns = (np.linspace(0, d - 8, 4, dtype=int)[:, None] + np.arange(8)).ravel()
+    sample = A[:: 1 + m // 2000][:, columns]
+    sample = sample / np.maximum(np.linalg.norm(sample, axis=0), 1e-300)
+    overlap = abs(np.einsum("ij,ik->jk", sample.conj(), sample))[np.triu_indices(32, 1)] ** 2
+    return bool(d * (overlap.mean() - 1 / len(sample)) < 0.2)
+
 
 class Chooser:
     def __init__(self, A: Map, C: Map, kappa: float, targets: int) -> None:
         self.A, self.C, self.kappa, self.targets = A, C, kappa, targets
-        self._sparse = A.is_sparse and C.is_sparse
-        self._wide = A.shape[0] < A.shape[1] and A.matrix is not None and C.has_diagonal_gram
         self._studied: Plan | None = None
 
+    @lazy
+    def _operator(self) -> str | None:
+        """The name of a map whose entries a factorisation would need, and cannot have."""
+        if factorable(self.A) is None:
+            return "A"
+        return None if self.C.stored or self.C.structure.diagonal_gram else "C"
+
+    @property
+    def _matrices(self) -> tuple[Any, Any]:
+        return entries_of(self.A).B.matrix, entries_of(self.C).B.matrix
+
+    @property
+    def _sparse(self) -> bool:
+        C = self.C.stored
+        return C is not None and C.is_sparse and entries_of(self.A).B.is_sparse
+
+    @property
+    def _wide(self) -> bool:
+        return self.A.shape[0] < self.A.shape[1] and self.C.structure.diagonal_gram
+
     def step_cost(self, products: float) -> float:
-        return self.targets * (products + self.C.cost + VECTOR_WORK * sum(self.C.shape))
+        return self.targets * (products + self.C.cost + _routes.VECTOR_ENTRY * sum(self.C.shape))
 
     def _direct(self, factor: Forecast) -> Plan:
-        A, C = self.A, self.C
-        if factor.order is None:
-            method: Callable[..., Solver] = DenseCholesky
-            forming = A.dense_gram_cost + (0 if C.has_diagonal_gram else C.dense_gram_cost)
-            product = min(A.cost, READ * factor.size**2)
-        else:
-            method, forming, product = SparseCholesky, 8 * forecast.pairs(A.matrix), A.cost
-        return self._plan(method, factor, forming, product)
+        if factor.order is not None:
+            return self._plan(SparseCholesky, factor, sparse_forming_cost(self.A), self.A.cost)
+        product = min(self.A.cost, _routes.READ * factor.size**2)
+        return self._plan(DenseCholesky, factor, dense_forming_cost(self.A, self.C), product)
 
     def _woodbury(self, factor: Forecast) -> Plan:
         return self._plan(Woodbury, factor, outer_gram_cost(self.A), 2 * self.A.cost)
@@ -71,33 +102,33 @@ class Chooser:
         """The plans that need no study of the pattern, less some that surely exceed `budget`."""
         m, d = self.A.shape
         if (full := forecast.dense_forecast(d)).cost <= budget:
-            yield self._direct(full)
-            if full.cost + self.A.dense_gram_cost < _NEGLIGIBLE / 2:
+            yield (plan := self._direct(full))
+            if plan.cost < _routes.FACTOR_AT_ONCE_BELOW_COST / 2:
                 return  # nothing is to be gained, and this factor is the most accurate
         if self._wide and (full := forecast.dense_forecast(m)).cost <= budget:
             yield self._woodbury(full)
         if self._sparse and 500 * d <= budget and self._band.cost <= budget:
             yield self._direct(self._band)
 
-    @cached_property
+    @lazy
     def _band(self) -> Forecast:
-        return forecast.banded_forecast(self.A.matrix, self.C.matrix)
+        return forecast.banded_forecast(*self._matrices)
 
-    def _plain_steps(self) -> float:
+    def _unfactored_steps(self) -> float:
         """The steps expected without a factor. If m < d, H has the eigenvalues of kappa C^H C."""
-        m, d = self.A.shape
+        (m, d), B = self.A.shape, entries_of(self.A).B
         if not self._wide:
-            easy = self.targets == 1 and self.C.has_diagonal_gram and self.A.is_incoherent
-            return _FACTORED_STEPS if easy else _PLAIN_STEPS
-        spread = self.A.squared_norm / m / (self.kappa * self.C.squared_norm / d or 1.0)
-        return _PLAIN_STEPS * min(max(spread, 1.0), 100.0) ** 0.5
+            easy = self.targets == 1 and self.C.structure.diagonal_gram and not B.is_sparse
+            easy = easy and _is_incoherent(B.matrix)
+            return _routes.FACTORED_STEPS if easy else _routes.UNFACTORED_STEPS
+        spread = self.A.norms.total / m / (self.kappa * self.C.norms.total / d or 1.0)
+        return _routes.UNFACTORED_STEPS * min(max(spread, 1.0), 100.0) ** 0.5
 
     def _study(self, memory: float) -> Plan:
         if self._studied is None:
-            stacked = sp.vstack([self.A.matrix, self.C.matrix], format="csr")
-            routes = [(stacked, self._direct)]
+            routes = [(sp.vstack(self._matrices, format="csr"), self._direct)]
             if self._wide:
-                routes.append((sp.csr_array(self.A.matrix.T), self._woodbury))
+                routes.append((sp.csr_array(self._matrices[0].T), self._woodbury))
             plans: list[Plan] = []
             for B, plan in sorted(routes, key=lambda route: forecast.pairs(route[0])):
                 effort = 100 * forecast.pairs(B)
@@ -106,10 +137,12 @@ class Chooser:
             self._studied = _best(plans, memory)
         return self._studied
 
+    def iterative(self) -> Solver:
+        return Jacobi(self.A, self.C, self.kappa)
+
     def first(self, name: str) -> Solver:
-        _checks.choice(
-            "linear_solver", name, ["auto", "cholesky", "cg", *(s.name for s in STRUCTURED)]
-        )
+        """The solver for the argument `linear_solver`."""
+        _checks.choice("linear_solver", name, NAMES)
         for structured in STRUCTURED:
             if name in ("auto", structured.name) and structured.suits(self.A, self.C):
                 return structured(self.A, self.C, self.kappa)
@@ -119,22 +152,21 @@ class Chooser:
                 )
         if name == "cholesky":
             return self._forced()
-        if name == "auto":
-            budget = max(_NEGLIGIBLE, self._plain_steps() * self.step_cost(self.A.cost))
-            for plan in sorted(self._evident(budget), key=_total):
-                if _total(plan) <= budget and plan.memory <= forecast.memory_limit() / 4:
+        if name == "auto" and not self._operator:
+            unfactored = self._unfactored_steps() * self.step_cost(self.A.cost)
+            budget = max(_routes.FACTOR_AT_ONCE_BELOW_COST, unfactored)
+            for plan in sorted(self._evident(budget), key=lambda plan: plan.total):
+                if plan.total <= budget and plan.memory <= _AUTO_MEMORY * resources.memory_limit():
                     return plan.build()
-        return Jacobi(self.A, self.C, self.kappa)
+        return self.iterative()
 
     def _forced(self) -> Solver:
-        for name, operator in ("A", self.A), ("C", self.C):
-            known = operator is self.C and operator.has_diagonal_gram
-            if not known and operator.dense_gram_cost == float("inf"):
-                raise ValueError(
-                    f"linear_solver='cholesky' needs the entries of {name}, which is an operator; "
-                    "use linear_solver='cg' or 'auto'"
-                )
-        memory = 0.8 * forecast.memory_limit()
+        if self._operator:
+            raise ValueError(
+                f"linear_solver='cholesky' needs the entries of {self._operator}, which is an "
+                "operator; use linear_solver='cg' or 'auto'"
+            )
+        memory = _FORCED_MEMORY * resources.memory_limit()
         plan = self._study(memory) if self._sparse else _best([*self._evident(1e300)], memory)
         if plan.memory > memory:
             raise ValueError(
@@ -150,25 +182,24 @@ class Chooser:
         CG has cost `spent` in all, and `steps` in the solve at hand. Waiting until it has cost as
         much as the factor keeps the total within about twice that of the better choice.
         """
+        if self._operator:
+            return None
         this_solve = steps * self.step_cost(self.A.cost)
-        memory = forecast.memory_limit() / 4
+        memory = _AUTO_MEMORY * resources.memory_limit()
         plans = [*self._evident(spent)]
         if self._sparse:
-            effort = 30 * forecast.pairs(self.A.matrix) + 2000 * self.A.shape[1]
+            effort = 30 * forecast.pairs(self._matrices[0]) + 2000 * self.A.shape[1]
             if spent > 3 * effort:
                 plans.append(self._study(memory))
-        for plan in sorted(plans, key=_total):
-            worthwhile = this_solve > 2 * _FACTORED_STEPS * plan.step_cost
+        for plan in sorted(plans, key=lambda plan: plan.total):
+            worthwhile = this_solve > 2 * _routes.FACTORED_STEPS * plan.step_cost
             if plan.cost <= spent and plan.memory <= memory and worthwhile:
                 return plan.build()
         return None
 
 
-def _total(plan: Plan) -> float:
-    return plan.cost + _FACTORED_STEPS * plan.step_cost
-
-
 def _best(plans: list[Plan], memory: float) -> Plan:
     """The cheapest plan that fits, or else the smallest."""
-    fitting = [plan for plan in plans if plan.memory <= memory]
-    return min(fitting, key=_total) if fitting else min(plans, key=lambda plan: plan.memory)
+    if fitting := [plan for plan in plans if plan.memory <= memory]:
+        return min(fitting, key=lambda plan: plan.total)
+    return min(plans, key=lambda plan: plan.memory)

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _routes
 from .._host.threads import interruptible
 from .._kernels import triangular, vectors
 from .._kernels.jit import record
-from ..operators._maps.dense import FLOP
 from .base import LEAST_PIVOT, SHIFTS, positive
 
 
@@ -31,7 +31,7 @@ def diagonal_inverse(diagonal: np.ndarray) -> Block:
 
 
 def factor_cost(size: int) -> float:
-    return 1.2 * FLOP * size**3 + 3.0 * size**2 + 5e4
+    return 1.2 * _routes.FLOP * size**3 + 3.0 * size**2 + 5e4
 
 
 def cholesky(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:

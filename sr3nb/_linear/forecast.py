@@ -1,16 +1,13 @@
 """What a Cholesky factor of a Gram matrix B^H B would cost, found before paying for it."""
 
-import math
-import os
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
+from .. import _routes
 from .._kernels import fill
-from ..operators._maps.dense import READ
 from . import dense, sparse
 
 _SPARSE_BYTES = 60  # for each entry of a factor: L and U, their copies, and work space
@@ -26,24 +23,8 @@ class Forecast(NamedTuple):
     order: np.ndarray | None = None
 
 
-def memory_limit() -> float:
-    """The bytes that this process may use."""
-    if not hasattr(os, "sysconf"):
-        return math.inf
-    import resource
-
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for name in "memory.max", "memory/memory.limit_in_bytes":
-        try:
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
-        except (OSError, ValueError):
-            continue
-    return float(min(limit for limit in limits if limit > 0))
-
-
 def dense_forecast(size: int) -> Forecast:
-    return Forecast(size, dense.factor_cost(size), 2 * READ * size**2, 4 * 8.0 * size**2)
+    return Forecast(size, dense.factor_cost(size), 2 * _routes.READ * size**2, 4 * 8.0 * size**2)
 
 
 def _sparse_forecast(entries: float, flops: float, order: np.ndarray) -> Forecast:
@@ -85,10 +66,10 @@ def _in_order(B: Any, columns: Any, order: np.ndarray) -> Forecast:
 def study(B: Any, memory: float) -> Forecast:
     """Look at ever dearer evidence, and stop as soon as a sparse factor is seen not to pay."""
     size = B.shape[1]
-    full = dense_forecast(size)
+    full, large = dense_forecast(size), size > _routes.STUDY_FILL_UP_TO_COLUMNS
 
     def hopeless(entries: float) -> Forecast | None:
-        if entries > 0.15 * size**2 / 2 and size > 2000:
+        if entries > 0.15 * size**2 / 2 and large:
             return full
         if _SPARSE_BYTES * entries > memory:
             return full._replace(memory=min(full.memory, _SPARSE_BYTES * entries))
@@ -112,7 +93,7 @@ def study(B: Any, memory: float) -> Forecast:
         sp.block_array([[None, columns], [B, None]], format="csr"), True
     )
     quick = [_in_order(B, columns, order) for order in (by_degree, by_levels[by_levels < size])]
-    if size > 2000 and min(guess.memory for guess in quick) > _SPARSE_BYTES * 0.15 * size**2 / 2:
+    if large and min(guess.memory for guess in quick) > _SPARSE_BYTES * 0.15 * size**2 / 2:
         return full
     options = [*quick, _in_order(B, columns, sparse.fill_reducing_order(columns @ B)), full]
     fitting = [option for option in options if option.memory <= memory]

@@ -2,11 +2,16 @@
 
 import numpy as np
 
+from .. import _routes
 from .._kernels import vectors
-from ..operators._maps.base import Map
-from ..operators._maps.dense import READ
+from .._maps.base import Map
+from .._maps.weighting import sampled_rows
 from . import dense
-from .base import Inverse, Solver, positive
+from .base import Inverse, Solver, factorable, positive
+
+_HEAVY = 5  # times its relaxation term, from which a column may join the block
+_GIANT = 100  # times that term and the mean column, from which it calls for a block
+_BLOCK_PRODUCTS = 12  # with A: the most that forming the block may cost
 
 
 class DiagonalPlusMeans:
@@ -24,36 +29,61 @@ class DiagonalPlusMeans:
 
 def simple_inverse(A: Map, relaxation: np.ndarray) -> Inverse:
     """Roughly (A^H A + diag(relaxation))^-1, from the columns' norms and means alone."""
-    if A.offset is None:
-        return dense.diagonal_inverse(A.squares + relaxation)
-    return DiagonalPlusMeans(A.offset.squares + relaxation, A.offset.means)
+    if (means := A.norms.means) is None:
+        return dense.diagonal_inverse(A.norms.squares + relaxation)
+    return DiagonalPlusMeans(means.squares + relaxation, means.means)
 
 
 def _wants_block(A: Map, relaxation: np.ndarray) -> bool:
     """Whether a few columns dwarf the rest, and matter more than the means, which a block drops."""
-    giants = A.squares > 100 * np.maximum(relaxation, A.squares.mean())
-    if not giants.any() or A.offset is None:
+    squares = A.norms.squares
+    giants = squares > _GIANT * np.maximum(relaxation, squares.mean())
+    if not giants.any() or (means := A.norms.means) is None:
         return bool(giants.any())
-    return not A.offset.is_dominant and A.offset.shares[~giants].sum() < 20
+    return not means.is_dominant and means.shares[~giants].sum() < 20
+
+
+def _heavy_block(A: Map, relaxation: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """A few heavy columns of a sparse A, and their Gram matrix, if that is wanted and cheap.
+
+    In one-hot designs such columns nearly cancel each other, which a diagonal cannot see.
+    """
+    entries = factorable(A) if _wants_block(A, relaxation) else None
+    if entries is None or not entries.B.is_sparse:
+        return None
+    squares = entries.B.norms.squares
+    columns = np.flatnonzero(squares > _HEAVY * relaxation)
+    # This size keeps a solve with the block well below a product.
+    size = min(int(0.4 * np.sqrt(entries.B.matrix.nnz)), _routes.HEAVY_BLOCK_UP_TO_COLUMNS)
+    columns = columns[np.argsort(-squares[columns], kind="stable")[:size]]
+    sample = sampled_rows(entries.B, None, 200)
+    while columns.size > 1:
+        per_row = np.diff(sample[:, columns].indptr).astype(float)
+        if (per_row**2).sum() <= _BLOCK_PRODUCTS * max(sample.nnz, 1):
+            columns = np.sort(columns)
+            return columns, entries.dense_gram(columns)
+        columns = columns[: columns.size // 2]
+    return None
 
 
 class Jacobi(Solver):
-    name = "cg"
+    name, direct = "cg", False
 
     def __init__(self, A: Map, C: Map, kappa: float) -> None:
         super().__init__(A, C, kappa)
-        relaxation = kappa * C.squares
-        heavy = A.heavy_block(5 * relaxation) if _wants_block(A, relaxation) else None
+        relaxation = kappa * C.norms.squares
+        heavy = _heavy_block(A, relaxation)
         columns, block = heavy or (np.empty(0, np.int64), np.empty((0, 0)))
         # The block is factored once, as for H: refreshing it costs more than it saves.
         diagonal = block.diagonal().real + relaxation[columns]
         self._columns, self._L = columns, dense.cholesky(block, diagonal) if heavy else block
-        self.apply_cost = 0.5 * A.shape[1] + 2 * READ * block.size
+        self.apply_cost = 0.5 * A.shape[1] + 2 * _routes.READ * block.size
         # A fresh diagonal saves few steps, so it gets a small share of the time.
         self.build_cost = 5 * (3.0 * sum(C.shape) + C.cost + 5e4)
+        self.setup_cost = A.cost * (3 if A.norms.exact and not heavy else 2 * _BLOCK_PRODUCTS)
 
     def inverse(self, stiffness: np.ndarray) -> Inverse:
         relaxation = self.kappa * self.C.weighted_squares(stiffness)
         if self._columns.size == 0:
             return simple_inverse(self.A, relaxation)
-        return dense.Block(1 / positive(self.A.squares + relaxation), self._columns, self._L)
+        return dense.Block(1 / positive(self.A.norms.squares + relaxation), self._columns, self._L)

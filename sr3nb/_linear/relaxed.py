@@ -4,18 +4,21 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .. import _checks
+from .._maps.base import Map
+from .._warnings import warn
 from .system import System
 
 
 def _solve(system: System, rhs: np.ndarray) -> np.ndarray:
     x, solved = system.solve(rhs)
     if not solved:
-        _checks.warn("CG did not finish with H; raise kappa or use linear_solver='cholesky'")
+        warn("CG did not finish with H; raise kappa or use linear_solver='cholesky'")
     return x
 
 
-def operator(system: System) -> LinearOperator:
-    A, C, kappa = system.A, system.C, system.kappa
+def operator(system: System, A: Map) -> LinearOperator:
+    """`A` has the Gram matrix of the system's, and one row for each of the user's."""
+    C, kappa = system.C, system.kappa
     m, n, root = A.shape[0], C.shape[0], np.sqrt(kappa)
     dtype = np.dtype(complex if A.is_complex or C.is_complex else float)
 
@@ -38,6 +41,6 @@ def operator(system: System) -> LinearOperator:
     )
 
 
-def target(system: System, b: np.ndarray) -> np.ndarray:
-    x = _solve(system, system.A.adjoint(b))
-    return np.hstack([b - system.A.forward(x), np.sqrt(system.kappa) * system.C.forward(x)])
+def target(system: System, A: Map, b: np.ndarray) -> np.ndarray:
+    x = _solve(system, A.adjoint(b))
+    return np.hstack([b - A.forward(x), np.sqrt(system.kappa) * system.C.forward(x)])

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import spilu, splu
 
 from .._kernels import triangular
 from .._kernels.jit import record
-from .base import LEAST_PIVOT, SHIFTS, positive
+from .base import LEAST_PIVOT, SHIFTS, TooLarge, positive
 
 # Without pivoting, SuperLU's L U of a positive definite matrix is L (D L^H).
 _SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
@@ -45,6 +45,8 @@ def backend() -> str:
 
 def _columns(matrix: Any) -> Any:
     csc = sp.csc_matrix(matrix)
+    if max(csc.nnz, csc.shape[0]) >= 2**31:
+        raise TooLarge("its entries do not fit 32-bit indices")
     csc.indices, csc.indptr = csc.indices.astype(np.int32), csc.indptr.astype(np.int32)
     return csc
 
@@ -59,7 +61,10 @@ def fill_reducing_order(pattern: Any) -> np.ndarray:
         # SciPy gives out SuperLU's ordering only with a factor, so ask for one that drops all.
         dominant = pattern[rest][:, rest].astype(float) + 1e12 * sp.eye_array(rest.size)
         options = {"drop_tol": 1e-3, "fill_factor": 1, "panel_size": 1, "relax": 1}
-        lu = spilu(_columns(dominant), permc_spec="MMD_AT_PLUS_A", **options, **_SYMMETRIC)
+        try:
+            lu = spilu(_columns(dominant), permc_spec="MMD_AT_PLUS_A", **options, **_SYMMETRIC)
+        except (RuntimeError, SystemError):
+            raise TooLarge("SuperLU cannot allocate its work space") from None
         rest = rest[np.argsort(lu.perm_c)]
     return np.concatenate([rest, np.flatnonzero(crowded)])
 
@@ -72,11 +77,16 @@ def _root_free(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray] | None:
             L, D = factored.L_D()
         except cholmod().CholmodNotPositiveDefiniteError:
             return None
+        except (cholmod().CholmodOutOfMemoryError, cholmod().CholmodTooLargeError) as error:
+            raise TooLarge(f"CHOLMOD reports: {error}") from None
         return L, D.diagonal().real, factored.P()
     try:
         lu = splu(matrix, permc_spec="NATURAL", **_SYMMETRIC)
-    except RuntimeError:
-        return None
+    except (RuntimeError, SystemError) as error:
+        if "singular" in str(error):
+            return None
+        # SuperLU counts the bytes of its work space in 32 bits: about 12 million unknowns.
+        raise TooLarge("SuperLU cannot allocate its work space") from None
     if (lu.perm_r != lu.perm_c).any():
         return None
     return lu.L, lu.U.diagonal().real, np.argsort(lu.perm_c)

@@ -1,13 +1,15 @@
 """Direct solves where H is diagonal, diagonal after a transform, or made of blocks."""
 
+from typing import Self
+
 import numpy as np
 
+from .. import _routes
 from .._kernels import vectors
-from ..operators._maps import transforms
-from ..operators._maps.base import Map
-from ..operators._maps.dense import READ
+from .._maps import transforms
+from .._maps.base import Map
 from . import dense
-from .base import Inverse, Solver, positive
+from .base import Inverse, Solver, entries_of, positive
 
 
 class Diagonal(Solver):
@@ -15,7 +17,7 @@ class Diagonal(Solver):
 
     @staticmethod
     def suits(A: Map, C: Map) -> bool:
-        return A.has_diagonal_gram and C.has_diagonal_gram
+        return C.structure.diagonal_gram and A.structure.diagonal_gram
 
     def __init__(self, A: Map, C: Map, kappa: float) -> None:
         super().__init__(A, C, kappa)
@@ -23,7 +25,7 @@ class Diagonal(Solver):
 
     def inverse(self, stiffness: np.ndarray) -> Inverse:
         relaxation = self.kappa * self.C.weighted_squares(stiffness)
-        return dense.diagonal_inverse(self.A.squares + relaxation)
+        return dense.diagonal_inverse(self.A.norms.squares + relaxation)
 
 
 class _Multiplier:
@@ -40,7 +42,8 @@ class _ScaledMultiplier:
 
     def __init__(self, basis: str, eigenvalues: np.ndarray, scale: np.ndarray) -> None:
         self._basis, self._largest, self._scale = basis, eigenvalues.max(), scale
-        single = eigenvalues.size > 10_000 and eigenvalues.min() > 1e-4 * self._largest
+        single = eigenvalues.size > _routes.SINGLE_PRECISION_FROM_POINTS
+        single = single and eigenvalues.min() > 1e-4 * self._largest
         values = self._largest / np.maximum(eigenvalues, 1e-12 * self._largest)
         self._values = values.astype(np.float32) if single else values
 
@@ -61,26 +64,33 @@ class Fourier(Solver):
 
     @staticmethod
     def suits(A: Map, C: Map) -> bool:
-        if C.spectrum is None or A.spectrum is None:
+        if (outer := C.structure.spectrum) is None or (inner := A.structure.spectrum) is None:
             return False
-        grids = {(s.basis, s.values.shape) for s in (A.spectrum, C.spectrum) if s.basis != "any"}
-        return len(grids) == 1
+        return len({(s.basis, s.values.shape) for s in (inner, outer) if s.basis != "any"}) == 1
 
-    def __init__(self, A: Map, C: Map, kappa: float) -> None:
+    def __init__(self, A: Map, C: Map, kappa: float, unweighted: Map | None = None) -> None:
         super().__init__(A, C, kappa)
-        assert A.spectrum is not None and C.spectrum is not None
-        self._data, self._relaxation = A.spectrum.values, kappa * C.spectrum.values
-        self._basis = C.spectrum.basis if A.spectrum.basis == "any" else A.spectrum.basis
+        self._unweighted = unweighted or A
+        inner, outer = self._unweighted.structure.spectrum, C.structure.spectrum
+        assert inner is not None and outer is not None
+        self._data, self._relaxation = inner.values, kappa * outer.values
+        if unweighted:  # a transform sees the rows' mean weight; the diagonal sees the rest
+            self._data = self._data * (A.norms.squares.mean() / unweighted.norms.squares.mean())
+            self.direct = False
+        self._basis = outer.basis if inner.basis == "any" else inner.basis
         self.apply_cost = transforms.cost(A.shape[1])
-        self.build_cost = 15 * self.apply_cost
+        self.build_cost = self.setup_cost = 15 * self.apply_cost
+
+    def rebuilt(self, A: Map) -> Self:
+        return type(self)(A, self.C, self.kappa, self._unweighted)
 
     def inverse(self, stiffness: np.ndarray) -> Inverse:
         mean = max(stiffness.mean(), 1e-3)
-        if mean == 1:
+        if mean == 1 and self.direct:
             return _Multiplier(self._basis, self._data + self._relaxation)
         # A transform sees only a uniform stiffness. Smooth modes find the soft places, so theirs
         # is below the mean; rough modes feel the local one, which a diagonal half corrects for.
-        diagonal = positive(self.A.squares + self.kappa * self.C.weighted_squares(stiffness))
+        diagonal = positive(self.A.norms.squares + self.kappa * self.C.weighted_squares(stiffness))
         scale = np.sqrt(np.sqrt(diagonal.mean() / np.maximum(diagonal, 1e-4 * diagonal.mean())))
         return _ScaledMultiplier(self._basis, self._data + mean**2 * self._relaxation, scale)
 
@@ -109,20 +119,22 @@ class Blocks(Solver):
 
     @staticmethod
     def suits(A: Map, C: Map) -> bool:
-        if not C.fused_tasks or A.matrix is None or A.shape[1] ** 2 / C.fused_tasks > 5e7:
+        count = C.structure.fused_tasks
+        if not count or not A.stored or A.shape[1] ** 2 / count > _routes.BLOCKS_UP_TO_ENTRIES:
             return False
-        rows, columns = A.matrix.nonzero()
-        tasks = columns // (A.shape[1] // C.fused_tasks)
+        rows, columns = A.stored.matrix.nonzero()
+        tasks = columns // (A.shape[1] // count)
         return not ((rows[1:] == rows[:-1]) & (tasks[1:] != tasks[:-1])).any()
 
     def __init__(self, A: Map, C: Map, kappa: float) -> None:
         super().__init__(A, C, kappa)
-        width = A.shape[1] // C.fused_tasks
-        blocks = [A.matrix[:, start : start + width] for start in range(0, A.shape[1], width)]
+        B, count = entries_of(A).B, C.structure.fused_tasks
+        width = A.shape[1] // count
+        blocks = [B.matrix[:, start : start + width] for start in range(0, A.shape[1], width)]
         grams = [block.conj().T @ block for block in blocks]
-        self._grams = np.array([gram.toarray() if A.is_sparse else gram for gram in grams])
-        self.apply_cost = 2 * READ * self._grams.size + 2e4
-        self.build_cost = 10 * C.fused_tasks * dense.factor_cost(width)
+        self._grams = np.array([gram.toarray() if B.is_sparse else gram for gram in grams])
+        self.apply_cost = 2 * _routes.READ * self._grams.size + 2e4
+        self.build_cost = self.setup_cost = 10 * count * dense.factor_cost(width)
 
     def inverse(self, stiffness: np.ndarray) -> Inverse:
         return _Coupled(self._grams, self.kappa * max(stiffness.mean(), 1e-6))

@@ -1,41 +1,87 @@
 """H for one problem: its operators, its current solver, and accurate solves with it."""
 
+import threading
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 
-from ..operators._maps.base import Map
+from .. import _routes
+from .._maps.base import Map
+from .base import Solver, TooLarge
 from .cg import MOST_STEPS, TIGHT, Equations
 from .choice import Chooser
 
+T = TypeVar("T")
+
 
 class System:
-    """Holds no work space, so several threads may use it at once."""
+    """It holds no work space, so several threads may use it at once.
+
+    Under "auto", `solver` can change at any time: to a factor when CG drags on, and back to CG if
+    that factor proves too large. Read it once for each use.
+    """
 
     def __init__(self, A: Map, C: Map, kappa: float, linear_solver: str, targets: int) -> None:
         self.A, self.C, self.kappa = A, C, kappa
-        self.options = linear_solver, targets
-        self._chooser = Chooser(A, C, kappa, targets)
-        self.solver = self._chooser.first(linear_solver)
-        self._automatic = linear_solver == "auto"
-        self._spent = 0.0
-        self._next_review = 20 * self.step_cost
+        self._chooser, self._asked = Chooser(A, C, kappa, targets), linear_solver
+        self._may_factor, self._reviewing = linear_solver == "auto", threading.Lock()
+        try:
+            self.solver = self._chooser.first(linear_solver)
+        except (TooLarge, MemoryError) as error:
+            self._give_up_factor(error)
+        self._spent, self._next_review = 0.0, 20 * self.step_cost
+
+    def like(self, A: Map, kappa: float | None = None) -> "System":
+        """The system of another A, or kappa."""
+        return System(A, self.C, kappa or self.kappa, self._asked, self._chooser.targets)
 
     @property
     def step_cost(self) -> float:
-        return self._chooser.step_cost(self.solver.A.cost + self.solver.apply_cost)
+        solver = self.solver
+        return self._chooser.step_cost(solver.A.cost + solver.apply_cost)
+
+    def _give_up_factor(self, error: Exception) -> None:
+        if self._asked != "auto":
+            raise ValueError(
+                f"linear_solver={self._asked!r} cannot handle {self.A.shape[1]:,} unknowns: "
+                f"{str(error) or 'the memory ran out'}; use linear_solver='auto'"
+            ) from None
+        self.solver, self._may_factor = self._chooser.iterative(), False
+
+    def with_solver(self, use: Callable[[Solver], T]) -> T:
+        """`use(solver)`; if that needs too large a factor, "auto" goes on by CG for good."""
+        solver = self.solver
+        try:
+            return use(solver)
+        except (TooLarge, MemoryError) as error:
+            if not solver.direct:
+                raise
+            self._give_up_factor(error)
+        return use(self.solver)
 
     def charge(self, steps: int, steps_of_this_solve: int) -> None:
         """Count steps of CG towards a factorisation that may take its place."""
-        if not self._automatic or self.solver.name != "cg":
+        if not self._may_factor or self.solver.direct:
             return
         self._spent += steps * self.step_cost
-        if self._spent >= self._next_review and steps_of_this_solve >= 30:
-            self._next_review = 1.3 * self._spent
-            self.solver = self._chooser.upgrade(self._spent, steps_of_this_solve) or self.solver
+        due = self._spent >= self._next_review and steps_of_this_solve >= _routes.FACTOR_AFTER_STEPS
+        if due and self._reviewing.acquire(blocking=False):  # one thread factors, the others go on
+            try:
+                self._next_review = 1.3 * self._spent
+                self.solver = self._chooser.upgrade(self._spent, steps_of_this_solve) or self.solver
+            except (TooLarge, MemoryError):
+                self._may_factor = False
+            finally:
+                self._reviewing.release()
 
     def equations(self) -> Equations:
-        solver = self.solver
-        diagonal = self.A.squares + self.kappa * self.C.squares
-        return Equations(solver.A, self.C, self.kappa, solver.inverse_of_h, diagonal, False)
+        diagonal = self.A.norms.squares + self.kappa * self.C.norms.squares
+        return self.with_solver(
+            lambda solver: Equations(
+                solver.A, self.C, self.kappa, solver.inverse_of_h, diagonal, False
+            )
+        )
 
     def solve(
         self, rhs: np.ndarray, tol: float = TIGHT, start: np.ndarray | None = None
@@ -43,7 +89,7 @@ class System:
         """H^-1 rhs, and whether the tolerance was met."""
         x, total = np.zeros_like(rhs) if start is None else start.copy(), 0
         # Under "auto", CG is restarted now and then so that a factor can take over.
-        for limit in (400, 4000, MOST_STEPS) if self._automatic else (MOST_STEPS,):
+        for limit in (400, 4000, MOST_STEPS) if self._may_factor else (MOST_STEPS,):
             steps, met = self.equations().solve(rhs, x, tol, limit)
             total += steps
             self.charge(steps, total)

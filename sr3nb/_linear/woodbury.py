@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from .. import _routes
 from .._host.threads import interruptible
 from .._kernels import vectors
 from .._kernels.jit import record
-from ..operators._maps.base import Map
-from ..operators._maps.dense import FLOP
-from ..operators._maps.sparse import SparseMap
-from . import dense, sparse
-from .base import Inverse, Solver, positive
+from .._maps.base import Map
+from .._maps.sparse import SparseMap
+from . import dense, inverses, sparse
+from .base import Inverse, Solver, entries_of, positive
 from .cholesky import weighted_gram
-from .forecast import Forecast, pairs
+from .forecast import Forecast
 
 
 @record
@@ -35,27 +35,32 @@ class WoodburyInverse(NamedTuple):
 
 def outer_gram_cost(A: Map) -> float:
     """Nominal nanoseconds to form A S A^H."""
-    if sp.issparse(A.matrix):
-        return 2 * pairs(sp.csr_array(A.matrix.T))
-    return (FLOP * A.shape[0] + 1.0) * A.matrix.size
+    B = entries_of(A).B
+    if B.is_sparse:
+        return 2 * float((np.bincount(B.matrix.indices).astype(float) ** 2).sum())
+    return (_routes.FLOP * A.shape[0] + 1.0) * B.matrix.size
 
 
 class Woodbury(Solver):
     name, factorization = "cholesky", "woodbury"
 
     def __init__(self, A: Map, C: Map, kappa: float, forecast: Forecast) -> None:
-        super().__init__(A, C, kappa)
-        self._order, self.exact = forecast.order, C.matrix is not None
+        super().__init__(A, C, kappa, forecast)
+        self._B, self._means = entries_of(A)
+        self._order, self.exact = forecast.order, C.stored is not None
         self.apply_cost = forecast.apply_cost + A.cost
         self._forming = outer_gram_cost(A)
         self.build_cost = forecast.cost + self._forming
         self._base: tuple[np.ndarray, np.ndarray] | None = None
-        if not A.is_sparse:  # later factors update the first by the few columns that come free
+        self.setup_cost = self._forming + 5 * A.cost
+        if (
+            not self._B.is_sparse
+        ):  # later factors update the first by the few columns that come free
             self.build_cost = forecast.cost + self._forming * A.shape[0] / A.shape[1]
 
     def _outer_gram(self, scale: np.ndarray) -> np.ndarray:
-        A = self.A.matrix
-        if self.A.is_sparse:
+        A = self._B.matrix
+        if self._B.is_sparse:
             return SparseMap("A", sp.diags_array(np.sqrt(scale)) @ A.conj().T, 1).dense_gram()
         if self._base is None:
             self._base = scale, weighted_gram(A.conj().T, scale)
@@ -67,7 +72,7 @@ class Woodbury(Solver):
 
     def _inner(self, scale: np.ndarray) -> Inverse:
         if self._order is not None:
-            outer = weighted_gram(self.A.matrix.conj().T, scale)
+            outer = weighted_gram(self._B.matrix.conj().T, scale)
             return sparse.factor(outer + sp.eye_array(self.A.shape[0]), self._order)
         inner = self._outer_gram(scale)
         np.fill_diagonal(inner, inner.diagonal() + 1)
@@ -76,6 +81,6 @@ class Woodbury(Solver):
     def inverse(self, stiffness: np.ndarray) -> Inverse:
         # The formula subtracts nearly equal terms where the diagonal is far below A^H A.
         diagonal = self.C.weighted_squares(self.kappa * stiffness)
-        scale = 1 / positive(np.maximum(diagonal, 1e-7 * self.A.squares))
+        scale = 1 / positive(np.maximum(diagonal, 1e-7 * self._B.norms.squares))
         inner = interruptible(lambda: self._inner(scale), self.build_cost + self._forming)
-        return WoodburyInverse(self.A, scale, inner)
+        return inverses.centred(WoodburyInverse(self._B, scale, inner), self._means)

@@ -1,192 +1,193 @@
-"""Runs the loop in x: keeps its preconditioner fresh, and checks its claims to have converged."""
+"""Takes steps of the loop in x, and keeps its preconditioner fresh."""
 
-import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from .. import _routes
+from .._host import resources
 from .._kernels import vectors
-from .._kernels.jit import compiled_form
 from .._linear.base import Inverse
-from ..regularizers.base import Regularizer
-from . import quasi_newton as loop
+from .._penalties.base import Penalty
+from .._terms.base import FLOOR, Fit
+from . import lbfgs
+from .compiling import small_form
 from .monitor import Monitor
 from .preconditioner import Preconditioner
-from .quasi_newton import AGE, ENVELOPE, FLOOR, LEAST_SPAN, PAIRS, RESIDUAL, SLOPE, Model
-from .task import COMPILE_BELOW, Outcome, Task
-
-_STEPS_BETWEEN_CHECKS = 300
-_PATIENCE = 4  # checks in a row that may fail without progress before rounding is blamed
+from .task import Outcome, Task
 
 
 def _memory(task: Task, size: int) -> int:
     """The steps to remember: about as many as take the time of the rest of a step."""
-    system = task.system
-    if size <= 500 and not system.solver.exact:
-        return min(2 * size + 10, 300)  # nearly full BFGS, which copes with any conditioning
-    if size > 100_000:  # the history no longer stays in the cache
-        return int(
-            np.clip(
-                (system.solver.A.cost + system.solver.apply_cost) / (6 * system.A.shape[1]), 2, 8
-            )
-        )
-    return int(np.clip((system.step_cost + 1e5) / (5 * size), 2, 20 if size < 2000 else 8))
+    system, solver = task.system, task.system.solver
+    if size <= _routes.FULL_MEMORY_UP_TO_UNKNOWNS and not solver.exact:
+        return min(2 * size + 10, 300)
+    if size > _routes.SHORT_MEMORY_FROM_UNKNOWNS:
+        return int(min(max((solver.A.cost + solver.apply_cost) / (6 * system.A.shape[1]), 2), 8))
+    most = 20 if size < _routes.LONG_MEMORY_UP_TO_UNKNOWNS else 8
+    return int(min(max((system.step_cost + 1e5) / (5 * size), 2), most))
 
 
 class Descent:
-    """A point x that can be driven to a minimum for one regularizer and lam after another."""
+    """A point x that moves downhill, for one penalty and lam after another.
 
-    def __init__(self, task: Task, monitor: Monitor, x: np.ndarray) -> None:
-        self.task, self.monitor, self._system = task, monitor, task.system
-        if x.size > 100_000:
-            # glibc hands a step's temporaries back to the system, to be faulted in again, until it
-            # has seen a larger block freed. This one is never touched.
-            np.empty(30 << 20, np.uint8)
-        self.state = loop.new_state(x, task.shape[0], _memory(task, x.size))
-        self._preconditioner = Preconditioner(task)
+    It makes no claim to have arrived: `convergence.minimize` does. Constraints bring their own
+    `start`, which gives the `Fit` at an x, and their own `preconditioner`.
+    """
+
+    R: Penalty
+    lam: float
+
+    def __init__(
+        self,
+        task: Task,
+        monitor: Monitor,
+        x: np.ndarray,
+        start: Callable[[np.ndarray], Fit] | None = None,
+        preconditioner: Preconditioner | None = None,
+    ) -> None:
+        self.task, self.monitor, self._start = task, monitor, start or task.start
+        self.preconditioner = preconditioner or Preconditioner(task)
+        resources.expect_temporaries(x.nbytes)
+        self.state = lbfgs.new_state(x, task.shape[0], _memory(task, x.size))
         self._inverse: Inverse | None = None
-        self._regularizer: Any = None
-        self.restart()
+        self._bound: Penalty | None = None
+        self._size_seen = 0.0
+        self.move_to(x)
 
-    def restart(self, x: np.ndarray | None = None) -> None:
-        """Recompute from x what the loop only updates."""
-        if x is not None:
-            self.state.x[:] = x
-        self.fit = self._start()
-        self.state.z[:] = self._system.C.forward(self.state.x)
+    # Where it stands.
+
+    @property
+    def objective(self) -> float:
+        return float(self.fit.value() + self.state.status["envelope"])
+
+    @property
+    def scale(self) -> float:
+        return float(lbfgs.scale(self._model, self.state))
+
+    @property
+    def residual(self) -> float:
+        """The loop's own estimate."""
+        return float(self.state.status["residual"])
+
+    def stiffness(self) -> np.ndarray:
+        return self.R.stiffness(self.state.z, self.state.w)
+
+    def outcome(self, fit: Fit | None = None) -> Outcome:
+        state, fit = self.state, fit or self.fit
+        envelope, floor = state.status["envelope"], state.status["floor"]
+        return Outcome.at(state.x.copy(), state.w.copy(), self.task.term, fit, envelope, floor)
+
+    # Changes of the point or of the function. Each must be followed by `begin` or `evaluate`.
+
+    def move_to(self, x: np.ndarray) -> None:
+        """Compute from x all that the loop only updates."""
+        self.state.x[:] = x
+        self.fit: Any = self._start(self.state.x)
+        self.state.z[:] = self.task.system.C.forward(self.state.x)
 
     def shift(self, t: float, move: np.ndarray, image: np.ndarray) -> None:
         """For plain least squares: go to x + t move, given A^H A move, with no product by A."""
         self.fit.aim_at(move, image)
         self.fit.move(t)
         vectors.add(self.state.x, t, move)
-        self.state.z[:] = self._system.C.forward(self.state.x)
+        self.state.z[:] = self.task.system.C.forward(self.state.x)
 
-    @property
-    def objective(self) -> float:
-        return float(self.fit.value() + self.state.numbers[ENVELOPE])
+    def forget(self) -> None:
+        """Drop the history and the inverse, which a change of the function has outdated."""
+        self.state.status["pairs"], self._inverse = 0, None
 
-    @property
-    def _scale(self) -> float:
-        numbers = self.state.numbers
-        return float(abs(self.fit.value()) + abs(numbers[ENVELOPE]) + numbers[FLOOR])
+    def begin(self, R: Penalty, lam: float, tol: float) -> None:
+        """Turn to this penalty and lam."""
+        system, status = self.task.system, self.state.status
+        if R is not self._bound:
+            self._bound, self._prox = R, self.task.bind(R)
+        self.R, self.lam, self._tol = R, float(lam), tol
+        self.preconditioner.damping = 1.0
+        self.preconditioner.is_flat = R.is_flat and self.task.dtype.kind == "f"
+        # Where steps are nearly free, more of them must agree that nothing is left.
+        cheap = not system.solver.exact and system.step_cost < _routes.COMPILE_BELOW_COST
+        status["steps"], status["least_window"] = 0, 8 if cheap else 2
+        if self._inverse is None:
+            self._inverse = self.preconditioner.refresh(None, self.fit)
+        self.evaluate()
 
-    def _start(self) -> Any:
-        return self.task.loss.start(self._system, self.state.x)
-
-    def _stiffness(self) -> np.ndarray:
-        return self._regularizer._stiffness(self.state.z, self.state.w)
-
-    def _new_inverse(self, stiffness: np.ndarray | None) -> Inverse:
-        return self._preconditioner.refresh(stiffness, self.fit)
-
-    def _coordinate_decrease(self) -> float:
-        return self._preconditioner.coordinate_decrease(self.state.g, self._stiffness(), self.fit)
-
-    def _refresh(self, forget: bool = False) -> None:
-        self._inverse = self._new_inverse(self._stiffness())
+    def evaluate(self) -> None:
+        """Set w, the gradient, the direction and the residual."""
         self._compose()
-        # A fresh factor knows more than the history, except Woodbury's, which limits softening.
-        trusted = self._preconditioner.is_newton and self._system.solver.factorization != "woodbury"
-        if forget or (trusted and self.task.is_plain):
-            self.state.counts[PAIRS] = 0
-        if forget or self._preconditioner.solver.exact:
-            self._aim()
+        lbfgs.evaluate(self._model, self.state)
+        # The loop's updates carry the rounding of the values that they start from.
+        reach = self.fit.scale() + self._size_without_data()
+        self.state.status["floor"] = self.task.floor(self._tol) + FLOOR * reach
+        self._choose_direction()
+
+    def _size_without_data(self) -> float:
+        """Where b sets no scale, being zero or unused, the largest that the points so far have."""
+        if self.task.term.size:
+            return 0.0
+        system, size = self.task.system, abs(self.objective)
+        if self.task.term.has_rows:
+            squares = system.A.norms.squares + system.kappa * system.C.norms.squares
+            size = vectors.weighted_squares(self.state.x, squares) or size
+        self._size_seen = max(self._size_seen, size)
+        return self._size_seen
 
     def _compose(self) -> None:
-        system, convex = self._system, self._regularizer.convex and self.task.loss.convex
-        parts = (self.fit, system.C, self._prox, self._inverse, system.kappa, self._lam, convex)
-        self._model = Model(*parts)
-        small = system.step_cost < COMPILE_BELOW and self.task.dtype.kind == "f"
-        self._compiled = compiled_form(self._model) if small else None
+        system, convex = self.task.system, bool(self.R.convex and self.task.term.convex)
+        parts = (self.fit, system.C, self._prox, self._inverse, system.kappa, self.lam, convex)
+        self._model, self._small = lbfgs.Model(*parts), ()
 
-    def _evaluate(self) -> None:
+    def _choose_direction(self) -> None:
+        status = self.state.status
+        lbfgs.set_direction(self._model, self.state)
+        if status["pairs"] and not status["slope"] < 0:
+            status["pairs"] = 0
+            lbfgs.set_direction(self._model, self.state)
+        lbfgs.set_residual(self._model, self.state)
+
+    # Steps.
+
+    def refresh(self, forget: bool = False) -> None:
+        """Make a new inverse for the current support; with `forget`, drop the history too."""
+        preconditioner = self.preconditioner
+        self._inverse = preconditioner.refresh(self.stiffness(), self.fit)
         self._compose()
-        loop.evaluate(self._model, self.state)
-        floor = self.task.floor(self.objective, self.state.x)
-        self.state.numbers[FLOOR] = max(self.state.numbers[FLOOR], floor)
-        self._aim()
+        knows_more = preconditioner.is_newton and preconditioner.solver.exact_when_soft
+        if forget or (knows_more and self.task.is_plain):
+            self.state.status["pairs"] = 0
+        if forget or preconditioner.solver.exact:
+            self._choose_direction()
 
-    def _aim(self) -> None:
-        loop.set_direction(self._model, self.state)
-        if self.state.counts[PAIRS] and not self.state.numbers[SLOPE] < 0:
-            self.state.counts[PAIRS] = 0
-            loop.set_direction(self._model, self.state)
-        loop.set_residual(self._model, self.state)
+    def _run(self, steps: int, tol: float) -> int:
+        if self._small == ():
+            self._small = small_form(self._model, self.task.system.step_cost)
+        if self._small is None:
+            return lbfgs.descend(self._model, self.state, steps, tol)
+        return lbfgs.compilable_descend(type(self._inverse), self._small, self.state, steps, tol)
 
-    def _check(self) -> tuple[float, float]:
-        """From x afresh: the loop's own residual, and the one to report."""
-        self.restart()
-        self._evaluate()
-        own = float(self.state.numbers[RESIDUAL])
-        return own, max(own, math.sqrt(self._coordinate_decrease() / self._scale))
-
-    def _advance(self, tol: float, steps: int) -> int:
-        """Take up to `steps` steps, with refreshes; stop early at `tol` or when stuck."""
-        state, system, preconditioner, taken = self.state, self._system, self._preconditioner, 0
-        while taken < steps and self.monitor.remaining and state.numbers[RESIDUAL] > tol:
-            if system.solver is not preconditioner.solver:
-                self._check()
-                self._refresh()
-            elif preconditioner.until_due(int(state.counts[AGE])) <= 0:
-                self._refresh()
-            due = preconditioner.until_due(int(state.counts[AGE]))
-            allowed = min(self.monitor.allowance(system.step_cost), steps - taken, due)
-            if self._compiled is not None:
-                done = loop.descend_compiled(self._compiled, state, allowed, tol)
-            else:
-                done = loop.descend(self._model, state, allowed, tol)
-            taken += done
-            preconditioner.age += done
-            self.monitor.report(done, state.x, state.w, float(state.numbers[RESIDUAL]))
-            system.charge(done, int(state.counts[AGE]))
+    def advance(self, tol: float, steps: int) -> None:
+        """Take up to `steps` steps; stop early at `tol`, or when no step helps."""
+        state, system, preconditioner = self.state, self.task.system, self.preconditioner
+        while steps > 0 and self.monitor.remaining and self.residual > tol:
+            if system.solver is not preconditioner.solver:  # a factor has taken over from CG
+                self.move_to(state.x)
+                self.evaluate()
+                self.refresh()
+            elif preconditioner.until_due(int(state.status["steps"])) <= 0:
+                self.refresh()
+            due = preconditioner.until_due(int(state.status["steps"]))
+            allowed = min(self.monitor.allowance(system.step_cost), steps, due)
+            done = self._run(allowed, float(tol))
+            steps -= done
+            preconditioner.count(done)
+            self.monitor.report(done, state.x, state.w, self.residual)
+            system.charge(done, int(state.status["steps"]))
             if done < allowed:
                 break
-        return taken
 
-    def _begin(self, regularizer: Regularizer, lam: float) -> None:
-        if regularizer is not self._regularizer:
-            self._regularizer, self._prox = regularizer, self.task.bind(regularizer)
-        self._lam, self._preconditioner.sharpness = lam, 1.0
-        self._preconditioner.is_flat = regularizer._is_flat and self.task.dtype.kind == "f"
-        # Where steps are nearly free, more of them must agree that nothing is left.
-        cheap = not self._system.solver.exact and self._system.step_cost < COMPILE_BELOW
-        self.state.counts[[AGE, LEAST_SPAN]] = 0, 8 if cheap else 2
-        if self._inverse is None:
-            self._inverse = self._new_inverse(None)
-        self._evaluate()
-
-    def approach(self, regularizer: Regularizer, lam: float, tol: float, steps: int) -> None:
-        """Move towards the minimum, with no check of where that ends."""
-        self._begin(regularizer, lam)
-        self._advance(tol, steps)
-
-    def minimize(self, regularizer: Regularizer, lam: float, tol: float) -> Outcome:
-        self._begin(regularizer, lam)
-        state, aim, least, failures = self.state, tol, math.inf, 0
-        best: Outcome | None = None
-        while True:
-            self._advance(aim, _STEPS_BETWEEN_CHECKS)
-            own, residual = self._check()
-            falling = best is None or self.objective < best.objective - 1e-13 * self._scale
-            if best is None or self.objective <= best.objective + 1e-9 * self._scale:
-                if not math.isfinite(self.objective):
-                    raise FloatingPointError("the objective overflowed; rescale A and b")
-                best = Outcome(state.x.copy(), state.w.copy(), self.objective, residual, self.fit)
-            else:  # rounding led the loop astray
-                self.restart(best.x)
-                own, residual = self._check()
-            failures = 0 if falling or residual < least / 2 else failures + 1
-            if best.residual <= tol or not self.monitor.remaining or failures > _PATIENCE:
-                return best._replace(fit=self.fit)
-            least = min(least, residual)
-            if own <= aim:
-                aim = own * min(0.5, tol / residual)
-            if failures:  # nothing was gained since the last check, whatever the window still holds
-                state.drops[:] = 0
-                state.counts[AGE] = max(state.counts[AGE], 2 * state.counts[LEAST_SPAN])
-            misled = residual > 10 * own
-            if failures or misled:
-                sharper = max(self._preconditioner.sharpness * 1e-2, 1e-12)
-                self._preconditioner.sharpness = sharper if misled else 1.0
-                self._refresh(forget=True)
+    def discount_recent_steps(self) -> None:
+        """They gained nothing, whatever decreases the loop credited them with."""
+        status = self.state.status
+        self.state.decreases[:] = 0
+        status["steps"] = max(status["steps"], 2 * status["least_window"])

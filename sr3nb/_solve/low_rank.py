@@ -17,10 +17,10 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, svds
 
+from .. import _routes
 from .._host.threads import spread
 from .._kernels import factors
-from .._kernels.factors import entries as entries
-from ..regularizers.base import Regularizer
+from .._penalties.base import Penalty
 from .monitor import Monitor
 
 _SPARE = 5  # directions beyond the rank that the truncated SVD follows
@@ -51,18 +51,18 @@ class _Point(NamedTuple):
 
 
 class _Completer:
-    def __init__(self, data: Any, outer: Regularizer, alpha: float, threads: int) -> None:
+    def __init__(self, data: Any, outer: Penalty, alpha: float, threads: int) -> None:
         self._data, self._transposed = data, sp.csr_array(data.T)
         self._rows = np.repeat(np.arange(data.shape[0]), np.diff(data.indptr))
         self._outer, self._alpha = outer, alpha
-        self._threads = threads if data.nnz > 20_000 else 1
+        self._threads = threads if data.nnz > _routes.COMPLETION_THREADS_FROM_ENTRIES else 1
         self._rng = np.random.default_rng(0)
         self._spare = np.zeros((data.shape[1], 0), data.dtype)
 
     def point(self, U: np.ndarray, s: np.ndarray, V: np.ndarray) -> _Point:
         data, point = self._data, _Point(U, s, V, None, 0.0)
-        values = data.data - entries(*point.factors(), self._rows, data.indices)
-        penalty = 0.0 if self._outer._is_constraint else self._alpha * self._outer._value(s)
+        values = data.data - factors.entries(*point.factors(), self._rows, data.indices)
+        penalty = 0.0 if self._outer.is_constraint else self._alpha * self._outer.value(s)
         misfit = sp.csr_array((values, data.indices, data.indptr), shape=data.shape)
         return point._replace(misfit=misfit, objective=np.vdot(values, values).real / 2 + penalty)
 
@@ -76,7 +76,7 @@ class _Completer:
         Q = np.linalg.qr(reach)[0]
         image = V * s @ (U.conj().T @ Q) + (misfit.T @ Q.conj()).conj()
         V, sizes, turn = np.linalg.svd(image, full_matrices=False)
-        shrunk = self._outer._prox(sizes, self._alpha)[0]
+        shrunk = self._outer.prox(sizes, self._alpha)[0]
         eligible = int(np.count_nonzero(shrunk > 1e-13 * sizes[0]))
         rank = min(eligible, s.size + growth)
         self._spare = V[:, rank:]
@@ -88,7 +88,9 @@ class _Completer:
             pointers, part = matrix.indptr[rows[0] : rows[1] + 1], left[rows[0] : rows[1]]
             factors.improve_rows(pointers, matrix.indices, matrix.data, right, ridge, part)
 
-        cuts = np.searchsorted(matrix.indptr, np.arange(self._threads) * matrix.nnz / self._threads)
+        cuts = np.searchsorted(
+            matrix.indptr, np.linspace(0, matrix.nnz, self._threads, endpoint=False)
+        )
         spread(task, list(itertools.pairwise([*cuts, len(left)])))
 
     def refit(self, at: _Point, ridge: np.ndarray) -> _Point:
@@ -121,12 +123,12 @@ class _Completer:
         self._spare = np.hstack([direction.conj().T, self._spare])
         # A bound on the rank compares sizes, so those in w are set above the newcomer.
         sizes = np.r_[s + size, size * (1 - 1e-6)]
-        return bool(self._outer._prox(sizes, self._alpha)[0][-1] <= 1e-13 * sizes[0])
+        return bool(self._outer.prox(sizes, self._alpha)[0][-1] <= 1e-13 * sizes[0])
 
 
 def complete(
     data: Any,
-    outer: Regularizer,
+    outer: Penalty,
     lam: float,
     kappa: float,
     tol: float,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from ..regularizers.base import Shape, from_rows
+from .._layout import Shape, from_rows
 
 _PAUSE = 2e7  # nominal nanoseconds between returns to Python, where Ctrl-C is seen
 

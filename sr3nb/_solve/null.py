@@ -1,51 +1,78 @@
 """Solutions in x for a w that is given; among them the one for any lam above lam_max."""
 
-import math
 from functools import partial
 
 import numpy as np
 
-from ..regularizers.base import Regularizer, from_rows
-from ..regularizers.constraints import Box
-from ..regularizers.penalties import Zero
+from .._penalties.base import Penalty
+from .._penalties.entrywise import Zero
+from .._penalties.sets import Interval
 from . import trimming
+from .minimizers import new_minimizer
 from .monitor import Monitor
-from .multipliers import new_descent
-from .task import Outcome, Task
+from .task import DEFAULT_MAX_ITER, Outcome, Task
 
+ALL_ZERO = Zero()
 _TIGHT = 1e-9
 
 
 def _held(
-    limit: Regularizer, w: np.ndarray | None, task: Task, tol: float, start: Outcome | None
+    limit: Penalty, w: np.ndarray | None, task: Task, tol: float, start: Outcome | None
 ) -> Outcome:
     """Minimise with w held within `limit`, which is the one point `w` if that is given."""
     if task.is_plain and w is not None:
-        x, solved = task.system.solve(task.right_side(w))
-        return task.outcome(x, w, 0.0)._replace(residual=0.0 if solved else math.inf)
+        return task.best_x(w)
     # A loss that is not convex has its start decided by w, as the user means it to.
-    guess = start.x if start else w if task.system.C.is_identity and not task.loss.convex else None
-    descent = new_descent(task, Monitor(task.shape, 20_000), guess)
-    return descent.minimize(limit, 1.0, tol)
+    from_w = task.system.C.structure.identity and not task.term.convex
+    guess = start.x if start else w if from_w else None
+    minimizer = new_minimizer(task, Monitor(task.shape, DEFAULT_MAX_ITER), guess)
+    return minimizer.minimize(limit, 1.0, tol)
 
 
 def best_x(task: Task, w: np.ndarray) -> Outcome:
     """The paper's x(w), with v(w) as the objective."""
-    fixed = from_rows(w.real, task.shape)
-    return trimming.solve(task, partial(_held, Box(fixed, fixed), w), _TIGHT)
+    if w.dtype.kind == "c" or w.any():
+        limit: Penalty = Interval(task.shaped(w.real), task.shaped(w.real))
+    else:
+        limit = ALL_ZERO
+    return trimming.solve(task, partial(_held, limit, w), _TIGHT, convex=True)
 
 
-def lam_to_zero(task: Task, regularizer: Regularizer, z: np.ndarray) -> float:
-    return task.system.kappa * regularizer._lam_to_zero(from_rows(z, task.shape))
+def lam_to_zero(task: Task, R: Penalty, z: np.ndarray) -> float:
+    return task.system.kappa * R.alpha_to_zero(task.shaped(z))
 
 
-def solution(task: Task, regularizer: Regularizer) -> tuple[Outcome, float]:
-    """The solution for any large lam, and lam_max."""
-    limit = regularizer._limit() if regularizer._leaves_free else Zero()
-    assert limit is not None
-    if limit not in task.null_solutions:
-        w = None if regularizer._leaves_free else task.zeros(task.shape[0])
-        task.null_solutions[limit] = trimming.solve(task, partial(_held, limit, w), _TIGHT)
-    found = task.null_solutions[limit]
+def is_known(task: Task, R: Penalty) -> bool:
+    """Whether `solution` would cost nothing."""
+    known = task.null_solutions.get(R.leaves_free)
+    return known is not None and (not R.leaves_free or known[0] is R)
+
+
+def solution(task: Task, R: Penalty) -> tuple[Outcome, float]:
+    """The solution for any large lam, and lam_max.
+
+    The task keeps the one with w = 0, which serves most penalties, and the latest of the others.
+    Each is read and replaced whole, so threads can share them.
+    """
+    owner, found = task.null_solutions.get(R.leaves_free, (None, None))
+    if found is None or (R.leaves_free and owner is not R):
+        if R.leaves_free and (limit := R.limit()):
+            found = trimming.solve(task, partial(_held, limit, None), _TIGHT, convex=True)
+        else:
+            found = best_x(task, task.zeros(task.shape[0]))
+        task.null_solutions[R.leaves_free] = R if R.leaves_free else None, found
     # The margin keeps rounding in the prox from letting an entry through at lam_max itself.
-    return found, lam_to_zero(task, regularizer, task.system.C.forward(found.x)) * (1 + 1e-14)
+    return found, lam_to_zero(task, R, task.system.C.forward(found.x)) * (1 + 1e-14)
+
+
+def if_due(task: Task, R: Penalty, lam: float, tol: float) -> Outcome | None:
+    """The null solution if lam is at least lam_max, which an inexact x cannot decide."""
+    found, lam_max = solution(task, R)
+    return found if lam >= lam_max and found.residual <= tol else None
+
+
+def falling_lams(task: Task, R: Penalty, shares: np.ndarray) -> np.ndarray:
+    """The lams at which R's threshold is these shares of its height at lam_max."""
+    found, top = solution(task, R)
+    z = task.system.C.forward(found.x)
+    return np.array([top if share == 1 else lam_to_zero(task, R, share * z) for share in shares])

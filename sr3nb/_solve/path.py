@@ -5,79 +5,92 @@ from functools import partial
 
 import numpy as np
 
-from ..regularizers.base import Regularizer
-from . import continuation, null, trimming
+from .._penalties.base import Penalty
+from . import null, starts, trimming
 from .descent import Descent
+from .minimizers import Minimizer, new_minimizer
 from .monitor import Monitor
-from .multipliers import new_descent
 from .proximal import Proximal
 from .task import Outcome, Task
 
+METHODS = ("auto", "pg", "fista")
 
-def default_lams(task: Task, regularizer: Regularizer, count: int) -> np.ndarray:
+
+def default_lams(task: Task, R: Penalty, count: int) -> np.ndarray:
     """From lam_max to where the threshold is a hundredth (m < d) or a thousandth as high."""
-    found, top = null.solution(task, regularizer)
-    if top == 0:
-        return np.zeros(count)
-    depth = 1e-2 if task.system.A.shape[0] < task.system.A.shape[1] else 1e-3
-    z = task.system.C.forward(found.x)
-    return np.geomspace(top, null.lam_to_zero(task, regularizer, depth * z), count)
+    data = task.term.data
+    depth = 1e-2 if data.observations < data.A.shape[1] else 1e-3
+    top, bottom = null.falling_lams(task, R, np.array([1, depth]))
+    return np.geomspace(top, bottom, count) if top else np.zeros(count)
 
 
 class _Follower:
-    """One method along a path. It keeps the loop's state for as long as the task stays the same."""
+    """The default method along a path. It keeps the loop's state while the task stays the same."""
 
-    def __init__(self, regularizer: Regularizer, method: str) -> None:
-        self._regularizer, self._method = regularizer, method
-        self._descent: Descent | None = None
-        self._trail: list[tuple[float, np.ndarray, np.ndarray]] = []  # lam, x and the gradient
+    def __init__(self, R: Penalty) -> None:
+        self._R = R
+        self._minimizer: Minimizer | None = None
+        self._trail: list[tuple[float, Outcome]] = []
 
     def _extrapolate(self, descent: Descent, lam: float) -> None:
         """x is nearly linear in lam."""
-        (older_lam, older, older_gradient), (newer_lam, newer, newer_gradient) = self._trail
+        (older_lam, older), (newer_lam, newer) = self._trail
         if older_lam > newer_lam:
             reach = min((newer_lam - lam) / (older_lam - newer_lam), 2.0)
             if descent.task.is_plain:
-                descent.shift(reach, newer - older, newer_gradient - older_gradient)
+                descent.shift(reach, newer.x - older.x, newer.gradient - older.gradient)
             else:
-                descent.restart(newer + reach * (newer - older))
+                descent.move_to(newer.x + reach * (newer.x - older.x))
 
-    def _warm(self, lam: float, monitor: Monitor, task: Task, start: Outcome) -> Descent:
-        if self._descent is None or self._descent.task is not task:
-            self._descent = new_descent(task, monitor, start.x)
-        elif not np.array_equal(start.x, self._descent.state.x):
-            self._descent.restart(start.x)
-        elif len(self._trail) == 2 and self._trail[1][1] is start.x and self._regularizer.convex:
-            self._extrapolate(self._descent, lam)
-        self._descent.monitor = monitor
-        return self._descent
+    def _warm(self, lam: float, monitor: Monitor, task: Task, start: Outcome) -> Minimizer:
+        if self._minimizer is None or self._minimizer.descent.task is not task:
+            self._minimizer = new_minimizer(task, monitor, start.x)
+        elif not np.array_equal(start.x, self._minimizer.descent.state.x):
+            self._minimizer.descent.move_to(start.x)
+        elif len(self._trail) == 2 and self._trail[1][1].x is start.x and self._R.convex:
+            self._extrapolate(self._minimizer.descent, lam)
+        self._minimizer.descent.monitor = monitor
+        return self._minimizer
 
     def solve(
         self, lam: float, monitor: Monitor, task: Task, tol: float, start: Outcome | None
     ) -> Outcome:
-        R = self._regularizer
-        if self._method != "auto":
-            w = task.zeros(task.shape[0]) if start is None else start.w
-            return Proximal(task, monitor, R, lam, w, self._method == "fista").minimize(tol)
+        R = self._R
         if start is None:
-            outcome = continuation.solve(task, monitor, R, lam, tol)
+            outcome = starts.solve(task, monitor, R, lam, tol)
         else:
-            outcome = continuation.settle(self._warm(lam, monitor, task, start), R, lam, tol)
-        self._trail = [*self._trail[-1:], (lam, outcome.x, outcome.fit.gradient.copy())]
+            outcome = starts.finish(self._warm(lam, monitor, task, start), R, lam, tol)
+            convex = starts.is_convex(task, R, lam) and task.term.convex
+            if task.n_starts and not convex and outcome.residual <= tol:
+                outcome = starts.try_further_starts(task, R, lam, tol, outcome)
+        self._trail = [*self._trail[-1:], (lam, outcome)]
         return outcome
+
+
+def _by_the_paper(
+    R: Penalty,
+    accelerated: bool,
+    lam: float,
+    monitor: Monitor,
+    task: Task,
+    tol: float,
+    start: Outcome | None,
+) -> Outcome:
+    w = task.zeros(task.shape[0]) if start is None else start.w
+    return Proximal(task, monitor, R, lam, w, accelerated).minimize(tol)
 
 
 def follow(
     task: Task,
-    regularizer: Regularizer,
+    R: Penalty,
     lams: Iterable[float],
     method: str,
     tol: float,
     new_monitor: Callable[[], Monitor],
-    start: Outcome | None,
+    start: Outcome | None = None,
 ) -> Iterator[tuple[Outcome, Monitor]]:
-    follower = _Follower(regularizer, method)
+    solve = _Follower(R).solve if method == "auto" else partial(_by_the_paper, R, method == "fista")
     for lam in lams:
-        monitor = new_monitor()
-        start = trimming.solve(task, partial(follower.solve, lam, monitor), tol, start)
+        monitor, convex = new_monitor(), starts.is_convex(task, R, lam)
+        start = trimming.solve(task, partial(solve, lam, monitor), tol, start, convex=convex)
         yield start, monitor

@@ -1,6 +1,5 @@
 """Linear constraints  lower <= E x <= upper  on the unknowns of all targets."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import norm
 
 from .. import _checks
+from .._lazy import lazy
 from .._linear import least_squares
 
 _CONTRADICTION = "constraints contradict each other: no x satisfies them all"
@@ -26,7 +26,7 @@ class Polyhedron:
         self.E = sp.csr_array(sp.diags_array(1 / lengths[kept]) @ E[kept]) if kept.size else E[:0]
         self.lower, self.upper = lower[kept] / lengths[kept], upper[kept] / lengths[kept]
 
-    @cached_property
+    @lazy
     def transposed(self) -> Any:
         return sp.csr_array(self.E.T)
 
@@ -77,6 +77,12 @@ class Polyhedron:
             return None
         x[allowed] = unit * (found.x[: allowed.size] - found.x[allowed.size :])
         return x
+
+    def restricted(self, N: Any, scale: np.ndarray, targets: int) -> "Polyhedron":
+        """The constraints on y, for x = N diag(scale) y in each target. N is orthonormal."""
+        E = sp.csr_array(self.E @ sp.block_diag([sp.csr_array(N)] * targets))
+        E.data[abs(E.data) < 1e-13 * (not sp.issparse(N))] = 0  # the rounding of a computed basis
+        return Polyhedron(E @ sp.diags_array(np.tile(scale, targets)), self.lower, self.upper)
 
     def joined(self, other: "Polyhedron | None") -> "Polyhedron":
         if other is None:

@@ -1,96 +1,129 @@
 """The preconditioner of the loop in x, which follows the support as it settles."""
 
-import math
+from functools import partial
 
 import numpy as np
 
+from .. import _routes
 from .._kernels import vectors
-from .._linear.base import Inverse, PerTarget, Scaled
+from .._linear.base import Inverse, Solver
+from .._linear.inverses import PerTarget, Scaled
 from .._linear.jacobi import simple_inverse
-from .task import Fit, Task
+from .._terms.base import Fit
+from .curvature import Curvature, Part
+from .task import Task
+
+_RIGID = 1e8  # times its own curvature: the stiffness of an unknown that may not move
 
 
 class Preconditioner:
-    """Approximates the inverse of ``curvature A^H A + kappa C^H diag(stiffness) C``.
+    """Approximates the inverse of ``Hessian of the loss + kappa C^H diag(stiffness) C``.
 
     The stiffness is 1 where the prox holds an entry at zero, as in H, and less where it lets go.
-    With a factor of that matrix, a step of the loop is a damped Newton step.
+    For the 1-norm the true value there is 0; the penalty's secant is a safer one. With a factor of
+    that matrix, a step of the loop is a damped Newton step.
 
     Attributes
     ----------
-    age : int
-        The steps since the last refresh.
-    sharpness : float
-        Lowers the stiffness of free entries from its safe value towards the true one, zero.
+    solver : Solver
+        The one behind the last inverse.
+    damping : float
+        Multiplies the stiffness of the entries that are let go: 1 is safe, and 0 is Newton's.
     is_flat : bool
-        Whether that true value is known to be zero, so that a factor can start well below.
+        Whether their true stiffness is known to be zero, so that a factor can start well below.
     """
 
     def __init__(self, task: Task) -> None:
         self._task, self.solver = task, task.system.solver
-        self._targets = math.prod(task.shape[1:])
-        self._held: np.ndarray | None = None
-        self.age, self.sharpness, self.is_flat = 0, 1.0, False
+        self._curvature = Curvature(task)
+        self._last: np.ndarray | None = None
+        self._age, self.damping, self.is_flat = 0, 1.0, False
 
     @property
     def is_newton(self) -> bool:
         """Whether factors are exact and so cheap that there is a new one every few steps."""
-        return self.solver.exact and self._task.system.step_cost < 3e5
+        return self.solver.exact and self._task.system.step_cost < _routes.NEWTON_BELOW_COST
+
+    def count(self, steps: int) -> None:
+        self._age += steps
+        self._curvature.age += steps
 
     def until_due(self, steps_so_far: int) -> int:
         """A refresh is due once the steps since the last have cost as much as it does."""
-        worth = self._targets * self.solver.build_cost / (self._task.system.step_cost + 2e4)
+        step_cost = self._task.system.step_cost + _routes.PYTHON_CALL
+        worth = self._task.targets * self.solver.build_cost / step_cost
         worth *= 3 if self.solver.exact and not self.is_newton else 1
         rare = 0 if self.solver.exact else steps_so_far // 8
-        return max(2, int(worth), rare) - self.age
+        return max(2, int(worth), rare) - self._age
 
-    def _soften(self, stiffness: np.ndarray) -> np.ndarray:
-        sharpness = self.sharpness * (0.03 if self.is_flat and self.solver.exact else 1.0)
-        if sharpness < 1:
-            stiffness = np.where(stiffness < 1, sharpness * stiffness, 1.0)
+    def _damped(self, stiffness: np.ndarray) -> np.ndarray:
+        damping = self.damping * (0.03 if self.is_flat and self.solver.exact else 1.0)
+        if damping < 1:
+            stiffness = np.where(stiffness < 1, damping * stiffness, 1.0)
         if not self.solver.exact:
             return stiffness
-        # An entry that comes free softens gradually. This damps the first Newton steps, and
-        # keeps entries from being freed and caught again in turns.
-        decay = max(0.5 ** max(self.age, 1), 1e-3)
-        self._held = np.maximum(stiffness, decay * (1.0 if self._held is None else self._held))
-        return self._held
+        # An entry that is let go softens gradually. This damps the first Newton steps, and
+        # keeps entries from being let go and caught again in turns.
+        decay = max(0.5 ** max(self._age, 1), 1e-3)
+        self._last = np.maximum(stiffness, decay * (1.0 if self._last is None else self._last))
+        return self._last
+
+    def _joined(self, inverses: list[Inverse], parts: list[Part]) -> Inverse:
+        """One inverse from those of the targets, each for a Hessian over its part's factor."""
+        inverse, free = inverses[0] if len(inverses) == 1 else PerTarget(inverses), self._task.free
+        if free is None and all(part.factor == 1 for part in parts):
+            return inverse
+        factors = np.array([[1 / part.factor] for part in parts])
+        return Scaled(inverse, factors if free is None else factors * free)
+
+    def _by_solver(self, stiffness: np.ndarray, parts: list[Part], solver: Solver) -> Inverse:
+        self.solver, task, solvers = solver, self._task, self._curvature.solvers(solver)
+        as_in_h = task.free is None and solvers[0] is solver and parts[0].factor == 1
+        if as_in_h and stiffness.min() == 1 == stiffness.max():
+            return solver.inverse_of_h
+        inverses = []
+        for target, (row, part) in enumerate(zip(stiffness, parts, strict=True)):
+            row = row if part.factor == 1 else row / part.factor
+            if task.free is not None:
+                rigid = _RIGID * (1 + part.A.norms.squares / task.system.kappa)
+                row = np.where(task.free[target], row, rigid)
+            inverses.append(solvers[target].inverse(row))
+        return self._joined(inverses, parts)
+
+    def _by_diagonal(self, added: np.ndarray, parts: list[Part]) -> Inverse:
+        """For the loss's Hessian plus a diagonal, from the columns' norms and means alone."""
+        pairs = zip(added, parts, strict=True)
+        return self._joined([simple_inverse(A, row / factor) for row, (A, factor) in pairs], parts)
+
+    def _inverse(self, stiffness: np.ndarray, parts: list[Part]) -> Inverse:
+        return self._task.system.with_solver(partial(self._by_solver, stiffness, parts))
 
     def refresh(self, stiffness: np.ndarray | None, fit: Fit) -> Inverse:
-        """A new inverse; for no `stiffness`, that of H."""
-        task, curvature = self._task, fit.curvature()
-        self.solver = solver = task.system.solver
-        if stiffness is not None:
-            stiffness = self._soften(stiffness)
-        self.age = 0
-        if task.free is None and curvature == 1 and (stiffness is None or stiffness.min() == 1):
-            return solver.inverse_of_h
-        if stiffness is None:
-            stiffness = np.ones((self._targets, task.shape[0]))
-        if curvature != 1:
-            stiffness = stiffness / curvature
-        if task.free is not None:
-            rigid = 1e8 * (1 + task.system.A.squares / task.system.kappa)
-            stiffness = np.where(task.free, stiffness, rigid)
-        inverses = [solver.inverse(row) for row in stiffness]
-        inverse = inverses[0] if len(inverses) == 1 else PerTarget(inverses)
-        if task.free is None and curvature == 1:
-            return inverse
-        return Scaled(inverse, (1.0 if task.free is None else task.free) / curvature)
+        """A new inverse; for no `stiffness`, with every entry held, as in H."""
+        task, self.solver = self._task, self._task.system.solver
+        held = (
+            np.ones((task.targets, task.shape[0])) if stiffness is None else self._damped(stiffness)
+        )
+        self._age = 0
+        return self._inverse(held, self._curvature.parts(fit))
+
+    def _held_diagonal(self, stiffness: np.ndarray) -> np.ndarray:
+        """The diagonal of the relaxation's Hessian, without the entries that are let go."""
+        system, rows = self._task.system, []
+        unseen = system.A.norms.squares == 0
+        for row in stiffness:
+            held = system.C.weighted_squares((row == 1).astype(float))
+            if unseen.any():
+                held = np.where(unseen & (held == 0), system.C.weighted_squares(row), held)
+            rows.append(system.kappa * held)
+        return np.array(rows)
 
     def coordinate_decrease(self, g: np.ndarray, stiffness: np.ndarray, fit: Fit) -> float:
-        """The decrease that single unknowns promise, with no curvature credited to free entries.
+        """The decrease that single unknowns promise, allowing for the columns' means.
 
         An inverse that overrates a weak column hides that column's gradient; this does not.
         """
-        system, curvature, total = self._task.system, fit.curvature(), 0.0
-        unseen = system.A.squares == 0
-        if self._task.free is not None:
-            g = g * self._task.free
-        for row, soft in zip(g[:, None], stiffness, strict=True):
-            held = system.C.weighted_squares((soft == 1).astype(float))
-            if unseen.any():
-                held = np.where(unseen & (held == 0), system.C.weighted_squares(soft), held)
-            inverse = simple_inverse(system.A, system.kappa / curvature * held)
-            total += abs(vectors.dot(row, inverse.apply(row))) / curvature
-        return total
+        parts = self._curvature.parts(fit, at_any_cost=True)
+        return abs(
+            vectors.dot(g, self._by_diagonal(self._held_diagonal(stiffness), parts).apply(g))
+        )

@@ -1,155 +1,156 @@
 """What a method is given, and what it gives back."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+import math
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._kernels import vectors
-from .._kernels.jit import record
+from .._layout import Shape, from_rows
+from .._lazy import lazy
 from .._linear.system import System
-from ..regularizers.base import Prox, Regularizer, Shape
+from .._penalties.base import Penalty, Prox
+from .._terms.base import DataTerm, Fit
+from .polyhedron import Polyhedron
 
-# Below this nominal cost of a step, in nanoseconds, Python's overhead shows and the loop is
-# compiled whole. Above it the loop runs in Python, where it can use threads and BLAS.
-COMPILE_BELOW = 1e5
+DEFAULT_TOL, DEFAULT_MAX_ITER = 1e-5, 20_000
 
 
-class Fit(Protocol):
-    """The data term at the current x, and along a line from there."""
+class Outcome(NamedTuple):
+    """A point, with all that was computed afresh from its x.
+
+    Attributes
+    ----------
+    loss, objective : float
+        Up to a constant of the data term, so they compare the points of one task.
+    excess : float
+        The objective above the loss of a perfect fit. It compares choices of rows too.
+    scale : float
+        What `residual` measures a decrease against.
+    gradient : ndarray
+        Of the data term.
+    term : DataTerm
+        With trimming, its weights leave out what was set aside.
+    """
+
+    x: np.ndarray
+    w: np.ndarray
+    loss: float
+    objective: float
+    excess: float
+    scale: float
+    residual: float
+    gradient: np.ndarray
+    term: DataTerm
 
     @property
-    def gradient(self) -> np.ndarray: ...
+    def shown_objective(self) -> float:
+        """With the loss as its formula gives it."""
+        return self.excess + self.term.constant()
 
-    def value(self) -> float: ...
-
-    def curvature(self) -> float:
-        """The c for which c A^H A is near the Hessian."""
-
-    def aim(self, p: np.ndarray) -> None:
-        """Prepare to move along p."""
-
-    def along(self, t: float) -> tuple[float, float]:
-        """The change in value at x + t p, and the slope there."""
-
-    def move(self, t: float) -> None: ...
-
-
-_VALUE, _SLOPE, _CURVATURE = range(3)
-
-
-@record
-class Quadratic(NamedTuple):
-    """The `Fit` of least squares. It needs one product with A^H A a step, and no m-vector."""
-
-    A: Any
-    squares: np.ndarray
-    gradient: np.ndarray
-    image: np.ndarray
-    numbers: np.ndarray
-
-    def value(self) -> float:
-        return self.numbers[_VALUE]
-
-    def curvature(self) -> float:
-        return 1.0
-
-    def aim(self, p: np.ndarray) -> None:
-        self.aim_at(p, self.A.gram(p))
-
-    def aim_at(self, p: np.ndarray, image: np.ndarray) -> None:
-        slope, curvature, size = vectors.keep_image(
-            self.image, image, p, self.gradient, self.squares
+    @staticmethod
+    def at(
+        x: np.ndarray, w: np.ndarray, term: DataTerm, fit: Fit, envelope: float, floor: float
+    ) -> "Outcome":
+        """`envelope` is the rest of the objective. The residual is yet to be set."""
+        values = (
+            fit.value() + envelope,
+            fit.excess() + envelope,
+            fit.scale() + abs(envelope) + floor,
         )
-        # Along a null vector of A, slope and curvature are both rounding; keep their ratio sane.
-        self.numbers[_SLOPE], self.numbers[_CURVATURE] = slope, max(curvature, 1e-15 * size)
-
-    def along(self, t: float) -> tuple[float, float]:
-        slope, curvature = self.numbers[_SLOPE], self.numbers[_CURVATURE]
-        return t * (slope + t * curvature / 2), slope + t * curvature
-
-    def move(self, t: float) -> None:
-        self.numbers[_VALUE] += self.along(t)[0]
-        vectors.add(self.gradient, t, self.image)
+        objective, excess, scale = map(float, values)
+        return Outcome(
+            x, w, float(fit.value()), objective, excess, scale, math.inf, fit.gradient.copy(), term
+        )
 
 
-class LeastSquares:
-    """Every loss has these members. `size` is twice its value at x = 0; `start` gives a `Fit`."""
-
-    convex = True
-
-    def __init__(self, b: np.ndarray) -> None:
-        self.b, self.size = b, vectors.dot(b, b)
-
-    def by_row(self, u: np.ndarray) -> np.ndarray:
-        return (abs(u - self.b) ** 2).sum(axis=0) / 2
-
-    def without(self, rows: np.ndarray) -> "LeastSquares":
-        return LeastSquares(self.b * ~rows)
-
-    def start(self, system: System, x: np.ndarray) -> Quadratic:
-        gradient, squares = system.A.misfit(x, self.b)
-        numbers = np.array([squares / 2, 0.0, 0.0])
-        return Quadratic(system.solver.A, system.A.squares, gradient, np.empty_like(x), numbers)
-
-
-@dataclass
+@dataclass(eq=False)
 class Task:
     """A problem without its regularizer. Arrays have one row a target.
 
-    `shape` is that of the user's w, `trim` the number of rows to set aside, and `free` a mask of
-    the unknowns that may move, if not all.
+    Attributes
+    ----------
+    trim : float
+        The weight of the rows to set aside; without weights, their number.
+    n_starts : int, optional
+        As in `Problem`.
+    free : ndarray of bool, optional
+        The unknowns that may move, if not all.
+    null_solutions : dict
+        For `null.solution`, which keeps two at most.
     """
 
+    term: DataTerm
     system: System
-    loss: Any
-    shape: Shape
     dtype: np.dtype
-    constraints: Any = None
-    trim: int = 0
+    constraints: Polyhedron | None = None
+    trim: float = 0
+    n_starts: int | None = None
     free: np.ndarray | None = None
-    null_solutions: dict[Regularizer, "Outcome"] = field(default_factory=dict)
+    null_solutions: dict[bool, tuple[Any, Outcome]] = field(default_factory=dict, init=False)
+
+    def compressed(self) -> "Task":
+        """The task on a shorter A, if its solver has formed the Gram matrix in any case."""
+        if not self.system.solver.holds_gram or (term := self.term.compressed()) is self.term:
+            return self
+        return self.with_term(term)
+
+    def with_term(self, term: DataTerm) -> "Task":
+        return replace(self, term=term, system=self.system.like(term.design))
+
+    def with_kappa(self, kappa: float) -> "Task":
+        return replace(self, system=self.system.like(self.system.A, kappa)).compressed()
+
+    @lazy
+    def shape(self) -> Shape:
+        """The user's shape of w."""
+        return (self.system.C.shape[0], *self.term.x_shape[1:])
+
+    @lazy
+    def targets(self) -> int:
+        return math.prod(self.shape[1:])
 
     @property
     def is_plain(self) -> bool:
         """Whether this is the paper's problem, in which x(w) is a solve with H."""
-        return isinstance(self.loss, LeastSquares) and self.constraints is None and not self.trim
+        whole = self.constraints is None and not self.trim and self.free is None
+        return whole and self.term.quadratic is not None
 
-    def outcome(self, x: np.ndarray, w: np.ndarray, penalty: float) -> "Outcome":
-        """The pair (x, w) with its objective, given lam R(w). The residual is yet to be set."""
-        fit, distance = self.loss.start(self.system, x), self.system.C.forward(x) - w
-        objective = fit.value() + penalty + self.system.kappa * vectors.dot(distance, distance) / 2
-        return Outcome(x, w, float(objective), np.inf, fit)
+    @property
+    def precision(self) -> float:
+        return max(self.system.A.precision, self.system.C.precision)
 
     def zeros(self, length: int) -> np.ndarray:
-        return np.zeros((int(np.prod(self.shape[1:])), length), self.dtype)
+        return np.zeros((self.targets, length), self.dtype)
 
-    def bind(self, regularizer: Regularizer) -> Prox:
-        return regularizer._bind(self.shape, self.dtype)
+    def shaped(self, rows: np.ndarray) -> np.ndarray:
+        """A view of an x or a w in the user's shape."""
+        return from_rows(rows, (-1, *self.shape[1:]))
 
-    @cached_property
+    def bind(self, R: Penalty) -> Prox:
+        return R.bind(self.shape, self.dtype)
+
+    def start(self, x: np.ndarray) -> Fit:
+        return self.term.start(x, self.system.solver.A)
+
+    def floor(self, tol: float) -> float:
+        """What is added to an objective to measure progress against, as it may fall to zero."""
+        noise = (4 * self.precision / max(tol, DEFAULT_TOL)) ** 2  # matters in single precision
+        return max(self.term.floor(tol), noise * self.term.size) + 1e-300
+
+    # For least squares alone.
+
+    @lazy
     def correlation(self) -> np.ndarray:
         """A^H b."""
-        return self.system.A.adjoint(self.loss.b)
+        return -self.start(self.zeros(self.system.A.shape[1])).gradient
 
-    def right_side(self, w: np.ndarray) -> np.ndarray:
-        return self.correlation + self.system.kappa * self.system.C.adjoint(w)
-
-    def floor(self, objective: float, x: np.ndarray | None = None) -> float:
-        """What is added to an objective to measure progress against, as it may be zero."""
-        size, system = self.loss.size, self.system
-        if size == 0 and x is not None and hasattr(self.loss, "b"):  # b = 0 sets no scale; x does
-            size = vectors.weighted_squares(x, system.A.squares + system.kappa * system.C.squares)
-        return 1e-7 * (size or abs(objective)) + 1e-300
-
-
-class Outcome(NamedTuple):
-    """A point with its exact objective. `fit` is the data term there."""
-
-    x: np.ndarray
-    w: np.ndarray
-    objective: float
-    residual: float
-    fit: Any
-    outliers: np.ndarray | None = None
+    def best_x(self, w: np.ndarray, penalty: float = 0.0, tol: float = DEFAULT_TOL) -> Outcome:
+        """x(w) by a solve with H, given lam R(w). Its residual is 0, or inf if that failed."""
+        system = self.system
+        x, solved = system.solve(self.correlation + system.kappa * system.C.adjoint(w))
+        lag = system.C.forward(x) - w
+        envelope = penalty + system.kappa * vectors.dot(lag, lag) / 2
+        outcome = Outcome.at(x, w, self.term, self.start(x), envelope, self.floor(tol))
+        return outcome._replace(residual=0.0 if solved else math.inf)

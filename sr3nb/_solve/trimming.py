@@ -1,92 +1,143 @@
 """Trimming: fit while the rows that fit worst are set aside.
 
 The objective is minimised over x, w and the choice of rows, in turns (Champion, Zheng, Aravkin,
-Brunton and Kutz, IEEE Access 8, 2020). Each turn takes its exact minimum, so the choice is never
-fractional and the fit between two choices is an ordinary one.
+Brunton and Kutz, IEEE Access 8, 2020). Each turn takes its exact minimum, so the fit between two
+choices is an ordinary one. A choice is a weight for each row. It is the whole weight or none,
+but for one row at the edge: so a row of weight 3 is trimmed as three rows would be.
 """
 
-from collections.abc import Callable
+import itertools
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from .._linear.base import positive
-from .._linear.system import System
-from ..operators._maps.rows import without_rows
+from .._maps.leverage import leverage
+from .._terms.base import DataTerm
 from .task import Outcome, Task
 
 # Solves a task to a tolerance, from an earlier outcome if there is one.
 Inner = Callable[[Task, float, Outcome | None], Outcome]
 
-_ROUNDS, _LOOSE = 200, 1e-3
+_ROUNDS = 200
+_LOOSE = 1e-3  # the tolerance while the choice of rows still changes
+_DEFAULT_STARTS = 3  # all that are not random
+_SAME_ROWS = 0.02  # of the trimmed weight; a start that differs by less has merged with the best
 
 
-def without(task: Task, outliers: np.ndarray) -> Task:
-    system = task.system
-    kept = System(without_rows(system.A, outliers), system.C, system.kappa, *system.options)
-    return replace(task, system=kept, loss=task.loss.without(outliers), trim=0, null_solutions={})
+def _all_weights(task: Task) -> np.ndarray:
+    data = task.term.data
+    return np.ones(data.A.shape[0]) if data.weights is None else data.weights
 
 
-def _worst(losses: np.ndarray, count: int) -> np.ndarray:
-    outliers = np.zeros(losses.size, bool)
-    outliers[np.argpartition(losses, -count)[-count:]] = True
-    return outliers
+def kept_weights(task: Task, losses: np.ndarray) -> np.ndarray:
+    """The weights once the rows with the largest losses are set aside."""
+    kept = _all_weights(task).copy()
+    if task.term.data.weights is None:
+        kept[np.argpartition(losses, -int(task.trim))[-int(task.trim) :]] = 0
+    else:
+        order = np.argsort(-losses, kind="stable")
+        kept[order] = np.clip(np.cumsum(kept[order]) - task.trim, 0, kept[order])
+    return kept
+
+
+def outliers(task: Task, term: DataTerm) -> np.ndarray | None:
+    """The rows of which an outcome's term has set some weight aside."""
+    if not task.trim or term.data.weights is None:
+        return None
+    return term.data.weights < _all_weights(task)
+
+
+def without(task: Task, kept: np.ndarray) -> Task:
+    return replace(task.with_term(task.term.reweighted(kept)), trim=0)
+
+
+def without_outliers(task: Task, mask: np.ndarray, x: np.ndarray) -> Task:
+    """The task that a result with these outliers was solved on."""
+    if task.term.data.weights is None:
+        return without(task, 1.0 - mask)
+    rough = task.term.rebound(task.term.data._replace(weights=_all_weights(task) * ~mask + 0.0))
+    losses = rough.row_losses(x) if rough.data.total_weight else task.term.row_losses(x)
+    return without(task, kept_weights(task, np.where(mask, losses, -1.0)))
+
+
+def intercept(task: Task, x: np.ndarray) -> np.ndarray:
+    """The best intercept for x, with the rows that fit it worst set aside."""
+    term, data = task.term, task.term.data
+    for _ in range(_ROUNDS if task.trim and data.fit_intercept else 0):
+        kept = kept_weights(task, term.row_losses(x))
+        if np.array_equal(kept, term.data.weights):  # type: ignore[arg-type]
+            break
+        term = term.rebound(data._replace(weights=kept))
+    return term.intercept(x)
 
 
 def _alternate(
-    task: Task, inner: Inner, tol: float, outliers: np.ndarray, start: Outcome | None
-) -> Outcome:
-    wanted, kept = max(tol, _LOOSE), without(task, outliers)
+    task: Task,
+    inner: Inner,
+    tol: float,
+    kept: np.ndarray,
+    start: Outcome | None,
+    rival: Outcome | None = None,
+) -> Outcome | None:
+    """Fit and choose rows in turns. Give up on reaching the `rival`'s rows at no lower cost."""
+    wanted, trimmed = max(tol, _LOOSE), without(task, kept)
     for _ in range(_ROUNDS):
-        start = outcome = inner(kept, wanted, start)._replace(outliers=outliers)
-        losses = task.loss.by_row(task.system.A.forward(outcome.x))
-        worst = _worst(losses, task.trim)
-        gain = max(losses[worst & ~outliers].sum() - losses[outliers & ~worst].sum(), 0.0)
-        own = np.sqrt(gain / (abs(outcome.objective) + kept.floor(outcome.objective)))
+        start = outcome = inner(trimmed, wanted, start)
+        losses = outcome.term.row_losses(outcome.x)
+        better = kept_weights(task, losses)
+        changed = np.flatnonzero(better != kept)
+        gain = max(float((kept - better)[changed] @ losses[changed]), 0.0)
+        if rival and outcome.excess - gain >= rival.excess - 1e-9 * rival.scale:
+            apart = abs(better - rival.term.data.weights).sum() / 2
+            if apart <= _SAME_ROWS * task.trim:
+                return None
+        own = math.sqrt(gain / outcome.scale)
         if outcome.residual > wanted or (wanted == tol and own <= tol):
             break
         if own <= 30 * _LOOSE:
             wanted = tol
         if own > tol:
-            outliers, kept = worst, without(task, worst)
-    return outcome._replace(residual=max(outcome.residual, float(own)))
+            kept, trimmed = better, without(task, better)
+    return outcome._replace(residual=max(outcome.residual, own))
 
 
-def _is_cheap(task: Task) -> bool:
-    return 300 * task.system.A.cost * len(task.loss.b) < 1e8
+def _suspicions(task: Task, inner: Inner, tol: float) -> Iterator[np.ndarray]:
+    """For each start, a score of the rows by which they are set aside at first."""
+    term, (m, d) = task.term, task.term.data.A.shape
+    yield term.row_losses(task.zeros(d))  # large targets
+    yield leverage(term.data.A, term.data.weights)  # entries that could pull any fit their way
+    whole = inner(replace(task, trim=0, n_starts=1), max(tol, _LOOSE), None)
+    yield (losses := term.row_losses(whole.x))  # what a fit of all the rows misses
+    for seed in itertools.count():
+        yield losses * np.random.default_rng(seed).exponential(size=m) ** 4
 
 
-def _first_choices(task: Task, inner: Inner, tol: float) -> list[np.ndarray]:
-    """Rows to suspect at first: those with large targets; and where more starts are cheap, those
-    that a full fit misses, and those whose entries are large enough to pull any fit their way."""
-    A = task.system.A
-    guesses = [task.loss.by_row(np.zeros_like(task.loss.b))]
-    if _is_cheap(task):
-        whole = inner(replace(task, trim=0), max(tol, _LOOSE), None)
-        guesses.append(task.loss.by_row(A.forward(whole.x)))
-        if A.matrix is not None:
-            guesses.append(abs(A.matrix) ** 2 @ (1 / positive(A.squares)))
-    return [_worst(guess, task.trim) for guess in guesses]
+def _lower(best: Outcome, other: Outcome | None, tol: float) -> Outcome:
+    if other is None:
+        return best
+    return min(best, other, key=lambda outcome: (outcome.residual > tol, outcome.excess))
 
 
-def _from(task: Task, inner: Inner, tol: float, start: Outcome) -> Outcome:
-    losses = task.loss.by_row(task.system.A.forward(start.x))
-    return _alternate(task, inner, tol, _worst(losses, task.trim), start)
-
-
-def solve(task: Task, inner: Inner, tol: float, start: Outcome | None = None) -> Outcome:
-    """`inner` on the task, with its share of rows set aside."""
+def solve(
+    task: Task, inner: Inner, tol: float, start: Outcome | None = None, *, convex: bool
+) -> Outcome:
+    """`inner` on the task, with its share of rows set aside. `convex` speaks of `inner`."""
     if not task.trim:
         return inner(task, tol, start)
+    count = task.n_starts or (1 if start else _DEFAULT_STARTS)
+    scores = _suspicions(task, inner, tol)
     if start is not None:
-        return _from(task, inner, tol, start)
-
-    def rank(outcome: Outcome) -> tuple[bool, float]:
-        return outcome.residual > tol, outcome.objective
-
-    choices = _first_choices(task, inner, tol)
-    best = min((_alternate(task, inner, tol, rows, None) for rows in choices), key=rank)
-    if _is_cheap(task) and best.outliers is not None:
+        scores = itertools.chain([start.term.row_losses(start.x)], scores)
+    quick = replace(task, n_starts=1)  # the rows come first; the starts for R wait for them
+    best = _alternate(quick, inner, tol, kept_weights(task, next(scores)), start)
+    assert best is not None
+    for score in itertools.islice(scores, count - 1):
+        best = _lower(
+            best, _alternate(quick, inner, tol, kept_weights(task, score), None, best), tol
+        )
+    if not convex and count > 1 and (kept := best.term.data.weights) is not None:
         # A support that was chosen while outliers were still in may outlive them, so start afresh.
-        best = min(best, _alternate(task, inner, tol, best.outliers, None), key=rank)
+        best = _lower(best, _alternate(task, inner, tol, kept, None, best), tol)
     return best

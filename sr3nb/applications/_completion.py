@@ -8,16 +8,20 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _checks
+from .. import _checks, _foreign
+from .._kernels import factors
+from .._maps.sparse import to_csr
+from .._penalties.moduli import singular_values
 from .._solve import low_rank
 from .._solve.monitor import Monitor, progress_bar
+from .._warnings import listed, warn
 from ..operators import Mask
-from ..operators._maps.sparse import to_csr
 from ..problem import solve
-from ..regularizers.base import Regularizer, check_regularizer
+from ..regularizers.base import Regularizer, penalty_of
 from ..regularizers.composite import Spectral
 from ..regularizers.penalties import L1
 from ..result import Result
+from ._options import ROW_OPTIONS, refuse
 
 _L1 = L1()
 
@@ -40,7 +44,7 @@ class SparsePlusLowRank(LinearOperator):
 
     def _entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         stored = self._sparse[rows, columns] if rows.size else 0
-        return low_rank.entries(self._left, self._right, rows, columns) + stored
+        return factors.entries(self._left, self._right, rows, columns) + stored
 
     def toarray(self) -> np.ndarray:
         """The whole matrix."""
@@ -102,16 +106,32 @@ def _check_observed(shape: tuple[int, ...], values: np.ndarray) -> None:
     _checks.finite("data", values)
 
 
+def _warn_of_gaps(by_row: np.ndarray, by_column: np.ndarray) -> None:
+    """Given the counts of observed entries."""
+    counts = {"row": by_row, "column": by_column}
+    gaps = [
+        listed(noun, np.flatnonzero(seen == 0)) for noun, seen in counts.items() if not seen.all()
+    ]
+    if gaps:
+        warn(
+            f"data has nothing observed in {' and in '.join(gaps)}, so the entries there are 0 "
+            "and mean nothing; drop them, or subtract a baseline first and add it back",
+            UserWarning,
+        )
+
+
 def _complete_dense(data: Any, outer: Regularizer, **options: Any) -> Completion:
     values = _checks.numeric("data", np.ma.getdata(data) if np.ma.isMA(data) else data)
     observed = ~np.isnan(values) & ~(np.ma.getmaskarray(data) if np.ma.isMA(data) else np.False_)
     _check_observed(values.shape, values[observed])
+    refuse(options, ROW_OPTIONS, "matrix completion")
+    _warn_of_gaps(observed.sum(axis=1), observed.sum(axis=0))
     R = Spectral((values.shape[0], values.shape[1]), outer)
     if np.shape(options.get("w0", 0)) == values.shape:
         options["w0"] = np.ravel(options["w0"])
     result = solve(Mask(observed), values[observed], R, **options)
     fields = {**vars(result), "x": result.x.reshape(R.shape), "w": result.w.reshape(R.shape)}
-    return Completion(**fields, rank=int(np.count_nonzero(R._moduli(result.w))))
+    return Completion(**fields, rank=int(np.count_nonzero(singular_values(fields["w"]))))
 
 
 def _complete_sparse(
@@ -125,13 +145,14 @@ def _complete_sparse(
     )
     data.sum_duplicates()
     if (missing := np.isnan(data.data)).any():
-        counts = np.r_[0, np.cumsum(~missing)][data.indptr]
+        counts = np.r_[0, np.cumsum(~missing, dtype=np.int64)][data.indptr]
         data = sp.csr_array((data.data[~missing], data.indices[~missing], counts), data.shape)
     _check_observed(data.shape, data.data)
-    R = Spectral(data.shape, outer)
-    if lam is None and not R._is_constraint:
+    _warn_of_gaps(np.diff(data.indptr), np.bincount(data.indices, minlength=data.shape[1]))
+    R, penalty = Spectral(data.shape, outer), penalty_of("regularizer", outer)
+    if lam is None and not penalty.is_constraint:
         raise TypeError(f"lam is required for {outer!r}")
-    if R._outer._value(np.zeros(1)) or (R._limit() is None and "k" not in outer._arguments):
+    if not penalty.makes_zeros():
         raise ValueError(f"regularizer {outer!r} does not keep the rank low; pass dense data")
     lam, kappa = _checks.number("lam", lam or 0.0), _checks.number("kappa", kappa, strict=True)
     tol = _checks.number("tol", options.get("tol", 1e-4))
@@ -139,11 +160,9 @@ def _complete_sparse(
     with progress_bar(options.get("progress", False), None, "step") as bar:
         monitor = Monitor((), max_iter, bar=bar)
         threads = _checks.threads(options.get("n_threads"))
-        fit = low_rank.complete(data, outer, lam, kappa, tol, monitor, threads)
+        fit = low_rank.complete(data, penalty, lam, kappa, tol, monitor, threads)
     if not fit.residual <= tol:
-        _checks.warn(
-            f"completion ended with residual {fit.residual:.1e} > tol; raise max_iter, tol or lam"
-        )
+        warn(f"completion ended with residual {fit.residual:.1e} > tol; raise max_iter, tol or lam")
     return Completion(
         x=SparsePlusLowRank(fit.left, fit.right, fit.misfit / (1 + kappa)),
         w=SparsePlusLowRank(fit.left, fit.right, sp.csr_array(data.shape)),
@@ -176,8 +195,8 @@ def complete_matrix(
     Parameters
     ----------
     data : array_like or sparse matrix
-        NaN and masked entries are missing, as are the absent entries of a sparse matrix; a stored
-        zero is observed. Sparse data stay sparse plus low rank.
+        NaN, None, pandas' NA and masked entries are missing, as are the absent entries of a sparse
+        matrix; a stored zero is observed. Sparse data stay sparse plus low rank.
     lam : float
         It may be left out for a bound on the rank.
     kappa : float, optional
@@ -189,5 +208,7 @@ def complete_matrix(
         For sparse data only `tol` (1e-4), `max_iter` (2000), `progress` and `n_threads`.
     """
     options.update(lam=lam, kappa=0.5 if kappa is None else kappa)
+    penalty_of("regularizer", regularizer)
+    data = _foreign.stored_entries("data", _foreign.gathered("data", data))
     complete = _complete_sparse if sp.issparse(data) else _complete_dense
-    return complete(data, check_regularizer("regularizer", regularizer), **options)
+    return complete(data, regularizer, **options)

@@ -5,18 +5,22 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._maps.convert import as_map
+from .._warnings import held_back
 from ..operators import Differences
-from ..operators._maps.convert import as_map
-from ..problem import _TOL, Problem, split_options
-from ..regularizers.base import Regularizer
-from ..regularizers.penalties import L0, Penalty
+from ..problem import Problem, split_options
+from ..regularizers.base import Regularizer, penalty_of
+from ..regularizers.penalties import L0
 from ..result import Path, Result
+from ._options import usual_kappa
 
 _L0 = L0()
-_POLISH = 5e8  # nominal nanoseconds
+_FRUITLESS_MOVES = 24  # in a row end the search; that is every move of a dozen jumps
+_MOST_MOVES = 200
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,7 +32,7 @@ class Steps(Result):
     jumps : ndarray of int
         Each i at which the signal changes between entries i and i + 1.
     averaged : ndarray
-        The mean of x between the jumps.
+        The mean of x between the jumps; with `constraints`, the nearest such steps that meet them.
     integrated : ndarray
         The running sum of w, shifted to the mean of x.
     """
@@ -39,27 +43,52 @@ class Steps(Result):
 
 
 def _variants(w: np.ndarray) -> Iterator[np.ndarray]:
-    """w with one jump moved a place to either side, where it may merge with another."""
-    for i in np.flatnonzero(w).tolist():
-        for j in {max(i - 1, 0), min(i + 1, w.size - 1)} - {i}:
+    """w with one jump moved a place to either side, the likeliest to be misplaced first.
+
+    Those are the jumps with a neighbour, with which they may merge, and then the small ones.
+    """
+    jumps = np.flatnonzero(w)
+    alone = ~(np.isin(jumps - 1, jumps) | np.isin(jumps + 1, jumps))
+    for i in jumps[np.lexsort((abs(w[jumps]), alone))].tolist():
+        for j in sorted({max(i - 1, 0), min(i + 1, w.size - 1)} - {i}):
             variant = w.copy()
             variant[i], variant[j] = 0, w[i] + w[j]
             yield variant
 
 
-def _polished(problem: Problem, best: Result, tol: float) -> Result:
+def _polished(problem: Problem, best: Result, by_criterion: bool, **options: Any) -> Result:
     """Among nearby fixed points, the one whose step function fits the data best for its size.
 
     Descent cannot move a jump, and the objective hardly tells one jump from two neighbours.
     """
-    trials, variants = int(_POLISH / (20 * problem._system.step_cost + 1e6)), _variants(best.w)
-    while trials > 0 and (w0 := next(variants, None)) is not None:
-        trials -= 1
-        found = next(problem._results(best.regularizer, [best.lam], tol=tol, w0=w0, warn=False))
-        simpler = np.count_nonzero(found.w) <= np.count_nonzero(best.w)
-        if simpler and found.converged and problem.select(Path([best, found])) is found:
+    variants, fruitless = _variants(best.w), 0
+    for _ in range(_MOST_MOVES):
+        if fruitless == _FRUITLESS_MOVES or (w0 := next(variants, None)) is None:
+            break
+        with held_back():  # a trial that fails is dropped
+            found = problem.solve(best.regularizer, lam=best.lam, w0=w0, **options)
+        moved = found.converged and (found.support != best.support).any()
+        better = moved and np.count_nonzero(found.w) <= np.count_nonzero(best.w)
+        if better and by_criterion:
+            better = problem.select(Path([best, found])) is found
+        elif better:
+            better = found.objective < best.objective
+        fruitless = 0 if better else fruitless + 1
+        if better:
             best, variants = replace(found, n_iter=best.n_iter), _variants(found.w)
     return best
+
+
+def _averaged(result: Result, constraints: Any) -> np.ndarray:
+    if constraints is None:
+        pieces = np.split(result.x, np.flatnonzero(result.w) + 1)
+        return np.concatenate([np.full(piece.size, piece.mean()) for piece in pieces])
+    d = result.x.size
+    nearest = Problem(sp.eye_array(d), result.x, C=Differences(d), constraints=constraints)
+    try:
+        return nearest.refit(replace(result, regularizer=_L0))
+    except ValueError as error:
+        raise ValueError(f"constraints need more jumps than w has; lower lam ({error})") from None
 
 
 def recover_steps(
@@ -76,24 +105,29 @@ def recover_steps(
     `kappa` is by default a fiftieth of `Problem`'s, which makes it near 1 for 100 rows of unit
     variance. With `L0`, the least jump that is kept is about ``sqrt(2 lam / kappa)``. For a
     nonconvex penalty, the default method ends by moving each jump a place, and
-    keeps a new fixed point if it has no more jumps and `Problem.select` prefers it.
+    keeps a new fixed point if it has no more jumps and `Problem.select` prefers it; with another
+    loss or with constraints, if its objective is lower.
     """
     A = as_map("A", A, _checks.threads(options.get("n_threads")))
     if A.shape[1] < 2:
         raise ValueError("A must have at least two columns for x to have a step")
-    if _checks.numeric("b", b).ndim != 1:
+    if (b := _checks.by_row("b", b)).ndim != 1:
         raise ValueError("b must have one dimension: steps are recovered for one signal at a time")
-    C = Differences(A.shape[1])
-    if kappa is None:
-        kappa = A.squared_norm / (2 * C.shape[0]) / 50 or 1.0
-    problem = Problem(A, b, C=C, kappa=kappa, **split_options(options))
-    result = problem.solve(regularizer, lam=lam, **options)
-    penalty = isinstance(regularizer, Penalty) and not regularizer.convex
-    if penalty and result.converged and result.method == "auto" and problem._task.is_plain:
-        result = _polished(problem, result, options.get("tol", _TOL))
-    jumps = np.flatnonzero(result.w)
-    pieces = np.split(result.x, jumps + 1)
-    averaged = np.concatenate([np.full(piece.size, piece.mean()) for piece in pieces])
+    C, settings = Differences(A.shape[1]), split_options(options)
+    kappa = usual_kappa(A, C, settings) / 50 if kappa is None else kappa
+    problem = Problem(A, b, C=C, kappa=kappa, **settings)
+    result, R = (
+        problem.solve(regularizer, lam=lam, **options),
+        penalty_of("regularizer", regularizer),
+    )
+    if not R.convex and R.limit() and result.converged and result.method == "auto":
+        by_criterion = settings.get("loss", "least_squares") == "least_squares"
+        by_criterion = by_criterion and settings.get("constraints") is None
+        accuracy = {name: options[name] for name in ("tol", "max_iter") if name in options}
+        result = _polished(problem, result, by_criterion, **accuracy)
     integrated = np.r_[0, np.cumsum(result.w)]
     integrated += result.x.mean() - integrated.mean()
-    return Steps(**vars(result), jumps=jumps, averaged=averaged, integrated=integrated)
+    averaged = _averaged(result, settings.get("constraints"))
+    return Steps(
+        **vars(result), jumps=np.flatnonzero(result.w), averaged=averaged, integrated=integrated
+    )

@@ -8,15 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._maps.identity import IdentityMap
+from .._maps.structured import DifferenceMap
 from ..operators import Convolution, Mask
-from ..operators._maps.base import IdentityMap
-from ..operators._maps.structured import DifferenceMap
-from ..operators._public import check_mask
 from ..problem import solve
-from ..regularizers.base import Regularizer, check_regularizer
+from ..regularizers.base import Regularizer, penalty_of
 from ..regularizers.composite import Group
 from ..regularizers.penalties import L1
 from ..result import Result
+from ._options import ROW_OPTIONS, refuse
 
 _L1 = L1()
 
@@ -49,12 +49,13 @@ class _Image:
         self, A: Any, b: np.ndarray, periodic: bool, R: Regularizer, isotropic: bool, **options: Any
     ) -> Result:
         _checks.finite("image", b)
-        check_regularizer("regularizer", R)
+        refuse(options, ROW_OPTIONS, "an image")
+        positive = penalty_of("regularizer", R).positive
         axes = tuple(range(len(self.grid)))
         C = DifferenceMap(self.grid, axes, periodic, padded=True)
         if _checks.flag("isotropic", isotropic) and len(axes) > 1:
             points = np.arange(self.pixels.size).reshape(self.pixels.shape)
-            R = Group(np.concatenate([points] * len(axes)), R, positive=R._positive)
+            R = Group(np.concatenate([points] * len(axes)), R, positive=positive)
         if np.shape(options.get("w0", 0))[:1] == (len(axes),):  # the w of an earlier result
             w0 = np.asarray(options["w0"])
             if self._axis is not None:
@@ -141,7 +142,7 @@ def inpaint(
     The mask has the image's shape without its channels. Points that are not observed may hold
     anything, NaN too. `kappa` is 0.25 by default. The rest is as in `denoise`.
     """
-    data, mask = _Image(image, channel_axis), check_mask(observed)
+    data, mask = _Image(image, channel_axis), _checks.mask("observed", observed)
     if mask.shape != data.grid:
         raise ValueError(
             f"observed has shape {mask.shape}, but the image's points have {data.grid}"

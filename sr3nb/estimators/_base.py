@@ -1,32 +1,30 @@
 """What the estimators share."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn import exceptions
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
-from .. import _checks
-from ..operators._maps.sparse import to_csr
-from ..regularizers.base import Regularizer, check_regularizer
+from .. import _checks, _foreign
+from .._maps.sparse import to_csr
+from .._tuning import scaling
+from ..regularizers.base import Regularizer, penalty_of
 from ..regularizers.penalties import L1
-
-
-class _BothWarnings(_checks.ConvergenceWarning, exceptions.ConvergenceWarning):
-    """Filters for either package's warning catch it."""
-
-
-def warn_unconverged(detail: str) -> None:
-    warnings.warn(f"{detail}; raise max_iter or tol, or set standardize=True", _BothWarnings, 4)
 
 
 class LinearModel(BaseEstimator):
     regularizer: Any
+    fit_intercept: bool
+    standardize: bool
     coef_: np.ndarray
     intercept_: Any
+
+    @property
+    def penalty(self) -> str:
+        """Always "l1", which is how `SelectFromModel` knows to keep every nonzero coefficient."""
+        return "l1"
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -34,28 +32,46 @@ class LinearModel(BaseEstimator):
         return tags
 
     def _regularizer(self) -> Regularizer:
-        return (
-            L1() if self.regularizer is None else check_regularizer("regularizer", self.regularizer)
-        )
+        regularizer = L1() if self.regularizer is None else self.regularizer
+        penalty_of("regularizer", regularizer)
+        return regularizer
 
-    def _validated(self, X: Any, y: Any = "no_validation", **options: Any) -> Any:
+    def _validated(
+        self, X: Any, y: Any = "no_validation", *, reset: bool = True, **options: Any
+    ) -> Any:
+        """X as a float array or in CSR form, and y if it is given."""
+        given = _foreign.gathered("X", X)
+        X, y = _foreign.native("X", given), _foreign.gathered("y", y, expected=True)
         if sp.issparse(X) and X.ndim == 2:
             X = to_csr("X", X, check_all=True)
-        return validate_data(self, X, y, accept_sparse="csr", dtype=np.float64, **options)
+        options.update(accept_sparse="csr", dtype=np.float64, estimator=self)
+        if isinstance(y, str) and y == "no_validation":
+            checked = check_array(X, input_name="X", **options)
+        else:
+            if y is None:
+                validate_data(self, given, y, skip_check_array=True)  # says that y is required
+            checked = check_X_y(X, y, **options)
+        validate_data(
+            self, given, reset=reset, skip_check_array=True
+        )  # the columns' names and count
+        return checked
+
+    def _training_data(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> tuple[Any, ...]:
+        """X, y and the weights."""
+        X, y = self._validated(X, y, **options)
+        entries = X.data if sp.issparse(X) else X.ravel("K")
+        _checks.squares("X", float(np.einsum("i,i", entries, entries)), entries)
+        weights = _checks.sample_weight(sample_weight, X.shape[0])
+        for name in "fit_intercept", "standardize":
+            _checks.flag(name, getattr(self, name))
+        return X, y, np.ones(X.shape[0]) if weights is None else weights
+
+    def _scaled(self, X: Any, weights: np.ndarray) -> tuple[Any, np.ndarray]:
+        """X as the solver is to see it, and the factors of its columns."""
+        if not self.standardize:
+            return X, np.ones(X.shape[1])
+        return scaling.standardized(X, weights, self.fit_intercept)
 
     def _decision(self, X: Any) -> np.ndarray:
         check_is_fitted(self, "coef_")
         return self._validated(X, reset=False) @ self.coef_.T + self.intercept_
-
-
-def sample_weights(given: Any, count: int) -> np.ndarray:
-    if given is None or np.isscalar(given):
-        given = np.full(count, 1.0 if given is None else given)
-    weights = check_array(given, ensure_2d=False, dtype=np.float64, input_name="sample_weight")
-    if weights.shape != (count,):
-        raise ValueError(f"sample_weight has shape {weights.shape}, expected ({count},)")
-    if weights.min() < 0:
-        raise ValueError("sample_weight must not be negative")
-    if not weights.any():
-        raise ValueError("sample_weight is all zero: it needs at least one non-zero weight")
-    return weights

@@ -10,15 +10,14 @@ from scipy.special import expit, log_expit, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
 
-from .. import _checks
-from .._kernels.losses import LOGISTIC
-from .._solve.losses import Pointwise
+from .. import _checks, _warnings
+from .._layout import from_rows, to_rows
+from .._sklearn import ConvergenceWarning
+from .._tuning import scaling
 from ..problem import Problem
-from ..regularizers.base import to_rows
-from ..regularizers.composite import Spectral
-from ..regularizers.constraints import Box
-from ._base import LinearModel, sample_weights, warn_unconverged
-from ._design import Design
+from ..regularizers.base import penalty_of
+from ..result import Result
+from ._base import LinearModel
 
 _RIDGE = 1e-6  # times each column's variance: it keeps the refit finite on separable classes
 
@@ -36,7 +35,8 @@ class SR3Classifier(ClassifierMixin, LinearModel):
         By default a quarter of the columns' mean variance, which is the loss's curvature at zero.
     refit : bool
         Make `coef_` the logistic fit on the support of w, and not w itself. A faint ridge keeps
-        it finite where the classes are separable.
+        it finite where the classes are separable. Where a refit means nothing, as listed for
+        `SR3Regressor`, `coef_` is w.
     regularizer, fit_intercept, standardize, linear_solver, tol, max_iter, n_threads
         As for `SR3Regressor`.
 
@@ -68,90 +68,67 @@ class SR3Classifier(ClassifierMixin, LinearModel):
         self.fit_intercept, self.standardize = fit_intercept, standardize
         self.refit, self.linear_solver = refit, linear_solver
 
-    def _problem(self, design: Design, X: Any, b: np.ndarray, C: Any, **options: Any) -> Problem:
-        """The intercept is a last unknown, which C leaves out."""
-        if self.fit_intercept:
-            ones = np.full((X.shape[0], 1), self._unit)
-            X = (
-                sp.hstack([X, sp.csr_array(ones)], format="csr")
-                if sp.issparse(X)
-                else np.hstack([X, ones])
-            )
-            C = sp.hstack([C, sp.csr_array((C.shape[0], 1))], format="csr")
-        loss = Pointwise(LOGISTIC, 0.0, to_rows(b), np.array(design.weights))
+    def _problem(self, X: Any, b: np.ndarray, weights: np.ndarray, **options: Any) -> Problem:
         options.update(linear_solver=self.linear_solver, n_threads=self.n_threads)
-        return Problem(X, b, C=C, loss=loss, **options)
+        options.update(sample_weight=weights, fit_intercept=self.fit_intercept)
+        return Problem(X, b, loss="logistic", **options)
 
-    def _refitted(self, design: Design, b: np.ndarray, chosen: np.ndarray, bounds: Any) -> Any:
-        """One class's coefficients, followed by its intercept's if there is one."""
-        d, intercept = design.matrix.shape[1], int(self.fit_intercept)
-        fit = np.zeros(d + intercept)
-        if chosen.size == 0:
-            share = np.clip(np.average(b, weights=design.weights), 1e-12, 1 - 1e-12)
-            fit[d:] = np.log(share / (1 - share)) / self._unit
-            return fit
-        C = sp.diags_array(np.sqrt(design.variances[chosen]))
-        if bounds is not None:
-            free = np.full(intercept, np.inf)
-            bounds = Bounds(np.r_[bounds[0][chosen], -free], np.r_[bounds[1][chosen], free])
-        options = {"kappa": _RIDGE * design.total, "constraints": bounds}
-        problem = self._problem(design, design.matrix[:, chosen], b, C, **options)
-        x = problem.x_of(np.zeros(chosen.size))
-        fit[np.r_[chosen, d : d + intercept]] = (
-            x if bounds is None else np.clip(x, bounds.lb, bounds.ub)
-        )
-        return fit
+    def _ridge_fit(self, X: Any, b: Any, weights: Any, variances: Any, bounds: Any) -> np.ndarray:
+        """One class's coefficients on these columns."""
+        lengths = np.sqrt(np.where(variances > 0, variances, variances.max() or 1.0))
+        options = {"C": sp.diags_array(lengths), "kappa": _RIDGE * weights.sum()}
+        problem = self._problem(X, b, weights, constraints=bounds and Bounds(*bounds), **options)
+        x = problem.x_of(np.zeros(X.shape[1]))
+        return np.clip(x, *bounds) if bounds else x
 
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit to dense or sparse X."""
-        alpha, R = _checks.number("alpha", self.alpha), self._regularizer()
-        X, y = self._validated(X, y)
+    def _refitted(self, problem: Problem, result: Result, *data: Any) -> np.ndarray:
+        """The refit, in the shape of w; or w itself, where a refit means nothing."""
+        R, (X, b, weights, variances) = penalty_of("regularizer", result.regularizer), data
+        if (allowed := R.refit_set(result.w.shape)) is None or R.only_shrinks:
+            return result.w
+        if allowed.radius < np.inf:  # which keeps the fit finite by itself
+            return problem.refit(result)
+        rows = to_rows(result.w)
+        for target, chosen in enumerate(map(np.flatnonzero, rows)):
+            if chosen.size and np.ptp(b[weights > 0, target]):
+                bounds = allowed.bounds and [to_rows(end)[target, chosen] for end in allowed.bounds]
+                part = X[:, chosen], b[:, target], weights, variances[chosen]
+                rows[target, chosen] = self._ridge_fit(*part, bounds)
+        fit = from_rows(rows, result.w.shape)
+        return fit if R.admits(fit) else result.w
+
+    def _indicators(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """A column for each class; of two classes, for the second alone."""
         check_classification_targets(y)
-        weights, d = sample_weights(sample_weight, X.shape[0]), X.shape[1]
         self.classes_, labels = np.unique(y, return_inverse=True)
         if np.unique(labels[weights > 0]).size < 2:
             raise ValueError(
                 "y has only one class with positive weight; at least 2 classes are needed"
             )
-        b = (
-            1.0
-            * (labels[:, None] == np.arange(self.classes_.size))[:, int(self.classes_.size == 2) :]
-        )
-        flags = (
-            _checks.flag(name, getattr(self, name)) for name in ("fit_intercept", "standardize")
-        )
-        design = Design(X, weights, *flags)
-        self._unit = float(np.sqrt(design.variances.mean())) or 1.0
-        kappa = self._unit**2 / 4 if self.kappa is None else self.kappa
-        self.kappa_ = _checks.number("kappa", kappa, strict=True)
-        target = b[:, 0] if b.shape[1] == 1 else b
-        problem = self._problem(
-            design, design.matrix, target, sp.eye_array(d), kappa=kappa * design.total
-        )
-        options: dict[str, Any] = {"tol": self.tol, "max_iter": self.max_iter, "warn": False}
-        result = next(problem._results(R, [alpha * design.total], **options))
-        if not result.converged:
-            warn_unconverged(f"the fit ended with residual {result.residual:.1e} > tol")
+        count = self.classes_.size
+        return 1.0 * (labels[:, None] == np.arange(int(count == 2), count))
 
-        x, w = to_rows(result.x), to_rows(result.w)
-        rigid = isinstance(R, Spectral) or (
-            R._is_constraint and not isinstance(R, Box) and "k" not in R._arguments
-        )
-        if _checks.flag("refit", self.refit) and not rigid:
-            bounds = R._bounds(result.w.shape)
-            limits = zip(*map(to_rows, bounds), strict=True) if bounds else [None] * len(w)
-            parts = zip(b.T, map(np.flatnonzero, w), limits, strict=True)
-            fit = np.array([self._refitted(design, *part) for part in parts])
-        else:  # w takes the intercept that keeps the mean of x's decision values
-            level = (
-                x[:, d:]
-                + ((x[:, :d] - w) * design.scale @ (design.means - design.shift))[:, None]
-                / self._unit
+    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit to dense or sparse X."""
+        alpha, refit = _checks.number("alpha", self.alpha), _checks.flag("refit", self.refit)
+        with _warnings.given_as(ConvergenceWarning):
+            X, y, weights = self._training_data(X, y, sample_weight)
+            b, total = self._indicators(y, weights), float(weights.sum())
+            X, scale = self._scaled(X, weights)
+            variances = scaling.variances(X, weights, self.fit_intercept)
+            kappa = (variances.mean() or 1.0) / 4 if self.kappa is None else self.kappa
+            self.kappa_ = _checks.number("kappa", kappa, strict=True)
+            problem = self._problem(
+                X, b[:, 0] if b.shape[1] == 1 else b, weights, kappa=kappa * total
             )
-            fit = np.hstack([w, level])
-        self.coef_, self.x_, self.w_ = (part[:, :d] * design.scale for part in (fit, x, w))
-        self.intercept_ = self._unit * fit[:, d:].sum(axis=1) - self.coef_ @ design.shift
-        self.n_iter_ = max(result.n_iter, 1)
+            accuracy: dict[str, Any] = {"tol": self.tol, "max_iter": self.max_iter}
+            result = problem.solve(self._regularizer(), lam=alpha * total, **accuracy)
+            fit = self._refitted(problem, result, X, b, weights, variances) if refit else result.w
+            self.coef_, self.x_, self.w_ = (
+                np.atleast_2d(part.T) * scale for part in (fit, result.x, result.w)
+            )
+            self.intercept_ = np.zeros(len(self.coef_)) + problem.intercept(fit)
+            self.n_iter_ = max(result.n_iter, 1)
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:

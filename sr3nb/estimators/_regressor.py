@@ -1,76 +1,58 @@
 """Least squares with a given alpha and kappa."""
 
+from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
-from .. import _checks
+from .. import _checks, _foreign, _warnings
+from .._sklearn import ConvergenceWarning
 from .._solve.refit import Undefined
-from ..operators._maps.convert import as_map
 from ..problem import Problem
-from ..result import Result
-from ._base import LinearModel, sample_weights, warn_unconverged
-from ._design import Design
-
-
-class Regression:
-    """One set of training rows, from which the intercept has been eliminated."""
-
-    def __init__(self, model: Any, X: Any, y: np.ndarray, weights: np.ndarray) -> None:
-        centre = _checks.flag("fit_intercept", model.fit_intercept)
-        self._model = model
-        self._threads = _checks.threads(model.n_threads)
-        self.design = Design(X, weights, centre, _checks.flag("standardize", model.standardize))
-        self.total, self.A = self.design.total, self.design.weighted(self._threads)
-        self._level = np.average(y, axis=0, weights=weights) * centre
-        self.b = ((y - self._level).T * np.sqrt(weights)).T
-        self.C = None if model.C is None else as_map("C", model.C, self._threads)
-        relaxation = X.shape[1] if self.C is None else self.C.squared_norm or 1.0
-        self.usual_kappa = float(self.design.variances.sum() / relaxation) or 1.0
-
-    def problem(self, kappa: float) -> Problem:
-        options = {"linear_solver": self._model.linear_solver, "n_threads": self._threads}
-        return Problem(self.A, self.b, C=self.C, kappa=kappa * self.total, **options)
-
-    def coefficients(self, problem: Problem, result: Result, refit: bool) -> np.ndarray:
-        if refit:
-            try:
-                return problem.refit(result)
-            except Undefined:
-                pass
-        return result.w if self.C is None else result.x
-
-    def in_units(self, coefficients: np.ndarray) -> tuple[np.ndarray, Any]:
-        """`coef_` and `intercept_`."""
-        coef = coefficients.T * self.design.scale
-        return coef, self._level - coef @ self.design.means
+from ..regularizers.base import penalty_of
+from ._base import LinearModel
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
+    C: Any
+    linear_solver: str
+    n_threads: int | None
     tol: float
     max_iter: int
 
     def _data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, np.ndarray]:
-        X, y = self._validated(X, y, y_numeric=True, multi_output=True)
-        return X, _checks.numeric("y", y), sample_weights(sample_weight, X.shape[0])
+        if y is not None and not _foreign.is_dask(y):
+            y = _foreign.native("y", y)
+        X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True, multi_output=True)
+        return X, _checks.numeric("y", y), weights
 
-    def _finish(
-        self, regression: Regression, problem: Problem, alpha: float, refit: bool, **options: Any
-    ) -> Self:
-        lams = [alpha * regression.total]
-        options.update(tol=self.tol, max_iter=self.max_iter, warn=False)
-        result = next(problem._results(self._regularizer(), lams, **options))
-        if not result.converged:
-            warn_unconverged(f"the fit ended with residual {result.residual:.1e} > tol")
-        self.coef_, self.intercept_ = regression.in_units(
-            regression.coefficients(problem, result, refit)
-        )
-        self.x_ = regression.in_units(result.x)[0]
-        self.w_ = regression.in_units(result.w)[0] if regression.C is None else result.w.T
-        self.kappa_, self.n_iter_ = problem.kappa / regression.total, max(result.n_iter, 1)
-        return self
+    def _problem_options(self) -> dict[str, Any]:
+        names = "C", "fit_intercept", "linear_solver", "n_threads"
+        return {name: getattr(self, name) for name in names}
+
+    def _can_refit(self) -> bool:
+        """A ridge selects nothing, so a refit would only undo alpha."""
+        return not penalty_of("regularizer", self._regularizer()).only_shrinks
+
+    def _fit_at(
+        self, data: Any, alpha: float, kappa: float | None, refit: bool, **options: Any
+    ) -> None:
+        X, y, weights = data
+        (X, scale), total = self._scaled(X, weights), float(weights.sum())
+        kappa = None if kappa is None else _checks.number("kappa", kappa, strict=True) * total
+        problem = Problem(X, y, kappa=kappa, sample_weight=weights, **self._problem_options())
+        options.update(lam=alpha * total, tol=self.tol, max_iter=self.max_iter)
+        result = problem.solve(self._regularizer(), **options)
+        coefficients = result.w if self.C is None else result.x
+        if refit and self._can_refit():
+            with suppress(Undefined):
+                coefficients = problem.refit(result)
+        self.coef_, self.x_ = coefficients.T * scale, result.x.T * scale
+        self.w_ = result.w.T * scale if self.C is None else result.w.T
+        self.intercept_ = np.zeros(y.shape[1:]) + problem.intercept(coefficients)
+        self.kappa_, self.n_iter_ = problem.kappa / total, max(result.n_iter, 1)
 
     def predict(self, X: Any) -> np.ndarray:
         """``X @ coef_.T + intercept_``."""
@@ -99,13 +81,16 @@ class SR3Regressor(Regressor):
         Scale the columns to unit variance for the fit; R and C then act on that scale.
     refit : bool
         Make `coef_` the least-squares fit on the support of w, of least norm if it is not unique.
-        Otherwise, and where a refit means nothing, `coef_` is w, or x if C is given.
+        Otherwise `coef_` is w, or x if C is given. So it is where a refit means nothing: for a
+        ridge, which selects nothing, for a rank, and for a set that the fit would leave.
     method, linear_solver, tol, max_iter, n_threads
         As for `sr3nb.solve`.
 
     Attributes
     ----------
     coef_ : ndarray, shape (n_features,) or (n_targets, n_features)
+        A y of shape (n_samples, 1) counts as one of several targets, so it gives the second shape,
+        and predictions of its own shape. Lasso flattens both.
     intercept_ : float or ndarray
     x_, w_ : ndarray
         The solver's pair, laid out as `coef_`. They are in X's units, but for w with a C.
@@ -136,10 +121,8 @@ class SR3Regressor(Regressor):
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to dense or sparse X, and one target or several."""
-        alpha = _checks.number("alpha", self.alpha)
-        regression = Regression(self, *self._data(X, y, sample_weight))
-        kappa = regression.usual_kappa if self.kappa is None else self.kappa
-        problem = regression.problem(_checks.number("kappa", kappa, strict=True))
-        return self._finish(
-            regression, problem, alpha, _checks.flag("refit", self.refit), method=self.method
-        )
+        alpha, refit = _checks.number("alpha", self.alpha), _checks.flag("refit", self.refit)
+        with _warnings.given_as(ConvergenceWarning):
+            data = self._data(X, y, sample_weight)
+            self._fit_at(data, alpha, self.kappa, refit, method=self.method)
+        return self

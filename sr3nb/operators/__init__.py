@@ -3,7 +3,7 @@
 Multiples of them, and products with a `Convolution`, keep their structure.
 """
 
-from ._public import Convolution, Differences, Mask, PairwiseDifferences, TightFrame
+from ._structured import Convolution, Differences, Mask, PairwiseDifferences, TightFrame
 
 __all__ = ["Convolution", "Differences", "Mask", "PairwiseDifferences", "TightFrame"]
 

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import splu, spsolve
 
 import sr3nb
+from sr3nb._host import resources
 from sr3nb._kernels import fill
 from sr3nb._linear import forecast, sparse
 
@@ -43,7 +44,9 @@ def assert_solves_h(problem, A, b, C):
     expected = spsolve(H, rhs)
     assert_allclose(problem.x_of(w), expected, atol=1e-9)
     # Refinement would hide a wrong factor, so look at the factor itself too.
-    assert_allclose(problem._system.solver.inverse_of_h.apply(rhs[None])[0], expected, atol=1e-7)
+    assert_allclose(
+        problem._task.system.solver.inverse_of_h.apply(rhs[None])[0], expected, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("phase", [1, 1 + 2j])
@@ -94,7 +97,7 @@ def test_counts_of_fill_are_exact_when_every_row_is_sampled():
 @pytest.mark.slow
 @pytest.mark.parametrize("cause", ["dense row", "no separators", "dense"])
 def test_a_factor_that_cannot_fit_is_refused(cause, monkeypatch):
-    monkeypatch.setattr(forecast, "memory_limit", lambda: 1e6 if cause == "dense" else 4e9)
+    monkeypatch.setattr(resources, "memory_limit", lambda: 1e6 if cause == "dense" else 4e9)
     A = {
         "dense row": lambda: sp.vstack([sp.eye_array(200_000), np.ones((1, 200_000))]),
         "no separators": lambda: random_rows(150_000, 100_000, 4),

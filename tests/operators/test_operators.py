@@ -43,7 +43,7 @@ def test_the_adjoint_is_the_conjugate_transpose(operator):
     assert_allclose(entries(operator.H), M.conj().T, atol=1e-12)
     assert_allclose(operator.rmatvec(y), M.conj().T @ y, atol=1e-12)
     assert_allclose(entries(pickle.loads(pickle.dumps(operator))), M)
-    assert_allclose(operator._map.squares, (abs(M) ** 2).sum(axis=0))
+    assert_allclose(operator._map.norms.squares, (abs(M) ** 2).sum(axis=0))
 
 
 @given(shapes, st.booleans())
@@ -104,7 +104,7 @@ def test_structure_is_seen_and_changes_no_answer(A, C, solver):
     if solver != "cg":
         H = dense_a.conj().T @ dense_a + 0.7 * dense_c.conj().T @ dense_c
         x = np.cos(np.arange(30))[None].astype(H.dtype)
-        assert_allclose(problem._system.solver.inverse_of_h.apply(x @ H.T), x, atol=1e-9)
+        assert_allclose(problem._task.system.solver.inverse_of_h.apply(x @ H.T), x, atol=1e-9)
 
 
 @pytest.mark.parametrize("kernel", [None, KERNEL])

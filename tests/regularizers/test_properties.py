@@ -128,7 +128,7 @@ def test_convex_prox_is_firmly_nonexpansive(R, y, z, alpha):
     assert step @ step <= step @ (y - z) + 1e-12
 
 
-@pytest.mark.parametrize("R", [R for R in REGULARIZERS if R._is_constraint], ids=name_of)
+@pytest.mark.parametrize("R", [R for R in REGULARIZERS if R._penalty.is_constraint], ids=name_of)
 @given(pairs)
 def test_projection_is_idempotent(R, z):
     once = R.prox(z, 1.0)

@@ -1,1 +1,1 @@
-"""A and C as the solver sees them, whatever form the user gave."""
+"""Pickles of operators name this place."""

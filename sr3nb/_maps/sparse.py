@@ -2,19 +2,20 @@
 
 import itertools
 from collections.abc import Callable
-from functools import cached_property, reduce
+from functools import partial, reduce
 from operator import iadd
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ... import _checks
-from ..._host.threads import interruptible, spread
-from ..._kernels import sparse as kernels
-from .base import CSR, Map, Matrix, frozen
-
-_ENTRIES_PER_THREAD = 200_000  # with fewer, waking a thread costs more than it saves
+from .. import _checks, _routes
+from .._host.threads import interruptible, spread
+from .._kernels import sparse as kernels
+from .._lazy import lazy
+from .base import Stored, Structure, diagonal_structure
+from .compiled import CSR, Matrix, frozen
+from .norms import Norms, spread_of
 
 
 def _in_range(name: str, indices: np.ndarray, length: int) -> None:
@@ -51,7 +52,7 @@ def to_csr(name: str, matrix: Any, check_all: bool = False) -> Any:
     return matrix.tocsr()
 
 
-class SparseMap(Map):
+class SparseMap(Stored):
     is_sparse = True
 
     def __init__(self, name: str, matrix: Any, threads: int) -> None:
@@ -62,9 +63,10 @@ class SparseMap(Map):
             csr = sp.csr_array(copy, shape=self.shape)
             csr.sum_duplicates()
             self._adopt(name, csr)
-        _checks.squares(name, self.squared_norm, self._values)
+        _checks.squares(name, self.norms.total, self._values)
         self.is_complex = self._values.dtype.kind == "c"
-        self.cost = (0.7 * self._values.size + 2 * self.shape[0]) * (1 + self.is_complex)
+        reading = _routes.SPARSE_ENTRY * self._values.size + _routes.SPARSE_ROW * self.shape[0]
+        self.cost = reading * (1 + self.is_complex)
 
     def _adopt(self, name: str, csr: Any) -> bool:
         """Share the arrays of `csr`, and tell whether its rows are sorted, without duplicates."""
@@ -73,8 +75,9 @@ class SparseMap(Map):
         narrow = indices.view(np.uint32) if indices.dtype == np.int32 else indices.astype(np.uint32)
         self._indptr, self._indices = frozen(csr.indptr.astype(np.uint64)), frozen(narrow)
         self._values = frozen(_checks.numeric(name, csr.data[:stored]))
-        count = max(1, min(self.threads, stored // _ENTRIES_PER_THREAD))
-        cuts = np.searchsorted(csr.indptr, (np.arange(count) * stored // count).astype(np.int64))
+        count = max(1, min(self.threads, stored // _routes.SPARSE_ENTRIES_PER_THREAD))
+        shares = [stored * part // count for part in range(count)]  # Python's, so never overflowing
+        cuts = np.searchsorted(csr.indptr, np.array(shares, csr.indptr.dtype))
         edges = [*cuts.tolist(), self.shape[0]]
         self._parts = [(self._indptr[a : b + 1], a) for a, b in itertools.pairwise(edges)]
 
@@ -85,8 +88,10 @@ class SparseMap(Map):
         totals, in_range, increasing, ones = zip(*spread(survey, self._parts), strict=True)
         if not all(in_range):
             raise ValueError(f"{name} has sparse indices out of range for its shape")
-        self._sums, squares = reduce(iadd, totals).T
-        self._squares = squares.real.copy()
+        (sums, squares), m = reduce(iadd, totals).T, self.shape[0]
+        self.norms = Norms(
+            squares.real.copy(), sums.conj() / m**0.5, m, partial(spread_of, csr, None)
+        )
         self._data = self._values[:0] if all(ones) else self._values
         return all(increasing)
 
@@ -120,32 +125,18 @@ class SparseMap(Map):
         )
         return reduce(iadd, (part[0] for part in parts)), sum(part[1] for part in parts)
 
-    @cached_property
+    @lazy
     def _packed(self) -> tuple[np.ndarray, tuple[int, ...]]:
         """The indices in as few bytes as will do, and a model row if all rows are alike."""
-        if self._indices.size < _ENTRIES_PER_THREAD:
+        if self._indices.size < _routes.PACK_FROM_ENTRIES:
             return self._indices, ()
         indices = self._indices
-        if self.shape[1] <= 2**16:
+        if self.shape[1] <= _routes.PACK_UP_TO_COLUMNS:
             indices = frozen(indices.astype(np.uint16))
         width = int(self._indptr[1])
-        alike = self._data.size == 0 and width <= 32 and (np.diff(self._indptr) == width).all()
+        alike = self._data.size == 0 and width <= _routes.UNROLL_UP_TO_WIDTH
+        alike = alike and bool((np.diff(self._indptr) == width).all())
         return indices, (0,) * width if alike else ()
-
-    @property
-    def squares(self) -> np.ndarray:
-        return self._squares
-
-    @cached_property
-    def _sample(self) -> Any:
-        """About 200 evenly spaced rows."""
-        return self.matrix[:: 1 + self.shape[0] // 200]
-
-    def _means(self) -> np.ndarray:
-        return self._sums.conj() / self.shape[0] ** 0.5
-
-    def columns(self, chosen: np.ndarray) -> "SparseMap":
-        return SparseMap("A", self.matrix[:, chosen], self.threads)
 
     def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
         indices, values, d = self._indices, self._values, self.shape[1]
@@ -154,7 +145,7 @@ class SparseMap(Map):
             lambda rows, start: kernels.weighted_squares(rows, indices, values, weights[start:], d)
         )
 
-    @cached_property
+    @lazy
     def matrix(self) -> Any:
         narrow = max(*self.shape, self._values.size) < 2**31
         indices = self._indices.view(np.int32) if narrow else self._indices.astype(np.int64)
@@ -163,24 +154,27 @@ class SparseMap(Map):
         csr.has_canonical_format = True
         return csr
 
-    @cached_property
+    @lazy
     def record(self) -> Matrix | None:
         if self.is_complex:
             return None
         return Matrix(CSR, *self.shape, indptr=self._indptr, indices=self._indices, data=self._data)
 
-    @cached_property
-    def has_diagonal_gram(self) -> bool:
-        return bool(np.diff(self._indptr).max() <= 1)
+    @lazy
+    def structure(self) -> Structure:
+        if self._values.size <= self.shape[0] and np.diff(self._indptr).max() <= 1:
+            return diagonal_structure(self.norms.squares)
+        return Structure()
 
-    @cached_property
-    def dense_gram_cost(self) -> float:
+    @lazy
+    def gram_cost(self) -> float:
         lengths = np.diff(self._indptr).astype(float)
-        return float(np.einsum("i,i", lengths, lengths)) + 4.0 * self.shape[1] ** 2
+        return float(np.einsum("i,i", lengths, lengths)) + super().gram_cost
 
-    def dense_gram(self) -> np.ndarray:
-        everything = np.arange(self.shape[1])
-        return interruptible(lambda: self._gram_block(everything), self.dense_gram_cost)
+    def dense_gram(self, columns: np.ndarray | None = None) -> np.ndarray:
+        if columns is not None:
+            return self._gram_block(columns)
+        return interruptible(lambda: self._gram_block(np.arange(self.shape[1])), self.gram_cost)
 
     def _gram_block(self, columns: np.ndarray) -> np.ndarray:
         size = columns.size
@@ -190,24 +184,7 @@ class SparseMap(Map):
         def task(rows: np.ndarray, _: int) -> np.ndarray:
             return kernels.gram_block(rows, self._indices, self._values, slots, size)
 
-        block = self._sum(task) if size <= 2000 else task(self._indptr, 0)  # one copy if large
+        threaded = size <= _routes.THREADED_GRAM_UP_TO_COLUMNS
+        block = self._sum(task) if threaded else task(self._indptr, 0)
         kernels.mirror(block)
         return block
-
-    def heavy_block(self, light: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-        # Columns that dwarf the relaxation term nearly cancel each other in one-hot designs,
-        # which a diagonal cannot see. The size keeps a solve with the block well below a product.
-        columns = np.flatnonzero(self._squares > light)
-        size = min(int(0.4 * np.sqrt(self._values.size)), 1500)
-        if min(columns.size, size) < 2:
-            return None
-        columns = columns[np.argsort(-self._squares[columns], kind="stable")[:size]]
-        # Forming the block should take no more than a few products; a sample of rows foretells.
-        sample = self._sample
-        while columns.size > 1:
-            per_row = np.diff(sample[:, columns].indptr).astype(float)
-            if (per_row**2).sum() <= 12 * max(sample.nnz, 1):
-                columns = np.sort(columns)
-                return columns, self._gram_block(columns)
-            columns = columns[: columns.size // 2]
-        return None

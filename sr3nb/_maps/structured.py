@@ -1,24 +1,27 @@
 """Maps whose Gram matrices have a form that `Problem` can invert directly."""
 
 import math
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from ..._kernels import stencils
+from .. import _routes
+from .._kernels import stencils
+from .._lazy import lazy
 from . import transforms
-from .base import Map, Spectrum
+from .base import Map, Spectrum, Stored, Structure
+from .norms import Norms
 
 
-class DifferenceMap(Map):
+class DifferenceMap(Stored):
     """Forward differences, one axis after another.
 
     `padded` gives each axis one entry for each point, so that a point's gradient is easy to find.
     """
 
-    is_complex, is_sparse, offset = False, True, None
+    is_complex, is_sparse = False, True
 
     def __init__(
         self, grid: tuple[int, ...], axes: tuple[int, ...], periodic: bool, padded: bool = False
@@ -49,14 +52,14 @@ class DifferenceMap(Map):
                 )
         return out
 
-    @cached_property
-    def squares(self) -> np.ndarray:
-        return self.weighted_squares(np.ones(self.shape[0]))
+    @lazy
+    def norms(self) -> Norms:
+        return Norms(self.weighted_squares(np.ones(self.shape[0])))
 
     def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
         return self._adjoint(np.ascontiguousarray(weights)[None], 1.0)[0]
 
-    @cached_property
+    @lazy
     def matrix(self) -> Any:
         blocks = []
         for _, (outer, length, inner), (_, kept, _) in self._blocks:
@@ -68,27 +71,21 @@ class DifferenceMap(Map):
             )
         return sp.csr_array(sp.vstack(blocks, format="csr")).sorted_indices()
 
-    @property
-    def dense_gram_cost(self) -> float:
-        return 4.0 * self.shape[1] ** 2
-
-    def dense_gram(self) -> np.ndarray:
-        return (self.matrix.T @ self.matrix).toarray()
-
-    @cached_property
-    def spectrum(self) -> Spectrum:
+    @lazy
+    def structure(self) -> Structure:
         values = np.zeros(self._grid)
         for axis in self._axes:
             length = self._grid[axis]
             angles = np.pi * np.arange(length) / (length if self._periodic else 2 * length)
             values += (4 * np.sin(angles) ** 2).reshape(-1, *[1] * (values.ndim - axis - 1))
-        return Spectrum("fourier" if self._periodic else "cosine", values)
+        return Structure(spectrum=Spectrum("fourier" if self._periodic else "cosine", values))
 
 
 def _autocorrelations(kernel: np.ndarray) -> list[np.ndarray] | None:
     """For a small real kernel that is an outer product: each factor's, from lag 0 on."""
     peak: Any = np.unravel_index(abs(kernel).argmax(), kernel.shape)
-    if kernel.dtype.kind == "c" or max(kernel.shape) > 16 or kernel[peak] == 0:
+    small = max(kernel.shape) <= _routes.FILTER_UP_TO_LENGTH
+    if kernel.dtype.kind == "c" or not small or kernel[peak] == 0:
         return None
     lines = [kernel[(*peak[:i], slice(None), *peak[i + 1 :])] for i in range(kernel.ndim)]
     lines[1:] = [line / kernel[peak] for line in lines[1:]]
@@ -100,13 +97,13 @@ def _autocorrelations(kernel: np.ndarray) -> list[np.ndarray] | None:
 class ConvolutionMap(Map):
     """Periodic convolution on a grid, with the kernel's centre at index ``length // 2``."""
 
-    offset = None
-
     def __init__(self, kernel: np.ndarray, grid: tuple[int, ...]) -> None:
         padded = np.zeros(grid, kernel.dtype)
         padded[tuple(map(slice, kernel.shape))] = kernel
         padded = np.roll(padded, [-(n // 2) for n in kernel.shape], tuple(range(len(grid))))
         self._symbol, self.is_complex = transforms.fourier(padded), kernel.dtype.kind == "c"
+        self._gains = abs(self._symbol) ** 2
+        self.structure = Structure(spectrum=Spectrum("fourier", self._gains))
         self._filters = _autocorrelations(kernel)
         self.shape = (padded.size, padded.size)
         self.cost = 3.0 * padded.size if self._filters else transforms.cost(padded.size)
@@ -119,7 +116,7 @@ class ConvolutionMap(Map):
 
     def _gram(self, x: np.ndarray) -> np.ndarray:
         if self._filters is None:
-            return transforms.multiply("fourier", self.spectrum.values, x)
+            return transforms.multiply("fourier", self._gains, x)
         grid, out = self._symbol.shape, x
         for axis, taps in enumerate(self._filters):
             out = stencils.filter_axis(
@@ -127,23 +124,23 @@ class ConvolutionMap(Map):
             )
         return out.reshape(x.shape)
 
-    @cached_property
-    def spectrum(self) -> Spectrum:
-        return Spectrum("fourier", abs(self._symbol) ** 2)
-
-    @cached_property
-    def squares(self) -> np.ndarray:
-        return np.full(self.shape[1], self.spectrum.values.mean())
+    @lazy
+    def norms(self) -> Norms:
+        return Norms(np.full(self.shape[1], self._gains.mean()), weighable=False)
 
 
 class Declared(Map):
     """`factor` times another map, with what is known of the Gram matrix of the product."""
 
-    offset = None
-
     def __init__(self, inner: Map, factor: complex, spectrum: Spectrum | None) -> None:
-        self._inner, self._factor, self._spectrum = inner, factor, spectrum
-        self.shape, self.cost = inner.shape, inner.cost
+        self._inner, self._factor = inner, factor
+        self.shape, self.cost, self.precision = inner.shape, inner.cost, inner.precision
+        diagonal = inner.structure.diagonal_gram or (
+            spectrum is not None and spectrum.basis == "any"
+        )
+        self.structure = inner.structure._replace(
+            identity=False, diagonal_gram=diagonal, spectrum=spectrum, fused_tasks=0
+        )
         self.is_complex = inner.is_complex or isinstance(factor, complex)
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
@@ -152,22 +149,16 @@ class Declared(Map):
     def _adjoint(self, y: np.ndarray) -> np.ndarray:
         return self._factor.conjugate() * self._inner.adjoint(y)
 
-    @property
-    def spectrum(self) -> Spectrum | None:
-        return self._spectrum
-
-    @property
-    def has_diagonal_gram(self) -> bool:
-        uniform = self._spectrum is not None and self._spectrum.basis == "any"
-        return uniform or self._inner.has_diagonal_gram
-
-    @cached_property
-    def squares(self) -> np.ndarray:
-        if self._spectrum is None or self._spectrum.basis == "cosine":
-            return abs(self._factor) ** 2 * self._inner.squares
-        return np.full(self.shape[1], self._spectrum.values.mean())
+    @lazy
+    def norms(self) -> Norms:
+        spectrum = self.structure.spectrum
+        if spectrum is None or spectrum.basis == "cosine":
+            squares = abs(self._factor) ** 2 * self._inner.norms.squares
+        else:
+            squares = np.full(self.shape[1], spectrum.values.mean())
+        return Norms(squares, weighable=self._inner.stored is not None)
 
     def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
-        if self._inner.matrix is None:
+        if not self.norms.weighable:
             return super().weighted_squares(weights)
         return abs(self._factor) ** 2 * self._inner.weighted_squares(weights)

@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from . import _checks
-from .result import Path, Result
+from .._warnings import warn
+from ..result import Path, Result
 
-CRITERIA = ("ebic", "bic", "aic")
-Misfit = Callable[[Result], np.ndarray]
+NAMES = ("ebic", "bic", "aic")
+Misfit = Callable[[Result], float]  # the sum of the squared residuals of a result's refit
 
 
 def _sparsest_first(path: Path) -> list[Result]:
@@ -24,7 +24,7 @@ def _fits(path: Path, misfit: Misfit, most: float) -> Iterator[tuple[Result, int
         if last is not None and count > most:
             return
         if last is None or (result.support != last).any():
-            yield result, count, float((abs(misfit(result)) ** 2).sum())
+            yield result, count, misfit(result)
         last = result.support
 
 
@@ -32,18 +32,18 @@ def by_count(path: Path, wanted: int) -> Result:
     return min(_sparsest_first(path), key=lambda result: abs(np.count_nonzero(result.w) - wanted))
 
 
-def by_noise(path: Path, misfit: Misfit, size: int, noise: float) -> Result:
+def by_noise(path: Path, misfit: Misfit, size: float, noise: float) -> Result:
     fits = []
     for result, count, squares in _fits(path, misfit, math.inf):
         freedom = max(size - count, 1)
         if squares <= noise**2 * (freedom + 3 * math.sqrt(2 * freedom)):  # chi-squared, 3 sd up
             return result
         fits.append((squares, result))
-    _checks.warn("no point of the path fits to within the noise; use smaller lams, or check noise")
+    warn("no point of the path fits to within the noise; use smaller lams, or check noise")
     return min(fits, key=lambda fit: fit[0])[1]
 
 
-def by_criterion(path: Path, misfit: Misfit, size: int, name: str) -> Result:
+def by_criterion(path: Path, misfit: Misfit, size: float, name: str) -> Result:
     """Supports above half the data are left out: as they near an exact fit, any criterion falls."""
     fits = list(_fits(path, misfit, size / 2))
     rounding = 1e-24 * fits[0][2] + 1e-300

@@ -8,13 +8,23 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from ._maps.base import Spectrum
-from ._maps.convert import Structured, as_map
-from ._maps.sparse import SparseMap
-from ._maps.structured import ConvolutionMap, Declared, DifferenceMap
+from .._maps.base import Map, Spectrum, Structure
+from .._maps.convert import Structured, as_map
+from .._maps.sparse import SparseMap
+from .._maps.structured import ConvolutionMap, Declared, DifferenceMap
+from ._maps.convert import remake
 
 
-class Differences(Structured):
+class _Operator(Structured):
+    def _hold(self, inner: Map, **arguments: Any) -> None:
+        super().__init__(inner)
+        self._arguments = arguments
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return remake, (type(self), self._arguments)
+
+
+class Differences(_Operator):
     """Forward differences of an array that is flattened in C order.
 
     The output holds ``numpy.diff(x, axis=axis).ravel()`` for one axis after another.
@@ -53,7 +63,7 @@ class Differences(Structured):
         )
 
 
-class Convolution(Structured):
+class Convolution(_Operator):
     """Periodic convolution of an array that is flattened in C order.
 
     It equals ``scipy.ndimage.convolve(x, kernel, mode="wrap")``, and is centred in the same way.
@@ -70,27 +80,18 @@ class Convolution(Structured):
         self._hold(ConvolutionMap(weights, grid), kernel=weights.copy(), shape=grid)
 
 
-def check_mask(observed: ArrayLike) -> np.ndarray:
-    mask = np.asarray(observed)
-    if mask.dtype != bool and not (mask.dtype.kind in "iuf" and np.isin(mask, (0, 1)).all()):
-        raise TypeError(f"observed must be a boolean mask, got {mask.dtype} with other values")
-    if not mask.any():
-        raise ValueError("observed has no True entry: nothing is observed")
-    return mask.astype(bool)
-
-
-class Mask(Structured):
+class Mask(_Operator):
     """Picks the entries of a flattened array where the boolean array `observed` is true."""
 
     def __init__(self, observed: ArrayLike) -> None:
-        mask = check_mask(observed)
+        mask = _checks.mask("observed", observed)
         columns = np.flatnonzero(mask)
         parts = (np.ones(columns.size), columns, np.arange(columns.size + 1))
         matrix = sp.csr_array(parts, shape=(columns.size, mask.size))
         self._hold(SparseMap("observed", matrix, 1), observed=mask)
 
 
-class PairwiseDifferences(Structured):
+class PairwiseDifferences(_Operator):
     """``x_i - x_j`` for the pairs i < j, in the order of ``numpy.triu_indices(n_tasks, 1)``.
 
     x holds the tasks' vectors, each of length `width`, one after another.
@@ -102,11 +103,11 @@ class PairwiseDifferences(Structured):
         first, second = np.triu_indices(n_tasks, 1)
         matrix = sp.kron(tasks[first] - tasks[second], sp.eye_array(width), format="csr")
         inner = SparseMap("C", matrix, 1)
-        inner.fused_tasks = n_tasks
+        inner.structure = Structure(fused_tasks=n_tasks)
         self._hold(inner, n_tasks=n_tasks, width=width)
 
 
-class TightFrame(Structured):
+class TightFrame(_Operator):
     """Declares that ``C^H C`` is a multiple of the identity, which is tested and measured.
 
     `C` is the analysis operator, of shape (n, d), in any form that `Problem` takes.

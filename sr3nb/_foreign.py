@@ -1,0 +1,139 @@
+"""Other libraries' containers, as NumPy arrays or SciPy matrices. None of them is imported."""
+
+import numbers
+import sys
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ._warnings import warn
+
+
+def _is(value: Any, module: str, *names: str) -> bool:
+    """Whether `value` is of one of a module's classes. It cannot be unless that is imported."""
+    loaded = sys.modules.get(module)
+    return any(isinstance(value, getattr(loaded, name, ())) for name in names)
+
+
+def is_dask(value: Any) -> bool:
+    return _is(value, "dask.array", "Array") or _is(value, "dask.dataframe", "DataFrame", "Series")
+
+
+def is_frame(value: Any) -> bool:
+    return _is(value, "pandas", "DataFrame")
+
+
+def dask_array(value: Any) -> Any:
+    """A Dask array or frame as a Dask array, whose blocks are frames if it was a frame."""
+    if _is(value, "dask.array", "Array"):
+        return value
+    lengths = tuple(map(int, value.map_partitions(len).compute()))
+    array = sys.modules.get("dask.array") or __import__("dask.array").array
+    width = value.shape[1:]
+    blocks = [
+        array.from_delayed(part, (length, *width), dtype=float)
+        for part, length in zip(value.to_delayed(), lengths, strict=True)
+    ]
+    return array.concatenate(blocks)
+
+
+def gathered(name: str, value: Any, *, expected: bool = False) -> Any:
+    """`value` in memory. Unless that is `expected` of this argument, the user is told."""
+    if not is_dask(value):
+        return value
+    if not expected:
+        warn(
+            f"{name} is a Dask collection, and is gathered into this process's memory; pass "
+            f"{name}.compute() to say so. Only A in sr3nb.Problem and sr3nb.solve stays in blocks",
+            UserWarning,
+        )
+    return value.compute()
+
+
+def from_objects(name: str, entries: np.ndarray) -> np.ndarray:
+    """An array of Python objects as numbers, with NaN for None and for pandas' NA."""
+    absent = getattr(sys.modules.get("pandas"), "NA", None)
+    flat = [np.nan if entry is None or entry is absent else entry for entry in entries.flat]
+    for entry in flat:
+        if not isinstance(entry, numbers.Number | np.bool_):
+            raise TypeError(f"{name} must hold numbers, but has the entry {entry!r}")
+    values = np.array(flat, complex).reshape(entries.shape)
+    return values if values.imag.any() else values.real.copy()
+
+
+def _column(name: str, column: Any) -> np.ndarray:
+    """A pandas column of any numeric type, with NaN where it has no value."""
+    if column.dtype.kind in "biufc":
+        return column.to_numpy(complex if column.dtype.kind == "c" else float, na_value=np.nan)
+    return from_objects(name, column.to_numpy(object))
+
+
+def _is_sparse_column(dtype: Any) -> bool:
+    return _is(dtype, "pandas", "SparseDtype") and dtype.kind in "biufc"
+
+
+def _nonzeros(name: str, column: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The rows and values of a column's nonzeros. A missing value is not a zero."""
+    if _is_sparse_column(column.dtype):
+        fill = from_objects(name, np.array([column.dtype.fill_value], object))
+        if not fill.any():
+            return column.array.sp_index.indices, column.array.sp_values
+    values = _column(name, column)
+    rows = np.flatnonzero(values)
+    return rows, values[rows]
+
+
+def _frame(name: str, frame: Any) -> Any:
+    dtypes = list(frame.dtypes)
+    if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
+        return frame.to_numpy(float)
+    columns = ((f"{name} (column {label!r})", column) for label, column in frame.items())
+    if not any(map(_is_sparse_column, dtypes)):
+        return np.column_stack([_column(*labelled) for labelled in columns])
+    return _by_columns([_nonzeros(*labelled) for labelled in columns], frame.shape)
+
+
+def _by_columns(columns: list[tuple[np.ndarray, np.ndarray]], shape: tuple[int, int]) -> Any:
+    rows, values = zip(*columns, strict=True)
+    starts = np.cumsum([0, *map(len, rows)], dtype=np.int64)
+    data = np.concatenate([np.empty(0), *values])
+    return sp.csc_array((data, np.concatenate(rows), starts), shape=shape)
+
+
+def _fills_with_nan(name: str, dtype: Any) -> bool:
+    if not _is_sparse_column(dtype):
+        return False
+    return bool(np.isnan(from_objects(name, np.array([dtype.fill_value], object))).all())
+
+
+def native(name: str, value: Any) -> Any:
+    """A pandas or pydata/sparse container as an array, or as a SciPy matrix if it is sparse."""
+    if is_frame(value):
+        return _frame(name, value)
+    if _is(value, "pandas", "Series", "Index") or _is(
+        value, "pandas.api.extensions", "ExtensionArray"
+    ):
+        return _column(name, value)
+    if _is(value, "sparse", "SparseArray"):
+        if value.ndim != 2 or value.fill_value != 0:
+            return value.todense()
+        entries = value.asformat("coo")
+        return sp.coo_array((entries.data, tuple(entries.coords)), shape=value.shape)
+    return value
+
+
+def stored_entries(name: str, value: Any) -> Any:
+    """For data with missing entries: a SciPy matrix of the entries that `value` stores.
+
+    That is for what leaves out NaN, and for pydata's arrays, which leave out what SciPy's do. In a
+    frame, a zero is a value however it is stored; it is returned as a dense array.
+    """
+    if _is(value, "sparse", "SparseArray") and value.ndim == 2:
+        if value.fill_value == 0 or np.isnan(value.fill_value):
+            entries = value.asformat("coo")
+            return sp.coo_array((entries.data, tuple(entries.coords)), shape=value.shape)
+    elif is_frame(value) and value.size and all(_fills_with_nan(name, t) for t in value.dtypes):
+        arrays = (column.array for _, column in value.items())
+        return _by_columns([(a.sp_index.indices, a.sp_values) for a in arrays], value.shape)
+    return value

@@ -1,0 +1,129 @@
+"""Rounds of Dask tasks over the row blocks of an array.
+
+Everything goes through task graphs, never through scattered data, so the scheduler can compute
+again whatever a lost worker held. The graphs are written out, in time linear in the blocks:
+`dask.delayed` would merge the whole array's graph into each task.
+"""
+
+import itertools
+import uuid
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _checks
+from .derived import from_matrix
+
+_FAN_IN = 4  # partial results that one task combines
+
+
+class _Block:
+    """A row block as a `Map`, with its size made known so that the scheduler leaves it in place."""
+
+    def __init__(self, name: str, *pieces: Any) -> None:
+        parts = [_checks.matrix(name, piece) for piece in pieces]
+        if any(map(sp.issparse, parts)):
+            joined = parts[0] if len(parts) == 1 else sp.hstack([*map(sp.csr_array, parts)])
+            self._bytes = 12 * joined.nnz
+        else:
+            joined = parts[0] if len(parts) == 1 else np.hstack(parts)
+            self._bytes = joined.nbytes
+        self.map = from_matrix(name, joined, 1)
+
+    def __sizeof__(self) -> int:
+        return int(self._bytes)
+
+
+def _on_block(task: Callable[..., Any], block: _Block, *arguments: Any) -> Any:
+    return task(block.map, *arguments)
+
+
+def _new_name(job: str) -> str:
+    return f"sr3nb-{job}-{uuid.uuid4().hex}"
+
+
+class PerBlock:
+    """One value for each block, from tasks that may use the keys of the `sources`.
+
+    With `keep`, the values are computed once for each scheduler that is used. Values kept under
+    another scheduler would be sent along with every round, or be gone with their client.
+    """
+
+    def __init__(self, tasks: Sequence[Any], sources: Sequence[Any], keep: bool) -> None:
+        from dask.array import Array
+        from dask.highlevelgraph import HighLevelGraph
+
+        name = _new_name("blocks")
+        layer: dict[Any, Any] = {(name, i): task for i, task in enumerate(tasks)}
+        graph = HighLevelGraph.from_collections(name, layer, list(sources))
+        self._lazy = Array(graph, name, ((1,) * len(tasks),), meta=np.empty(0, object))
+        self._keep = keep
+        self._kept: tuple[Any, Any] | None = None
+
+    def collection(self) -> Any:
+        from dask.base import get_scheduler
+
+        if not self._keep:
+            return self._lazy
+        client, kept = getattr(get_scheduler(), "__self__", None), self._kept
+        if kept is None or kept[0] is not client:
+            self._kept = kept = client, self._lazy.persist(optimize_graph=False)
+        return kept[1]
+
+
+class RowBlocks:
+    """With `keep`, the checked blocks stay in the workers' memory; else each round reads them."""
+
+    def __init__(self, name: str, array: Any, keep: bool) -> None:
+        self.shape, self.is_complex, self.are_kept = array.shape, array.dtype.kind == "c", keep
+        edges = itertools.pairwise([0, *itertools.accumulate(map(int, array.chunks[0]))])
+        self._rows, tasks = [], []
+        for (start, stop), keys in zip(edges, array.__dask_keys__(), strict=True):
+            if stop > start:
+                self._rows.append(slice(start, stop))
+                tasks.append((partial(_Block, f"{name} (rows {start} to {stop - 1})"), *keys))
+        self._blocks = PerBlock(tasks, [array], keep)
+
+    def _split(self, vectors: np.ndarray, keep: bool) -> PerBlock:
+        pieces = (np.array(vectors[:, rows], order="C") for rows in self._rows)
+        return PerBlock([(np.asarray, piece) for piece in pieces], [], keep)
+
+    def sent(self, vectors: np.ndarray) -> PerBlock:
+        """Each block's part of these vectors of rows, for one round."""
+        return self._split(vectors, False)
+
+    def kept(self, vectors: np.ndarray) -> PerBlock:
+        """The same for many rounds: they travel once."""
+        return self._split(vectors, True)
+
+    def reduce(
+        self,
+        task: Callable[..., Any],
+        combine: Callable[..., Any],
+        shared: np.ndarray | None,
+        by_rows: Sequence[PerBlock],
+    ) -> Any:
+        """`combine` of ``task(block, shared, *its parts of by_rows)`` over the blocks, in order."""
+        import dask
+        from dask.delayed import Delayed
+        from dask.highlevelgraph import HighLevelGraph
+
+        name, call = _new_name("round"), partial(_on_block, task)
+        sources = [each.collection() for each in (self._blocks, *by_rows)]
+        layer: dict[Any, Any] = {} if shared is None else {f"{name}-x": (np.asarray, shared)}
+        common, keys = list(layer), []
+        for i in range(len(self._rows)):
+            block, *own = ((source.name, i) for source in sources)
+            keys.append((name, len(layer)))
+            layer[keys[-1]] = (call, block, *common, *own)
+        while len(keys) > _FAN_IN:
+            groups, keys = [keys[i : i + _FAN_IN] for i in range(0, len(keys), _FAN_IN)], []
+            for group in groups:
+                keys.append((name, len(layer)))
+                layer[keys[-1]] = (combine, *group)
+        graph = HighLevelGraph.from_collections(name, layer, sources)
+        parts = [Delayed(key, graph, layer=name) for key in keys]
+        return combine(*dask.compute(*parts, optimize_graph=False))

@@ -1,0 +1,128 @@
+"""A tall least-squares problem as a short one with the same ||A x - b||, from its Gram matrix."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs, solve_triangular
+
+from .base import Map, Stored
+from .dense import DenseMap
+from .norms import Norms
+from .weighting import column_means, shifted, weighted
+
+_SOUND_PIVOT = 1e-4  # of unit columns; a Gram matrix with a lesser one has lost half its digits
+_CLOSE_FIT = 1e-6  # the share of ||b||^2 below which a misfit is not left to a subtraction
+
+
+def _triangle(gram: np.ndarray, pivot: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    """R and an order with gram[order][:, order] = R^H R; None if that needs pivoting.
+
+    With `pivot`, the directions that the matrix holds only to rounding are dropped instead.
+    NumPy goes first: SciPy has a BLAS of its own, whose threads would compete with NumPy's.
+    """
+    lengths = np.sqrt(np.maximum(gram.diagonal().real, 0))
+    scale = 1 / np.where(lengths > 0, lengths, 1)
+    unit = gram * scale * scale[:, None]
+    with suppress(np.linalg.LinAlgError):
+        L = np.linalg.cholesky(unit)
+        if L.diagonal().real.min() > _SOUND_PIVOT:
+            return L.conj().T * lengths, np.arange(len(gram))
+    if not pivot:
+        return None
+    factor, order, rank, _ = get_lapack_funcs("pstrf", [unit])(unit, tol=1e-14)
+    return np.triu(factor[:rank]) * lengths[order - 1], order - 1
+
+
+def _solve(R: np.ndarray, rows: np.ndarray, trans: str) -> np.ndarray:
+    """One target at a time, which stays clear of the threads of SciPy's BLAS."""
+    if not len(R):
+        return rows
+    return np.array([solve_triangular(R, row, trans, check_finite=False) for row in rows])
+
+
+def _with_rest(R: np.ndarray, fitted: np.ndarray, rest: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A last row of zeros carries the misfit that no x can lower."""
+    A = np.vstack([R, np.zeros(R.shape[1])])
+    return A, np.column_stack([fitted, np.sqrt(np.maximum(rest, 0))])
+
+
+def _squares(rows: np.ndarray) -> np.ndarray:
+    return np.einsum("ij,ij->i", rows.conj(), rows).real
+
+
+def compressed(A: Map, gram: np.ndarray, b: np.ndarray) -> tuple[DenseMap, np.ndarray] | None:
+    """A triangle and its targets; None if the Gram matrix is too ill-conditioned to stand for A."""
+    if (found := _triangle(gram, pivot=False)) is None:
+        return None
+    R = found[0]
+    fitted = _solve(R, A.adjoint(b), "C")
+    rest = _squares(b) - _squares(fitted)
+    if (rest < _CLOSE_FIT * _squares(b)).any():
+        misfit = b - A.forward(_solve(R, fitted, "N"))
+        correction = _solve(R, A.adjoint(misfit), "C")
+        fitted, rest = fitted + correction, _squares(misfit) - _squares(correction)
+    short, targets = _with_rest(R, fitted, rest)
+    return DenseMap("A", short, gram=gram), targets
+
+
+class Moments(NamedTuple):
+    """The weighted moments of rows of A with their targets, about their means.
+
+    Those of two sets of rows add up without cancellation (Chan, Golub and LeVeque, 1983).
+    """
+
+    weight: float
+    means: np.ndarray
+    levels: np.ndarray
+    gram: np.ndarray
+    correlation: np.ndarray
+    squares: np.ndarray
+
+    @staticmethod
+    def of(A: Stored, b: np.ndarray, weights: np.ndarray | None) -> "Moments":
+        d, weight = A.shape[1], float(A.shape[0] if weights is None else weights.sum())
+        if weight == 0:
+            nothing = np.zeros((len(b), d))
+            return Moments(
+                0.0, np.zeros(d), nothing[:, 0], np.zeros((d, d)), nothing, nothing[:, 0]
+            )
+        near, shift = shifted(A, weights)
+        means, levels = column_means(near, weights), np.average(b, axis=1, weights=weights)
+        B = weighted(near, weights, False).stored
+        assert B is not None
+        gram = B.dense_gram() - weight * np.outer(means.conj(), means)
+        b = (b - levels[:, None]) * (1 if weights is None else np.sqrt(weights))
+        correlation = B.adjoint(b) if len(b) else np.zeros((0, d))
+        return Moments(weight, shift + means, levels, gram, correlation, _squares(b))
+
+    def joined(self, other: "Moments") -> "Moments":
+        if not (self.weight and other.weight):
+            return self if self.weight else other
+        weight = self.weight + other.weight
+        share, tie = other.weight / weight, self.weight * other.weight / weight
+        apart, rise = other.means - self.means, other.levels - self.levels
+        return Moments(
+            weight,
+            self.means + share * apart,
+            self.levels + share * rise,
+            self.gram + other.gram + tie * np.outer(apart.conj(), apart),
+            self.correlation + other.correlation + tie * np.outer(rise, apart.conj()),
+            self.squares + other.squares + tie * abs(rise) ** 2,
+        )
+
+    def problem(self, centre: bool) -> tuple[DenseMap, np.ndarray]:
+        """A of at most d + 2 rows and its targets; with `centre`, for the best intercept."""
+        R, order = _triangle(self.gram, pivot=True)  # type: ignore[misc]
+        rank, dtype = len(R), np.result_type(R, self.correlation)
+        fitted = np.zeros((len(self.levels), rank), dtype)
+        if fitted.size:
+            fitted = _solve(R[:, :rank].astype(dtype), self.correlation[:, order[:rank]], "C")
+        A, b = _with_rest(R[:, np.argsort(order)], fitted, self.squares - _squares(fitted))
+        if centre:
+            return DenseMap("A", A), np.ascontiguousarray(b)
+        root = np.sqrt(self.weight)
+        short = DenseMap("A", np.vstack([A, root * self.means]))
+        along, spread = root * self.means.conj(), self.gram.diagonal().real
+        short.norms = Norms(short.norms.squares, along, 3 * len(spread), spread.take)
+        return short, np.ascontiguousarray(np.column_stack([b, root * self.levels]))

@@ -1,0 +1,104 @@
+"""From the arguments of a `Problem` to a `Task`. Input is checked once, here."""
+
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._kernels import vectors
+from ._layout import broadcast, to_rows
+from ._linear.system import System
+from ._maps.base import Map
+from ._maps.convert import as_map
+from ._maps.identity import IdentityMap
+from ._solve.polyhedron import as_polyhedron
+from ._solve.task import Task
+from ._terms.base import Data, DataTerm
+from .losses import term_of
+
+
+def _data(A: Map, C: Map, b: Any, sample_weight: Any, offset: Any, fit_intercept: bool) -> Data:
+    m, b = A.shape[0], _checks.by_row("b", b)
+    if b.ndim not in (1, 2) or len(b) != m:
+        raise ValueError(
+            f"b has shape {b.shape}; with the {m} rows of A it must be ({m},) or ({m}, k)"
+        )
+    if b.size == 0:
+        raise ValueError(f"b is empty: it has shape {b.shape}")
+    rows = to_rows(b).astype(complex if A.is_complex or C.is_complex else b.dtype, copy=False)
+    _checks.squares("b", vectors.dot(rows, rows), b)
+    if offset is not None:
+        given = _checks.array(
+            "offset", _checks.by_row("offset", offset), real=rows.dtype.kind != "c"
+        )
+        offset = to_rows(broadcast("offset", given, b.shape, of="A x")).astype(rows.dtype)
+        _checks.squares("offset", vectors.dot(offset, offset), given)
+    if _checks.flag("fit_intercept", fit_intercept) and A.structure.real_linear:
+        raise ValueError(
+            "fit_intercept is not supported with an A that is linear over the reals only"
+        )
+    weights = _checks.sample_weight(sample_weight, m)
+    return Data(A, rows, b.shape[1:], weights, offset, bool(fit_intercept))
+
+
+def _refuse_row_options(term: DataTerm, trim: float) -> None:
+    data = term.data
+    given = {
+        "trim": trim > 0,
+        "sample_weight": data.weights is not None,
+        "offset": data.offset is not None,
+        "fit_intercept": data.fit_intercept,
+    }
+    for name, is_given in given.items():
+        if is_given and not term.has_rows:
+            raise ValueError(f"{name} is not supported with a CustomLoss, which has no rows")
+
+
+def _trimmed_weight(data: Data, trim: float) -> float:
+    """Where the weights count rows, so does this."""
+    whole = data.observations == data.total_weight
+    weight = round(trim * data.total_weight) if whole else trim * data.total_weight
+    if weight >= data.total_weight:
+        raise ValueError(
+            f"trim must be below 1 and leave a row of the {data.A.shape[0]}, got {trim!r}"
+        )
+    return weight
+
+
+def pose(
+    A: Any,
+    b: Any,
+    *,
+    C: Any = None,
+    kappa: float | None = None,
+    linear_solver: str = "auto",
+    loss: Any = "least_squares",
+    constraints: Any = None,
+    trim: float = 0.0,
+    n_threads: int | None = None,
+    sample_weight: Any = None,
+    offset: Any = None,
+    fit_intercept: bool = False,
+    n_starts: int | None = None,
+) -> Task:
+    threads = _checks.threads(n_threads)
+    A = as_map("A", A, threads)
+    d = A.shape[1]
+    C = IdentityMap(d) if C is None else as_map("C", C, threads)
+    if C.shape[1] != d:
+        raise ValueError(f"C has {C.shape[1]} columns, but A has {d}")
+    data = _data(A, C, b, sample_weight, offset, fit_intercept)
+    term, trim, dtype = term_of(loss, data), _checks.number("trim", trim), data.b.dtype
+    _refuse_row_options(term, trim)
+    if constraints is not None and dtype.kind == "c":
+        raise ValueError("constraints are not supported with complex data")
+    targets = int(np.prod(term.x_shape[1:]))
+    polyhedron, trimmed = as_polyhedron(constraints, d, targets), _trimmed_weight(data, trim)
+    n_starts = None if n_starts is None else _checks.integer("n_starts", n_starts)
+    if kappa is None:
+        # Where A or C is zero the rule says nothing, and any kappa will do.
+        top, bottom = term.design.norms.total, C.norms.total
+        kappa = top / bottom if top and bottom else 1.0
+    kappa = _checks.number("kappa", kappa, strict=True)
+    system = System(term.design, C, kappa, linear_solver, targets)
+    return Task(term, system, dtype, polyhedron, trimmed, n_starts).compressed()

@@ -1,0 +1,129 @@
+"""The augmented Lagrangian of linear constraints on x, and its preconditioner.
+
+It adds  sum_j rho_j / 2 dist((E x)_j + y_j / rho_j, [lower_j, upper_j])^2  to the loss.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _routes
+from .._linear.base import Inverse
+from .._linear.inverses import LowRankUpdate
+from .._terms.base import Fit
+from .curvature import Part
+from .polyhedron import Polyhedron
+from .preconditioner import Preconditioner
+from .task import Task
+
+# A row's first rho, as a multiple of the curvature of the rest of the objective along it.
+_STIFF = 1e4  # for an equality that the preconditioner knows exactly: it takes few rounds
+_MILD = 3.0  # for the others; a stiff row that switches on and off would cut every step short
+
+
+class Multipliers:
+    """y and rho.
+
+    Attributes
+    ----------
+    exact : ndarray of bool
+        The rows that enter the preconditioner as a low-rank term. Its diagonal takes the others,
+        which loses nothing for bounds.
+    ratio : ndarray
+        Each row's first rho over the curvature along it.
+    active : ndarray of bool
+        The rows that push on the latest x.
+    """
+
+    def __init__(self, task: Task, polyhedron: Polyhedron) -> None:
+        system, E, self.polyhedron = task.system, polyhedron.E, polyhedron
+        self._equal = polyhedron.lower == polyhedron.upper
+        self.exact = np.diff(E.indptr) > int(system.C.structure.identity)
+        rows = int(np.count_nonzero(self.exact))
+        few = rows <= _routes.EXACT_CONSTRAINTS_UP_TO_ROWS
+        self.exact &= few and rows * E.shape[1] <= _routes.EXACT_CONSTRAINTS_UP_TO_ENTRIES
+        diagonal = system.A.norms.squares + system.kappa * system.C.norms.squares
+        diagonal = np.tile(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0), task.targets)
+        self.ratio = np.where(self.exact & self._equal, _STIFF, _MILD)
+        self.rho = self.ratio / (E.power(2) @ (1 / diagonal))
+        self.y, self.active = np.zeros(E.shape[0]), self._equal
+
+    def note(self, force: np.ndarray) -> None:
+        self.active = self._equal | (force != 0)
+
+
+class AugmentedFit:
+    """A `Fit` with the constraints' term added. `force` is that term's gradient in E x."""
+
+    def __init__(self, inner: Fit, multipliers: Multipliers, x: np.ndarray) -> None:
+        self.inner, self._multipliers, self._shape = inner, multipliers, x.shape
+        self._polyhedron, self._rho = multipliers.polyhedron, multipliers.rho
+        self._arrive(self._polyhedron.E @ x.ravel() + multipliers.y / multipliers.rho)
+
+    def _term(self, level: np.ndarray) -> tuple[float, np.ndarray]:
+        excess = level - self._polyhedron.clip(level)
+        force = self._rho * excess
+        return float(force @ excess) / 2, force
+
+    def _arrive(self, level: np.ndarray) -> None:
+        self._level, (self._value, self.force) = level, self._term(level)
+        self._multipliers.note(self.force)
+        push = (self._polyhedron.transposed @ self.force).reshape(self._shape)
+        self.gradient = self.inner.gradient + push
+
+    def value(self) -> float:
+        return self.inner.value() + self._value
+
+    def scale(self) -> float:
+        return self.inner.scale() + self._value
+
+    def excess(self) -> float:
+        return self.inner.excess() + self._value
+
+    def curvature(self) -> Any:
+        return self.inner.curvature()
+
+    def aim(self, p: np.ndarray) -> None:
+        self.inner.aim(p)
+        self._rate = self._polyhedron.E @ p.ravel()
+
+    def along(self, t: float) -> tuple[float, float]:
+        change, slope = self.inner.along(t)
+        value, force = self._term(self._level + t * self._rate)
+        return change + value - self._value, slope + float(force @ self._rate)
+
+    def move(self, t: float) -> None:
+        self.inner.move(t)
+        self._arrive(self._level + t * self._rate)
+
+
+class AugmentedPreconditioner(Preconditioner):
+    """It knows the rows that are active."""
+
+    def __init__(self, task: Task, multipliers: Multipliers) -> None:
+        super().__init__(task)
+        self._multipliers = multipliers
+        self._squares = multipliers.polyhedron.transposed.power(2)
+
+    def _stiff_diagonal(self, rows: np.ndarray) -> np.ndarray:
+        return (self._squares @ (self._multipliers.rho * rows)).reshape(self._task.targets, -1)
+
+    def _inverse(self, stiffness: np.ndarray, parts: list[Part]) -> Inverse:
+        system, multipliers = self._task.system, self._multipliers
+        stiffness = np.maximum(stiffness, 1e-8)  # the low-rank update needs a sound base
+        diagonal = self._stiff_diagonal(multipliers.active & ~multipliers.exact)
+        if not diagonal.any():
+            inverse = super()._inverse(stiffness, parts)
+        elif system.C.structure.identity and self.solver.exact:
+            inverse = super()._inverse(stiffness + diagonal / system.kappa, parts)
+        else:
+            relaxation = np.array([system.C.weighted_squares(row) for row in stiffness])
+            inverse = self._by_diagonal(system.kappa * relaxation + diagonal, parts)
+        if not (rows := np.flatnonzero(multipliers.active & multipliers.exact)).size:
+            return inverse
+        dense = multipliers.polyhedron.E[rows].toarray().reshape(rows.size, *diagonal.shape)
+        return LowRankUpdate(inverse, dense, multipliers.rho[rows])
+
+    def _held_diagonal(self, stiffness: np.ndarray) -> np.ndarray:
+        """Without the stiff terms' curvature, their rounding would pass for a gradient."""
+        return super()._held_diagonal(stiffness) + self._stiff_diagonal(self._multipliers.active)

@@ -1,0 +1,67 @@
+"""Why a solve may have gone wrong, in words that tell the user what to change."""
+
+import numpy as np
+
+from .._warnings import listed
+from .monitor import Monitor
+from .task import Outcome, Task
+
+_SWAMPED = 1e8  # kappa over a column's curvature, from which the relaxation is lost on that column
+_NEARLY_CONSTANT = 1e-8  # a column's squared spread over its squared norm
+_SCALE = "scale the columns alike (the estimators have standardize=True)"
+
+
+def swamping_units(task: Task) -> str | None:
+    """Names the columns whose units have made kappa far too large for others."""
+    system = task.system
+    squares = system.A.norms.squares
+    weak = (squares > 0) & (_SWAMPED * squares < system.kappa * system.C.norms.squares)
+    largest = int(squares.argmax())
+    if not weak.any() or squares[largest] < _SWAMPED * squares[weak].min():
+        return None
+    return (
+        f"the units of column {largest} swamp those of {listed('column', np.flatnonzero(weak))}: "
+        f"its norm is {np.sqrt(squares[largest] / squares[weak].min()):.0e} times as large, and "
+        f"one kappa serves them all; {_SCALE}"
+    )
+
+
+def _offsets(task: Task) -> str | None:
+    means = task.system.A.norms.means
+    if means is None or (flat := np.flatnonzero(means.shares > 1 - _NEARLY_CONSTANT)).size < 2:
+        return None
+    return (
+        f"{listed('column', flat)} vary little beside their means, so they are nearly parallel; "
+        "centre them, or use fit_intercept=True"
+    )
+
+
+def _single_precision(task: Task) -> str | None:
+    for name, operator in ("A", task.system.A), ("C", task.system.C):
+        if operator.precision > 1e-10:
+            return f"{name} computes in single precision; raise tol, or make its dtype float64"
+    return None
+
+
+def _lost_relaxation(task: Task) -> str | None:
+    system = task.system
+    if system.kappa * system.C.norms.squares.max() < _SWAMPED * system.A.norms.squares.max():
+        return None
+    return "kappa dwarfs the curvature of the loss, so lam / kappa is lost to rounding; lower kappa"
+
+
+def advice(task: Task, outcome: Outcome, monitor: Monitor, method: str, tol: float) -> str:
+    """The warning for an outcome that has not converged."""
+    state = f"after {monitor.n_iter} steps, with residual {outcome.residual:.1e} > tol = {tol:g}"
+    if monitor.interrupted:
+        return f"the callback stopped the solve {state}; let it run on, or raise tol"
+    checks = (swamping_units, _offsets, _single_precision, _lost_relaxation)
+    causes = ". Also, ".join(cause for check in checks if (cause := check(task)))
+    if monitor.remaining:
+        return (
+            f"rounding stalled the solve {state}; {causes or 'raise tol, or centre and ' + _SCALE}"
+        )
+    other = "use method='auto'" if method != "auto" else f"centre and {_SCALE}"
+    factor = "" if task.system.solver.direct else ", or try linear_solver='cholesky'"
+    remedy = f"or mend the cause: {causes}" if causes else f"lower kappa, {other}{factor}"
+    return f"the solve ended {state}; raise max_iter or tol, {remedy}"

@@ -1,0 +1,6 @@
+"""The data terms: one a file, behind `base.DataTerm`. Importing a term makes its name known."""
+
+from . import huber as huber
+from . import least_squares as least_squares
+from . import logistic as logistic
+from . import poisson as poisson

@@ -1,0 +1,197 @@
+"""The interface of a data term.
+
+A `DataTerm` is a loss that is bound to its `Data`. It is a function of x alone: weights and the
+offset are inside it, and the intercept is minimised out at every x, so that nothing else in the
+solver knows of them. The loop in x sees it through a `Fit`.
+
+Most losses are a sum over the entries of ``A x + offset + intercept``. Those subclass
+`rowwise.Rowwise`, which asks for one method.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, ClassVar, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from .._layout import Shape
+from .._lazy import lazy
+from .._maps.base import Map
+from .._maps.derived import composed
+from .._maps.weighting import formed, shifted, transformed
+
+Array = np.ndarray
+
+# A loss is measured against itself plus this share of its size at x = 0, since it may reach 0.
+FLOOR = 1e-7
+
+
+class Data(NamedTuple):
+    """Checked input. `b` and `offset` have one row a target; weights of None are all 1.
+
+    `targets` is the trailing shape of the user's b: () or (k,).
+    """
+
+    A: Map
+    b: Array
+    targets: Shape
+    weights: Array | None = None
+    offset: Array | None = None
+    fit_intercept: bool = False
+
+    @property
+    def observations(self) -> float:
+        """How many there are: whole weights count rows, and others only tell their precision."""
+        if self.weights is None or not (self.weights % 1).any():
+            return self.total_weight
+        return float(np.count_nonzero(self.weights))
+
+    @property
+    def total_weight(self) -> float:
+        return float(self.A.shape[0] if self.weights is None else self.weights.sum())
+
+
+class Fit(Protocol):
+    """The data term at the current x, and along a line from there."""
+
+    @property
+    def gradient(self) -> Array: ...
+
+    def value(self) -> float:
+        """The loss, less a constant that may be chosen to keep its changes clear of rounding."""
+
+    def scale(self) -> float:
+        """What progress is measured against: about as much of the loss as x can change."""
+
+    def aim(self, p: Array) -> None:
+        """Prepare to move along p."""
+
+    def along(self, t: float) -> tuple[float, float]:
+        """The change in value at x + t p, and the slope there."""
+
+    def move(self, t: float) -> None:
+        """Go to the point that was last looked at."""
+
+    def curvature(self) -> Array | float:
+        """The loss's second derivative at each entry of A x, times the row's weight.
+
+        A number c says that c times the Gram matrix of the term's `design` will do.
+        """
+
+    def excess(self) -> float:
+        """How far the loss is above that of a perfect fit: half the deviance."""
+
+
+class LinearSystem(NamedTuple):
+    """The data term as ``||A x - b||^2 / 2``."""
+
+    A: Map
+    b: Array
+
+
+class DataTerm(ABC):
+    """A subclass that is declared with ``name="..."`` is what ``loss="..."`` selects.
+
+    Attributes
+    ----------
+    convex : bool
+    has_rows : bool
+        Whether the loss is a sum over rows, which can be weighted, offset and trimmed.
+    """
+
+    named: ClassVar[dict[str, type["DataTerm"]]] = {}
+    convex = has_rows = True
+
+    def __init_subclass__(cls, name: str | None = None) -> None:
+        if name:
+            cls.named[name] = cls
+
+    def __init__(self, data: Data, **parameters: Any) -> None:
+        self.data, self._parameters = data, parameters
+
+    def check(self) -> None:  # noqa: B027
+        """Raise if the user's data do not suit this loss."""
+
+    @property
+    def x_shape(self) -> Shape:
+        """The user's shape of x."""
+        return (self.data.A.shape[1], *self.data.targets)
+
+    # The loss.
+
+    @abstractmethod
+    def start(self, x: Array, products: Map | None = None) -> Fit:
+        """The fit at x. `products` is `design` in the form whose Gram products are cheapest."""
+
+    def value_at(self, x: Array) -> float:
+        """`Fit.value`, which is inf outside the loss's domain."""
+        with np.errstate(all="ignore"):
+            return float(self.start(x).value())
+
+    @property
+    @abstractmethod
+    def size(self) -> float:
+        """Twice the `Fit.scale` at x = 0."""
+
+    def floor(self, tol: float) -> float:
+        """The least scale that a solve to this tolerance can hope to resolve."""
+        return FLOOR * self.size
+
+    def constant(self) -> float:
+        """The loss of a perfect fit. With `Fit.excess` it makes the loss that users are shown."""
+        return 0.0
+
+    def intercept(self, x: Array) -> Array:
+        """Each target's best intercept for this x; zeros if none is fitted."""
+        return np.zeros(len(x))
+
+    # Its curvature.
+
+    @lazy
+    def _shifted(self) -> tuple[Map, Array]:
+        """A less the constants that an intercept absorbs, and those constants."""
+        A = self.data.A
+        return (
+            shifted(A, self.data.weights) if self.data.fit_intercept else (A, np.zeros(A.shape[1]))
+        )
+
+    @lazy
+    def design(self) -> Map:
+        """A, weighted and centred. For least squares its Gram matrix is the Hessian."""
+        return formed(self._shifted[0], self.data.weights, self.data.fit_intercept)
+
+    def curved(self, curvature: Array) -> Map:
+        """The map whose Gram matrix is the Hessian, for one target's `Fit.curvature`."""
+        raise NotImplementedError
+
+    # What else it can do.
+
+    @property
+    def quadratic(self) -> LinearSystem | None:
+        """For least squares alone: it gives x(w) by a solve with H, the gap and the criteria."""
+        return None
+
+    @property
+    def quadratic_by_row(self) -> LinearSystem | None:
+        """The same, with a row for each of the user's rows: it gives F and g."""
+        return None
+
+    def compressed(self) -> Self:
+        """The same function with cheaper products, now that `design` has its Gram matrix."""
+        return self
+
+    def row_losses(self, x: Array) -> Array:
+        """Each row's `Fit.excess` for a weight of 1, by which trimming ranks them."""
+        raise NotImplementedError
+
+    def rebound(self, data: Data) -> Self:
+        """The same loss for other data."""
+        return type(self)(data, **self._parameters)
+
+    def reweighted(self, weights: Array) -> Self:
+        """The term with lesser weights for some rows."""
+        return self.rebound(self.data._replace(weights=weights))
+
+    def restricted(self, N: Map) -> Self:
+        """The term as a function of y, for x = N y."""
+        A = transformed(self._shifted[0], lambda B: composed(B, N))
+        return self.rebound(self.data._replace(A=A))

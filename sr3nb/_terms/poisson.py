@@ -1,0 +1,30 @@
+"""The Poisson loss."""
+
+import numpy as np
+
+from .._lazy import lazy
+from .base import Array
+from .rowwise import Rowwise, Terms
+
+
+class Poisson(Rowwise, name="poisson"):
+    """``exp(u) - b u``, for b >= 0."""
+
+    def check(self) -> None:
+        super().check()
+        if self.data.b.min() < 0:
+            raise ValueError("b must not be negative for loss='poisson'")
+        if self.data.fit_intercept and not self.weigh(self.data.b).any():
+            raise ValueError("b has no count above zero, so no intercept is best")
+
+    @lazy
+    def _logs(self) -> Array:
+        return np.log(np.where(self.data.b > 0, self.data.b, 1))
+
+    def evaluate(self, u: Array) -> Terms:
+        b, mean = self.data.b, np.exp(u)
+        slopes = mean - b
+        return Terms(np.maximum(slopes - b * (u - self._logs), 0), slopes, mean)
+
+    def constant(self) -> float:
+        return float(self.weigh(self.data.b * (1 - self._logs)).sum())

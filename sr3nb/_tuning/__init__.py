@@ -1,0 +1,1 @@
+"""Choosing among fits: criteria and cross-validation. Nothing here needs scikit-learn."""

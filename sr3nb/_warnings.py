@@ -1,0 +1,58 @@
+"""Warnings, given at the user's own line and in the class that the user's library filters."""
+
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+import numpy as np
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve ended before its residual met the tolerance."""
+
+    __module__ = "sr3nb"
+
+
+# The standard filters are global, so they cannot redirect one thread's warnings alone.
+_handler: ContextVar[Callable[[str, type[Warning]], None] | None] = ContextVar(
+    "sr3nb warnings", default=None
+)
+
+
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the first caller outside this package."""
+    if (handler := _handler.get()) is not None:
+        return handler(message, category)
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith(("sr3nb.", "contextlib")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def held_back() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect this thread's warnings instead of giving them."""
+    held: list[tuple[str, type[Warning]]] = []
+    token = _handler.set(lambda message, category: held.append((message, category)))
+    try:
+        yield held
+    finally:
+        _handler.reset(token)
+
+
+@contextmanager
+def given_as(convergence: type[Warning]) -> Iterator[None]:
+    """Give each distinct warning once, and convergence warnings in this class."""
+    with held_back() as held:
+        yield
+    for message, category in dict.fromkeys(held):
+        warn(message, convergence if category is ConvergenceWarning else category)
+
+
+def listed(noun: str, numbers: np.ndarray) -> str:
+    """Such as "column 3" or "columns 1, 2, 5 and 9 more"."""
+    shown = ", ".join(str(number) for number in numbers[:3])
+    rest = f" and {len(numbers) - 3:,} more" if len(numbers) > 3 else ""
+    return f"{noun}{'s' * (len(numbers) > 1)} {shown}{rest}"
