@@ -13,7 +13,7 @@ from ._lazy import lazy
 from ._linear import relaxed
 from ._penalties.base import Penalty
 from ._pose import pose
-from ._solve import diagnosis, duality, null, path, trimming
+from ._solve import diagnosis, duality, null, path, starts, trimming
 from ._solve.monitor import Monitor, progress_bar
 from ._solve.refit import refit
 from ._solve.task import DEFAULT_MAX_ITER, DEFAULT_TOL, Outcome, Task
@@ -327,7 +327,8 @@ class Problem:
                 raise ValueError(f"n_starts needs method='auto'; method={method!r} has one start")
         start = None if w0 is None else self._best_x("w0", w0)
         # A convex answer can be checked, but a fixed point that the units have spoilt looks fine.
-        if self._chose_kappa and not R.convex and (cause := diagnosis.swamping_units(task)):
+        selects = not starts.is_convex(task, R, lams[0])
+        if self._chose_kappa and selects and (cause := diagnosis.swamping_units(task)):
             warn(f"the support may be poor, because {cause}", UserWarning)
 
         def new_monitor() -> Monitor:

@@ -27,7 +27,12 @@ def swamping_units(task: Task) -> str | None:
 
 
 def _offsets(task: Task) -> str | None:
-    means = task.system.A.norms.means
+    A = task.system.A
+    if A.structure.uncentred:  # an operator's means are taken off after each product
+        along = abs(A.structure.uncentred[1]) ** 2
+        if (flat := np.flatnonzero(A.norms.squares < _NEARLY_CONSTANT * along)).size:
+            return f"the spread of {listed('column', flat)} is small beside its mean; centre it"
+    means = A.norms.means
     if means is None or (flat := np.flatnonzero(means.shares > 1 - _NEARLY_CONSTANT)).size < 2:
         return None
     return (

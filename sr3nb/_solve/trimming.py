@@ -23,7 +23,6 @@ Inner = Callable[[Task, float, Outcome | None], Outcome]
 _ROUNDS = 200
 _LOOSE = 1e-3  # the tolerance while the choice of rows still changes
 _DEFAULT_STARTS = 3  # all that are not random
-_SAME_ROWS = 0.02  # of the trimmed weight; a start that differs by less has merged with the best
 
 
 def _all_weights(task: Task) -> np.ndarray:
@@ -81,7 +80,7 @@ def _alternate(
     start: Outcome | None,
     rival: Outcome | None = None,
 ) -> Outcome | None:
-    """Fit and choose rows in turns. Give up on reaching the `rival`'s rows at no lower cost."""
+    """Fit and choose rows in turns. Give up once it is clear that the `rival` stays ahead."""
     wanted, trimmed = max(tol, _LOOSE), without(task, kept)
     for _ in range(_ROUNDS):
         start = outcome = inner(trimmed, wanted, start)
@@ -89,11 +88,11 @@ def _alternate(
         better = kept_weights(task, losses)
         changed = np.flatnonzero(better != kept)
         gain = max(float((kept - better)[changed] @ losses[changed]), 0.0)
-        if rival and outcome.excess - gain >= rival.excess - 1e-9 * rival.scale:
-            apart = abs(better - rival.term.data.weights).sum() / 2
-            if apart <= _SAME_ROWS * task.trim:
-                return None
         own = math.sqrt(gain / outcome.scale)
+        if rival and outcome.excess - gain >= rival.excess - 1e-9 * rival.scale:
+            merged = np.array_equal(better, rival.term.data.weights)  # type: ignore[arg-type]
+            if merged or own <= _LOOSE:
+                return None
         if outcome.residual > wanted or (wanted == tol and own <= tol):
             break
         if own <= 30 * _LOOSE:
