@@ -46,6 +46,13 @@ def correlated(rng: np.random.Generator, m: int, d: int, rho: float) -> np.ndarr
     return X
 
 
+def small() -> tuple[np.ndarray, np.ndarray]:
+    """240 x 100, with 20 evenly spaced coefficients of 1 under noise of standard deviation 2."""
+    rng = np.random.default_rng(0)
+    X = correlated(rng, 240, 100, 0.5)
+    return X, X[:, ::5].sum(axis=1) + 2 * rng.standard_normal(240)
+
+
 def planted(name: str, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """X, y and the true support. Coefficients are +-1, and the noise has standard deviation 1."""
     rng = np.random.default_rng(seed)

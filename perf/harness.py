@@ -77,14 +77,19 @@ def _cell(value: Any) -> str:
 class Report:
     """The command line of a script, and where its tables and plots go."""
 
-    def __init__(self, description: str | None, sections: Sequence[str] = ()) -> None:
-        parser = argparse.ArgumentParser(description=description)
+    def __init__(
+        self,
+        description: str | None,
+        sections: Sequence[str] = (),
+        parents: Sequence[argparse.ArgumentParser] = (),
+    ) -> None:
+        parser = argparse.ArgumentParser(description=description, parents=parents)
         if sections:
             parser.add_argument("sections", nargs="*", help=f"all by default: {' '.join(sections)}")
         parser.add_argument("--quick", action="store_true", help="small problems, few repeats")
         parser.add_argument("--out", type=Path, default=Path("build/perf"))
         parser.add_argument("--publish", action="store_true", help="update the figures in docs/")
-        arguments = parser.parse_args()
+        self.arguments = arguments = parser.parse_args()
         self.sections = getattr(arguments, "sections", None) or list(sections)
         if unknown := set(self.sections) - set(sections):
             parser.error(f"unknown sections: {', '.join(unknown)}")

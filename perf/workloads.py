@@ -22,6 +22,11 @@ FLIGHT_FACTORS = [
 ]
 
 
+def rounded(lam: float) -> float:
+    """To three digits, so that a problem does not change with the last digits of `lam_max`."""
+    return float(f"{lam:.3g}")
+
+
 @dataclass
 class Workload:
     """A problem with R = L1. Unless `lam` is given, it is this `share` of lam_max."""
@@ -34,7 +39,7 @@ class Workload:
     lam: float = 0.0
 
     def __post_init__(self) -> None:
-        self.lam = self.lam or self.share * self.problem(linear_solver="cg").lam_max()
+        self.lam = self.lam or rounded(self.share * self.problem(linear_solver="cg").lam_max())
 
     def problem(self, **options: Any) -> sr3nb.Problem:
         return sr3nb.Problem(self.A, self.b, C=self.C, kappa=self.kappa, **options)
@@ -88,7 +93,10 @@ def insteval(scale: float = 1.0) -> Workload:
 
 
 def text(scale: float = 1.0) -> Workload:
-    """Tf-idf rows of 75 words drawn from a Zipf law, with 200 planted coefficients."""
+    """Tf-idf rows of 75 words drawn from a Zipf law, with 200 planted coefficients.
+
+    The columns are in random order, since a real vocabulary is not sorted by frequency.
+    """
     rng = np.random.default_rng(0)
     m, d, words = int(20_000 * scale), int(50_000 * scale), 75
     frequency = 1 / (np.arange(d) + 10.0)
@@ -100,7 +108,10 @@ def text(scale: float = 1.0) -> Workload:
     A.data /= np.repeat(np.sqrt(np.add.reduceat(A.data**2, A.indptr[:-1])), np.diff(A.indptr))
     truth = np.zeros(d)
     truth[rng.choice(min(d, 5000), 200, replace=False)] = rng.choice([-5.0, 5.0], 200)
-    return Workload(A, A @ truth + 0.1 * rng.standard_normal(m), kappa=1.0)
+    b = A @ truth + 0.1 * rng.standard_normal(m)
+    A = sp.csr_array((A.data, rng.permutation(d).astype(np.int32)[A.indices], A.indptr), (m, d))
+    A.sort_indices()
+    return Workload(A, b, kappa=1.0)
 
 
 def _dense(m: int, d: int, kappa: float) -> Callable[[float], Workload]:
@@ -123,6 +134,27 @@ DENSE = {
     "dense tall": _dense(20_000, 500, 2000.0),
     "dense wide": _dense(500, 5000, 100.0),
 }
+
+
+def library(trimmed: bool, scale: float = 1.0) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+    """A, b and a PySINDy optimizer's options: a tenth of the rows spoilt, or ten equalities."""
+    rng, (m, d, k) = np.random.default_rng(0), (int(20_000 * scale), 200, 5)
+    A = rng.standard_normal((m, d))
+    truth = rng.choice([-2.0, 2.0], (d, k)) * (rng.random((d, k)) < 0.05)
+    clean = A @ truth + 0.1 * rng.standard_normal((m, k))
+    spoilt = clean + (np.arange(m) % 10 == 0)[:, None] * 5 * rng.standard_normal((m, k))
+    E, options = rng.standard_normal((10, d * k)), {"reg_weight_lam": 0.1, "regularizer": "L0"}
+    if trimmed:
+        return A, spoilt, {**options, "trimming_fraction": 0.1}
+    equalities = {"constraint_lhs": E, "constraint_rhs": E @ truth.T.ravel()}
+    return A, clean, {**options, **equalities, "equality_constraints": True}
+
+
+def library_objective(A: np.ndarray, b: np.ndarray, options: dict[str, Any], fit: Any) -> float:
+    """At a fitted optimizer's x, with its best w and its best rows to trim."""
+    x, kept = fit.coef_full_.T, len(b) - round(len(b) * options.get("trimming_fraction", 0))
+    losses = np.sort(((A @ x - b) ** 2).sum(axis=1))[:kept]
+    return float(losses.sum() / 2 + np.minimum(x**2 / 2, options["reg_weight_lam"]).sum())
 
 
 def camera(scale: float = 1.0) -> np.ndarray:
