@@ -15,7 +15,7 @@ from distributed import Client, LocalCluster
 
 import sr3nb
 
-from . import workloads
+from . import internals, workloads
 from .harness import Report, Row, race, verdict
 
 
@@ -65,7 +65,7 @@ def sparse(report: Report, folder: Path) -> list[Row]:
                 on_workers(sp.eye_array(width // 100, width, format="csr"), folder),
                 np.ones(width // 100),
             )
-            rounds[width] = race({"": partial(idle._system.A.gram, np.ones((1, width)))}, 15)[""]
+            rounds[width] = race({"": internals.gram_product(idle)}, 15)[""]
     ratio = times["workers"] / times["memory"]
     return [
         {"measure": "text-10x in memory, two threads, s", "value": times["memory"]},
@@ -112,7 +112,11 @@ def from_disk(report: Report, folder: Path) -> list[Row]:
         {"measure": f"dense {A.shape[0]:,} x {d} on disk, GB", "value": A.nbytes / 1e9},
         {"measure": "over the workers' combined memory limit", "value": A.nbytes / 2 / limit},
         {"measure": "the most memory that a worker's monitor saw, GB", "value": peak / 1e9},
-        {"measure": "s to the true support", "value": seconds, "target": verdict(found)},
+        {
+            "measure": "s to the true support",
+            "value": seconds if found else "not found",
+            "target": verdict(found),
+        },
     ]
 
 

@@ -1,4 +1,4 @@
-"""Timing, the search for a contender's cheapest settings, and the writing of tables and plots."""
+"""Timing, and the writing of tables and plots."""
 
 import argparse
 import json
@@ -7,7 +7,7 @@ import re
 import shutil
 import time
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import Any
@@ -15,38 +15,42 @@ from typing import Any
 import numba
 import numpy as np
 
-DOCS = Path(__file__).parents[1] / "docs"
-Row = dict[str, Any]
+from . import pages
+from .markdown import Row, as_table, blocks, rewrite
 
 
-def race(contenders: Mapping[str, Callable[[], Any]], repeats: int = 7) -> dict[str, float]:
-    """Median seconds, with the contenders run in turn. One that has had 10 s runs no more."""
+def race(
+    contenders: Mapping[str, Callable[[], Any]],
+    repeats: int = 7,
+    answers: dict[str, Any] | None = None,
+) -> dict[str, float]:
+    """Median seconds, with the contenders run in turn. One that has had 10 s runs no more.
+
+    `answers` is filled with what each returned, so that the very calls timed can be checked.
+    """
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for _ in range(repeats):
         for name, run in contenders.items():
             if sum(times[name]) < 10:
                 time.sleep(0.15)  # lets the last contender's BLAS threads go idle
                 start = time.perf_counter()
-                run()
+                answer = run()
                 times[name].append(time.perf_counter() - start)
+                if answers is not None:
+                    answers[name] = answer
     return {name: float(np.median(each)) for name, each in times.items()}
 
 
-def loosest(settings: Iterable[float], is_good: Callable[[float], bool]) -> float | None:
-    return next((setting for setting in settings if is_good(setting)), None)
-
-
-def fewest(is_good: Callable[[int], bool], most: int) -> int | None:
-    """The least count that is good, to within 3%."""
-    low, high = 0, 4
-    while not is_good(high):
-        if high >= most:
-            return None
-        low, high = high, min(2 * high, most)
-    while high - low > max(1, 0.03 * high):
-        middle = (low + high) // 2
-        low, high = (low, middle) if is_good(middle) else (middle, high)
-    return high
+def compared(name: str, against: str, times: Mapping[str, float], wanted: float) -> Row:
+    ratio = times["peer"] / times["ours"]
+    return {
+        "workload": name,
+        "against": against,
+        "peer, s": times["peer"],
+        pages.OURS: times["ours"],
+        "times faster": ratio,
+        "target": f"{wanted:g}: {verdict(ratio >= wanted)}",
+    }
 
 
 def verdict(met: bool) -> str:
@@ -68,12 +72,6 @@ def machine(packages: Sequence[str]) -> str:
     return f"{processor}, {threads} threads; {software}."
 
 
-def _cell(value: Any) -> str:
-    if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
-    return f"{value:,}" if type(value) is int else str(value)
-
-
 class Report:
     """The command line of a script, and where its tables and plots go."""
 
@@ -88,7 +86,7 @@ class Report:
             parser.add_argument("sections", nargs="*", help=f"all by default: {' '.join(sections)}")
         parser.add_argument("--quick", action="store_true", help="small problems, few repeats")
         parser.add_argument("--out", type=Path, default=Path("build/perf"))
-        parser.add_argument("--publish", action="store_true", help="update the figures in docs/")
+        parser.add_argument("--publish", action="store_true", help="update the published figures")
         self.arguments = arguments = parser.parse_args()
         self.sections = getattr(arguments, "sections", None) or list(sections)
         if unknown := set(self.sections) - set(sections):
@@ -96,12 +94,13 @@ class Report:
         if arguments.quick and arguments.publish:
             parser.error("--quick figures are not for publishing")
         self.quick, self._publish = arguments.quick, arguments.publish
+        self.scale = 0.1 if self.quick else 1.0
         self.out = arguments.out / "quick" if self.quick else arguments.out
         self.out.mkdir(parents=True, exist_ok=True)
         warnings.simplefilter("ignore")  # contenders are stopped early on purpose
 
     def remembered(self, name: str, search: Callable[[], Any]) -> Any:
-        """A peer's best settings, which take long to find. Delete the file to search again."""
+        """A peer's best settings or its scores, which are slow to find. Delete the file to redo."""
         path = self.out / f"settings-{name}.json"
         if not path.exists():
             path.write_text(json.dumps(search()))
@@ -109,16 +108,20 @@ class Report:
 
     def text(self, name: str, text: str) -> None:
         print(f"\n{name}\n{text}", flush=True)
-        (self.out / f"{name}.md").write_text(text + "\n")
-        block = re.compile(rf"(<!-- {name} -->\n).*?(<!-- end -->)", re.DOTALL)
-        for page in DOCS.glob("*.md") if self._publish else ():
-            page.write_text(block.sub(lambda m: f"{m[1]}\n{text}\n\n{m[2]}", page.read_text()))
+        (self.out / f"{name}.md").write_text(text + "\n", "utf-8")
+        if self._publish:
+            if not sum(rewrite(page, name, text) for page in (pages.RESULTS, pages.EXPERIMENTS)):
+                raise LookupError(f"no page has a place for the table {name}")
+            pages.refresh()
 
     def table(self, name: str, rows: Sequence[Row]) -> None:
-        header = list(dict.fromkeys(key for row in rows for key in row))
-        body = [[_cell(row.get(key, "")) for key in header] for row in rows]
-        lines = [header, ["---"] * len(header), *body]
-        self.text(name, "\n".join(f"| {' | '.join(line)} |" for line in lines))
+        self.text(name, as_table(rows))
+
+    def written(self) -> dict[str, str]:
+        """The latest text of each table, from this run or an earlier one."""
+        if self._publish:
+            return blocks(pages.RESULTS)
+        return {path.stem: path.read_text("utf-8") for path in self.out.glob("*.md")}
 
     def figure(self, name: str, figure: Any) -> None:
         from PIL import Image
@@ -131,8 +134,7 @@ class Report:
         palette.putpalette(np.linspace(0, 255, 52, dtype=int).repeat(3).tolist() + colours)
         picture.quantize(palette=palette, dither=Image.Dither.NONE).save(path, optimize=True)
         if self._publish:
-            (DOCS / "figures").mkdir(exist_ok=True)
-            shutil.copy(path, DOCS / "figures")
+            shutil.copy(path, pages.DOCS / "figures")
 
 
 def panels(rows: int, columns: int, width: float = 3.8, height: float = 3.2, **options: Any) -> Any:

@@ -1,17 +1,16 @@
 """sr3nb against itself: paths, nonconvex fits, the choice of solver, and size."""
 
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
 
+import numba
 import numpy as np
 
 import sr3nb
-from sr3nb._host import threads
-from sr3nb._kernels import vectors
 
-from . import peers, workloads
-from .against_peers import scale
+from . import internals, lassos, workloads
 from .harness import Report, Row, race, verdict
 from .workloads import Workload
 
@@ -19,7 +18,7 @@ from .workloads import Workload
 def paths(report: Report) -> list[Row]:
     rows = []
     for name, make in ("text", workloads.text), ("dense square", workloads.DENSE["dense square"]):
-        work = make(scale(report))
+        work = make(report.scale)
         lams = work.problem().path().lams
         times = race(
             {
@@ -45,7 +44,7 @@ def nonconvex(report: Report) -> list[Row]:
     """CAD and MCP level off at three times the threshold of the L1 fit."""
     rows = []
     for name in "text", "flights":
-        work = workloads.SPARSE[name](scale(report))
+        work = workloads.SPARSE[name](report.scale)
         wanted, rho = int(work.solve().support.sum()), 3 * work.lam / work.kappa
         for R in sr3nb.L0(), sr3nb.CAD(rho), sr3nb.MCP(rho):
             solve = partial(work.solve, regularizer=R)
@@ -53,14 +52,14 @@ def nonconvex(report: Report) -> list[Row]:
             def count(lam: float, solve: Any = solve) -> int:
                 return int(solve(lam=lam).support.sum())
 
-            lam = peers.alpha_for_count(count, work.problem().lam_max(R), wanted)
-            times, result = (
-                race({"L1": work.solve, "R": partial(solve, lam=lam)}, 3),
-                solve(lam=lam),
+            top = workloads.rounded(work.problem().lam_max(R))
+            key = f"{name}-{type(R).__name__}"
+            lam = report.remembered(
+                f"lam-{key}", partial(lassos.alpha_for_count, count, top, wanted)
             )
-            cold = report.remembered(
-                f"pg-{name}-{type(R).__name__}-{lam:.6g}", partial(_algorithm_1, work, R, lam)
-            )
+            result = solve(lam=lam)
+            times = race({"L1": work.solve, "R": partial(solve, lam=lam)}, 3)
+            cold = report.remembered(f"pg-{key}-{lam:.6g}", partial(_algorithm_1, work, R, lam))
             ratio, excess = times["R"] / times["L1"], result.objective / cold - 1
             row = {
                 "workload": name,
@@ -88,7 +87,7 @@ def choice(report: Report) -> list[Row]:
         "inpaint": workloads.inpaint,
     }
     for name, make in makers.items():
-        work = make(scale(report))
+        work = make(report.scale)
         names = ["auto", "cg"] + ["cholesky"] * (name not in ("text", "flights"))
         runs = {solver: partial(work.solve, linear_solver=solver) for solver in names}
         taken = runs["auto"]().linear_solver
@@ -103,7 +102,7 @@ def choice(report: Report) -> list[Row]:
 
 
 def scaling(report: Report) -> list[Row]:
-    works = {"text": workloads.text(scale(report)), "text-10x": workloads.text(10 * scale(report))}
+    works = {"text": workloads.text(report.scale), "text-10x": workloads.text(10 * report.scale)}
     times, rows = race({name: work.solve for name, work in works.items()}, 5), []
     for name, work in works.items():
         tracemalloc.start()
@@ -123,27 +122,35 @@ def scaling(report: Report) -> list[Row]:
     return rows
 
 
+@numba.njit(nogil=True, fastmath=True)
+def _read(array: np.ndarray) -> float:
+    total = 0.0
+    for i in range(array.size):
+        total += array[i]
+    return total
+
+
 def bandwidth(report: Report) -> list[Row]:
     """Bytes of the CSR matrix for each product with A^T A, beside a sum over a 400 MB array."""
-    halves = np.ones((2, 1, int(25e6 * scale(report))))
+    halves = np.ones((2, int(25e6 * report.scale)))
 
     def row(name: str, size: float, runs: dict[str, Any]) -> Row:
-        one, two = (size / seconds / 1e9 for seconds in race(runs, 15).values())
+        one, two = (size / seconds / 1e9 for seconds in race(runs, 9).values())
         return {"pass": name, "one thread, GB/s": one, "two, GB/s": two, "gain": two / one}
 
-    def read(part: np.ndarray) -> float:
-        return vectors.dot(part, part)
-
-    reads = {"1": partial(read, halves[:, 0]), "2": partial(threads.spread, read, list(halves))}
-    rows = [row("memory", halves.nbytes, reads)]
+    with ThreadPoolExecutor(2) as pool:
+        reads = {"1": partial(_read, halves.ravel()), "2": lambda: list(pool.map(_read, halves))}
+        rows = [row("memory", halves.nbytes, reads)]
     for name, make in (
         ("flights", workloads.flights),
         ("text", workloads.text),
         ("text-10x", lambda s: workloads.text(10 * s)),
     ):
-        work = make(scale(report))
-        x, A = np.ones((1, work.A.shape[1])), work.A
-        maps = {str(n): work.problem(n_threads=n, linear_solver="cg")._system.A for n in (1, 2)}
-        runs = {n: lambda M=M, x=x: [M.gram(x) for _ in range(10)] for n, M in maps.items()}
+        work = make(report.scale)
+        A = work.A
+        products = [
+            internals.gram_product(work.problem(n_threads=n, linear_solver="cg")) for n in (1, 2)
+        ]
+        runs = {str(n): lambda f=f: [f() for _ in range(10)] for n, f in enumerate(products, 1)}
         rows.append(row(name, 10 * (A.data.nbytes + A.indices.nbytes + A.indptr.nbytes), runs))
     return rows

@@ -1,10 +1,8 @@
-"""The other packages, each brought to its cheapest settings that reach the wanted accuracy."""
+"""The other SR3 solvers and a ridge solve, each at its cheapest settings that are accurate."""
 
 import importlib
-import itertools
 import math
 import time
-from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 from unittest import mock
@@ -13,8 +11,18 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, cg
 
-from .harness import loosest
+from .accuracy import ACCURACY, cheapest, cpu_seconds
 from .workloads import Workload
+
+INNER_LIMITS = (1, 2, 3, 4, 5, 7, 10, 15, 20, 30, 50, 70, 100, 150, 200, 300)
+# Where the search for `adaptive` and the inner limit begins. A good start only makes it shorter.
+FIRST_TRIED = {
+    "text": (True, 3),
+    "insteval": (False, 30),
+    "flights": (False, 100),
+    "deblur": (True, 3),
+    "inpaint": (True, 10),
+}
 
 
 class Counted(LinearOperator):
@@ -57,13 +65,13 @@ def _watch_pyproximal(
     module = importlib.import_module("pyproximal.optimization.sr3")
     name = "_lsqr" if settings["adaptive"] else "sp_lsqr"
     inner, A, seen = getattr(module, name), Counted(work.A), []
-    deadline = time.perf_counter() + seconds
+    deadline = time.process_time() + seconds
 
     def watched(*arguments: Any, **options: Any) -> Any:
         out = inner(*arguments, **options)
         excess = work.objective(out if settings["adaptive"] else out[0]) - target
         seen.append((max(excess, 0.0), A.calls, len(seen) + 1))
-        if excess <= 0 or A.calls > calls or time.perf_counter() > deadline:
+        if excess <= 0 or A.calls > calls or time.process_time() > deadline:
             raise _Stop
         return out
 
@@ -72,87 +80,94 @@ def _watch_pyproximal(
     return min(seen)
 
 
-def tune_pyproximal(work: Workload, target: float, seconds: float) -> dict[str, Any]:
-    """Each setting may take `seconds`, and no more calls than the best before it."""
-    best, chosen = (math.inf, math.inf, 0), {}
-    for inner, adaptive in itertools.product((10, 3, 30, 100), (True, False)):
-        settings = {"adaptive": adaptive, "iter_lim_inner": inner}
-        found = _watch_pyproximal(work, target, settings, math.inf if best[0] else best[1], seconds)
-        if found < best:
-            best, chosen = found, settings
-    return {**chosen, "iter_lim_outer": best[2], "reached": bool(best[0] == 0)}
+def tune_pyproximal(name: str, work: Workload, target: float, seconds: float) -> dict[str, Any]:
+    """The inner limit moves each way until two rungs in a row need more products than the best.
+
+    That is done for both values of `adaptive`, whose steps differ in cost, so CPU time decides
+    between the two. No run may take more than `seconds` of it.
+    """
+    first, start = FIRST_TRIED[name][0], INNER_LIMITS.index(FIRST_TRIED[name][1])
+    finalists, most = [], math.inf
+    for adaptive in first, not first:
+        best, chosen = (math.inf, math.inf, 0), {}
+        for rungs in INNER_LIMITS[start:], INNER_LIMITS[:start][::-1]:
+            worse = 0
+            for inner in rungs:
+                settings = {"adaptive": adaptive, "iter_lim_inner": inner}
+                calls = most if best[0] else best[1]
+                found = _watch_pyproximal(work, target, settings, calls, seconds)
+                worse = 0 if found < best else worse + 1
+                if found < best:
+                    best, chosen = found, settings
+                if worse == 2:
+                    break
+        settings = {**chosen, "iter_lim_outer": best[2], "reached": bool(best[0] == 0)}
+        finalists.append((best[0], settings))
+        most = math.inf if best[0] else 1.3 * best[1]
+    if any(excess for excess, _ in finalists):
+        return min(finalists, key=lambda each: each[0])[1]
+    return min(
+        (settings for _, settings in finalists),
+        key=lambda settings: cpu_seconds(lambda: run_pyproximal(work, settings))[0],
+    )
 
 
-def pysindy_sr3(work: Workload, steps: int, from_zero: bool = True) -> Any:
-    """Its default start is a least-squares fit, which costs more than it saves."""
+def describe_pyproximal(settings: dict[str, Any]) -> str:
+    text = "adaptive={adaptive}, {iter_lim_outer} x {iter_lim_inner}".format(**settings)
+    return text if settings["reached"] else f"{text}; never gets there"
+
+
+def pysindy_sr3(work: Workload, steps: int, tol: float) -> np.ndarray:
+    """From zero: its default start is a least-squares fit, which costs more than it saves."""
     import pysindy
 
-    start = np.zeros((1, work.A.shape[1])) if from_zero else None
-    options = {"relax_coeff_nu": 1 / work.kappa, "max_iter": max(steps, 10), "tol": 1e-300}
-    return pysindy.SR3(work.lam, "L1", initial_guess=start, **options).fit(work.A, work.b)
+    options = {"relax_coeff_nu": 1 / work.kappa, "max_iter": max(steps, 10), "tol": tol}
+    optimizer = pysindy.SR3(work.lam, "L1", initial_guess=np.zeros((1, work.A.shape[1])), **options)
+    return optimizer.fit(work.A, work.b).coef_full_[0]
 
 
-def tune_pysindy(work: Workload, target: float) -> int:
-    """Its steps are those of Algorithm 1, so ours can count them; the benchmark checks its x."""
-    steps = []
+def tune_pysindy(work: Workload, target: float) -> dict[str, Any]:
+    """Its steps are those of Algorithm 1, so ours can count them; the benchmark checks its x.
+
+    It fails with a `max_iter` below 10, so there its `tol`, which bounds a step, has to stop it.
+    """
+    iterates = [np.zeros(work.A.shape[1])]
 
     def watch(state: Any) -> None:
-        steps.append(state.n_iter)
+        iterates.append(state.w.copy())
         if work.objective(state.x) <= target:
             raise StopIteration
 
     work.solve(method="pg", tol=0, linear_solver="cholesky", callback=watch)
-    return steps[-1]
+    steps, last = len(iterates) - 1, work.kappa * np.linalg.norm(iterates[-1] - iterates[-2])
+    return {"steps": steps, "tol": 1.01 * last if steps < 10 else 1e-300}
+
+
+def pysindy_l0(A: Any, b: Any, options: dict[str, Any], tol: float, from_zero: bool) -> Any:
+    import pysindy
+
+    cls = pysindy.ConstrainedSR3 if "constraint_lhs" in options else pysindy.SR3
+    start = np.zeros((b.shape[1], A.shape[1])) if from_zero else None
+    return cls(**options, max_iter=100, tol=tol, initial_guess=start).fit(A, b)
+
+
+def tune_pysindy_l0(fit: Any, objective: Any, ours: float) -> dict[str, Any]:
+    """The problem is not convex, so the least known objective is the lower of the two sides'."""
+    least = min(ours, *(objective(fit(tol=1e-10, from_zero=zero)) for zero in (True, False)))
+    starts = [{"from_zero": True}, {"from_zero": False}]
+    found = cheapest(fit, starts, lambda fitted: objective(fitted) <= least * (1 + ACCURACY), 1e3)
+    return {"least": least, "settings": found}
 
 
 def ridge_products(work: Workload) -> int:
-    """Products with A or its transpose in one ridge solve, by Jacobi-preconditioned CG to 1e-10."""
-    A, d = Counted(work.A), work.A.shape[1]
+    """Products with A or its transpose that Jacobi-preconditioned CG needs for a ridge solve."""
+    A, d, seen = Counted(work.A), work.A.shape[1], []
     H = LinearOperator((d, d), lambda x: A.rmatvec(A @ x) + work.kappa * x, dtype=float)
     jacobi = sp.diags_array(1 / (work.A.power(2).sum(axis=0) + work.kappa))
-    cg(H, A.rmatvec(work.b), rtol=1e-10, M=jacobi)
-    return A.calls
 
+    def watch(x: np.ndarray) -> None:
+        seen.append((work.loss(x) + work.kappa * (x @ x) / 2, A.calls))
 
-def alpha_for_count(count: Callable[[float], int], top: float, wanted: int) -> float:
-    """Bisect below `top` for a weight that leaves `wanted` nonzeros, to within 5%."""
-    low, high = top * 1e-6, top
-    for _ in range(30):
-        alpha = math.sqrt(low * high)
-        alpha = max(alpha, high / 8)  # small weights are slow, so come down gently
-        found = count(alpha)
-        if abs(found - wanted) <= 0.05 * wanted:
-            break
-        low, high = (alpha, high) if found > wanted else (low, alpha)
-    return alpha
-
-
-def lasso(name: str, alpha: float, tol: float) -> Any:
-    package = importlib.import_module("sklearn.linear_model" if name == "scikit-learn" else name)
-    limit = {"max_iter": 5000} if name == "scikit-learn" else {}
-    tol *= alpha if name == "skglm" else 1  # its tolerance is on the gradient
-    return package.Lasso(alpha=alpha, fit_intercept=False, tol=tol, **limit)
-
-
-def tune_lassos(work: Workload, wanted: int) -> dict[str, Any]:
-    """The alpha for `wanted` nonzeros, and each package's loosest tolerance for a gap of 1e-6."""
-    A, b, m = sp.csc_matrix(work.A), work.b, len(work.b)
-
-    def count(alpha: float) -> int:
-        return int(np.count_nonzero(lasso("skglm", alpha, 1e-2).fit(A, b).coef_))
-
-    alpha = alpha_for_count(count, abs(A.T @ b).max() / m, wanted)
-
-    def gap(name: str, tol: float) -> float:
-        w = lasso(name, alpha, tol).fit(A, b).coef_
-        r = b - A @ w
-        primal, t = r @ r / 2 + m * alpha * abs(w).sum(), r * min(1, m * alpha / abs(A.T @ r).max())
-        return (primal - t @ b + t @ t / 2) / primal
-
-    ladders = {"skglm": (1e-3, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6), "celer": (1e-6, 3e-7, 1e-7)}
-    ladders["scikit-learn"] = ladders["celer"]
-    tols = {
-        name: loosest(ladder[:-1], lambda tol, name=name: gap(name, tol) <= 1e-6) or ladder[-1]
-        for name, ladder in ladders.items()
-    }
-    return {"alpha": alpha, "count": count(alpha), "tols": tols}
+    cg(H, A.rmatvec(work.b), rtol=1e-10, M=jacobi, callback=watch)
+    target = min(seen)[0] * (1 + ACCURACY)
+    return next(calls for objective, calls in seen if objective <= target)

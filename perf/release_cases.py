@@ -49,11 +49,7 @@ def _flights_example(scale: float) -> Case:
 
 
 def _logistic(scale: float) -> Case:
-    work = _work("text", scale)
-    signs, options = np.where(work.b > np.median(work.b), 1.0, -1.0), {"loss": "logistic"}
-    lam = rounded(sr3nb.Problem(work.A, signs, kappa=work.kappa, **options).lam_max() / 10)
-    solve = partial(sr3nb.solve, work.A, signs, lam=lam, kappa=work.kappa, **options)
-    return Case(solve, _of_result)
+    return Case(workloads.logistic(scale).solve, _of_result)
 
 
 def _nonconvex(penalty: str, name: str, scale: float) -> Case:

@@ -1,94 +1,125 @@
-"""SR3RegressorCV with no argument, beside LassoCV, skglm's cross-validated MCP, and abess."""
+"""SR3RegressorCV with no argument, beside abess, the lasso with a refit, MCP and LassoCV."""
 
+import re
+import signal
 import subprocess
 import sys
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.linear_model import LassoCV
-from sklearn.model_selection import KFold, train_test_split
+from sklearn.model_selection import train_test_split
 
+from sr3nb import L0
 from sr3nb.estimators import SR3RegressorCV
 
 from . import datasets, workloads
+from .feature_peers import RefittedLassoCV, mcp_cv
 from .harness import Report, Row, race, verdict
+from .pages import REFIT, ROOT
 
+Fit = Callable[[Any, np.ndarray], Any]
 DESIGNS = ["independent", "correlated", "Boston", "College", "Hitters", "ames"]
-VARIANTS = {'rule="min"': {"rule": "min"}, 'rule="1se"': {"rule": "1se"}}
+MOST_SECONDS = 60  # for one fit of a peer that is timed
 
 
-def mcp_cv(X: np.ndarray, y: np.ndarray) -> Any:
-    """Five folds over a warm path of 30 alphas, for the least mean error."""
-    from skglm import MCPRegression
-
-    top = abs((X - X.mean(axis=0)).T @ y).max() / len(y)
-    alphas, errors = top * np.geomspace(1, 0.01, 30), np.zeros(30)
-    for train, test in KFold(5).split(X):
-        model = MCPRegression(warm_start=True)
-        for i, alpha in enumerate(alphas):
-            model.set_params(alpha=alpha).fit(X[train], y[train])
-            errors[i] += ((model.predict(X[test]) - y[test]) ** 2).sum()
-    for alpha in alphas[: errors.argmin() + 1]:
-        model.set_params(alpha=alpha, warm_start=alpha < top).fit(X, y)
-    return model
+def _ours(X: Any, y: np.ndarray, **options: Any) -> Any:
+    return SR3RegressorCV(**options).fit(X, y)
 
 
-def supports(report: Report) -> list[Row]:
+def _abess(X: np.ndarray, y: np.ndarray, **options: Any) -> Any:
     from abess import LinearRegression
 
-    from sr3nb import L0
+    return LinearRegression(**options).fit(X, y)
 
-    fits = {
-        "sr3nb": lambda X, y: SR3RegressorCV().fit(X, y),
-        "LassoCV": lambda X, y: LassoCV().fit(X, y),
-        "skglm MCP": mcp_cv,
-        "abess": lambda X, y: LinearRegression().fit(X, y),
-    }
-    for name, options in {**VARIANTS, "L0()": {"regularizer": L0()}}.items():
-        fits[name] = lambda X, y, options=options: SR3RegressorCV(**options).fit(X, y)
-    rows = []
+
+PEERS: dict[str, Fit] = {
+    "abess": _abess,
+    "abess with five folds": partial(_abess, cv=5),
+    REFIT: lambda X, y: RefittedLassoCV().fit(X, y),
+    "LassoCV": lambda X, y: LassoCV().fit(X, y),
+}
+VARIANTS: dict[str, Fit] = {
+    'rule="min"': partial(_ours, rule="min"),
+    'rule="1se"': partial(_ours, rule="1se"),
+    "L0()": partial(_ours, regularizer=L0()),
+}
+
+
+def _score(report: Report, method: str, task: str, compute: Callable[[], Any]) -> Any:
+    """A peer's score does not change with sr3nb, so it is computed once."""
+    if method == "sr3nb" or method in VARIANTS:
+        return compute()
+    return report.remembered(re.sub(r"\W+", "-", f"{task} {method}"), compute)
+
+
+def _f1_table(report: Report, fits: dict[str, Fit]) -> list[Row]:
+    rows, seeds = [], range(100, 101 if report.quick else 110)
     for design in DESIGNS[:3] if report.quick else DESIGNS:
-        trials = [
-            datasets.planted(design, seed) for seed in range(100, 101 if report.quick else 110)
-        ]
+        trials = [datasets.planted(design, seed) for seed in seeds]
+
+        def mean_f1(fit: Fit, trials: Any = trials) -> float:
+            return np.mean([datasets.f1(fit(X, y).coef_ != 0, truth) for X, y, truth in trials])
+
         scores = {
-            name: np.mean([datasets.f1(fit(X, y).coef_ != 0, truth) for X, y, truth in trials])
+            name: _score(report, name, f"f1 {design}", partial(mean_f1, fit))
             for name, fit in fits.items()
         }
         rows.append({"design": "{}, {} x {}".format(design, *trials[0][0].shape), **scores})
-    mean = {name: np.mean([row[name] for row in rows]) for name in fits}
-    met = mean["sr3nb"] >= max(
-        mean["LassoCV"] + 0.3, mean["skglm MCP"] - 0.02, mean["abess"] - 0.02
-    )
+    return [*rows, {"design": "mean", **{name: np.mean([r[name] for r in rows]) for name in fits}}]
+
+
+def supports(report: Report) -> list[Row]:
+    rows = _f1_table(report, {"sr3nb": _ours, **PEERS, "skglm MCP": mcp_cv})
+    mean = rows[-1]
+    wanted = max(mean["LassoCV"] + 0.3, *(mean[name] - 0.02 for name in (*PEERS, "skglm MCP")))
     rows[1]["target"] = f"0.95: {verdict(rows[1]['sr3nb'] >= 0.95)}"
-    return [*rows, {"design": "mean", **mean, "target": verdict(met)}]
+    mean["target"] = verdict(mean["sr3nb"] >= wanted)
+    return rows
+
+
+def _held_out(report: Report, fits: dict[str, Fit]) -> list[Row]:
+    rows = []
+    for data in [*datasets.REAL][:3] if report.quick else [*datasets.REAL, "insteval"]:
+        X, y = datasets.real(data)
+        seeds = range(100, 105 if len(y) < 2000 and not report.quick else 101)
+        splits = [train_test_split(X, y, random_state=seed) for seed in seeds]
+
+        def means(fit: Fit, splits: Any = splits) -> list[float]:
+            scores = []
+            for train, test, y_train, y_test in splits:
+                model = fit(train, y_train)
+                scores.append([model.score(test, y_test), np.count_nonzero(model.coef_)])
+            return np.mean(scores, axis=0).tolist()
+
+        row = {"data": "{}, {:,} x {:,}".format(data, *X.shape)}
+        for name, fit in fits.items():
+            found = "not run", ""
+            if not (sp.issparse(X) and "abess" in name):
+                found = _score(report, name, f"r2 {data}", partial(means, fit))
+            row[f"{name}, R²"], row[f"{name}, features"] = found
+        rows.append(row)
+    return rows
 
 
 def prediction(report: Report) -> list[Row]:
-    rows = []
-    for name in [*datasets.REAL][:3] if report.quick else [*datasets.REAL, "insteval"]:
-        (X, y), scores = datasets.real(name), []
-        for seed in range(100, 105 if len(y) < 2000 and not report.quick else 101):
-            train, test, y_train, y_test = train_test_split(X, y, random_state=seed)
+    rows = _held_out(report, {"sr3nb": _ours, **PEERS})
+    for row in rows:
+        row["target"] = verdict(row["sr3nb, R²"] >= row["LassoCV, R²"] - 0.02)
+    share = np.median([row["sr3nb, features"] / row["LassoCV, features"] for row in rows])
+    last = {"data": "median of ours over LassoCV's", "sr3nb, features": share}
+    return [*rows, {**last, "target": verdict(share < 1)}]
 
-            def score(model: Any, split: Any = (train, y_train, test, y_test)) -> list[float]:
-                model.fit(*split[:2])
-                return [model.score(*split[2:]), int(np.count_nonzero(model.coef_))]
 
-            lasso = report.remembered(
-                f"lassocv-{name}-{seed}", lambda score=score: score(LassoCV())
-            )
-            scores.append([*score(SR3RegressorCV()), *lasso, score(SR3RegressorCV(rule="1se"))[0]])
-        ours, our_count, theirs, their_count, strict = np.mean(scores, axis=0)
-        row = {"data": "{}, {:,} x {:,}".format(name, *X.shape), "R²": ours, "LassoCV's": theirs}
-        row |= {'with "1se"': strict, "features": our_count, "LassoCV's features": their_count}
-        rows.append({**row, "target": verdict(ours >= theirs - 0.02)})
-    share = np.median([row["features"] / row["LassoCV's features"] for row in rows])
-    return [
-        *rows,
-        {"data": "median of ours over its", "features": share, "target": verdict(share < 1)},
-    ]
+def support_variants(report: Report) -> list[Row]:
+    return _f1_table(report, VARIANTS)
+
+
+def prediction_variant(report: Report) -> list[Row]:
+    return _held_out(report, {'rule="1se"': VARIANTS['rule="1se"']})
 
 
 _FLIGHTS = """
@@ -102,40 +133,65 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_m
 """
 
 
+def _finishes(run: Callable[[], Any], seconds: float) -> bool:
+    def expire(*_: Any) -> None:
+        raise TimeoutError
+
+    previous = signal.signal(signal.SIGALRM, expire)
+    try:
+        signal.setitimer(signal.ITIMER_REAL, seconds)
+        run()
+    except TimeoutError:
+        return False
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
+    return True
+
+
+def _search_times(name: str, X: Any, y: np.ndarray) -> Row:
+    theirs, finished = sp.csc_matrix(X) if sp.issparse(X) else X, {}
+    runs = {
+        peer: partial(_finishes, partial(fit, theirs, y), MOST_SECONDS)
+        for peer, fit in PEERS.items()
+        if not (sp.issparse(X) and "abess" in peer)
+    }
+    _ours(X, y)  # compiles
+    times = race({"sr3nb": partial(_ours, X, y), **runs}, 3, finished)
+    row = {"workload": name, "sr3nb, s": times["sr3nb"], **{f"{p}, s": "not run" for p in PEERS}}
+    row |= {f"{p}, s": times[p] if finished[p] else f"over {MOST_SECONDS}" for p in runs}
+    ratio = times["sr3nb"] / times["LassoCV"]
+    row["ours over LassoCV's"] = ratio if finished["LassoCV"] else f"under {ratio:.2g}"
+    return {**row, "target": f"2: {verdict(ratio <= 2)}"}
+
+
 def speed(report: Report) -> list[Row]:
-    rows, scale = [], 0.05 if report.quick else 1.0
-    for name, work in (
-        ("text", workloads.text(scale)),
-        ("dense square", workloads.DENSE["dense square"](scale**0.5)),
-    ):
-        theirs = sp.csc_matrix(work.A) if sp.issparse(work.A) else work.A
-        times = race(
-            {
-                "sr3nb, s": lambda work=work: SR3RegressorCV().fit(work.A, work.b),
-                "LassoCV, s": lambda work=work, X=theirs: LassoCV().fit(X, work.b),
-            },
-            3,
-        )
-        ratio = times["sr3nb, s"] / times["LassoCV, s"]
-        rows.append(
-            {
-                "workload": name,
-                **times,
-                "ours over its": ratio,
-                "target": f"2: {verdict(ratio <= 2)}",
-            }
-        )
-    output = subprocess.check_output([sys.executable, "-c", _FLIGHTS.format(scale)])
+    scale = 0.05 if report.quick else 1.0
+    square, text = workloads.DENSE["dense square"](scale**0.5), workloads.text(scale)
+    rows = [
+        _search_times("dense 240 x 100", *datasets.small()),
+        _search_times("dense {} x {}".format(*square.A.shape), square.A, square.b),
+        _search_times("text, sparse {:,} x {:,}".format(*text.A.shape), text.A, text.b),
+    ]
+    output = subprocess.check_output([sys.executable, "-c", _FLIGHTS.format(scale)], cwd=ROOT)
     seconds, peak = map(float, output.split())
-    row = {"workload": "flights", "sr3nb, s": seconds, "peak GB of the process": peak}
-    return [*rows, {**row, "target": f"4 GB: {verdict(peak < 4)}"}]
+    row = {"workload": "flights", "sr3nb, s": seconds, **{f"{p}, s": "not run" for p in PEERS}}
+    return [*rows, {**row, "peak GB of the process": peak, "target": f"4 GB: {verdict(peak < 4)}"}]
+
+
+SECTIONS = {
+    "supports": supports,
+    "prediction": prediction,
+    "search-speed": speed,
+    "support-variants": support_variants,
+    "prediction-variant": prediction_variant,
+}
 
 
 def main() -> None:
-    sections = {"supports": supports, "prediction": prediction, "search-speed": speed}
-    report = Report(__doc__, list(sections))
+    report = Report(__doc__, list(SECTIONS))
     for name in report.sections:
-        report.table(name, sections[name](report))
+        report.table(name, SECTIONS[name](report))
 
 
 if __name__ == "__main__":

@@ -48,16 +48,32 @@ class Workload:
         settings = {"lam": self.lam, "kappa": self.kappa, "C": self.C, **options}
         return sr3nb.solve(self.A, self.b, **settings)
 
+    def loss(self, x: np.ndarray) -> float:
+        return float(((self.A @ x - self.b) ** 2).sum() / 2)
+
     def objective(self, x: np.ndarray) -> float:
         """At x and its best w, computed without sr3nb."""
-        z, misfit = abs(x if self.C is None else self.C @ x), self.A @ x - self.b
+        x = x.ravel()
+        z = abs(x if self.C is None else self.C @ x)
         lag = np.minimum(z, self.lam / self.kappa)
-        return float((misfit**2).sum() / 2 + self.kappa * (lag * (z - lag / 2)).sum())
+        return self.loss(x) + float(self.kappa * (lag * (z - lag / 2)).sum())
 
-    def target(self, accuracy: float = 1e-8) -> float:
-        """The objective that counts as reaching the least known."""
-        best = self.solve(tol=accuracy**0.5 / 100)
-        return self.objective(best.x) * (1 + accuracy)
+    def least(self) -> float:
+        """The least known objective: that of a solve far tighter than the default."""
+        return self.objective(self.solve(tol=1e-7).x)
+
+
+class Logistic(Workload):
+    """`b` holds signs."""
+
+    def problem(self, **options: Any) -> sr3nb.Problem:
+        return super().problem(loss="logistic", **options)
+
+    def solve(self, **options: Any) -> sr3nb.Result:
+        return super().solve(loss="logistic", **options)
+
+    def loss(self, x: np.ndarray) -> float:
+        return float(np.logaddexp(0, -self.b * (self.A @ x)).sum())
 
 
 def one_hot(table: Any, factors: Sequence[Sequence[str]]) -> sp.csr_array:
@@ -112,6 +128,12 @@ def text(scale: float = 1.0) -> Workload:
     A = sp.csr_array((A.data, rng.permutation(d).astype(np.int32)[A.indices], A.indptr), (m, d))
     A.sort_indices()
     return Workload(A, b, kappa=1.0)
+
+
+def logistic(scale: float = 1.0) -> Workload:
+    """Whether text's target is above its median."""
+    work = text(scale)
+    return Logistic(work.A, np.where(work.b > np.median(work.b), 1.0, -1.0), work.kappa)
 
 
 def _dense(m: int, d: int, kappa: float) -> Callable[[float], Workload]:

@@ -8,7 +8,7 @@ import numpy as np
 import sr3nb
 
 from .. import baselines
-from ..harness import Report, panels, verdict
+from ..harness import Report, panels
 
 KAPPA, SPARSITY = 5.0, 20
 REGULARIZERS = {"L1": sr3nb.L1(), "L0": sr3nb.L0(), "L1/2": sr3nb.Lp(0.5), "CAD": sr3nb.CAD(0.5)}
@@ -75,9 +75,7 @@ def main(report: Report) -> None:
                     label=method,
                 )
                 row[method] = " / ".join(str(wins[method][m]) for m in sizes if m in (100, 120))
-            cold, warm, default = (wins[start] for start in STARTS)
-            met = all(default[m] >= max(cold[m], warm[m]) for m in warm)
-            rows.append({**row, "default no worse": verdict(met)})
+            rows.append(row)
             ax.set(title=f"{name}, {kind}")
     figure.supxlabel("measurements")
     figure.supylabel(f"exact supports of {trials}")

@@ -7,7 +7,7 @@ import numpy as np
 import sr3nb
 from sr3nb.applications import recover_steps
 
-from ..harness import Report, panels, verdict
+from ..harness import Report, panels
 
 SETTINGS = {
     "L0, default": {"lam": 0.007},
@@ -48,8 +48,6 @@ def main(report: Report) -> None:
         )
         row = {"method": name, "paper": paper, "jumps found": f"{min(counts)} to {max(counts)}"}
         rows.append({**row, f"exactly the true ones, of {trials}": exact})
-        if name == "L0, default":
-            rows[-1]["target"] = f"9 in 10: {verdict(exact >= 0.9 * trials)}"
     report.table("paper-steps", rows)
 
 

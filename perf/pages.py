@@ -1,0 +1,134 @@
+"""The tables of the user pages, each an extract of the full ones in RESULTS.md."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from .markdown import Row, as_rows, as_table, blocks, rewrite
+
+ROOT = Path(__file__).resolve().parents[1]
+DOCS, RESULTS = ROOT / "docs", ROOT / "perf" / "RESULTS.md"
+EXPERIMENTS = DOCS / "experiments.md"
+PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
+
+OURS, STOPPED = "sr3nb at its defaults, s", "sr3nb stopped at the criterion, s"
+REFIT = "lasso with a refit"
+Tables = dict[str, str]
+
+PROBLEMS = {
+    "flights": "flight delays, sparse 327,346 x 60,782",
+    "insteval": "lecture ratings, sparse 73,421 x 4,126",
+    "text": "generated text, sparse 20,000 x 50,000",
+    "text, logistic": "the same text, logistic loss",
+    "dense square": "dense 1010 x 1000",
+    "dense tall": "dense 20,000 x 500",
+    "dense wide": "dense 500 x 5000",
+    "trimmed": "`SR3Optimizer`, 20,000 x 200, trimmed",
+    "equality-constrained": "the same, with ten equalities",
+}
+
+
+def comparisons(tables: Tables, *names: str) -> list[Row]:
+    """The rows that time our defaults against a peer."""
+    return [row for name in names for row in as_rows(tables.get(name, "")) if row.get(OURS)]
+
+
+def _peer(row: Row) -> str:
+    short = "never gets there" in row.get("its settings", "")
+    return row["against"] + short * ", which stops short"
+
+
+def _brief(row: Row) -> Row:
+    problem = PROBLEMS.get(row["workload"], row["workload"])
+    times = {key: row[key] for key in ("peer, s", OURS, "times faster", STOPPED) if key in row}
+    return {"problem": problem, "peer": _peer(row), **times}
+
+
+def _compact(*names: str) -> Callable[[Tables], list[Row]]:
+    def place(row: Row) -> int:
+        return [*PROBLEMS, row["workload"]].index(row["workload"])
+
+    return lambda tables: [_brief(row) for row in sorted(comparisons(tables, *names), key=place)]
+
+
+def _headline(tables: Tables) -> list[Row]:
+    def against(row: Row) -> str:
+        ratio = float(row["times faster"].replace(",", ""))
+        times = max(ratio, 1 / ratio)
+        figure = f"{times:.0f}" if times >= 10 else f"{times:.1f}"
+        peer = "the fastest lasso" if "lasso" in row["against"] else f"{row['against']}'s SR3"
+        return f"{figure} times {'faster' if ratio >= 1 else 'slower'} than {peer}"
+
+    rows, found = [], comparisons(tables, "sparse", "dense", "lasso")
+    for name in "flights", "text", "dense wide":
+        if races := [row for row in found if row["workload"] == name]:
+            row = {"problem": PROBLEMS[name], "time": f"{races[0][OURS]} s"}
+            rows.append({**row, "against": "; ".join(map(against, races))})
+    return rows
+
+
+def _columns(name: str, *kept: str) -> Callable[[Tables], list[Row]]:
+    return lambda tables: [
+        {key: row[key] for key in kept if key in row} for row in as_rows(tables[name])
+    ]
+
+
+def _mean_f1(tables: Tables) -> list[Row]:
+    mean = as_rows(tables["supports"])[-1]
+    return [{name: mean[name] for name in ("sr3nb", "abess", REFIT, "LassoCV") if name in mean}]
+
+
+def _prediction(tables: Tables) -> list[Row]:
+    def cell(row: Row, name: str) -> str:
+        count = row[f"{name}, features"]
+        return f"{row[f'{name}, R²']} ({count})" if count else "not run"
+
+    names = "sr3nb", "abess", REFIT, "LassoCV"
+    return [
+        {"data": row["data"], **{name: cell(row, name) for name in names}}
+        for row in as_rows(tables["prediction"])
+        if row.get("sr3nb, R²")
+    ]
+
+
+def _dask(tables: Tables) -> list[Row]:
+    wanted = "text-10x", "dense", "over the workers", "the most memory", "s to the true support"
+    rows = _columns("distributed", "measure", "value")(tables)
+    return [row for row in rows if row["measure"].startswith(wanted)]
+
+
+EXTRACTS: dict[str, Callable[[Tables], list[Row]]] = {
+    "headline": _headline,
+    "headline-supports": _mean_f1,
+    "brief-regression": _compact("sparse", "lasso", "logistic", "dense", "sindy"),
+    "brief-images": _compact("images", "denoise"),
+    "brief-startup": _compact("startup"),
+    "brief-supports": _columns(
+        "supports", "design", "sr3nb", "abess", REFIT, "skglm MCP", "LassoCV"
+    ),
+    "brief-prediction": _prediction,
+    "brief-search-speed": _columns(
+        "search-speed", "workload", "sr3nb, s", "abess, s", f"{REFIT}, s", "LassoCV, s"
+    ),
+    "brief-distributed": _dask,
+    "brief-ratings": lambda tables: as_rows(tables["completion-ratings"]),
+    "brief-completion": _columns(
+        "completion-large", "R", "s", "held-out relative error", "peak GB of the process"
+    ),
+}
+
+
+def extracts() -> Tables:
+    tables = blocks(RESULTS)
+    found = {name: extract(tables) for name, extract in EXTRACTS.items()}
+    texts = {name: as_table(rows) if rows else "Not measured yet." for name, rows in found.items()}
+    return {**texts, "brief-machine": tables["machine"]}
+
+
+def refresh() -> None:
+    for name, text in extracts().items():
+        for page in PAGES:
+            rewrite(page, name, text)
+
+
+if __name__ == "__main__":
+    refresh()
