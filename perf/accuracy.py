@@ -41,7 +41,7 @@ def _loosest(
         seconds, answer = cpu_seconds(partial(fit, tol=tol))
         if is_good(answer):
             good, best = rung, (seconds, tol)
-        elif seconds > most or rung > 14 * RUNGS:
+        elif seconds > most or rung > 16 * RUNGS:
             break
         else:
             bad = rung
@@ -52,7 +52,7 @@ def cheapest(
     fit: Callable[..., Any],
     variants: Sequence[dict[str, Any]],
     is_good: Callable[[Any], bool],
-    top: float = 1.0,
+    top: float = 1e3,
 ) -> dict[str, Any] | None:
     """The variant and `tol` with which `fit` is good in the least CPU time; None if it never is.
 

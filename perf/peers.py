@@ -155,7 +155,7 @@ def tune_pysindy_l0(fit: Any, objective: Any, ours: float) -> dict[str, Any]:
     """The problem is not convex, so the least known objective is the lower of the two sides'."""
     least = min(ours, *(objective(fit(tol=1e-10, from_zero=zero)) for zero in (True, False)))
     starts = [{"from_zero": True}, {"from_zero": False}]
-    found = cheapest(fit, starts, lambda fitted: objective(fitted) <= least * (1 + ACCURACY), 1e3)
+    found = cheapest(fit, starts, lambda fitted: objective(fitted) <= least * (1 + ACCURACY))
     return {"least": least, "settings": found}
 
 

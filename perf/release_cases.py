@@ -104,8 +104,9 @@ def _estimator(kind: str, name: str, scale: float) -> Case:
     options, measure = {}, "R²"
     if kind == "SR3Classifier":
         y, measure = y > np.median(y), "accuracy"
-    if kind != "SR3RegressorCV":  # a twentieth of the lasso's largest useful alpha
-        options["alpha"] = rounded(abs(X.T @ (y - y.mean())).max() / len(y) / 20)
+    if kind != "SR3RegressorCV":  # a share of the lasso's largest alpha that keeps the support
+        share = 0.01 if name == "text" else 0.05
+        options["alpha"] = rounded(share * abs(X.T @ (y - y.mean())).max() / len(y))
     return Case(
         lambda: getattr(estimators, kind)(**options).fit(X, y),
         lambda fit: {measure: fit.score(X, y), "nonzeros": int(np.count_nonzero(fit.coef_))},
