@@ -38,6 +38,7 @@ PACK_UP_TO_COLUMNS = 2**16  # whose indices fit 16 bits
 UNROLL_UP_TO_WIDTH = 32  # ones in each row of a one-hot design; each width compiles anew
 THREADED_GRAM_UP_TO_COLUMNS = 2000  # each thread fills a Gram matrix of its own: 32 MB
 DENSE_COPY_UP_TO_ENTRIES = 2e6  # 16 MB, and an SVD of a fraction of a second
+DENSE_FROM_SHARE = 0.15  # of the entries; from there BLAS forms a Gram matrix sooner from a copy
 DENSE_COPY_UP_TO_PRODUCTS = 2000  # an operator gives up its entries one column a product
 FILTER_UP_TO_LENGTH = 16  # of a separable kernel; beyond it the FFT is faster
 SINGLE_PRECISION_FROM_POINTS = 10_000  # where the FFT of a preconditioner is bound by memory

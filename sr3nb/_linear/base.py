@@ -83,7 +83,7 @@ class Factorable(NamedTuple):
 def factorable(A: Map) -> Factorable | None:
     """What a factorisation needs of A; None for an operator."""
     B, means = A.structure.uncentred or (A, None)
-    return None if B.stored is None else Factorable(B.stored, means)
+    return None if B.stored is None else Factorable(B.stored.for_factoring or B.stored, means)
 
 
 def entries_of(A: Map) -> Factorable:

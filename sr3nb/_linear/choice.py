@@ -68,8 +68,9 @@ class Chooser:
 
     @property
     def _sparse(self) -> bool:
-        C = self.C.stored
-        return C is not None and C.is_sparse and entries_of(self.A).B.is_sparse
+        return self.C.stored is not None and all(
+            entries_of(M).B.is_sparse for M in (self.A, self.C)
+        )
 
     @property
     def _wide(self) -> bool:

@@ -16,6 +16,16 @@ class PerTarget:
         return np.concatenate([inverse.apply(row[None]) for inverse, row in pairs])
 
 
+class Flattened:
+    """An inverse that acts on all the targets as one vector."""
+
+    def __init__(self, inverse: Inverse) -> None:
+        self._inverse = inverse
+
+    def apply(self, rhs: np.ndarray) -> np.ndarray:
+        return self._inverse.apply(rhs.reshape(1, -1)).reshape(rhs.shape)
+
+
 class Scaled:
     """An inverse times a number for each target; a factor of 0 keeps an unknown still."""
 

@@ -162,6 +162,11 @@ class Stored(Map):
         """The entries, as an array or in CSR form."""
         raise NotImplementedError
 
+    @lazy
+    def for_factoring(self) -> "Stored | None":
+        """The same entries in another form, if a factorisation would gain from that."""
+        return None
+
     @property
     def gram_cost(self) -> float:
         """Nominal nanoseconds for `dense_gram`; 0 once it is known."""

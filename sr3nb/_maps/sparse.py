@@ -15,6 +15,7 @@ from .._kernels import sparse as kernels
 from .._lazy import lazy
 from .base import Stored, Structure, diagonal_structure
 from .compiled import CSR, Matrix, frozen
+from .dense import DenseMap
 from .norms import Norms, spread_of
 
 
@@ -165,6 +166,14 @@ class SparseMap(Stored):
         if self._values.size <= self.shape[0] and np.diff(self._indptr).max() <= 1:
             return diagonal_structure(self.norms.squares)
         return Structure()
+
+    @lazy
+    def for_factoring(self) -> Stored | None:
+        size = self.shape[0] * self.shape[1]
+        full = self._values.size > _routes.DENSE_FROM_SHARE * size
+        if not full or size > _routes.DENSE_COPY_UP_TO_ENTRIES:
+            return None
+        return DenseMap("A", self.matrix.toarray(), self.threads)
 
     @lazy
     def gram_cost(self) -> float:

@@ -6,10 +6,14 @@ It adds  sum_j rho_j / 2 dist((E x)_j + y_j / rho_j, [lower_j, upper_j])^2  to t
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .. import _routes
-from .._linear.base import Inverse
-from .._linear.inverses import LowRankUpdate
+from .._host import resources
+from .._linear import forecast, sparse
+from .._linear.base import Inverse, positive
+from .._linear.cholesky import weighted_gram
+from .._linear.inverses import Flattened, LowRankUpdate, Scaled
 from .._terms.base import Fit
 from .curvature import Part
 from .polyhedron import Polyhedron
@@ -21,6 +25,16 @@ _STIFF = 1e4  # for an equality that the preconditioner knows exactly: it takes 
 _MILD = 3.0  # for the others; a stiff row that switches on and off would cut every step short
 
 
+def _cheap_factor(E: Any) -> forecast.Forecast | None:
+    """The forecast for E^T E, if it is more than a diagonal and fills in little."""
+    if np.diff(E.indptr).max() <= 1:
+        return None
+    found = forecast.study(E, resources.memory_limit() / 4)
+    return (
+        found if found.order is not None and found.apply_cost < 100 * (E.nnz + found.size) else None
+    )
+
+
 class Multipliers:
     """y and rho.
 
@@ -29,6 +43,8 @@ class Multipliers:
     exact : ndarray of bool
         The rows that enter the preconditioner as a low-rank term. Its diagonal takes the others,
         which loses nothing for bounds.
+    sparse_factor : Forecast, optional
+        Where the rows are too many for that, but sparse: a factor that takes them all.
     ratio : ndarray
         Each row's first rho over the curvature along it.
     active : ndarray of bool
@@ -41,7 +57,10 @@ class Multipliers:
         self.exact = np.diff(E.indptr) > int(system.C.structure.identity)
         rows = int(np.count_nonzero(self.exact))
         few = rows <= _routes.EXACT_CONSTRAINTS_UP_TO_ROWS
-        self.exact &= few and rows * E.shape[1] <= _routes.EXACT_CONSTRAINTS_UP_TO_ENTRIES
+        self.sparse_factor = None
+        if not few or rows * E.shape[1] > _routes.EXACT_CONSTRAINTS_UP_TO_ENTRIES:
+            self.exact[:] = False
+            self.sparse_factor = _cheap_factor(E)
         diagonal = system.A.norms.squares + system.kappa * system.C.norms.squares
         diagonal = np.tile(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0), task.targets)
         self.ratio = np.where(self.exact & self._equal, _STIFF, _MILD)
@@ -105,6 +124,20 @@ class AugmentedPreconditioner(Preconditioner):
         self._multipliers = multipliers
         self._squares = multipliers.polyhedron.transposed.power(2)
 
+    def _refresh_cost(self) -> float:
+        factor = self._multipliers.sparse_factor
+        return super()._refresh_cost() if factor is None else factor.cost / 4  # the rows turn often
+
+    def _by_sparse_factor(self, relaxation: np.ndarray, parts: list[Part], order: Any) -> Inverse:
+        """All the active rows exactly, beside the diagonal of the rest."""
+        multipliers, free = self._multipliers, self._task.free
+        rest = relaxation + np.array([factor * A.norms.squares for A, factor in parts])
+        stiff = weighted_gram(multipliers.polyhedron.E, multipliers.rho * multipliers.active)
+        if free is not None:
+            rest = np.where(free, rest, rest + 1e8 * stiff.diagonal().reshape(rest.shape))
+        inverse = Flattened(sparse.factor(stiff + sp.diags_array(positive(rest.ravel())), order))
+        return inverse if free is None else Scaled(inverse, 1.0 * free)
+
     def _stiff_diagonal(self, rows: np.ndarray) -> np.ndarray:
         return (self._squares @ (self._multipliers.rho * rows)).reshape(self._task.targets, -1)
 
@@ -112,13 +145,15 @@ class AugmentedPreconditioner(Preconditioner):
         system, multipliers = self._task.system, self._multipliers
         stiffness = np.maximum(stiffness, 1e-8)  # the low-rank update needs a sound base
         diagonal = self._stiff_diagonal(multipliers.active & ~multipliers.exact)
+        relaxation = system.kappa * np.array([system.C.weighted_squares(row) for row in stiffness])
+        if multipliers.sparse_factor:
+            return self._by_sparse_factor(relaxation, parts, multipliers.sparse_factor.order)
         if not diagonal.any():
             inverse = super()._inverse(stiffness, parts)
         elif system.C.structure.identity and self.solver.exact:
             inverse = super()._inverse(stiffness + diagonal / system.kappa, parts)
         else:
-            relaxation = np.array([system.C.weighted_squares(row) for row in stiffness])
-            inverse = self._by_diagonal(system.kappa * relaxation + diagonal, parts)
+            inverse = self._by_diagonal(relaxation + diagonal, parts)
         if not (rows := np.flatnonzero(multipliers.active & multipliers.exact)).size:
             return inverse
         dense = multipliers.polyhedron.E[rows].toarray().reshape(rows.size, *diagonal.shape)

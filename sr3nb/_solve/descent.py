@@ -154,7 +154,7 @@ class Descent:
         self._inverse = preconditioner.refresh(self.stiffness(), self.fit)
         self._compose()
         knows_more = preconditioner.is_newton and preconditioner.solver.exact_when_soft
-        if forget or (knows_more and self.task.is_plain):
+        if forget or (knows_more and self.task.is_plain) or preconditioner.outdates_history:
             self.state.status["pairs"] = 0
         if forget or preconditioner.solver.exact:
             self._choose_direction()

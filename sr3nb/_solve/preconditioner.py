@@ -44,14 +44,22 @@ class Preconditioner:
         """Whether factors are exact and so cheap that there is a new one every few steps."""
         return self.solver.exact and self._task.system.step_cost < _routes.NEWTON_BELOW_COST
 
+    @property
+    def outdates_history(self) -> bool:
+        """Whether the last refresh factored a Hessian other than the one that earlier steps saw."""
+        return self.solver.exact and self._curvature.age == 0
+
     def count(self, steps: int) -> None:
         self._age += steps
         self._curvature.age += steps
 
+    def _refresh_cost(self) -> float:
+        return self._task.targets * self.solver.build_cost
+
     def until_due(self, steps_so_far: int) -> int:
         """A refresh is due once the steps since the last have cost as much as it does."""
         step_cost = self._task.system.step_cost + _routes.PYTHON_CALL
-        worth = self._task.targets * self.solver.build_cost / step_cost
+        worth = self._refresh_cost() / step_cost
         worth *= 3 if self.solver.exact and not self.is_newton else 1
         rare = 0 if self.solver.exact else steps_so_far // 8
         return max(2, int(worth), rare) - self._age

@@ -6,6 +6,8 @@ from .._lazy import lazy
 from .base import Array
 from .rowwise import Rowwise, Terms
 
+_LONGEST_STEP = 10  # in u, that one row may ask of the preconditioner
+
 
 class Poisson(Rowwise, name="poisson"):
     """``exp(u) - b u``, for b >= 0."""
@@ -24,7 +26,9 @@ class Poisson(Rowwise, name="poisson"):
     def evaluate(self, u: Array) -> Terms:
         b, mean = self.data.b, np.exp(u)
         slopes = mean - b
-        return Terms(np.maximum(slopes - b * (u - self._logs), 0), slopes, mean)
+        # Far below a count the true curvature would ask for a step of b / mean in u.
+        bends = np.maximum(mean, b / _LONGEST_STEP)
+        return Terms(np.maximum(slopes - b * (u - self._logs), 0), slopes, bends)
 
     def constant(self) -> float:
         return float(self.weigh(self.data.b * (1 - self._logs)).sum())
