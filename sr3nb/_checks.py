@@ -13,6 +13,10 @@ from . import _foreign
 from ._host import resources
 
 
+class Undefined(ValueError):
+    """The refit means nothing for this regularizer or this C."""
+
+
 def options(given: Collection[str], known: Collection[str]) -> None:
     for name in given:
         if name not in known:

@@ -76,7 +76,7 @@ class CustomLoss(_Loss):
 def term_of(loss: Any, data: Data) -> DataTerm:
     """The solver's form of the argument `loss`, bound to checked data."""
     if isinstance(loss, _Loss):
-        term = loss._term(data)
+        term = loss._term(data)  # noqa: SLF001
     elif isinstance(loss, str):
         term = DataTerm.named[_checks.choice("loss", loss, sorted(DataTerm.named))](data)
     else:

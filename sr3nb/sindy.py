@@ -7,7 +7,6 @@ import numpy as np
 from scipy.optimize import LinearConstraint
 
 from . import _checks, _warnings
-from ._solve.refit import Undefined
 from .problem import Problem
 from .regularizers.base import Regularizer
 from .regularizers.penalties import L0, L1, L2Squared
@@ -28,7 +27,8 @@ _TOLS = (
     1e-7,
     1e-9,
 )  # the loosest and the tightest to ask of the solver; 1e-9 is an objective to 1e-18
-_UNRELAXING = 10.0 ** np.arange(0, 11, 2)  # kappas, beside columns of unit length
+_UNRELAXING_KAPPA = 100.0  # beside columns of unit length; each round gains about this factor
+_UNRELAXING_ROUNDS = 40
 
 
 class SR3Optimizer(BaseOptimizer):
@@ -185,17 +185,10 @@ class SR3Optimizer(BaseOptimizer):
             )
         return (guess / scale).T
 
-    def _problem(self, x: np.ndarray, y: np.ndarray, scale: np.ndarray, **options: Any) -> Problem:
-        """The problem in coefficients over `scale`."""
-        options.update(
-            constraints=self._constraints(scale, y.shape[1]), trim=self.trimming_fraction
-        )
-        return Problem(x if (scale == 1).all() else x * scale, y, **options)
-
     def _refit(self, problem: Problem, result: Result) -> np.ndarray:
         try:
             return problem.refit(result)
-        except Undefined:
+        except _checks.Undefined:
             raise ValueError(
                 f"unbias and constraints are not supported with {result.regularizer!r}"
             ) from None
@@ -203,7 +196,12 @@ class SR3Optimizer(BaseOptimizer):
     def _relaxed(self, x: Any, y: Any, weights: Any, scale: np.ndarray) -> tuple[Result, Any]:
         """The result, and the sparse coefficients."""
         (R, lam, kappa), accuracy = self._settings(), self._accuracy()
-        problem = self._problem(x, y, scale, kappa=kappa, sample_weight=weights)
+        options = {
+            "constraints": self._constraints(scale, y.shape[1]),
+            "trim": self.trimming_fraction,
+        }
+        A = x * scale if self.normalize_columns else x
+        problem = Problem(A, y, kappa=kappa, sample_weight=weights, **options)
         result = problem.solve(R, lam=lam, w0=(guess := self._guess(scale, y.shape[1])), **accuracy)
         if guess is None and not (R.convex or self.use_trimming):
             with _warnings.held_back():  # PySINDy's own start, from least squares, sometimes wins
@@ -217,25 +215,37 @@ class SR3Optimizer(BaseOptimizer):
     def _unrelaxed(
         self, x: Any, y: Any, weights: Any, scale: np.ndarray, lengths: np.ndarray
     ) -> tuple[Result, Any]:
-        """The same without the relaxation, by raising kappa until x and w agree.
+        """The same without the relaxation, by the method of multipliers on x = w.
 
-        `lengths` are those of the columns times `scale`. Without them, one kappa suits all.
+        Each round relaxes ``x + lag = w``, where kappa lag is the multiplier. `lengths` are those
+        of the columns times `scale`. With them divided out, one kappa suits all.
         """
-        R, lam, _ = self._settings(lengths)
-        w, accuracy = self._guess(scale / lengths, y.shape[1]), self._accuracy()
-        for kappa in _UNRELAXING:
-            problem = self._problem(x, y, scale / lengths, kappa=kappa, sample_weight=weights)
-            with _warnings.held_back() as held:  # only the last solve counts
-                result = problem.solve(R, lam=lam / 2, w0=w, **accuracy)
-            w = result.w
-            if result.converged and abs(result.x - w).max() <= 1e-10 * abs(w).max():
+        (R, lam, _), accuracy = self._settings(lengths), self._accuracy()
+        A, w = x * (scale / lengths), self._guess(scale / lengths, y.shape[1])
+        rules = self._constraints(scale / lengths, y.shape[1])
+        assert rules is not None
+        options = {
+            "kappa": _UNRELAXING_KAPPA,
+            "sample_weight": weights,
+            "trim": self.trimming_fraction,
+        }
+        lag, apart = np.zeros((scale.size, y.shape[1])), np.inf
+        for _ in range(_UNRELAXING_ROUNDS):
+            level = rules.A @ lag.ravel()
+            moved = LinearConstraint(rules.A, rules.lb + level, rules.ub + level)
+            problem = Problem(A, y, offset=-A @ lag, constraints=moved, **options)
+            result = problem.solve(R, lam=lam / 2, w0=w, **accuracy)
+            result, lag, w = replace(result, x=result.x - lag), result.x - result.w, result.w
+            before, apart = apart, abs(result.x - w).max() / (abs(result.x + lag).max() or 1.0)
+            if apart <= 1e-12 or before / 2 < apart <= accuracy["tol"] or not result.converged:
                 break
+        else:
+            _warnings.warn(f"x and w still differ by {apart:.0e} of their size; raise tol")
         assert w is not None
-        for warning in held:
-            _warnings.warn(*warning)
-        if not self.unbias:  # what little w breaks the constraints by is projected away
-            constraints = self._constraints(scale / lengths, y.shape[1])
-            problem = Problem(np.eye(scale.size), w, constraints=constraints)
+        if self.unbias:
+            problem = Problem(A, y, constraints=rules, **options)
+        else:  # what little w breaks the constraints by is projected away
+            problem = Problem(np.eye(scale.size), w, constraints=rules)
         sparse, units = self._refit(problem, result), lengths[:, None]
         return replace(result, x=result.x / units, w=w / units), sparse / units
 

@@ -1,9 +1,11 @@
 """What a release made public stays, and what it pickled still opens.
 
-To add to the public surface, add lines to public_api.txt. Never change a line there, or a file
-in pickles/: `python -m tests.test_compatibility` writes the files of a new version beside them.
+public_api.txt holds the calls of every release. Never change a line there, or a file in pickles/:
+`python -m tests.test_compatibility` adds those of a new version. Until then, a name that is new
+goes into unreleased_api.txt, so that none becomes public by accident.
 """
 
+import ast
 import dataclasses
 import importlib
 import inspect
@@ -55,13 +57,71 @@ def surface(module):
                 yield f"{label}.{member}" + (signature(value) if inspect.isfunction(value) else "")
 
 
+def listed(name, module):
+    """From each listed label of a module to its signatures."""
+    calls = {}
+    for line in (HERE / name).read_text().splitlines():
+        label, bracket, rest = line.partition("(")
+        if label.startswith(f"{module}:"):
+            calls.setdefault(label, []).append(bracket + rest)
+    return calls
+
+
+def parameters(text):
+    """The name, kind and written default of each parameter of a written signature."""
+    node = ast.parse(f"def f{text}: ...").body[0].args
+    defaults = [None] * (len(node.args) - len(node.defaults)) + node.defaults
+    found = {
+        arg.arg: (i, default)
+        for i, (arg, default) in enumerate(zip(node.args, defaults, strict=True))
+    }
+    found |= {a.arg: ("keyword", d) for a, d in zip(node.kwonlyargs, node.kw_defaults, strict=True)}
+    found = {
+        name: (kind, default and ast.unparse(default)) for name, (kind, default) in found.items()
+    }
+    return found | {
+        star: (star, "") for star, has in (("*", node.vararg), ("**", node.kwarg)) if has
+    }
+
+
+def still_binds(then, now):
+    """Whether every call that fitted one signature fits the other, and means the same."""
+    if not then or not now:
+        return then == now
+    before, after = parameters(then), parameters(now)
+    kept = all(
+        name in after and kind in ("keyword", after[name][0]) and default in (None, after[name][1])
+        for name, (kind, default) in before.items()
+    )
+    return kept and all(after[name][1] is not None for name in after.keys() - before.keys())
+
+
+@pytest.mark.parametrize(
+    ("now", "binds"),
+    [
+        ("(a, b=1, *, c=2, d=None)", True),
+        ("(a=0, b=1, c=2)", True),
+        ("(a, b=3, *, c=2)", False),
+        ("(b=1, a=0, *, c=2)", False),
+        ("(a, *, b=1, c=2)", False),
+        ("(a, b=1)", False),
+        ("(a, b=1, *, c=2, d)", False),
+    ],
+)
+def test_only_a_change_that_breaks_a_call_counts(now, binds):
+    assert still_binds("(a, b=1, *, c=2)", now) == binds
+
+
 @pytest.mark.parametrize("suffix", MODULES)
-def test_the_public_surface_is_the_listed_one(suffix):
+def test_every_released_call_still_binds_and_nothing_else_is_public(suffix):
     if MODULES[suffix]:
         pytest.importorskip(MODULES[suffix])
-    lines = (HERE / "public_api.txt").read_text().splitlines()
-    listed = {line for line in lines if line.startswith(f"sr3nb{suffix}:")}
-    assert set(surface(f"sr3nb{suffix}")) == listed
+    module = f"sr3nb{suffix}"
+    now = {line.partition("(")[0]: "".join(line.partition("(")[1:]) for line in surface(module)}
+    released = listed("public_api.txt", module)
+    assert now.keys() == released.keys() | listed("unreleased_api.txt", module).keys()
+    for label, signatures in released.items():
+        assert all(still_binds(then, now[label]) for then in signatures), label
 
 
 def core_objects():
@@ -118,9 +178,17 @@ def test_stored_objects_open_whole(path):
         assert repr(item)
         for now, then in zip(observed(name, item), expected, strict=True):
             assert_allclose(now, then, rtol=1e-7, atol=1e-12)
+        if isinstance(item, sr3nb.Result):
+            assert dataclasses.replace(item).intercept == 0
+        elif hasattr(item, "get_params"):
+            assert item.get_params().keys() == type(item)().get_params().keys()
 
 
 if __name__ == "__main__":
+    lines = {line for suffix in MODULES for line in surface(f"sr3nb{suffix}")}
+    with open(HERE / "public_api.txt", "r+") as file:
+        file.writelines(f"{line}\n" for line in sorted(lines - set(file.read().splitlines())))
+    (HERE / "unreleased_api.txt").write_text("")
     for kind, make in KINDS.items():
         stored = {name: (item, observed(name, item)) for name, item in make().items()}
         with open(HERE / "pickles" / f"{sr3nb.__version__}-{kind}.pkl", "xb") as file:

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import warnings
 
 import numpy as np
 import pytest
@@ -10,7 +11,10 @@ from numpy.testing import assert_allclose
 
 da = pytest.importorskip("dask.array")
 
+import dask
+
 import sr3nb
+from sr3nb import _routes
 
 from .helpers import differences, regression
 from .linear.test_solvers import random_rows
@@ -130,3 +134,107 @@ def test_folds_run_on_the_cluster(client):
         remote = SR3RegressorCV(n_jobs=-1).fit(X, y)
     assert executed() > before
     assert_allclose(remote.mse_path_, SR3RegressorCV().fit(X, y).mse_path_)
+
+
+@pytest.mark.parametrize("few", [True, False])
+@pytest.mark.parametrize("loss", ["least_squares", "logistic"])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_weights_offset_and_intercept_give_the_answer_in_memory(few, loss, form, monkeypatch):
+    monkeypatch.setattr(_routes, "DASK_GRAM_UP_TO_COLUMNS", 12 if few else 11)
+    A, b, _ = regression(90, noise=6)
+    A[:, 1] += 1e7 if few and loss == "least_squares" else 100
+    weights = np.r_[np.zeros(30), np.arange(60) % 3]  # one block has no weight
+    options = {"sample_weight": weights, "offset": np.sin(np.arange(90)), "fit_intercept": True}
+    b = b if loss == "least_squares" else b > 0
+    remote, local = (sr3nb.Problem(M, b, loss=loss, **options) for M in (lazy(form(A), 30), A))
+    assert remote.kappa == pytest.approx(local.kappa)
+    assert remote.lam_max() == pytest.approx(local.lam_max())
+    ours, theirs = (problem.solve(lam=local.lam_max() / 4, tol=1e-7) for problem in (remote, local))
+    assert ours.objective == pytest.approx(theirs.objective, rel=1e-9)
+    assert_allclose(A @ ours.x + ours.intercept, A @ theirs.x + theirs.intercept, atol=1e-4)
+    assert_allclose(remote.refit(ours), local.refit(theirs), atol=1e-5)
+
+
+def test_trimming_runs_on_the_blocks():
+    A, b, _ = regression(90)
+    b[:9] += 50
+    result = sr3nb.solve(lazy(A, 30), b + 5, lam=2, trim=0.1, fit_intercept=True)
+    assert np.flatnonzero(result.outliers).tolist() == list(range(9))
+
+
+def test_frames_and_pydata_blocks_stay_in_blocks():
+    dd, pydata = pytest.importorskip("dask.dataframe"), pytest.importorskip("sparse")
+    import pandas as pd
+
+    A, b, _ = regression(90, density=0.3)
+    frame = dd.from_pandas(pd.DataFrame(A).astype({0: "Float64"}), 3)
+    for remote in frame, lazy(A, 30).map_blocks(pydata.COO):
+        with warnings.catch_warnings(action="error"):
+            result = sr3nb.solve(remote, dd.from_pandas(pd.Series(b), 2), lam=1)
+        assert_allclose(result.w, sr3nb.solve(A, b, lam=1).w, atol=1e-6)
+
+
+def test_nothing_large_is_gathered_without_a_word():
+    pytest.importorskip("sklearn")
+    from sr3nb.applications import complete_matrix, denoise, fuse_tasks
+    from sr3nb.estimators import SR3Regressor
+
+    A, b, _ = regression()
+    model, remote = SR3Regressor(0.1).fit(A, b), lazy(A, 20)
+    for call in (
+        lambda: model.fit(remote, b),
+        lambda: model.predict(remote),
+        lambda: denoise(remote, lam=1),
+        lambda: complete_matrix(remote, lam=1),
+        lambda: fuse_tasks([remote, A], [b, b], lam=1),
+    ):
+        with pytest.warns(UserWarning, match="is a Dask collection, and is gathered"):
+            call()
+
+
+def test_a_round_is_linear_in_the_blocks_and_never_merges_the_arrays_graph_per_block():
+    import cProfile
+
+    def calls(blocks):
+        A = da.random.default_rng(0).standard_normal((4 * blocks, 3), chunks=(4, 3)) + 1
+        with dask.config.set(scheduler="sync"), cProfile.Profile() as profile:
+            sr3nb.Problem(A, np.ones(4 * blocks))
+        return sum(entry.callcount for entry in profile.getstats())
+
+    calls(4)
+    assert calls(400) < 5 * calls(100)
+
+
+def test_rounds_send_neither_a_nor_b_even_if_the_problem_predates_the_client(cluster, monkeypatch):
+    import cloudpickle
+
+    A, b = random_rows(60_000, 2500, 4), np.sin(np.arange(60_000))
+    problem, sizes = sr3nb.Problem(lazy(A, (30_000, -1)), b), []
+    compute = dask.compute
+
+    def measured(*parts, **options):
+        sizes.append(len(cloudpickle.dumps(dict(parts[0].__dask_graph__()))))
+        return compute(*parts, **options)
+
+    monkeypatch.setattr(dask, "compute", measured)
+    for _ in range(2):  # the second client finds nothing of what the first one kept
+        with cluster.get_client():
+            result = problem.solve(lam=5.0)
+        assert np.median(sizes) < b.nbytes / 4 and sizes[-1] < b.nbytes / 4
+    assert result.objective == pytest.approx(sr3nb.solve(A, b, lam=5.0).objective)
+
+
+def test_solves_can_be_tasks_themselves():
+    from distributed import LocalCluster
+
+    def job(seed):
+        A = da.random.default_rng(seed).standard_normal((400, 10), chunks=(100, 10))
+        return sr3nb.solve(A, np.sin(np.arange(400)), lam=1.0).objective
+
+    expected = [job(seed) for seed in range(4)]
+    options = {"processes": False, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, protocol="tcp://", **options) as cluster,
+        cluster.get_client() as client,
+    ):
+        assert_allclose([f.result(timeout=60) for f in client.map(job, range(4))], expected)

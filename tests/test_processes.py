@@ -113,3 +113,24 @@ def test_the_plain_import_needs_no_extra():
     extras = {"sklearn", "matplotlib", "dask", "pysindy", "tqdm", "sksparse", "pandas"}
     extras |= {"distributed", "gevent"}
     assert not extras & set(python(code).split())
+
+
+def test_a_shared_problem_keeps_few_solutions_and_each_thread_its_own():
+    A = np.random.default_rng(0).standard_normal((30, 8))
+    problem = sr3nb.Problem(A, A[:, 0] + A[:, 1] / 2)
+
+    def lam_max(problem, i):
+        if i % 3 == 0:
+            return problem.solve(sr3nb.L0(), lam=0.1).objective
+        return problem.lam_max(sr3nb.L1(weights=(np.arange(8) != i % 8) * (1 + i)))
+
+    expected = [lam_max(sr3nb.Problem(A, A[:, 0] + A[:, 1] / 2), i) for i in range(200)]
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            found = list(pool.map(lambda i: lam_max(problem, i), range(200)))
+    finally:
+        sys.setswitchinterval(interval)
+    np.testing.assert_allclose(found, expected, rtol=1e-8)
+    assert len(problem._task.null_solutions) <= 2

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -103,7 +105,7 @@ def test_mixed_constraints_reach_cvxpys_optimum():
     E, e = regression(5, 24, seed=1)[:2]
     kinds = {"equality_constraints": True, "inequality_constraints": True}
     ours = SR3Optimizer(
-        0.5, "l1", constraint_lhs=E, constraint_rhs=e, constraint_separation_index=4, **kinds
+        0.5, sr3nb.L1(), constraint_lhs=E, constraint_rhs=e, constraint_separation_index=4, **kinds
     ).fit(A, b)
 
     def rules(x):
@@ -136,3 +138,73 @@ def test_it_takes_every_argument_of_pysindys_optimizers():
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         SR3Optimizer(**options).fit(*regression()[:2])
+
+
+@pytest.mark.parametrize("name", ["l1", "l2", "weighted_l1", "weighted_l2"])
+@pytest.mark.parametrize("normalize", [False, True])
+def test_inequalities_with_a_named_penalty_solve_pysindys_unrelaxed_problem(name, normalize):
+    import cvxpy as cp
+
+    A, b, _ = regression(k=2)
+    A, (E, e) = A * np.geomspace(0.1, 300, 12), regression(5, 24, seed=1)[:2]
+    lam = 1 + np.arange(24).reshape(2, 12) / 4 if "weighted" in name else 6.0
+    kinds = {"equality_constraints": True, "inequality_constraints": True}
+    options = {"constraint_separation_index": 4, "normalize_columns": normalize, **kinds}
+    ours = SR3Optimizer(lam, name, constraint_lhs=E, constraint_rhs=e, **options).fit(A, b)
+    x = cp.Variable((2, 12))
+    sizes = cp.multiply(x, np.linalg.norm(A, axis=0)[None]) if normalize else x
+    penalty = cp.sum(cp.multiply(lam, cp.abs(sizes) if "l1" in name else sizes**2))
+    rules = [E[:4] @ x.flatten("C") <= e[:4], E[4:] @ x.flatten("C") == e[4:]]
+    tight = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
+    cp.Problem(cp.Minimize(cp.sum_squares(A @ x.T - b) + penalty), rules).solve("CLARABEL", **tight)
+    assert_allclose(ours.coef_, x.value, atol=1e-5)
+    assert_array_equal(ours.ind_, abs(x.value) > 1e-8)
+    assert (E @ ours.coef_.ravel() <= e + 1e-10).all()
+
+
+def test_inequalities_give_lorenz_as_they_do_in_pysindy(trajectory):
+    t, x, rates = trajectory
+    lhs = np.zeros((3, 30))
+    lhs[0, [1, 2]], lhs[1, [1, 2]], lhs[2, 11] = 1, -1, 1
+    options = {"constraint_rhs": np.array([1e-5, 1e-5, 28]), "inequality_constraints": True}
+    ours, theirs = (
+        pysindy.SINDy(
+            optimizer=cls(10, "l1", tol=1e-8, max_iter=10**5, constraint_lhs=lhs.copy(), **options)
+        )
+        .fit(x, t=t, x_dot=rates)
+        .coefficients()
+        for cls in (SR3Optimizer, pysindy.ConstrainedSR3)
+    )
+    assert_allclose(ours, theirs, atol=1e-4)
+    assert_allclose(ours, LORENZ, atol=0.1)
+
+
+@pytest.mark.parametrize("m", [60, 30_000])
+@pytest.mark.parametrize("complex_library", [False, True])
+def test_complex_data_give_the_same_model_at_any_length(m, complex_library):
+    A, _, truth = regression(m, complex_=complex_library)
+    coefficients = truth * (1 - 0.5j)
+    fitted = SR3Optimizer(0.1).fit(A, A @ coefficients).coef_[0]
+    assert_allclose(fitted, coefficients, atol=1e-7)
+
+
+def test_whole_weights_are_repeated_rows():
+    (A, b, _), weights = regression(k=2), np.arange(40) % 3
+    weighted = SR3Optimizer(2, "l1", normalize_columns=True).fit(A, b, weights)
+    repeated = SR3Optimizer(2, "l1", normalize_columns=True).fit(
+        A.repeat(weights, 0), b.repeat(weights, 0)
+    )
+    assert_allclose(weighted.coef_, repeated.coef_, atol=1e-7)
+
+
+def test_tiny_tolerances_are_quiet_and_warnings_are_of_pysindys_class():
+    from sklearn.exceptions import ConvergenceWarning
+
+    A, b, _ = regression(200)
+    with warnings.catch_warnings(action="error"):
+        for name in "l0", "l1":
+            SR3Optimizer(0.1, name, tol=1e-30).fit(A, b)
+    A, b, _ = regression(60, 300)
+    with pytest.warns(ConvergenceWarning, match="max_iter") as caught:
+        SR3Optimizer(1e-4, "l1", relax_coeff_nu=1e-9, max_iter=1).fit(A, b)
+    assert caught[0].filename == __file__

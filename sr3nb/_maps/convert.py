@@ -37,7 +37,7 @@ _MULTIPLE, _PRODUCT = type(2 * _ONE), type(_ONE @ _ONE)
 def _structure(name: str, operator: Any) -> Map | None:
     """The map of a structured operator, of its multiple, or of its product with a convolution."""
     if isinstance(operator, Structured):
-        return operator._map
+        return operator._map  # noqa: SLF001
     if type(operator) not in (_MULTIPLE, _PRODUCT):
         return None
     left = _structure(name, operator.args[0])
@@ -73,8 +73,6 @@ def _is_list_of_maps(given: Any) -> bool:
 
 def as_map(name: str, given: Any, threads: int) -> Map:
     """A list of matrices or operators stands for their rows, one below the other."""
-    if isinstance(given, Map):
-        return given
     if _is_list_of_maps(given):
         return stacked(name, [as_map(f"{name}[{i}]", M, threads) for i, M in enumerate(given)])
     is_operator = hasattr(given, "matvec") and hasattr(given, "shape")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import Undefined
 from .._layout import to_rows
 from .._linear import least_squares
 from .._linear.null_space import spanning_map
@@ -18,10 +19,6 @@ from .._terms.base import Data, LinearSystem
 from .._terms.least_squares import LeastSquares
 from . import null, subspace
 from .task import Task
-
-
-class Undefined(ValueError):
-    """The refit means nothing for this regularizer or this C."""
 
 
 def _least_norm_fit(A: Map, b: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ from .monitor import Monitor
 from .proximal import Proximal
 from .task import DEFAULT_MAX_ITER, Outcome, Task
 
-_AGREEMENT = 3e-3  # of the objective; two unlike starts that end so close leave little to find
+_AGREEMENT = 5e-2  # of the objective; where two unlike starts end so close, more seldom gain 0.1%
 _ROUGH_TOL = 3e-3  # enough to tell whether a start is that close, or ahead
 _ROUGH_STEPS = 300
 _ALGORITHM_1_STEPS = 1000

@@ -55,7 +55,8 @@ def best_shift(
                 searching.remove(target)
                 continue
             if target not in roots:
-                roots[target] = _Root(4 + float(abs(u[target]).max()))
+                counted = curvatures[target] > 0  # a row of no weight may hold anything
+                roots[target] = _Root(4 + float(abs(u[target]).max(initial=0, where=counted)))
             if roots[target].advance(slope, float(curvatures[target].sum())):
                 shift[target] = roots[target].at
             else:

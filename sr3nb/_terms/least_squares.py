@@ -189,4 +189,4 @@ class LeastSquares(DataTerm, name="least_squares"):
             A = Centred(A, np.sqrt(weights / weights.sum()))
         if (gram.diagonal().real < 1e-3 * whole.norms.squares).any():  # too much has cancelled
             return term
-        return term._with_gram(A, gram)
+        return term._with_gram(A, gram)  # noqa: SLF001

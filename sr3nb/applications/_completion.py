@@ -87,7 +87,7 @@ class Completion(Result):
         except ValueError:
             raise ValueError("rows and columns have shapes that do not broadcast") from None
         if isinstance(self.x, SparsePlusLowRank):
-            return self.x._entries(i.flatten(), j.flatten()).reshape(i.shape)
+            return self.x._entries(i.flatten(), j.flatten()).reshape(i.shape)  # noqa: SLF001
         return self.x[i, j]
 
     def __repr__(self) -> str:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from .. import _checks
-from .._maps.convert import as_map
+from .._maps.convert import Structured, as_map
 from .._warnings import held_back
 from ..operators import Differences
 from ..problem import Problem, split_options
@@ -108,7 +108,7 @@ def recover_steps(
     keeps a new fixed point if it has no more jumps and `Problem.select` prefers it; with another
     loss or with constraints, if its objective is lower.
     """
-    A = as_map("A", A, _checks.threads(options.get("n_threads")))
+    A = Structured(as_map("A", A, _checks.threads(options.get("n_threads"))))  # checked once
     if A.shape[1] < 2:
         raise ValueError("A must have at least two columns for x to have a step")
     if (b := _checks.by_row("b", b)).ndim != 1:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .. import _checks
+from .._maps.convert import Structured
 from .._maps.identity import IdentityMap
 from .._maps.structured import DifferenceMap
 from ..operators import Convolution, Mask
@@ -52,7 +53,7 @@ class _Image:
         refuse(options, ROW_OPTIONS, "an image")
         positive = penalty_of("regularizer", R).positive
         axes = tuple(range(len(self.grid)))
-        C = DifferenceMap(self.grid, axes, periodic, padded=True)
+        C = Structured(DifferenceMap(self.grid, axes, periodic, padded=True))
         if _checks.flag("isotropic", isotropic) and len(axes) > 1:
             points = np.arange(self.pixels.size).reshape(self.pixels.shape)
             R = Group(np.concatenate([points] * len(axes)), R, positive=positive)
@@ -99,7 +100,7 @@ def denoise(
     """
     data = _Image(image, channel_axis)
     options.update(lam=lam, kappa=8.0 if kappa is None else kappa)
-    A = IdentityMap(len(data.pixels))
+    A = Structured(IdentityMap(len(data.pixels)))
     return data.solve(A, data.pixels, False, regularizer, isotropic, **options)
 
 

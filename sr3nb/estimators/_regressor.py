@@ -9,7 +9,6 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from .. import _checks, _foreign, _warnings
 from .._sklearn import ConvergenceWarning
-from .._solve.refit import Undefined
 from ..problem import Problem
 from ..regularizers.base import penalty_of
 from ._base import LinearModel
@@ -47,7 +46,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         result = problem.solve(self._regularizer(), **options)
         coefficients = result.w if self.C is None else result.x
         if refit and self._can_refit():
-            with suppress(Undefined):
+            with suppress(_checks.Undefined):
                 coefficients = problem.refit(result)
         self.coef_, self.x_ = coefficients.T * scale, result.x.T * scale
         self.w_ = result.w.T * scale if self.C is None else result.w.T

@@ -84,7 +84,7 @@ def penalty_of(name: str, value: Any) -> Penalty:
             f"{name} must be a regularizer such as sr3nb.L1() or sr3nb.Custom(value, prox), "
             f"got {value!r}"
         )
-    return value._penalty
+    return value._penalty  # noqa: SLF001
 
 
 def sealed(array: np.ndarray) -> np.ndarray:

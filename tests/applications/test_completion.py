@@ -85,3 +85,11 @@ def test_bad_input_is_named(data, options, message):
 def test_predict_checks_its_indices():
     with pytest.raises(ValueError, match="columns has an index out of range"):
         complete_matrix(sp.eye_array(3), lam=1).predict([0], [3])
+
+
+@pytest.mark.parametrize("form", [lambda A: np.where(A, A, np.nan), sp.csr_array])
+def test_a_row_or_column_with_nothing_observed_is_named(form):
+    data = np.outer(1 + np.arange(6), 1 + np.arange(5.0))
+    data[4], data[:, [0, 2]] = 0, 0
+    with pytest.warns(UserWarning, match="nothing observed in row 4 and in columns 0, 2"):
+        complete_matrix(form(data), lam=0.1)

@@ -3,6 +3,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
+import sr3nb
 from sr3nb.applications import fuse_tasks, recover_steps
 
 RNG = np.random.default_rng(0)
@@ -41,3 +42,49 @@ def test_tasks_of_unequal_height_are_grouped_and_refitted():
 def test_tasks_that_do_not_fit_are_named(shapes, lengths, message):
     with pytest.raises(ValueError, match=message):
         fuse_tasks([*map(np.ones, shapes)], [*map(np.ones, lengths)], lam=1)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"trim": 0.1}, {"loss": sr3nb.Huber(0.01)}, {"sample_weight": np.arange(120) % 40 > 2}],
+)
+def test_the_fused_refit_keeps_outliers_out(options):
+    rng, truth = np.random.default_rng(0), np.array([[1.0, -2, 3], [1, -2, 3], [5, 5, 5]])
+    As = rng.standard_normal((3, 40, 3))
+    bs = np.einsum("tij,tj->ti", As, truth) + 500 * (np.arange(40) < 3)
+    fused = fuse_tasks(As, bs, lam=0.05, **options)
+    np.testing.assert_allclose(fused.refitted, truth, atol=0.01)
+
+
+def test_the_fused_refit_and_the_averaged_steps_meet_the_constraints():
+    from scipy.optimize import Bounds, LinearConstraint
+
+    rng = np.random.default_rng(0)
+    As = rng.standard_normal((2, 40, 3))
+    fused = fuse_tasks(As, As @ [1, -2, 3], lam=20, constraints=Bounds(0, np.inf))
+    assert fused.refitted.min() == pytest.approx(0, abs=1e-9)
+    A, first = rng.standard_normal((60, 30)), LinearConstraint(np.eye(30)[0], 0.1, 0.1)
+    steps = recover_steps(A, A @ np.repeat([0, 4], 15), lam=1.0, constraints=first)
+    assert steps.averaged[0] == pytest.approx(0.1)
+    assert np.flatnonzero(abs(np.diff(steps.averaged)) > 1e-9).tolist() == steps.jumps.tolist()
+
+
+@pytest.mark.parametrize("options", [{"trim": 0.05}, {"loss": sr3nb.Huber(0.5)}])
+def test_steps_are_found_despite_outliers_and_a_level(options):
+    rng, signal = np.random.default_rng(0), np.repeat([0.0, 2, -1], 30)
+    A = rng.standard_normal((80, 90))
+    b = A @ signal + 40 + 0.1 * rng.standard_normal(80) + 300 * (np.arange(80) < 4)
+    steps = recover_steps(A, b, lam=0.02, fit_intercept=True, **options)
+    assert steps.jumps.tolist() == [29, 59]
+    assert steps.intercept == pytest.approx(40, abs=0.3)
+
+
+def test_options_that_mean_nothing_are_refused_by_name():
+    from sr3nb.applications import complete_matrix, denoise
+
+    with pytest.raises(ValueError, match="fit_intercept is not supported for fused tasks"):
+        fuse_tasks([np.eye(2)] * 2, [[1, 2]] * 2, lam=1, fit_intercept=True)
+    for function in denoise, complete_matrix:
+        for name, value in ("sample_weight", np.ones(9)), ("offset", 1.0), ("fit_intercept", True):
+            with pytest.raises(ValueError, match=f"{name} is not supported"):
+                function(np.ones((3, 3)), lam=1, **{name: value})

@@ -95,3 +95,13 @@ def test_a_large_image_reaches_a_small_gap_in_any_units(unit):
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call(np.ones((3, 4)))
+
+
+def test_trimming_and_constraints_act_on_the_pixels():
+    from scipy.optimize import Bounds
+
+    image = np.pad(np.ones((6, 6)), 3)
+    spoilt = image + 50 * (np.arange(144) == 20).reshape(12, 12)
+    trimmed = denoise(spoilt, lam=0.01, trim=1 / 144)
+    assert np.flatnonzero(trimmed.outliers).tolist() == [20] and abs(trimmed.x - image).max() < 0.1
+    assert denoise(spoilt, lam=0.01, constraints=Bounds(0, 1)).x.max() == pytest.approx(1)

@@ -226,3 +226,17 @@ def test_what_is_not_supported_is_refused_by_name(change, message):
 def test_f_and_g_are_for_least_squares_alone(name):
     with pytest.raises(ValueError, match="least squares alone"):
         getattr(sr3nb.Problem(*regression()[:2], loss="huber"), name)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("fit_intercept", [False, True])
+def test_counts_over_six_decades_take_few_steps(form, fit_intercept):
+    rng = np.random.default_rng(5)
+    A = rng.standard_normal((200, 1000))
+    u = A[:, :8].sum(axis=1)
+    b = rng.poisson(np.exp(u * np.log(3e6) / u.max()))
+    problem = sr3nb.Problem(form(A), b, loss="poisson", fit_intercept=fit_intercept)
+    result = problem.solve(lam=problem.lam_max() / 1000)
+    assert result.n_iter < 1000
+    pull = A.T @ (b - np.exp(A @ result.x + result.intercept))
+    assert abs(pull).max() < 1.5 * result.lam

@@ -110,3 +110,22 @@ def test_without_lam_max_a_path_needs_lams(R):
     for call in problem.lam_max, problem.path:
         with pytest.raises(ValueError, match="no lam_max"):
             call(R)
+
+
+def test_more_starts_never_do_worse_and_often_do_better():
+    gains = []
+    for seed in range(6):
+        A, b, _ = regression(30, 60, seed=seed, noise=1)
+        values = [sr3nb.solve(A, b, L0(), lam=0.5, n_starts=n).objective for n in (1, 2, 5, 20)]
+        assert values == sorted(values, reverse=True)
+        gains.append(values[0] / values[-1])
+    assert np.median(gains) > 1.02
+
+
+def test_starts_that_are_asked_for_follow_w0_and_a_path():
+    A, b, _ = regression(30, 60, noise=1)
+    once, often = sr3nb.Problem(A, b), sr3nb.Problem(A, b, n_starts=6)
+    poor, good = (p.solve(L0(), lam=0.5, w0=np.ones(60)).objective for p in (once, often))
+    assert good < 0.9 * poor
+    poor, good = (p.path(L0(), lams=[50, 0.5])[1].objective for p in (once, often))
+    assert good < 0.99 * poor

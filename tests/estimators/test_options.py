@@ -1,0 +1,110 @@
+"""Each option of the estimators takes effect, and they fit into scikit-learn's tools."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+
+sklearn = pytest.importorskip("sklearn")
+
+from sklearn.feature_selection import SelectFromModel
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GroupKFold, KFold, cross_val_score, cross_validate
+
+import sr3nb
+from sr3nb.estimators import SR3Classifier, SR3Regressor, SR3RegressorCV
+
+from ..helpers import differences, regression
+
+RIDGES = [sr3nb.L2Squared(), sr3nb.Mixed(l2=1), sr3nb.Group(np.arange(12) // 3, sr3nb.L2Squared())]
+
+
+@pytest.mark.parametrize("R", RIDGES, ids=repr)
+def test_a_ridge_keeps_its_alpha(R):
+    X, y, _ = regression()
+    model = SR3Regressor(2.0, kappa=1e7, regularizer=R).fit(X, y)
+    assert_allclose(model.coef_, Ridge(2.0 * 40).fit(X, y).coef_, atol=1e-5)
+    classifier = SR3Classifier(2.0, regularizer=R).fit(X, y > 0)
+    assert_array_equal(classifier.coef_, classifier.w_)
+    search = SR3RegressorCV(regularizer=R, alphas=8).fit(X, y)
+    assert not search.refit_ and search.mse_path_[0, 0].mean() > 10 * np.nanmin(search.mse_path_)
+
+
+@pytest.mark.parametrize("cls", [SR3Regressor, SR3Classifier])
+def test_single_groups_refit_as_their_outer_does(cls):
+    X, y, _ = regression(300, noise=3)
+    alone, grouped = (
+        cls(regularizer=R).fit(X, y > 0)
+        for R in (sr3nb.TopK(3), sr3nb.Group(np.arange(12), sr3nb.TopK(3)))
+    )
+    assert_allclose(grouped.coef_, alone.coef_, atol=1e-6)
+    assert abs(grouped.coef_ - grouped.w_).max() > 1e-4
+
+
+def test_the_classifier_refits_within_a_ball():
+    X, y, _ = regression(300, noise=3)
+    model = SR3Classifier(regularizer=sr3nb.Ball(0.5)).fit(X, y > 0)
+    pull = X.T @ ((y > 0) - model.predict_proba(X)[:, 1])
+    assert_allclose(model.coef_[0], 0.5 * pull / np.linalg.norm(pull), atol=1e-6)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("filling", [0.0, 7.0])
+def test_c_and_bounds_reach_an_empty_or_constant_column(form, standardize, filling):
+    X = regression(200, 8)[0]
+    X = (X - X.mean(axis=0)) / X.std(axis=0)
+    X[:, 2] = filling
+    y, options = X @ np.repeat([2.0, 4.0], 4) + 1, {"standardize": standardize}
+    fused = SR3Regressor(0.02, C=differences(8), **options).fit(form(X), y)
+    assert_allclose(fused.coef_, np.repeat([2, 4], 4), atol=1e-6)
+    assert_allclose(fused.predict(X), y, atol=1e-6)
+    for model, target in (SR3Regressor(), y), (SR3Classifier(), y > y.mean()):
+        model.set_params(regularizer=sr3nb.Box(1, 5), **options).fit(form(X), target)
+        assert model.coef_.min() >= 1 - 1e-9 and model.score(X, target) > 0.9
+
+
+@pytest.mark.parametrize("model", [SR3Regressor(0.02), SR3RegressorCV(), SR3Classifier()], ids=repr)
+def test_a_selector_keeps_the_whole_support(model):
+    X = regression(300)[0]
+    y = X[:, :4] @ [8, 1, 1, 1]
+    selector = SelectFromModel(model).fit(X, y > 0 if isinstance(model, SR3Classifier) else y)
+    assert selector.get_support()[:4].all()
+    assert_array_equal(selector.get_support(), selector.estimator_.coef_.ravel() != 0)
+
+
+def test_metadata_is_routed_to_the_splitter():
+    X, y, _ = regression(60)
+    groups, weights = np.arange(60) % 6, 1 + np.arange(60) % 2
+    model = SR3RegressorCV(cv=GroupKFold(3), alphas=8)
+    expected = model.fit(X, y, weights, groups).mse_path_
+    with pytest.raises(TypeError, match="'season' only under"):
+        model.fit(X, y, season=groups)
+    with sklearn.config_context(enable_metadata_routing=True):
+        assert_array_equal(model.fit(X, y, weights, groups).mse_path_, expected)
+        model.set_fit_request(sample_weight=True).set_score_request(sample_weight=False)
+        params = {"groups": groups, "sample_weight": weights}
+        assert cross_validate(model, X, y, cv=KFold(2), params=params)["test_score"].min() > 0.9
+
+
+@pytest.mark.parametrize("model", [SR3Regressor(0.1), SR3RegressorCV(alphas=8)], ids=repr)
+def test_a_column_shaped_y_is_one_of_several_targets(model):
+    X, y, _ = regression()
+    model.fit(X, y[:, None])
+    assert (model.coef_.shape, model.intercept_.shape, model.predict(X).shape) == (
+        (1, 12),
+        (1,),
+        (40, 1),
+    )
+    assert np.ndim(model.fit(X, y).intercept_) == 0
+
+
+@pytest.mark.parametrize("options", [{"tol": 1e-9}, {"search_tol": 1e-9}])
+def test_a_search_keeps_the_tolerance_that_it_is_given(options):
+    X, y, _ = regression(150, 600, noise=2)
+    X = np.cumsum(X, axis=1) / np.sqrt(np.arange(1, 601))
+    grid = {"alphas": [0.03], "kappas": [1.0], "cv": 3, "linear_solver": "cg"}
+    search = SR3RegressorCV(**grid, **options).fit(X, y)
+    single = SR3Regressor(0.03, kappa=1.0, refit=search.refit_, tol=1e-9)
+    scores = cross_val_score(single, X, y, cv=3, scoring="neg_mean_squared_error")
+    assert_allclose(search.mse_path_[0, 0], -scores, rtol=1e-5)

@@ -1,0 +1,271 @@
+"""Size may change the route, never the answer: one problem down both sides of every threshold."""
+
+import math
+import sys
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import Bounds, LinearConstraint
+
+import sr3nb
+from sr3nb import _routes
+from sr3nb._linear import sparse
+from sr3nb.applications import complete_matrix, deblur, fuse_tasks
+
+from .helpers import differences, regression
+from .linear.test_solvers import grid, random_rows
+
+TIGHT = {"tol": 1e-8}
+
+
+def solved(A, b, share=0.2, **options):
+    """w and its refit."""
+    problem = sr3nb.Problem(A, b, **options)
+    result = problem.solve(lam=share * problem.lam_max(), **TIGHT)
+    return np.r_[result.w.ravel(), problem.refit(result).ravel()]
+
+
+def dense(**options):
+    return lambda: solved(*regression(200, 20)[:2], **options)
+
+
+def one_hot(**options):
+    def run():
+        rng = np.random.default_rng(0)
+        codes = np.c_[rng.integers(2, size=3000), 2 + rng.integers(3, size=3000)]
+        codes = np.c_[codes, 5 + rng.integers(1000, size=3000)]
+        A = sp.csr_array((np.ones(9000), codes.ravel(), 3 * np.arange(3001)))
+        b = A @ rng.standard_normal(A.shape[1]) + rng.standard_normal(3000)
+        return sr3nb.solve(A, b, lam=1, kappa=1, **options, **TIGHT).w
+
+    return run
+
+
+def tall(**options):
+    def run():
+        A, b, _ = regression(300, 10, k=2, complex_=True)
+        b[:9] += 30 * bool(options)
+        weights = 1 + np.arange(300) % 2
+        return solved(A + 1, b, sample_weight=weights, fit_intercept=True, **options)
+
+    return run
+
+
+def constrained():
+    A, b, _ = regression(120, 60, density=0.1)
+    rules = [LinearConstraint(differences(60), -1), Bounds(-1.5, np.inf)]
+    return sr3nb.solve(sp.csr_array(A), b, lam=0.5, constraints=rules, **TIGHT).w
+
+
+def trend():
+    d = 150
+    b = abs(np.linspace(-1, 2, d)) + 0.01 * np.sin(np.arange(d) ** 2)
+    return solved(sp.eye_array(d), b, 0.5, C=differences(d - 1) @ differences(d), kappa=1e4)
+
+
+def ill_conditioned():
+    A = sp.diags_array(np.exp(-(np.arange(-3, 4) ** 2) / 4), offsets=range(-3, 4), shape=(400, 400))
+    A = sp.csr_array(A)[:, np.random.default_rng(0).permutation(400)]
+    return solved(A, A @ (np.arange(400) % 40 == 0), 0.02, kappa=1e-3)
+
+
+def scattered():
+    return solved(random_rows(400, 300, 3), np.sin(np.arange(400)), linear_solver="cholesky")
+
+
+def image():
+    picture = np.pad(np.ones((8, 8)), 4) + 0.1 * regression(16, 16)[0]
+    return deblur(picture, np.outer([1, 4, 1], [1, 4, 1]) / 36, lam=0.02, **TIGHT).x
+
+
+def tasks():
+    As, bs, _ = zip(*(regression(20, 4, seed=seed) for seed in range(3)), strict=True)
+    return fuse_tasks(As, bs, lam=2, **TIGHT).x
+
+
+def completion():
+    A = regression(30, 2)[0] @ regression(2, 20)[0]
+    data = sp.csr_array(A * (np.random.default_rng(1).random(A.shape) < 0.7))
+    return complete_matrix(data, lam=0.2, n_threads=2, tol=1e-7).w.toarray()
+
+
+def blocks():
+    A, b, _ = regression(60, 8)
+    return solved(pytest.importorskip("dask.array").from_array(A, chunks=(30, 8)), b)
+
+
+def operator():
+    A, b, _ = regression(60, 8)
+    return solved(sp.linalg.aslinearoperator(A), b)
+
+
+PACKED = {"PACK_FROM_ENTRIES": 0}
+TALL = {"COMPRESS_FROM_ENTRIES": 0}
+# Each threshold's problem, and the other thresholds that must move for a small problem to meet it.
+CASES = {
+    "COMPILE_BELOW_COST": (dense(), {}),
+    "COMPILE_AFTER_STEPS": (dense(), {}),
+    "SPARSE_ENTRIES_PER_THREAD": (one_hot(n_threads=2), {}),
+    "DENSE_ENTRIES_PER_THREAD": (dense(n_threads=2), {"DENSE_KERNELS_FROM_ENTRIES": 0}),
+    "COMPLETION_THREADS_FROM_ENTRIES": (completion, {}),
+    "DENSE_KERNELS_FROM_ENTRIES": (dense(), {}),
+    "PACK_FROM_ENTRIES": (one_hot(), {"COMPILE_BELOW_COST": 0}),
+    "PACK_UP_TO_COLUMNS": (one_hot(), PACKED),
+    "UNROLL_UP_TO_WIDTH": (one_hot(), PACKED | {"COMPILE_BELOW_COST": 0}),
+    "THREADED_GRAM_UP_TO_COLUMNS": (one_hot(n_threads=2), {"SPARSE_ENTRIES_PER_THREAD": 1}),
+    "DENSE_COPY_UP_TO_ENTRIES": (scattered, {}),
+    "DENSE_FROM_SHARE": (scattered, {}),
+    "DENSE_COPY_UP_TO_PRODUCTS": (operator, {}),
+    "FILTER_UP_TO_LENGTH": (image, {}),
+    "SINGLE_PRECISION_FROM_POINTS": (image, {}),
+    "DASK_GRAM_UP_TO_COLUMNS": (blocks, {}),
+    "COMPRESS_FROM_ENTRIES": (tall(), {}),
+    "COMPRESS_FROM_ASPECT": (tall(), TALL),
+    "DOWNDATE_UP_TO_COLUMNS": (tall(trim=0.04), TALL),
+    "FACTOR_AT_ONCE_BELOW_COST": (ill_conditioned, {}),
+    "FACTOR_AFTER_STEPS": (ill_conditioned, {}),
+    "STUDY_FILL_UP_TO_COLUMNS": (scattered, {}),
+    "BLOCKS_UP_TO_ENTRIES": (tasks, {}),
+    "HEAVY_BLOCK_UP_TO_COLUMNS": (one_hot(linear_solver="cg"), {}),
+    "NEWTON_BELOW_COST": (dense(), {}),
+    "FULL_MEMORY_UP_TO_UNKNOWNS": (dense(linear_solver="cg"), {}),
+    "LONG_MEMORY_UP_TO_UNKNOWNS": (one_hot(linear_solver="cg"), {}),
+    "SHORT_MEMORY_FROM_UNKNOWNS": (one_hot(linear_solver="cg"), {}),
+    "EXACT_CONSTRAINTS_UP_TO_ROWS": (constrained, {}),
+    "EXACT_CONSTRAINTS_UP_TO_ENTRIES": (constrained, {}),
+    "SVD_NULL_SPACE_UP_TO_COLUMNS": (trend, {}),
+    "NULL_BASIS_UP_TO_ENTRIES": (trend, {"SVD_NULL_SPACE_UP_TO_COLUMNS": 0}),
+}
+
+
+def test_every_threshold_has_a_case():
+    names = [name for name in vars(_routes) if name.isupper()]
+    assert names[names.index("UNFACTORED_STEPS") + 1 :] == list(CASES)
+
+
+def traced(run):
+    """Its answer, and how often it makes each call: the route."""
+    calls = Counter()
+
+    def note(frame, event, function):
+        if event in ("call", "c_call") and "sr3nb" in frame.f_code.co_filename:
+            calls[frame.f_code.co_name, frame.f_lineno] += 1
+
+    sys.setprofile(note)
+    try:
+        return run(), calls
+    finally:
+        sys.setprofile(None)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_both_sides_of_a_threshold_give_one_answer(name, monkeypatch):
+    run, others = CASES[name]
+    for other, value in others.items():
+        monkeypatch.setattr(_routes, other, value)
+    if name == "COMPILE_AFTER_STEPS":
+        monkeypatch.setattr("sr3nb._solve.compiling.is_ready", lambda *_: False)
+    sides = []
+    for value in 1 if "PER_THREAD" in name else 0, 10**12:
+        monkeypatch.setattr(_routes, name, value)
+        sides.append(traced(run))
+    (low, low_route), (high, high_route) = sides
+    assert_allclose(low, high, atol=2e-5 * abs(high).max())
+    assert low_route != high_route or not np.array_equal(low, high), "the threshold was not met"
+
+
+@pytest.mark.parametrize("R", [sr3nb.L0(), sr3nb.MCP(1.0)], ids=repr)
+@pytest.mark.parametrize("method", ["auto", "pg"])
+def test_compiling_a_loop_does_not_change_its_steps(R, method, monkeypatch):
+    problem, results = sr3nb.Problem(*regression(18, 24)[:2], kappa=5), []
+    monkeypatch.setattr("sr3nb._solve.compiling.is_ready", lambda *_: False)
+    for steps in math.inf, 0:
+        monkeypatch.setattr(_routes, "COMPILE_AFTER_STEPS", steps)
+        results.append(problem.solve(R, lam=0.4, method=method))
+    assert results[0].n_iter == results[1].n_iter
+    assert_allclose(results[0].x, results[1].x, atol=1e-12)
+
+
+@pytest.mark.parametrize("R", [sr3nb.L0(), sr3nb.TopK(20)], ids=repr)
+def test_a_hard_nonconvex_problem_gets_the_same_effort_with_many_more_rows(R):
+    from perf.paper.sensing import signal
+
+    for seed in range(2):
+        rng = np.random.default_rng(seed)
+        A, truth = rng.standard_normal((110, 500)), signal(rng)
+        b = A @ truth + 0.1 * rng.standard_normal(110)
+        many = sr3nb.solve(np.tile(A, (64, 1)) / 8, np.tile(b, 64) / 8, R, lam=0.2, kappa=5)
+        assert_array_equal(many.support, truth != 0)
+
+
+@pytest.mark.parametrize("m", [300, 30_000])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array, sp.linalg.aslinearoperator])
+def test_trimming_finds_a_missing_value_code_at_any_size(m, form):
+    A, b, truth = regression(m, 40)
+    bad = np.arange(m) % 25 == 0
+    A[bad, 4] = -9999
+    problem = sr3nb.Problem(form(A), b, trim=0.05, kappa=m / 20)
+    result = problem.solve(lam=m / 400)
+    assert result.outliers[bad].all()
+    assert_allclose(problem.refit(result), truth, atol=0.05)
+
+
+@pytest.mark.parametrize("d", [300, 1200])
+@pytest.mark.parametrize("kind", ["bounds", "differences"])
+def test_inequalities_take_few_steps_however_many_they_are(d, kind):
+    A, rng = random_rows(2 * d, d, 10), np.random.default_rng(1)
+    b = A @ (rng.standard_normal(d) * (rng.random(d) < 0.3)) + 0.3 * rng.standard_normal(2 * d)
+    rules = Bounds(0, np.inf) if kind == "bounds" else LinearConstraint(differences(d), -0.1)
+    assert sr3nb.solve(A, b, lam=1, constraints=rules).n_iter < 600
+
+
+@pytest.mark.parametrize(("d", "order"), [(300, 2), (3000, 2), (30_000, 2), (2000, 3)])
+@pytest.mark.parametrize("loss", ["least_squares", sr3nb.Huber(10)], ids=["squares", "huber"])
+def test_a_trend_filters_refit_is_the_spline_fit_at_any_length(d, order, loss):
+    t, knots = np.arange(d) / d, np.array([d // 5, d // 2])
+    b = np.sin(5 * t) + 0.01 * np.random.default_rng(0).standard_normal(d)
+    C = sp.eye_array(d)
+    for n in range(d, d - order, -1):
+        C = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n)) @ C
+    pieces = np.arange(d)[:, None] == knots + order
+    for _ in range(order):
+        pieces = np.cumsum(pieces, axis=0) / d
+    basis = np.c_[np.vander(t, order), pieces / pieces.max(axis=0)]
+    problem = sr3nb.Problem(sp.eye_array(d), b, C=C, loss=loss, kappa=1)
+    result = replace(problem.solve(lam=1e3), w=1.0 * np.isin(np.arange(d - order), knots))
+    assert_allclose(
+        problem.refit(result), basis @ np.linalg.lstsq(basis, b, rcond=None)[0], atol=1e-6
+    )
+
+
+def test_the_refit_copes_with_rows_of_c_that_repeat_each_other(monkeypatch):
+    C = sp.csr_array(grid(12).T @ grid(12))
+    C, b = sp.vstack([C, 2 * C]), np.cos(np.arange(144) / 9)
+    expected = solved(sp.eye_array(144), b, 0.5, C=C)
+    monkeypatch.setattr(_routes, "SVD_NULL_SPACE_UP_TO_COLUMNS", 0)
+    assert_allclose(solved(sp.eye_array(144), b, 0.5, C=C), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("error", [RuntimeError("SUPERLU_MALLOC fails for buf"), MemoryError()])
+def test_a_factor_that_its_library_cannot_hold_is_not_called_singular(error, monkeypatch):
+    def overflowing(*_, **__):
+        raise error
+
+    d = 5000
+    C = sp.diags_array([1.0, -2.0, 1.0], offsets=[0, 1, 2], shape=(d - 2, d))
+    arguments, options = (
+        (sp.eye_array(d), np.sin(np.arange(d) / 30)),
+        {"C": C, "lam": 10, "kappa": 1e4},
+    )
+    expected = sr3nb.solve(*arguments, **options)
+    assert expected.linear_solver == "cholesky"
+    monkeypatch.setattr(sparse, "cholmod", lambda: None)
+    monkeypatch.setattr(sparse, "splu", overflowing)
+    result = sr3nb.solve(*arguments, **options)
+    assert (result.linear_solver, result.objective) == ("cg", pytest.approx(expected.objective))
+    with pytest.raises(ValueError, match="'cholesky' cannot handle 5,000 unknowns"):
+        sr3nb.solve(*arguments, linear_solver="cholesky", **options)
