@@ -1,15 +1,27 @@
-"""Other ways to choose features, each tuned on the same five folds as `SR3RegressorCV`."""
+"""Other ways to choose features. Those written here use the five folds of `SR3RegressorCV`."""
 
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lsqr
+from sklearn import linear_model
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.linear_model import Lasso
 from sklearn.model_selection import KFold
 
 CAP, PATIENCE = 0.005, 4
+
+
+def abess(X: np.ndarray, y: np.ndarray, **options: Any) -> Any:
+    """It refuses a constant column, which a rare level of a factor can leave in a split."""
+    from abess import LinearRegression
+
+    varies, coef = np.ptp(X, axis=0) > 0, np.zeros(X.shape[1])
+    model = LinearRegression(**options).fit(X if varies.all() else X[:, varies], y)
+    coef[varies] = model.coef_
+    fitted = linear_model.LinearRegression()  # to predict from all the columns
+    fitted.coef_, fitted.intercept_ = coef, float(model.intercept_)
+    return fitted
 
 
 def mcp_cv(X: np.ndarray, y: np.ndarray) -> Any:
@@ -68,7 +80,11 @@ class _Fold:
     def __init__(self, X: Any, y: np.ndarray, train: np.ndarray, test: np.ndarray) -> None:
         self._X = sp.csc_matrix(X[train]) if sp.issparse(X) else np.asfortranarray(X[train])
         self._y, self._held_out = y[train], (X[test], y[test])
-        self._top, self._lasso, self._last = _top(self._X, self._y), Lasso(warm_start=True), None
+        self._top, self._lasso, self._last = (
+            _top(self._X, self._y),
+            linear_model.Lasso(warm_start=True),
+            None,
+        )
         self.size = len(test)
 
     def at(self, depth: float) -> tuple[float, int]:
@@ -105,7 +121,9 @@ class RefittedLassoCV(RegressorMixin, BaseEstimator):
                 break
         self.alpha_ = _top(X, y) * depths[capped(errors, counts, shares)]
         X = sp.csc_matrix(X) if sp.issparse(X) else X
-        self.coef_, self.intercept_ = least_squares(X, y, Lasso(self.alpha_).fit(X, y).coef_ != 0)
+        self.coef_, self.intercept_ = least_squares(
+            X, y, linear_model.Lasso(self.alpha_).fit(X, y).coef_ != 0
+        )
         return self
 
     def predict(self, X: Any) -> np.ndarray:

@@ -17,7 +17,7 @@ from sr3nb import L0
 from sr3nb.estimators import SR3RegressorCV
 
 from . import datasets, workloads
-from .feature_peers import RefittedLassoCV, mcp_cv
+from .feature_peers import RefittedLassoCV, abess, mcp_cv
 from .harness import Report, Row, race, verdict
 from .pages import REFIT, ROOT
 
@@ -30,15 +30,9 @@ def _ours(X: Any, y: np.ndarray, **options: Any) -> Any:
     return SR3RegressorCV(**options).fit(X, y)
 
 
-def _abess(X: np.ndarray, y: np.ndarray, **options: Any) -> Any:
-    from abess import LinearRegression
-
-    return LinearRegression(**options).fit(X, y)
-
-
 PEERS: dict[str, Fit] = {
-    "abess": _abess,
-    "abess with five folds": partial(_abess, cv=5),
+    "abess": abess,
+    "abess with five folds": partial(abess, cv=5),
     REFIT: lambda X, y: RefittedLassoCV().fit(X, y),
     "LassoCV": lambda X, y: LassoCV().fit(X, y),
 }
