@@ -13,13 +13,13 @@ import sr3nb
 
 def gram_product(problem: sr3nb.Problem) -> Callable[[], Any]:
     """A call that multiplies one vector by A^T A, as a step of a solve does."""
-    A = problem._system.A
+    A = problem._task.system.A
     return partial(A.gram, np.ones((1, A.shape[1])))
 
 
 def passes(solve: Callable[[], Any], A: Any) -> int:
     """Passes over sparse A. A^T A counts as two, and the heavy block as the most it may cost."""
-    from sr3nb.operators._maps.sparse import SparseMap
+    from sr3nb._maps.sparse import SparseMap
 
     weights, total = {"_forward": 1, "_adjoint": 1, "_gram": 2, "_adopt": 1, "_gram_block": 12}, [0]
 

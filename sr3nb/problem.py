@@ -79,7 +79,7 @@ class Problem:
         Add an intercept to ``A x``, neither penalised nor relaxed. A sparse A stays sparse.
     n_starts : int, optional
         The starts to try where the problem is not convex, through R or `trim`. By default up to 5
-        for R, and 2 if those agree; 3 for the rows to trim; and 1 from `w0` or along a path.
+        for R, and 2 if those agree; up to 3 for the rows to trim; and 1 from `w0` or along a path.
 
     Examples
     --------
@@ -152,20 +152,19 @@ class Problem:
             return 0.0
         return values if self._task.shape[1:] else values.item()
 
-    def _best_x(self, name: str, w: ArrayLike) -> Outcome:
-        rows = self._in(name, w, self._task.shape)
-        outcome = null.best_x(self._task, rows)
+    def _best_x(self, w: ArrayLike) -> Outcome:
+        outcome = null.best_x(self._task, self._in("w", w, self._task.shape))
         if outcome.residual > DEFAULT_TOL:
-            warn(f"x({name}) is inexact; {_INEXACT}")
-        return outcome._replace(w=rows)
+            warn(f"x(w) is inexact; {_INEXACT}")
+        return outcome
 
     def x_of(self, w: ArrayLike) -> np.ndarray:
         """The x that minimises the objective for this w."""
-        return self._out(self._best_x("w", w).x)
+        return self._out(self._best_x(w).x)
 
     def value(self, w: ArrayLike) -> float:
         """The value function v(w): the objective without R, minimised over x."""
-        return self._best_x("w", w).shown_objective
+        return self._best_x(w).shown_objective
 
     def intercept(self, coefficients: ArrayLike) -> Any:
         """The best intercept for these coefficients, such as w or a refit, in the shape of x.
@@ -325,7 +324,7 @@ class Problem:
             self._require_plain(f"method={method!r}", trimming_too=True)
             if (task.n_starts or 1) > 1 and not (task.trim or R.convex):
                 raise ValueError(f"n_starts needs method='auto'; method={method!r} has one start")
-        start = None if w0 is None else self._best_x("w0", w0)
+        start = None if w0 is None else null.start_at(task, self._in("w0", w0, task.shape))
         # A convex answer can be checked, but a fixed point that the units have spoilt looks fine.
         selects = not starts.is_convex(task, R, lams[0])
         if self._chose_kappa and selects and (cause := diagnosis.swamping_units(task)):

@@ -205,7 +205,7 @@ class SR3Optimizer(BaseOptimizer):
         result = problem.solve(R, lam=lam, w0=(guess := self._guess(scale, y.shape[1])), **accuracy)
         if guess is None and not (R.convex or self.use_trimming):
             with _warnings.held_back():  # PySINDy's own start, from least squares, sometimes wins
-                start = problem.refit(replace(result, w=np.ones_like(result.w), regularizer=L1()))
+                start = problem.solve(L1(), lam=0, tol=1e-4).x
                 other = problem.solve(R, lam=lam, w0=start, **accuracy)
             if other.converged and other.objective < result.objective:
                 result = other

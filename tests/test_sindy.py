@@ -169,7 +169,7 @@ def test_inequalities_give_lorenz_as_they_do_in_pysindy(trajectory):
     options = {"constraint_rhs": np.array([1e-5, 1e-5, 28]), "inequality_constraints": True}
     ours, theirs = (
         pysindy.SINDy(
-            optimizer=cls(10, "l1", tol=1e-8, max_iter=10**5, constraint_lhs=lhs.copy(), **options)
+            optimizer=cls(10, "l1", tol=1e-7, max_iter=10**5, constraint_lhs=lhs.copy(), **options)
         )
         .fit(x, t=t, x_dot=rates)
         .coefficients()

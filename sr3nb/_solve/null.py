@@ -13,7 +13,7 @@ from .monitor import Monitor
 from .task import DEFAULT_MAX_ITER, Outcome, Task
 
 ALL_ZERO = Zero()
-_TIGHT = 1e-9
+_TIGHT, _ROUGH = 1e-9, 1e-4
 
 
 def _held(
@@ -29,13 +29,18 @@ def _held(
     return minimizer.minimize(limit, 1.0, tol)
 
 
-def best_x(task: Task, w: np.ndarray) -> Outcome:
+def best_x(task: Task, w: np.ndarray, tol: float = _TIGHT) -> Outcome:
     """The paper's x(w), with v(w) as the objective."""
     if w.dtype.kind == "c" or w.any():
         limit: Penalty = Interval(task.shaped(w.real), task.shaped(w.real))
     else:
         limit = ALL_ZERO
-    return trimming.solve(task, partial(_held, limit, w), _TIGHT, convex=True)
+    return trimming.solve(task, partial(_held, limit, w), tol, convex=True)
+
+
+def start_at(task: Task, w: np.ndarray) -> Outcome:
+    """x(w), well enough to start a solve from."""
+    return best_x(task, w, _ROUGH)._replace(w=w)
 
 
 def lam_to_zero(task: Task, R: Penalty, z: np.ndarray) -> float:

@@ -23,6 +23,7 @@ Inner = Callable[[Task, float, Outcome | None], Outcome]
 _ROUNDS = 200
 _LOOSE = 1e-3  # the tolerance while the choice of rows still changes
 _DEFAULT_STARTS = 3  # all that are not random
+_STANDS_OUT = 3  # times the median leverage; where no row has so much, that start is skipped
 
 
 def _all_weights(task: Task) -> np.ndarray:
@@ -81,7 +82,9 @@ def _alternate(
     rival: Outcome | None = None,
 ) -> Outcome | None:
     """Fit and choose rows in turns. Give up once it is clear that the `rival` stays ahead."""
-    wanted, trimmed = max(tol, _LOOSE), without(task, kept)
+    wanted = max(tol, _LOOSE)
+    known = [o.term for o in (start, rival) if o and np.array_equal(kept, o.term.data.weights)]  # type: ignore[arg-type]
+    trimmed = replace(task.with_term(known[0]), trim=0) if known else without(task, kept)
     for _ in range(_ROUNDS):
         start = outcome = inner(trimmed, wanted, start)
         losses = outcome.term.row_losses(outcome.x)
@@ -106,10 +109,12 @@ def _suspicions(task: Task, inner: Inner, tol: float) -> Iterator[np.ndarray]:
     """For each start, a score of the rows by which they are set aside at first."""
     term, (m, d) = task.term, task.term.data.A.shape
     yield term.row_losses(task.zeros(d))  # large targets
-    yield leverage(term.data.A, term.data.weights)  # entries that could pull any fit their way
+    pulls = leverage(term.data.A, term.data.weights)  # entries that could pull any fit their way
+    if task.n_starts or pulls.max() > _STANDS_OUT * np.median(pulls):
+        yield pulls
     whole = inner(replace(task, trim=0, n_starts=1), max(tol, _LOOSE), None)
     yield (losses := term.row_losses(whole.x))  # what a fit of all the rows misses
-    for seed in itertools.count():
+    for seed in range(task.n_starts or 0):
         yield losses * np.random.default_rng(seed).exponential(size=m) ** 4
 
 

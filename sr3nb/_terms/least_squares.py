@@ -116,8 +116,9 @@ class LeastSquares(DataTerm, name="least_squares"):
 
     @lazy
     def correlation(self) -> Array:
-        """A^H b."""
-        return self.quadratic.A.adjoint(self.quadratic.b)
+        """A^H b, by the loop's own kernels: the threads of BLAS would spin on beside them."""
+        A, b = self.quadratic
+        return -A.misfit(np.zeros((len(b), A.shape[1]), b.dtype), b)[0]
 
     def start(self, x: Array, products: Map | None = None) -> QuadraticFit:
         A, b = self.quadratic
@@ -179,7 +180,8 @@ class LeastSquares(DataTerm, name="least_squares"):
         before = np.ones(weights.size) if data.weights is None else data.weights
         rows = np.flatnonzero(weights != before)
         lost = 1 - weights[rows] / before[rows]
-        part = whole.matrix[rows] * np.sqrt(lost)[:, None]
+        part = whole.matrix.take(rows, axis=0)
+        part *= np.sqrt(lost)[:, None]
         gram, kept = whole.dense_gram() - part.conj().T @ part, np.ones(weights.size)
         kept[rows] -= lost
         A = weighted(whole, kept, False)

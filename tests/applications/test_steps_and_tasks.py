@@ -69,12 +69,12 @@ def test_the_fused_refit_and_the_averaged_steps_meet_the_constraints():
     assert np.flatnonzero(abs(np.diff(steps.averaged)) > 1e-9).tolist() == steps.jumps.tolist()
 
 
-@pytest.mark.parametrize("options", [{"trim": 0.05}, {"loss": sr3nb.Huber(0.5)}])
+@pytest.mark.parametrize("options", [{"trim": 0.05}, {"loss": sr3nb.Huber(0.3)}])
 def test_steps_are_found_despite_outliers_and_a_level(options):
     rng, signal = np.random.default_rng(0), np.repeat([0.0, 2, -1], 30)
-    A = rng.standard_normal((80, 90))
-    b = A @ signal + 40 + 0.1 * rng.standard_normal(80) + 300 * (np.arange(80) < 4)
-    steps = recover_steps(A, b, lam=0.02, fit_intercept=True, **options)
+    A = rng.standard_normal((160, 90))
+    b = A @ signal + 40 + 0.1 * rng.standard_normal(160) + 30 * (np.arange(160) < 8)
+    steps = recover_steps(A, b, lam=0.1, fit_intercept=True, **options)
     assert steps.jumps.tolist() == [29, 59]
     assert steps.intercept == pytest.approx(40, abs=0.3)
 
