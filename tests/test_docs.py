@@ -6,6 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from sr3nb._terms.base import DataTerm
+
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -17,7 +19,8 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_a_pages_examples_run_in_order(page):
+def test_a_pages_examples_run_in_order(page, monkeypatch):
+    monkeypatch.setattr(DataTerm, "named", dict(DataTerm.named))  # one page adds a loss
     for extra in "sklearn", "pysindy", "dask":
         pytest.importorskip(extra)
     pytest.importorskip("matplotlib").use("Agg")
