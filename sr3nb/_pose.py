@@ -90,6 +90,8 @@ def pose(
     data = _data(A, C, b, sample_weight, offset, fit_intercept)
     term, trim, dtype = term_of(loss, data), _checks.number("trim", trim), data.b.dtype
     _refuse_row_options(term, trim)
+    if data.offset is not None and not np.isfinite(term.size):
+        raise ValueError("the loss overflows at x = 0; offset is too large for its link")
     if constraints is not None and dtype.kind == "c":
         raise ValueError("constraints are not supported with complex data")
     targets = int(np.prod(term.x_shape[1:]))

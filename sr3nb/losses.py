@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks
-from ._terms import custom, huber
+from ._terms import custom, huber, logistic
 from ._terms.base import Data, DataTerm
 
 __all__ = ["CustomLoss", "Huber"]
@@ -71,6 +71,13 @@ class CustomLoss(_Loss):
     def _term(self, data: Data) -> DataTerm:
         function = custom.checked(self.value, self.gradient, data)
         return custom.Smooth(data, function, bool(self.convex))
+
+
+class GuardedLogistic(_Loss):
+    """For the classifier's refit. It is not public."""
+
+    def _term(self, data: Data) -> DataTerm:
+        return logistic.GuardedLogistic(data)
 
 
 def term_of(loss: Any, data: Data) -> DataTerm:

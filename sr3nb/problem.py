@@ -337,6 +337,11 @@ class Problem:
         for lam, (outcome, monitor) in zip(lams, outcomes, strict=True):
             if not outcome.residual <= tol:
                 warn(diagnosis.advice(task, outcome, monitor, method, tol))
+            if cause := outcome.term.without_intercept():
+                warn(
+                    f"{'once it is trimmed, ' * bool(task.trim)}{cause}; the one given is huge",
+                    UserWarning,
+                )
             solver = task.system.solver
             yield Result(
                 x=self._out(outcome.x),
@@ -396,7 +401,8 @@ class Problem:
             The information criterion to minimise, for each point's `refit`. The default, "ebic",
             also charges for the search among supports, which matters when columns are many.
         noise : float, optional
-            The known standard deviation of the noise in b. It picks the sparsest point whose refit
+            The known standard deviation of the noise in b; under weights that are not whole, in a
+            row of average weight. It picks the sparsest point whose refit
             leaves no more than such noise would.
         nonzeros : int, optional
             Picks the point whose count of nonzeros in w is nearest.
@@ -413,7 +419,7 @@ class Problem:
 
         def squares(result: Result) -> float:
             kept, fit = self._refit(result)
-            return 2 * kept.term.value_at(fit)
+            return 2 * kept.term.value_at(fit) * data.observations / data.total_weight
 
         rows = data.observations * (1 - task.trim / data.total_weight)
         if noise is not None:

@@ -8,7 +8,7 @@ from scipy.optimize import LinearConstraint
 
 from . import _checks, _warnings
 from .problem import Problem
-from .regularizers.base import Regularizer
+from .regularizers.base import Regularizer, penalty_of
 from .regularizers.penalties import L0, L1, L2Squared
 from .result import Result
 
@@ -132,6 +132,10 @@ class SR3Optimizer(BaseOptimizer):
         weights = _checks.array("reg_weight_lam", self.reg_weight_lam, real=True)
         lam = _checks.number("reg_weight_lam", weights.min())
         if lengths is not None:
+            if weights.shape[-1:] not in ((), lengths.shape):
+                raise ValueError(
+                    f"reg_weight_lam has shape {weights.shape}, not (n_targets, {lengths.size})"
+                )
             weights = weights / lengths**factor  # each of them is homogeneous of that degree
         return (
             (penalty(weights=weights.T), factor, kappa)
@@ -196,7 +200,7 @@ class SR3Optimizer(BaseOptimizer):
     def _relaxed(self, x: Any, y: Any, weights: Any, scale: np.ndarray) -> tuple[Result, Any]:
         """The result, and the sparse coefficients."""
         (R, lam, kappa), accuracy = self._settings(), self._accuracy()
-        options = {
+        options: dict[str, Any] = {
             "constraints": self._constraints(scale, y.shape[1]),
             "trim": self.trimming_fraction,
         }
@@ -209,8 +213,11 @@ class SR3Optimizer(BaseOptimizer):
                 other = problem.solve(R, lam=lam, w0=start, **accuracy)
             if other.converged and other.objective < result.objective:
                 result = other
-        refits = self.unbias or self.constraint_lhs is not None
-        return result, self._refit(problem, result) if refits else result.w
+        if not self.unbias and self.constraint_lhs is None:
+            return result, result.w
+        if not self.unbias and penalty_of("regularizer", R).only_shrinks:
+            return result, result.x  # it meets the constraints, and a refit would undo the ridge
+        return result, self._refit(problem, result)
 
     def _unrelaxed(
         self, x: Any, y: Any, weights: Any, scale: np.ndarray, lengths: np.ndarray
@@ -224,7 +231,7 @@ class SR3Optimizer(BaseOptimizer):
         A, w = x * (scale / lengths), self._guess(scale / lengths, y.shape[1])
         rules = self._constraints(scale / lengths, y.shape[1])
         assert rules is not None
-        options = {
+        options: dict[str, Any] = {
             "kappa": _UNRELAXING_KAPPA,
             "sample_weight": weights,
             "trim": self.trimming_fraction,

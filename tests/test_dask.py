@@ -142,7 +142,7 @@ def test_folds_run_on_the_cluster(client):
 def test_weights_offset_and_intercept_give_the_answer_in_memory(few, loss, form, monkeypatch):
     monkeypatch.setattr(_routes, "DASK_GRAM_UP_TO_COLUMNS", 12 if few else 11)
     A, b, _ = regression(90, noise=6)
-    A[:, 1] += 1e7 if few and loss == "least_squares" else 100
+    A[:, 1] += 1e7
     weights = np.r_[np.zeros(30), np.arange(60) % 3]  # one block has no weight
     options = {"sample_weight": weights, "offset": np.sin(np.arange(90)), "fit_intercept": True}
     b = b if loss == "least_squares" else b > 0
@@ -238,3 +238,13 @@ def test_solves_can_be_tasks_themselves():
         cluster.get_client() as client,
     ):
         assert_allclose([f.result(timeout=60) for f in client.map(job, range(4))], expected)
+
+
+@pytest.mark.parametrize("apart", [0.0, 1e-9, 1e-7, 1e-4])
+def test_columns_that_the_gram_matrix_cannot_tell_apart_are_named(apart):
+    A, b, _ = regression(90)
+    A[:, 5] = A[:, 4] + apart * A[:, 5]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        sr3nb.Problem(lazy(A + 100, 30), b, fit_intercept=True)
+    named = any("columns 4, 5 nearly repeat" in str(warning.message) for warning in caught)
+    assert named == (0 < apart < 1e-6)

@@ -208,3 +208,15 @@ def test_tiny_tolerances_are_quiet_and_warnings_are_of_pysindys_class():
     with pytest.warns(ConvergenceWarning, match="max_iter") as caught:
         SR3Optimizer(1e-4, "l1", relax_coeff_nu=1e-9, max_iter=1).fit(A, b)
     assert caught[0].filename == __file__
+
+
+def test_a_ridge_keeps_its_weight_under_equalities():
+    A, b, _ = regression()
+    options = {
+        "constraint_lhs": np.eye(1, 12),
+        "constraint_rhs": np.ones(1),
+        "equality_constraints": True,
+    }
+    theirs = pysindy.ConstrainedSR3(50, "l2", 0.01, constraint_order="feature", **options, **TIGHT)
+    ours = SR3Optimizer(50, "l2", 0.01, **options).fit(A, b)
+    assert_allclose(ours.coef_, theirs.fit(A, b).coef_full_, atol=1e-6)

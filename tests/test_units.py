@@ -211,3 +211,26 @@ def test_x_near_the_largest_float_is_refused(name):
         pytest.raises(ValueError, match="X is too large"),
     ):
         getattr(estimators, name)().fit(X, np.arange(20) % 2)
+
+
+@pytest.mark.parametrize("loss", ["least_squares", "huber"])
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("offset", [1e6, 1e10, 1e13])
+def test_a_free_column_of_ones_absorbs_an_offset_or_a_warning_says_not(loss, form, offset):
+    A, b, _ = regression(300, 4)
+    A, b, shift = np.c_[np.round(A * 64) / 64, np.ones(300)], np.round(b * 64) / 64, np.eye(5)[0]
+    R, options = sr3nb.L1(weights=[1, 1, 1, 1, 0]), {"lam": 60, "kappa": 300, "loss": loss}
+    expected = sr3nb.solve(A, b, R, **options).w[:4]
+    with causes() as caught:
+        found = sr3nb.solve(form(A + offset * shift), b, R, max_iter=500, **options).w[:4]
+    assert caught or np.allclose(found, expected, atol=1e-2)
+
+
+@pytest.mark.parametrize("fit_intercept", [False, True])
+def test_the_classifiers_refit_tells_nearly_parallel_columns_apart(fit_intercept):
+    estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
+    rng = np.random.default_rng(0)
+    start, wait = 1e5 * rng.random(2000), rng.standard_normal(2000)
+    X, y = np.c_[start, start + wait], 3 * wait + rng.logistic(size=2000) > 0
+    model = estimators.SR3Classifier(0, standardize=True, fit_intercept=fit_intercept).fit(X, y)
+    assert_allclose(model.coef_[0], [-3, 3], rtol=0.1)

@@ -205,3 +205,31 @@ def test_bad_input_is_named(change, message):
     A, b, _ = regression()
     with pytest.raises((TypeError, ValueError), match=message):
         sr3nb.solve(**{"A": A, "b": b, "lam": 1, **change})
+
+
+@pytest.mark.parametrize("loss", ["least_squares", "huber"])
+def test_the_trimmed_intercept_is_not_led_astray_by_two_kinds_of_outliers(loss):
+    for seed in range(4):
+        A, b, _ = regression(200, 4, seed=seed)
+        b += 1 + 10 * (np.arange(200) % 5 < 2)
+        b[2:20:5] = 9999
+        problem = sr3nb.Problem(A, b, trim=0.45, fit_intercept=True, loss=loss)
+        result = problem.solve(lam=0.5)
+        for level in result.intercept, problem.intercept(problem.refit(result)):
+            assert level == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("weight", [0.1, 0.3, 1 / 120, 10.5])
+def test_equal_weights_that_are_not_whole_change_neither_trimming_nor_select(weight):
+    A, b, truth = regression(120)
+    problem = sr3nb.Problem(A, b, sample_weight=weight)
+    assert_array_equal(problem.select(problem.path(), noise=0.1).support, truth != 0)
+    assert sr3nb.solve(A, b, lam=weight, sample_weight=weight, trim=0.1).outliers.sum() == 12
+
+
+def test_a_target_or_a_trim_that_leaves_one_class_is_named():
+    A, rare = regression(100, 2)[0], np.arange(100) < 5
+    with pytest.warns(UserWarning, match="no count above zero in column 1"):
+        sr3nb.solve(A, np.c_[rare, 0 * rare], lam=1, loss="poisson", fit_intercept=True)
+    with pytest.warns(UserWarning, match="once it is trimmed, b has only one class"):
+        sr3nb.solve(A, rare, lam=9, loss="logistic", fit_intercept=True, trim=0.1)

@@ -69,6 +69,9 @@ class Remote(Protocol):
     def scaled(self, factors: np.ndarray) -> "Map":
         """The map with each row times its factor."""
 
+    def less_levels(self, levels: np.ndarray) -> "Map":
+        """The map with each column's level taken off its entries."""
+
     def moments(self, b: np.ndarray, weights: np.ndarray | None) -> Any:
         """The `Moments` of the rows with their targets; None if the columns are too many."""
 
@@ -121,6 +124,10 @@ class Map(ABC):
         """A^H (A x - b) and ||A x - b||^2."""
         residual = self.forward(x) - b if x.any() else -b
         return self.adjoint(residual), vectors.dot(residual, residual)
+
+    def with_columns(self, change: "Callable[[Map], Map]") -> "Map":
+        """`change(self)`, for a change to the columns alone. A wrapper of rows passes it inside."""
+        return change(self)
 
     def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
         """The diagonal of A^H diag(weights) A; a guess, unless `norms.weighable`."""

@@ -5,6 +5,7 @@ again whatever a lost worker held. The graphs are written out, in time linear in
 `dask.delayed` would merge the whole array's graph into each task.
 """
 
+import copy
 import itertools
 import uuid
 from collections.abc import Callable, Sequence
@@ -16,6 +17,7 @@ import scipy.sparse as sp
 
 from .. import _checks
 from .derived import from_matrix
+from .weighting import less_levels
 
 _FAN_IN = 4  # partial results that one task combines
 
@@ -32,6 +34,9 @@ class _Block:
             joined = parts[0] if len(parts) == 1 else np.hstack(parts)
             self._bytes = joined.nbytes
         self.map = from_matrix(name, joined, 1)
+
+    def less_levels(self, levels: np.ndarray) -> "_Block":
+        return _Block("A", less_levels(self.map, levels).matrix)
 
     def __sizeof__(self) -> int:
         return int(self._bytes)
@@ -86,6 +91,13 @@ class RowBlocks:
                 self._rows.append(slice(start, stop))
                 tasks.append((partial(_Block, f"{name} (rows {start} to {stop - 1})"), *keys))
         self._blocks = PerBlock(tasks, [array], keep)
+
+    def less_levels(self, levels: np.ndarray) -> "RowBlocks":
+        """The blocks with each column's level taken off its entries."""
+        source, changed = self._blocks.collection(), copy.copy(self)
+        tasks = [(_Block.less_levels, (source.name, i), levels) for i in range(len(self._rows))]
+        changed._blocks = PerBlock(tasks, [source], self.are_kept)  # noqa: SLF001
+        return changed
 
     def _split(self, vectors: np.ndarray, keep: bool) -> PerBlock:
         pieces = (np.array(vectors[:, rows], order="C") for rows in self._rows)

@@ -131,6 +131,9 @@ class DaskMap(Map):
     def scaled(self, factors: np.ndarray) -> Map:
         return DaskMap(self._blocks, factors if self._factors is None else factors * self._factors)
 
+    def less_levels(self, levels: np.ndarray) -> Map:
+        return DaskMap(self._blocks.less_levels(levels), self._factors)
+
     def moments(self, b: np.ndarray, weights: np.ndarray | None) -> Moments | None:
         if self._blocks.are_kept or self._factors is not None:
             return None

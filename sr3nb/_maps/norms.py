@@ -39,6 +39,13 @@ class Means(NamedTuple):
         return self if m > 2 and (large or self.is_dominant) else None
 
 
+def _means_of(means: np.ndarray, centred: np.ndarray) -> Means:
+    """A constant column is given a spread, but less than that of any column that it can cancel."""
+    own, varying = abs(means) ** 2, centred > 0
+    least = (centred[varying] / (centred + own)[varying]).min(initial=1) / 100
+    return Means(means, np.where(varying, centred, min(least, RESOLVED) * own))
+
+
 # From some columns' numbers to their squared norms about their means, free of cancellation.
 Spread = Callable[[np.ndarray], np.ndarray]
 
@@ -89,8 +96,7 @@ class Norms:
         cancelled = np.flatnonzero(centred < 100 * RESOLVED * self._squares)
         if cancelled.size > 1 and self._spread:  # one such column alone is just an intercept
             centred[cancelled] = self._spread(cancelled)
-        centred = np.where(centred > 0, centred, RESOLVED * self._squares)
-        return Means(self._along, centred).if_they_matter(self._m)
+        return _means_of(self._along, centred).if_they_matter(self._m)
 
 
 class Probed(Norms):
@@ -124,23 +130,26 @@ class Probed(Norms):
     def _columns(self) -> Means:
         """The means exactly; the squared norms of the centred columns by random probes."""
         unit, rng = self._unit, np.random.default_rng(1)
-        means = self._A.adjoint(unit[None])[0]
+        means, resolution = self._A.adjoint(unit[None])[0], (100 * self._A.precision) ** 2
         if min(self._A.shape) <= _COLUMN_PROBES:
-            squares = self._probe(rng.standard_normal, _COLUMN_PROBES)
-            return Means(means, np.maximum(squares - abs(means) ** 2, RESOLVED * squares))
+            m, d = self._A.shape
+            entries = self._A.forward(np.eye(d)) if d <= m else self._A.adjoint(np.eye(m)).conj().T
+            entries = entries - np.outer(entries @ unit, unit)
+            squares = (abs(entries) ** 2).sum(axis=1)
+            return _means_of(means, squares * (squares > resolution * abs(means) ** 2))
 
         def centred(m: int) -> np.ndarray:
             y = rng.standard_normal(m)
             return y - unit * np.einsum("i,i", unit, y)
 
         squares = self._probe(centred, _COLUMN_PROBES)
-        seen = squares > (100 * self._A.precision) ** 2 * abs(means) ** 2
+        seen = squares > resolution * abs(means) ** 2
         if seen.any():
             # Keep only the spread of the logarithms that sampling noise does not explain.
             logs, noise = np.log(squares[seen]), 2 / (_COLUMN_PROBES - 1)
             kept = 1 - noise / max(logs.var(), noise)
             squares[seen] = np.exp(logs.mean() + kept * (logs - logs.mean()) + noise / 2)
-        return Means(means, np.where(seen, squares, RESOLVED * abs(means) ** 2))
+        return _means_of(means, np.where(seen, squares, 0))
 
     @lazy
     def squares(self) -> np.ndarray:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import get_lapack_funcs, solve_triangular
 
+from .._warnings import listed, warn
 from .base import Map, Stored
 from .dense import DenseMap
 from .norms import Norms
@@ -110,6 +111,33 @@ class Moments(NamedTuple):
             self.correlation + other.correlation + tie * np.outer(rise, apart.conj()),
             self.squares + other.squares + tie * abs(rise) ** 2,
         )
+
+    def warn_of_lost_digits(self, A: Map, weights: np.ndarray | None) -> None:
+        """Columns that nearly repeat each other look the same here as columns that do exactly.
+
+        So where there are such, one more product with the rows tells which they are.
+        """
+        lengths = np.sqrt(np.maximum(self.gram.diagonal().real, 0))
+        varying = np.flatnonzero(lengths)
+        unit = self.gram[np.ix_(varying, varying)] / lengths[varying] / lengths[varying, None]
+        if not varying.size or _triangle(unit, pivot=False) is not None:
+            return
+        weak = np.random.default_rng(0).standard_normal(varying.size)
+        weak = np.linalg.solve(unit + 1e-13 * np.eye(varying.size), weak)
+        weak, x = weak / np.linalg.norm(weak), np.zeros((1, lengths.size), weak.dtype)
+        x[0, varying] = weak / lengths[varying]
+        image = A.forward(x)[0]
+        image = image - np.average(image, weights=weights)
+        true = self.weight * np.average(abs(image) ** 2, weights=weights)
+        rounding = (100 * A.precision) ** 2 * (1 + self.weight * (abs(self.means * x) ** 2).sum())
+        held = np.vdot(weak, unit @ weak).real
+        if rounding < true < 1e-12 and (true < 1e-13 or abs(true - held) > 1e-3 * true):
+            warn(
+                f"{listed('column', varying[abs(weak) > 0.1 * abs(weak).max()])} nearly repeat "
+                "each other, and the Gram matrix of a Dask array loses what tells them apart; "
+                "replace one by their difference, or pass the array in memory",
+                UserWarning,
+            )
 
     def problem(self, centre: bool) -> tuple[DenseMap, np.ndarray]:
         """A of at most d + 2 rows and its targets; with `centre`, for the best intercept."""

@@ -1,9 +1,12 @@
 """Row weights and the intercept, as maps that wrap a map.
 
 With weights W and an intercept, the Hessian of a loss in x is ``B^H B`` for
-``B = W^(1/2) (A - 1 means^T)``, where the means are weighted too. `weighted` gives that B.
+``B = W^(1/2) (A - 1 means^T)``, where the means are weighted too. `weighted` gives that B
+as wrappers, and `formed` with its entries written out. `shifted` comes before either, to keep the
+digits of columns that lie far from zero.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -38,6 +41,9 @@ class ScaledRows(Map):
 
     def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
         return self._A.weighted_squares(weights * self._factors**2)
+
+    def with_columns(self, change: Callable[[Map], Map]) -> Map:
+        return ScaledRows(self._A.with_columns(change), self._factors)
 
     @lazy
     def norms(self) -> Norms:
@@ -112,21 +118,25 @@ class Centred(Map):
         squares = inner.squares - abs(self._v) ** 2
         return Norms(np.maximum(squares, 1e-15 * inner.squares), weighable=False)
 
-    def with_inner(self, B: Map) -> "Centred":
-        return Centred(B, self._u)
+    def with_columns(self, change: Callable[[Map], Map]) -> Map:
+        return Centred(self._B.with_columns(change), self._u)
 
 
 def _normalised(vector: np.ndarray) -> np.ndarray:
     return vector / (np.sqrt(np.einsum("i,i", vector, vector)) or 1.0)
 
 
-def sampled_rows(A: Stored, weights: np.ndarray | None, count: int) -> Any:
-    """Rows from all over A, each with a chance in proportion to its weight."""
+def spread_rows(m: int, weights: np.ndarray | None, count: int) -> np.ndarray:
+    """Places from all over m rows, each with a chance in proportion to its weight."""
     places = np.sort((np.arange(count) * (5**0.5 - 1) / 2 + 0.5) % 1)  # evenly, with no period
     if weights is None:
-        return A.matrix[(places * A.shape[0]).astype(np.int64)]
+        return (places * m).astype(np.int64)
     ends = np.cumsum(weights)
-    return A.matrix[np.searchsorted(ends, places * ends[-1], side="right")]
+    return np.searchsorted(ends, places * ends[-1], side="right")
+
+
+def sampled_rows(A: Stored, weights: np.ndarray | None, count: int) -> Any:
+    return A.matrix[spread_rows(A.shape[0], weights, count)]
 
 
 def _far_levels(A: Stored, weights: np.ndarray | None) -> np.ndarray:
@@ -142,19 +152,26 @@ def _far_levels(A: Stored, weights: np.ndarray | None) -> np.ndarray:
     return levels
 
 
-def shifted(A: Map, weights: np.ndarray | None) -> tuple[Map, np.ndarray]:
-    """A less a constant in each column that lies far from zero, and those constants.
-
-    An intercept absorbs the change. The subtraction is exact, whereas centring after a product
-    would lose the spread of a timestamp. Only columns that are mostly nonzero can qualify.
-    """
-    stored = A.stored
-    if stored is None or not (levels := _far_levels(stored, weights)).any():
-        return A, np.zeros(A.shape[1])
+def less_levels(A: Stored, levels: np.ndarray, constant: np.ndarray | None = None) -> Stored:
+    """A with its column's level taken off each entry, and zeros in the `constant` columns."""
     m, far = A.shape[0], np.flatnonzero(levels)
-    given = stored.matrix[:, far].toarray() if stored.is_sparse else stored.matrix[:, far]
-    moved = given - levels[far]
-    spread = abs(moved if weights is None else moved[weights > 0]).max(axis=0)
+    given = A.matrix[:, far].toarray() if A.is_sparse else A.matrix[:, far]
+    moved = (given - levels[far]) * (1 if constant is None else ~np.isin(far, constant))
+    if A.is_sparse:
+        places = (np.tile(far, m), far.size * np.arange(m + 1, dtype=np.int64))
+        before, after = (sp.csr_array((part.ravel(), *places), A.shape) for part in (given, moved))
+        matrix = A.matrix - before + after
+    else:
+        matrix = np.array(A.matrix, order="C")
+        matrix[:, far] = moved
+    return from_matrix("A", matrix, A.threads)
+
+
+def _constant_columns(A: Stored, levels: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Those that leave their levels by no more than rounding."""
+    far = np.flatnonzero(levels)
+    moved = abs((A.matrix[:, far].toarray() if A.is_sparse else A.matrix[:, far]) - levels[far])
+    spread = (moved if weights is None else moved[weights > 0]).max(axis=0)
     constant = spread <= _LAST_DIGITS * abs(levels[far])
     if (lost := far[constant & (spread > 0)]).size:
         warn(
@@ -162,15 +179,24 @@ def shifted(A: Map, weights: np.ndarray | None) -> tuple[Map, np.ndarray]:
             "counts as constant; subtract the mean before the numbers become floats",
             UserWarning,
         )
-    moved[:, constant] = 0
-    if stored.is_sparse:
-        places = (np.tile(far, m), far.size * np.arange(m + 1, dtype=np.int64))
-        before, after = (sp.csr_array((part.ravel(), *places), A.shape) for part in (given, moved))
-        matrix = stored.matrix - before + after
-    else:
-        matrix = np.array(stored.matrix, order="C")
-        matrix[:, far] = moved
-    return from_matrix("A", matrix, stored.threads), levels
+    return far[constant]
+
+
+def shifted(A: Map, weights: np.ndarray | None) -> tuple[Map, np.ndarray]:
+    """A less a constant in each column that lies far from zero, and those constants.
+
+    An intercept absorbs the change. The subtraction is exact, whereas centring after a product
+    would lose the spread of a timestamp. Only columns that are mostly nonzero can qualify.
+    """
+    levels = np.zeros(A.shape[1])
+    if A.stored and (levels := _far_levels(A.stored, weights)).any():
+        return less_levels(A.stored, levels, _constant_columns(A.stored, levels, weights)), levels
+    if A.remote:
+        means, total = column_means(A, weights), A.shape[0] if weights is None else weights.sum()
+        squares = A.norms.squares if weights is None else A.weighted_squares(weights)
+        levels = means * (total * abs(means) ** 2 > (1 - _FAR**-2) * squares)
+        return A.remote.less_levels(levels) if levels.any() else A, levels
+    return A, levels
 
 
 def weighted(A: Map, weights: np.ndarray | None, centre: bool) -> Map:
@@ -202,13 +228,6 @@ def formed(A: Map, weights: np.ndarray | None, centre: bool) -> Map:
     return DenseMap("A", matrix, stored.threads)
 
 
-def transformed(A: Map, change: Any) -> Map:
-    """`change(A)` for a change to the columns, made inside the centring if there is one."""
-    if isinstance(A, Centred) and A.structure.uncentred:
-        return A.with_inner(change(A.structure.uncentred[0]))
-    return change(A)
-
-
 def columns(A: Map, chosen: np.ndarray) -> Map:
     """The map of some columns, in increasing order."""
 
@@ -217,4 +236,4 @@ def columns(A: Map, chosen: np.ndarray) -> Map:
             return stored_columns(B.stored, chosen)
         return composed(B, selection(B.shape[1], chosen))
 
-    return transformed(A, take)
+    return A.with_columns(take)

@@ -147,7 +147,7 @@ class Penalty(ABC):
         """Whether R is convex and nondecreasing there, so that R of norms is convex."""
         return self.convex
 
-    def weighted(self, weights: Array) -> "Penalty | None":
+    def with_weights(self, weights: Array) -> "Penalty | None":
         """R with a factor for each entry; None if it cannot take one."""
         return None
 

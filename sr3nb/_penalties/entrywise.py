@@ -90,7 +90,7 @@ class Entrywise(Penalty):
         threshold = sizes[np.searchsorted(self._alpha_to_drop(sizes[:-1]), alpha)]
         return soft_start(threshold, weights=self._weights, positive=self.positive)
 
-    def weighted(self, weights: Array) -> Self | None:
+    def with_weights(self, weights: Array) -> Self | None:
         if self._weights is not None:
             return None
         return type(self)(*self._parameters, weights=weights, positive=self.positive)
@@ -112,7 +112,7 @@ class Zero(Entrywise):
 
 
 class Sum(Entrywise):
-    """A weighted sum of the count of nonzeros, the 1-norm and half the squared 2-norm."""
+    """`Mixed`, and so `L0`, `L1` and `L2Squared`."""
 
     kind = kernels.MIXED
 
@@ -145,6 +145,8 @@ class Sum(Entrywise):
 
 
 class Power(Entrywise):
+    """`Lp`."""
+
     kind = kernels.LP
 
     def _alpha_to_drop(self, t: Any) -> Any:
@@ -163,6 +165,8 @@ class _Capped(Entrywise):
 
 
 class Clipped(_Capped):
+    """`CAD`."""
+
     kind, is_flat = kernels.CAD, True
 
     def _ceiling(self) -> float:
@@ -170,6 +174,8 @@ class Clipped(_Capped):
 
 
 class Minimax(_Capped):
+    """`MCP`."""
+
     kind = kernels.MCP
 
     def _ceiling(self) -> float:
@@ -177,6 +183,8 @@ class Minimax(_Capped):
 
 
 class SmoothlyClipped(_Capped):
+    """`SCAD`."""
+
     kind = kernels.SCAD
 
     def _ceiling(self) -> float:

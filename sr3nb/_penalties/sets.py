@@ -35,6 +35,8 @@ class _Set(Penalty):
 
 
 class Interval(_Set):
+    """`Box` and `NonNegative`."""
+
     convex = True
 
     def __init__(self, lower: Any, upper: Any) -> None:
@@ -78,7 +80,7 @@ class Interval(_Set):
 
 
 class Shell(_Set):
-    """The norm of all entries lies between two radii."""
+    """`Sphere`: the norm of all entries lies between two radii."""
 
     def __init__(self, inner: float, outer: float) -> None:
         self._radii = inner, outer
@@ -91,6 +93,8 @@ class Shell(_Set):
 
 
 class Solid(Shell):
+    """`Ball`."""
+
     convex = True
 
     def __init__(self, radius: float) -> None:
@@ -107,7 +111,7 @@ class Solid(Shell):
 
 
 class Largest(_Set):
-    """At most k nonzeros in each target."""
+    """`TopK`: at most k nonzeros in each target."""
 
     def __init__(self, k: int) -> None:
         self._k = k
@@ -128,7 +132,7 @@ class Largest(_Set):
 
 
 class Points(_Set):
-    """Every entry is one of the `values`."""
+    """`FiniteSet`: every entry is one of the `values`."""
 
     def __init__(self, values: Array) -> None:
         self._values = values
@@ -153,6 +157,8 @@ class Points(_Set):
 
 
 class AnyOf(_Set):
+    """`Union`."""
+
     def __init__(self, sets: Sequence[Penalty]) -> None:
         self._sets = sets
         self.tells_entries_apart = any(member.tells_entries_apart for member in sets)

@@ -48,11 +48,10 @@ class Curvature:
         return self.age * (step + 5 * _routes.PYTHON_CALL) >= 2 * targets * system.solver.setup_cost
 
     def parts(self, fit: Fit, at_any_cost: bool = False) -> list[Part]:
-        now = fit.curvature()
-        if isinstance(now, float):
-            return [Part(A, now) for A in self._maps]
-        weights = self._task.term.data.weights
-        weights = np.ones(now.shape[1]) if weights is None else weights
+        now = np.asarray(fit.curvature())
+        if now.ndim == 0:
+            return [Part(A, float(now)) for A in self._maps]
+        weights = self._task.term.data.all_weights
         means = np.maximum(now.sum(axis=1, keepdims=True) / weights.sum(), 1e-100)
         now = np.maximum(now / means, _LEAST_SHARE * weights)  # its mean is now that of the weights
         model = np.broadcast_to(weights, now.shape) if self._rows is None else self._rows

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._linear.base import factorable
 from .._warnings import listed
 from .monitor import Monitor
 from .task import Outcome, Task
@@ -67,6 +68,7 @@ def advice(task: Task, outcome: Outcome, monitor: Monitor, method: str, tol: flo
             f"rounding stalled the solve {state}; {causes or 'raise tol, or centre and ' + _SCALE}"
         )
     other = "use method='auto'" if method != "auto" else f"centre and {_SCALE}"
-    factor = "" if task.system.solver.direct else ", or try linear_solver='cholesky'"
+    factorless = task.system.solver.direct or factorable(task.system.A) is None
+    factor = "" if factorless else ", or try linear_solver='cholesky'"
     remedy = f"or mend the cause: {causes}" if causes else f"lower kappa, {other}{factor}"
     return f"the solve ended {state}; raise max_iter or tol, {remedy}"

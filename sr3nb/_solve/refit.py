@@ -1,6 +1,7 @@
 """The fit on the support of w: the best x with (C x)_i = 0 wherever w_i = 0."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from .._linear.system import System
 from .._maps.base import Map
 from .._maps.derived import composed, explicit, over_the_reals
 from .._maps.identity import IdentityMap
-from .._maps.weighting import columns, transformed
+from .._maps.weighting import columns
 from .._penalties.base import Penalty
 from .._terms.base import Data, LinearSystem
 from .._terms.least_squares import LeastSquares
@@ -41,7 +42,7 @@ def _least_squares(task: Task, system: LinearSystem, support: np.ndarray) -> np.
         return fit
     for row, N, b in zip(fit, _spans(task, support), system.b, strict=True):
         if N is not None:
-            part = transformed(A, lambda B, N=N: composed(B, N))
+            part = A.with_columns(partial(composed, N=N))
             row[:] = N.forward(_least_norm_fit(part, b)[None])[0]
     return fit
 

@@ -13,7 +13,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._maps.dense import DenseMap
 from .._maps.leverage import leverage
+from .._maps.weighting import spread_rows
 from .._terms.base import DataTerm
 from .task import Outcome, Task
 
@@ -23,30 +25,33 @@ Inner = Callable[[Task, float, Outcome | None], Outcome]
 _ROUNDS = 200
 _LOOSE = 1e-3  # the tolerance while the choice of rows still changes
 _DEFAULT_STARTS = 3  # all that are not random
+_LEVEL_STARTS = 8  # with half the rows bad, all of them are with a chance of 0.4%
 _STANDS_OUT = 3  # times the median leverage; where no row has so much, that start is skipped
-
-
-def _all_weights(task: Task) -> np.ndarray:
-    data = task.term.data
-    return np.ones(data.A.shape[0]) if data.weights is None else data.weights
 
 
 def kept_weights(task: Task, losses: np.ndarray) -> np.ndarray:
     """The weights once the rows with the largest losses are set aside."""
-    kept = _all_weights(task).copy()
+    kept = task.term.data.all_weights.copy()
     if task.term.data.weights is None:
         kept[np.argpartition(losses, -int(task.trim))[-int(task.trim) :]] = 0
     else:
         order = np.argsort(-losses, kind="stable")
-        kept[order] = np.clip(np.cumsum(kept[order]) - task.trim, 0, kept[order])
+        whole = kept[order]
+        left = np.clip(np.cumsum(whole) - task.trim, 0, whole)
+        sliver = 1e-12 * task.trim + 1e-9 * whole  # the rounding of that sum
+        kept[order] = np.where(left > np.maximum(whole - sliver, 0), whole, left * (left > sliver))
     return kept
+
+
+def _has_weights(term: DataTerm, weights: np.ndarray) -> bool:
+    return np.array_equal(term.data.all_weights, weights)
 
 
 def outliers(task: Task, term: DataTerm) -> np.ndarray | None:
     """The rows of which an outcome's term has set some weight aside."""
     if not task.trim or term.data.weights is None:
         return None
-    return term.data.weights < _all_weights(task)
+    return term.data.weights < task.term.data.all_weights
 
 
 def without(task: Task, kept: np.ndarray) -> Task:
@@ -57,20 +62,45 @@ def without_outliers(task: Task, mask: np.ndarray, x: np.ndarray) -> Task:
     """The task that a result with these outliers was solved on."""
     if task.term.data.weights is None:
         return without(task, 1.0 - mask)
-    rough = task.term.rebound(task.term.data._replace(weights=_all_weights(task) * ~mask + 0.0))
+    rough = task.term.rebound(
+        task.term.data._replace(weights=task.term.data.all_weights * ~mask + 0.0)
+    )
     losses = rough.row_losses(x) if rough.data.total_weight else task.term.row_losses(x)
     return without(task, kept_weights(task, np.where(mask, losses, -1.0)))
 
 
+def _level(task: Task, x: np.ndarray) -> DataTerm:
+    """The term as a function of the intercept alone, on the rows that it fits best at this x.
+
+    From the mean of all rows, outliers can lead to a poor choice. So single rows start it too.
+    """
+    data, weights, nothing = task.term.data, task.term.data.all_weights, task.zeros(1)
+    offset = data.A.forward(x) + (0 if data.offset is None else data.offset)
+    level = task.term.rebound(
+        data._replace(A=DenseMap("A", np.zeros((weights.size, 1))), offset=offset)
+    )
+
+    def improved(term: DataTerm, rounds: int) -> tuple[float, DataTerm]:
+        for _ in range(rounds):
+            kept = kept_weights(task, term.row_losses(nothing))
+            if _has_weights(term, kept):
+                break
+            term = level.rebound(level.data._replace(weights=kept))
+        return term.start(nothing).excess(), term
+
+    rows = spread_rows(weights.size, weights, _LEVEL_STARTS)
+    alone = (
+        level.rebound(level.data._replace(weights=np.eye(1, weights.size, i)[0])) for i in rows
+    )
+    best = min((improved(term, 2) for term in (level, *alone)), key=lambda found: found[0])
+    return improved(best[1], _ROUNDS)[1]
+
+
 def intercept(task: Task, x: np.ndarray) -> np.ndarray:
     """The best intercept for x, with the rows that fit it worst set aside."""
-    term, data = task.term, task.term.data
-    for _ in range(_ROUNDS if task.trim and data.fit_intercept else 0):
-        kept = kept_weights(task, term.row_losses(x))
-        if np.array_equal(kept, term.data.weights):  # type: ignore[arg-type]
-            break
-        term = term.rebound(data._replace(weights=kept))
-    return term.intercept(x)
+    if task.trim and task.term.data.fit_intercept:
+        return _level(task, x).intercept(task.zeros(1))
+    return task.term.intercept(x)
 
 
 def _alternate(
@@ -79,36 +109,41 @@ def _alternate(
     tol: float,
     kept: np.ndarray,
     start: Outcome | None,
-    rival: Outcome | None = None,
+    best: Outcome | None = None,
 ) -> Outcome | None:
-    """Fit and choose rows in turns. Give up once it is clear that the `rival` stays ahead."""
-    wanted = max(tol, _LOOSE)
-    known = [o.term for o in (start, rival) if o and np.array_equal(kept, o.term.data.weights)]  # type: ignore[arg-type]
-    trimmed = replace(task.with_term(known[0]), trim=0) if known else without(task, kept)
+    """Fit and choose rows in turns. Give up once it is clear that the `best` so far stays ahead."""
+    inner_tol = max(tol, _LOOSE)
+    known = next((o.term for o in (start, best) if o and _has_weights(o.term, kept)), None)
+    trimmed = replace(task.with_term(known), trim=0) if known else without(task, kept)
     for _ in range(_ROUNDS):
-        start = outcome = inner(trimmed, wanted, start)
+        start = outcome = inner(trimmed, inner_tol, start)
         losses = outcome.term.row_losses(outcome.x)
         better = kept_weights(task, losses)
         changed = np.flatnonzero(better != kept)
         gain = max(float((kept - better)[changed] @ losses[changed]), 0.0)
-        own = math.sqrt(gain / outcome.scale)
-        if rival and outcome.excess - gain >= rival.excess - 1e-9 * rival.scale:
-            merged = np.array_equal(better, rival.term.data.weights)  # type: ignore[arg-type]
-            if merged or own <= _LOOSE:
+        row_residual = math.sqrt(
+            gain / outcome.scale
+        )  # the residual that the choice of rows leaves
+        if best and outcome.excess - gain >= best.excess - 1e-9 * best.scale:
+            merged = _has_weights(best.term, better)
+            if merged or row_residual <= _LOOSE:
                 return None
-        if outcome.residual > wanted or (wanted == tol and own <= tol):
+        if outcome.residual > inner_tol or (inner_tol == tol and row_residual <= tol):
             break
-        if own <= 30 * _LOOSE:
-            wanted = tol
-        if own > tol:
+        if row_residual <= 30 * _LOOSE:
+            inner_tol = tol
+        if row_residual > tol:
             kept, trimmed = better, without(task, better)
-    return outcome._replace(residual=max(outcome.residual, own))
+    return outcome._replace(residual=max(outcome.residual, row_residual))
 
 
 def _suspicions(task: Task, inner: Inner, tol: float) -> Iterator[np.ndarray]:
     """For each start, a score of the rows by which they are set aside at first."""
     term, (m, d) = task.term, task.term.data.A.shape
-    yield term.row_losses(task.zeros(d))  # large targets
+    if term.data.fit_intercept:  # targets far from the rest
+        yield _level(task, task.zeros(d)).row_losses(task.zeros(1))
+    else:
+        yield term.row_losses(task.zeros(d))
     pulls = leverage(term.data.A, term.data.weights)  # entries that could pull any fit their way
     if task.n_starts or pulls.max() > _STANDS_OUT * np.median(pulls):
         yield pulls

@@ -6,6 +6,16 @@ solver knows of them. The loop in x sees it through a `Fit`.
 
 Most losses are a sum over the entries of ``A x + offset + intercept``. Those subclass
 `rowwise.Rowwise`, which asks for one method.
+
+A loss is known up to a constant, and three of them are of use:
+
+=================== =======================================================================
+`Fit.value`         whichever keeps its changes clear of rounding; the loops compare these
+`Fit.excess`        zero at a perfect fit; trimming compares these, across choices of rows
+excess + `constant` the formula that users know; results show this
+=================== =======================================================================
+
+Convergence is relative to `Fit.scale` plus the term's `floor`, which is a share of its `size`.
 """
 
 from abc import ABC, abstractmethod
@@ -17,7 +27,7 @@ from .._layout import Shape
 from .._lazy import lazy
 from .._maps.base import Map
 from .._maps.derived import composed
-from .._maps.weighting import formed, shifted, transformed
+from .._maps.weighting import formed, shifted
 
 Array = np.ndarray
 
@@ -44,6 +54,10 @@ class Data(NamedTuple):
         if self.weights is None or not (self.weights % 1).any():
             return self.total_weight
         return float(np.count_nonzero(self.weights))
+
+    @property
+    def all_weights(self) -> Array:
+        return np.ones(self.A.shape[0]) if self.weights is None else self.weights
 
     @property
     def total_weight(self) -> float:
@@ -140,6 +154,10 @@ class DataTerm(ABC):
         """The loss of a perfect fit. With `Fit.excess` it makes the loss that users are shown."""
         return 0.0
 
+    def without_intercept(self) -> str | None:
+        """Why some target's loss falls for ever as its intercept grows, if it does."""
+        return None
+
     def intercept(self, x: Array) -> Array:
         """Each target's best intercept for this x; zeros if none is fitted."""
         return np.zeros(len(x))
@@ -193,5 +211,5 @@ class DataTerm(ABC):
 
     def restricted(self, N: Map) -> Self:
         """The term as a function of y, for x = N y."""
-        A = transformed(self._shifted[0], lambda B: composed(B, N))
+        A = self._shifted[0].with_columns(lambda B: composed(B, N))
         return self.rebound(self.data._replace(A=A))

@@ -12,7 +12,7 @@ from .._lazy import lazy
 from .._maps.base import Map
 from .._maps.derived import composed
 from .._maps.reduction import compressed
-from .._maps.weighting import Centred, column_means, formed, transformed, weighted
+from .._maps.weighting import Centred, column_means, formed, weighted
 from .base import FLOOR, Array, Data, DataTerm, LinearSystem
 
 # The least decrease, as a share of ||b||^2, that a gradient computed from A x - b still shows.
@@ -75,10 +75,14 @@ class LeastSquares(DataTerm, name="least_squares"):
     """``(u - b)^2 / 2``."""
 
     @lazy
+    def _less_offset(self) -> Array:
+        return self.data.b if self.data.offset is None else self.data.b - self.data.offset
+
+    @lazy
     def _targets(self) -> tuple[Array, Array]:
         """b less the offset and its level, times the weights' roots; and that level."""
         data = self.data
-        b, levels = data.b if data.offset is None else data.b - data.offset, np.zeros(len(data.b))
+        b, levels = self._less_offset, np.zeros(len(data.b))
         for _ in range(2 if data.fit_intercept else 0):  # the second takes off the first's rounding
             mean = np.average(b, axis=1, weights=data.weights)
             b, levels = b - mean[:, None], levels + mean
@@ -89,8 +93,7 @@ class LeastSquares(DataTerm, name="least_squares"):
         data = self.data
         if data.A.remote is None:
             return None
-        b = data.b if data.offset is None else data.b - data.offset
-        return data.A.remote.moments(b, data.weights)
+        return data.A.remote.moments(self._less_offset, data.weights)
 
     @lazy
     def quadratic_by_row(self) -> LinearSystem:
@@ -101,6 +104,7 @@ class LeastSquares(DataTerm, name="least_squares"):
     def quadratic(self) -> LinearSystem:
         if self._moments is None:
             return self.quadratic_by_row
+        self._moments.warn_of_lost_digits(self.data.A, self.data.weights)
         return LinearSystem(*self._moments.problem(self.data.fit_intercept))
 
     @property
@@ -139,8 +143,7 @@ class LeastSquares(DataTerm, name="least_squares"):
         return self._targets[1] - np.einsum("ij,j->i", x, self._means)
 
     def row_losses(self, x: Array) -> Array:
-        data = self.data
-        b = data.b if data.offset is None else data.b - data.offset
+        data, b = self.data, self._less_offset
         misfit = data.A.forward(x) - b if x.any() else -b
         if data.fit_intercept:
             misfit += self.intercept(x)[:, None]
@@ -148,7 +151,7 @@ class LeastSquares(DataTerm, name="least_squares"):
 
     def restricted(self, N: Map) -> Self:
         A, b = self.quadratic
-        return self.rebound(Data(transformed(A, lambda B: composed(B, N)), b, self.data.targets))
+        return self.rebound(Data(A.with_columns(lambda B: composed(B, N)), b, self.data.targets))
 
     def _is_tall(self) -> bool:
         m, d = self.data.A.shape
@@ -177,7 +180,7 @@ class LeastSquares(DataTerm, name="least_squares"):
             return term
         whole = self.quadratic_by_row.A.stored
         assert whole is not None
-        before = np.ones(weights.size) if data.weights is None else data.weights
+        before = data.all_weights
         rows = np.flatnonzero(weights != before)
         lost = 1 - weights[rows] / before[rows]
         part = whole.matrix.take(rows, axis=0)

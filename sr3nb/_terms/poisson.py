@@ -16,8 +16,9 @@ class Poisson(Rowwise, name="poisson"):
         super().check()
         if self.data.b.min() < 0:
             raise ValueError("b must not be negative for loss='poisson'")
-        if self.data.fit_intercept and not self.weigh(self.data.b).any():
-            raise ValueError("b has no count above zero, so no intercept is best")
+
+    def _one_sided(self) -> tuple[Array, str]:
+        return self.weigh(self.data.b).sum(axis=1) == 0, "no count above zero"
 
     @lazy
     def _logs(self) -> Array:

@@ -9,6 +9,7 @@ from .._kernels import vectors
 from .._lazy import lazy
 from .._maps.base import Map
 from .._maps.weighting import weighted
+from .._warnings import listed
 from .base import Array, DataTerm
 from .intercept import best_shift
 
@@ -42,6 +43,19 @@ class Rowwise(DataTerm):
     def check(self) -> None:
         if self.data.b.dtype.kind == "c":
             raise ValueError("this loss is not supported with complex data; only least squares is")
+        if self.data.fit_intercept and self._one_sided()[0].all():
+            raise ValueError(self.without_intercept())
+
+    def _one_sided(self) -> tuple[Array, str]:
+        """The targets that have no best intercept, as a mask; and what is wrong with them."""
+        return np.zeros(len(self.data.b), bool), ""
+
+    def without_intercept(self) -> str | None:
+        lacking, fault = self._one_sided() if self.data.fit_intercept else (np.zeros(1, bool), "")
+        if not lacking.any():
+            return None
+        where = f" in {listed('column', np.flatnonzero(lacking))}" * bool(self.data.targets)
+        return f"b has {fault}{where}, so no intercept is best"
 
     def weighted_terms(self, u: Array) -> tuple[Terms, Array]:
         """`evaluate` with the derivatives weighted; and the weighted values."""
@@ -58,7 +72,8 @@ class Rowwise(DataTerm):
     def weigh(self, entries: Array) -> Array:
         if self.data.weights is None:
             return entries
-        entries = entries * self.data.weights
+        with np.errstate(invalid="ignore"):
+            entries = entries * self.data.weights
         entries[:, self._absent] = 0  # even where they overflow
         return entries
 
@@ -81,10 +96,7 @@ class Rowwise(DataTerm):
     def size(self) -> float:
         u = self._predictions(np.zeros((len(self.data.b), 1)))
         shift, (terms, _) = self.levelled(u)
-        size = 2 * float(self.weigh(self.scales(u + shift[:, None], terms.values)).sum())
-        if not np.isfinite(size):
-            raise ValueError("the loss overflows at x = 0; offset is too large for its link")
-        return size
+        return 2 * float(self.weigh(self.scales(u + shift[:, None], terms.values)).sum())
 
     def intercept(self, x: Array) -> Array:
         if not self.data.fit_intercept:
@@ -100,7 +112,7 @@ class Rowwise(DataTerm):
     def design(self) -> Map:
         A, data = self._shifted[0], self.data
         if A.remote:
-            return self.curved(np.ones(A.shape[0]) if data.weights is None else data.weights)
+            return self.curved(data.all_weights)
         return weighted(A, data.weights, data.fit_intercept)
 
     def row_losses(self, x: Array) -> Array:

@@ -14,6 +14,14 @@ from ..regularizers.base import Regularizer, penalty_of
 from ..regularizers.penalties import L1
 
 
+def _native(name: str, given: Any) -> Any:
+    """What does not hold numbers is left to scikit-learn, which reads them from strings too."""
+    try:
+        return _foreign.native(name, given)
+    except TypeError:
+        return given
+
+
 class LinearModel(BaseEstimator):
     regularizer: Any
     fit_intercept: bool
@@ -23,7 +31,7 @@ class LinearModel(BaseEstimator):
 
     @property
     def penalty(self) -> str:
-        """Always "l1", which is how `SelectFromModel` knows to keep every nonzero coefficient."""
+        """Always "l1", by which `SelectFromModel` keeps all coefficients above 1e-5."""
         return "l1"
 
     def __sklearn_tags__(self) -> Any:
@@ -41,7 +49,7 @@ class LinearModel(BaseEstimator):
     ) -> Any:
         """X as a float array or in CSR form, and y if it is given."""
         given = _foreign.gathered("X", X)
-        X, y = _foreign.native("X", given), _foreign.gathered("y", y, expected=True)
+        X, y = _native("X", given), _foreign.gathered("y", y, expected=True)
         if sp.issparse(X) and X.ndim == 2:
             X = to_csr("X", X, check_all=True)
         options.update(accept_sparse="csr", dtype=np.float64, estimator=self)

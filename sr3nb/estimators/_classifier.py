@@ -1,11 +1,10 @@
 """Sparse logistic regression."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.optimize import Bounds
 from scipy.special import expit, log_expit, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.utils.multiclass import check_classification_targets
@@ -14,12 +13,13 @@ from .. import _checks, _warnings
 from .._layout import from_rows, to_rows
 from .._sklearn import ConvergenceWarning
 from .._tuning import scaling
+from ..losses import GuardedLogistic
 from ..problem import Problem
 from ..regularizers.base import penalty_of
+from ..regularizers.constraints import Box
+from ..regularizers.penalties import L1
 from ..result import Result
 from ._base import LinearModel
-
-_RIDGE = 1e-6  # times each column's variance: it keeps the refit finite on separable classes
 
 
 class SR3Classifier(ClassifierMixin, LinearModel):
@@ -34,9 +34,9 @@ class SR3Classifier(ClassifierMixin, LinearModel):
     kappa : float, optional
         By default a quarter of the columns' mean variance, which is the loss's curvature at zero.
     refit : bool
-        Make `coef_` the logistic fit on the support of w, and not w itself. A faint ridge keeps
-        it finite where the classes are separable. Where a refit means nothing, as listed for
-        `SR3Regressor`, `coef_` is w.
+        Make `coef_` the logistic fit on the support of w, and not w itself. A faint ridge on
+        the log-odds keeps it finite where the classes are separable. Where a refit means nothing,
+        as listed for `SR3Regressor`, `coef_` is w.
     regularizer, fit_intercept, standardize, linear_solver, tol, max_iter, n_threads
         As for `SR3Regressor`.
 
@@ -71,19 +71,11 @@ class SR3Classifier(ClassifierMixin, LinearModel):
     def _problem(self, X: Any, b: np.ndarray, weights: np.ndarray, **options: Any) -> Problem:
         options.update(linear_solver=self.linear_solver, n_threads=self.n_threads)
         options.update(sample_weight=weights, fit_intercept=self.fit_intercept)
-        return Problem(X, b, loss="logistic", **options)
-
-    def _ridge_fit(self, X: Any, b: Any, weights: Any, variances: Any, bounds: Any) -> np.ndarray:
-        """One class's coefficients on these columns."""
-        lengths = np.sqrt(np.where(variances > 0, variances, variances.max() or 1.0))
-        options = {"C": sp.diags_array(lengths), "kappa": _RIDGE * weights.sum()}
-        problem = self._problem(X, b, weights, constraints=bounds and Bounds(*bounds), **options)
-        x = problem.x_of(np.zeros(X.shape[1]))
-        return np.clip(x, *bounds) if bounds else x
+        return Problem(X, b, **{"loss": "logistic", **options})
 
     def _refitted(self, problem: Problem, result: Result, *data: Any) -> np.ndarray:
         """The refit, in the shape of w; or w itself, where a refit means nothing."""
-        R, (X, b, weights, variances) = penalty_of("regularizer", result.regularizer), data
+        R, (X, b, weights) = penalty_of("regularizer", result.regularizer), data
         if (allowed := R.refit_set(result.w.shape)) is None or R.only_shrinks:
             return result.w
         if allowed.radius < np.inf:  # which keeps the fit finite by itself
@@ -92,8 +84,12 @@ class SR3Classifier(ClassifierMixin, LinearModel):
         for target, chosen in enumerate(map(np.flatnonzero, rows)):
             if chosen.size and np.ptp(b[weights > 0, target]):
                 bounds = allowed.bounds and [to_rows(end)[target, chosen] for end in allowed.bounds]
-                part = X[:, chosen], b[:, target], weights, variances[chosen]
-                rows[target, chosen] = self._ridge_fit(*part, bounds)
+                start = rows[target, chosen]
+                part = replace(
+                    result, x=start, w=start, regularizer=Box(*bounds) if bounds else L1()
+                )
+                guarded = self._problem(X[:, chosen], b[:, target], weights, loss=GuardedLogistic())
+                rows[target, chosen] = guarded.refit(part)
         fit = from_rows(rows, result.w.shape)
         return fit if R.admits(fit) else result.w
 
@@ -115,15 +111,16 @@ class SR3Classifier(ClassifierMixin, LinearModel):
             X, y, weights = self._training_data(X, y, sample_weight)
             b, total = self._indicators(y, weights), float(weights.sum())
             X, scale = self._scaled(X, weights)
-            variances = scaling.variances(X, weights, self.fit_intercept)
-            kappa = (variances.mean() or 1.0) / 4 if self.kappa is None else self.kappa
+            kappa = self.kappa
+            if kappa is None:
+                kappa = (scaling.variances(X, weights, self.fit_intercept).mean() or 1.0) / 4
             self.kappa_ = _checks.number("kappa", kappa, strict=True)
             problem = self._problem(
                 X, b[:, 0] if b.shape[1] == 1 else b, weights, kappa=kappa * total
             )
             accuracy: dict[str, Any] = {"tol": self.tol, "max_iter": self.max_iter}
             result = problem.solve(self._regularizer(), lam=alpha * total, **accuracy)
-            fit = self._refitted(problem, result, X, b, weights, variances) if refit else result.w
+            fit = self._refitted(problem, result, X, b, weights) if refit else result.w
             self.coef_, self.x_, self.w_ = (
                 np.atleast_2d(part.T) * scale for part in (fit, result.x, result.w)
             )

@@ -22,7 +22,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
     max_iter: int
 
     def _data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, np.ndarray]:
-        if y is not None and not _foreign.is_dask(y):
+        with suppress(TypeError):  # scikit-learn reads numbers from strings too
             y = _foreign.native("y", y)
         X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True, multi_output=True)
         return X, _checks.numeric("y", y), weights

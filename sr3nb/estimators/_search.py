@@ -58,7 +58,7 @@ class SR3RegressorCV(Regressor):
         "auto" refits, unless w itself predicts better than any refit by 0.01 of R^2 plus two
         standard errors. That happens where the truth is not sparse, but many weak effects.
     search_tol : float, optional
-        The tolerance of the folds' solves. By default it is `tol`; but while `tol` is left at its
+        The tolerance of the folds' solves. By default it is `tol`; but while `tol` is 1e-6, its
         default, it is 1e-3 for the solves that only have to find a support for the refit.
     regularizer, C, fit_intercept, standardize, linear_solver, tol, max_iter, n_threads
         As for `SR3Regressor`.
@@ -139,8 +139,9 @@ class SR3RegressorCV(Regressor):
 
     def _splits(self, rows: Rows, **metadata: Any) -> list[Any]:
         given = {name: value for name, value in metadata.items() if value is not None}
+        splitter = check_cv(self.cv)  # first, since a generator can be read only once
         if get_config()["enable_metadata_routing"]:
-            if not get_routing_for_object(check_cv(self.cv)).consumes("split", ["sample_weight"]):
+            if not get_routing_for_object(splitter).consumes("split", ["sample_weight"]):
                 given.pop("sample_weight", None)  # we use it ourselves, asked for or not
             for_splitter = process_routing(self, "fit", **given).splitter.split
         elif unknown := given.keys() - {"groups", "sample_weight"}:
@@ -149,7 +150,7 @@ class SR3RegressorCV(Regressor):
             )
         else:
             for_splitter = {"groups": metadata["groups"]}
-        return list(check_cv(self.cv).split(rows.X, rows.y, **for_splitter))
+        return list(splitter.split(rows.X, rows.y, **for_splitter))
 
     def _run(self, function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> Iterable[Any]:
         # Not every back end of joblib can return results as they come.

@@ -45,7 +45,7 @@ class Group(Regularizer):
             labels = np.unique(given, return_inverse=True)[1].reshape(given.shape)
         count, acting = int(labels.max()) + 1, penalty_of("outer", outer)
         if (weights := check_weights(weights)) is not None:
-            if (weighted := acting.weighted(weights)) is None:
+            if (weighted := acting.with_weights(weights)) is None:
                 raise ValueError(f"weights needs an outer penalty without weights, got {outer!r}")
             acting = weighted
         try:

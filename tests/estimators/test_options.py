@@ -108,3 +108,12 @@ def test_a_search_keeps_the_tolerance_that_it_is_given(options):
     single = SR3Regressor(0.03, kappa=1.0, refit=search.refit_, tol=1e-9)
     scores = cross_val_score(single, X, y, cv=3, scoring="neg_mean_squared_error")
     assert_allclose(search.mse_path_[0, 0], -scores, rtol=1e-5)
+
+
+def test_generators_of_splits_and_strings_of_numbers_work_as_in_scikit_learn():
+    pd, (X, y, _) = pytest.importorskip("pandas"), regression()
+    expected = SR3RegressorCV(cv=3, alphas=8).fit(X, y).coef_
+    with sklearn.config_context(enable_metadata_routing=True):
+        model = SR3RegressorCV(cv=KFold(3).split(X), alphas=8)
+        model.fit(pd.DataFrame(X).astype(str), pd.Series(y).astype(str))
+    assert_allclose(model.coef_, expected)
