@@ -131,6 +131,18 @@ def array(name: str, value: Any, *, real: bool = False) -> np.ndarray:
     return result
 
 
+def indices(name: str, value: Any, length: int) -> np.ndarray:
+    """Distinct places among `length`, in order, from their numbers or from a mask."""
+    given = np.atleast_1d(value)
+    if given.dtype == bool and given.shape == (length,):
+        return np.flatnonzero(given)
+    if given.ndim != 1 or (given.size and given.dtype.kind not in "iu"):
+        raise TypeError(f"{name} must list column numbers, or be a mask of {length}; got {value!r}")
+    if given.size and not -length <= given.min() <= given.max() < length:
+        raise ValueError(f"{name} has a column out of range for {length} columns")
+    return np.unique(given.astype(np.int64) % length)
+
+
 def mask(name: str, value: Any) -> np.ndarray:
     given = np.asarray(_foreign.native(name, _foreign.gathered(name, value)))
     if given.dtype != bool and not (given.dtype.kind in "iuf" and np.isin(given, (0, 1)).all()):

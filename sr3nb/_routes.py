@@ -59,3 +59,16 @@ EXACT_CONSTRAINTS_UP_TO_ROWS = 1000  # the preconditioner inverts a matrix of th
 EXACT_CONSTRAINTS_UP_TO_ENTRIES = 2e7  # and keeps the rows dense: 160 MB
 SVD_NULL_SPACE_UP_TO_COLUMNS = 400  # an SVD is cubic, but copes with any rows
 NULL_BASIS_UP_TO_ENTRIES = 2e7  # of a dense basis for the refit: 160 MB
+# A subset search swaps among about so many if A has twice as many; from 20 times, among double.
+WORKING_SET_COLUMNS = 500
+FACTORED_PROPOSAL_UP_TO_SIDE = 600  # the lesser of A's two; an inverse then beats the loop in x
+WHOLE_GRAM_UP_TO_PRODUCTS = 30  # with A^H A; the rows that a subset search asks for cost as much
+HOMOTOPY_UP_TO_SIDE = (
+    1000  # the lesser of A's two; a matrix of this size is inverted for each kappa
+)
+HOMOTOPY_LEAST_COLUMNS = 300  # in its working set; fewer would need more checks than they save
+MOMENTS_UP_TO_ENTRIES = 2e7  # in the Gram matrices of all the folds: 160 MB
+LANES_FROM_TARGETS = 5  # a pass over sparse A for eight targets costs about four single ones
+BATCH_FROM_LAMS = 10  # in a path; fewer would not repay an inverse of H
+BATCH_FROM_COLUMNS = 200  # with fewer, a factor for each support is cheap and takes fewer steps
+BATCH_UP_TO_COLUMNS = 2000  # that inverse takes 32 MB and a third of a second

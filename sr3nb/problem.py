@@ -13,16 +13,16 @@ from ._lazy import lazy
 from ._linear import relaxed
 from ._penalties.base import Penalty
 from ._pose import pose
-from ._solve import diagnosis, duality, null, path, starts, trimming
+from ._solve import batch, diagnosis, duality, null, path, starts, trimming
 from ._solve.monitor import Monitor, progress_bar
 from ._solve.refit import refit
 from ._solve.task import DEFAULT_MAX_ITER, DEFAULT_TOL, Outcome, Task
 from ._terms.base import LinearSystem
-from ._tuning import criteria
+from ._tuning import criteria, subsets
 from ._warnings import warn
 from .regularizers.base import Regularizer, penalty_of
 from .regularizers.penalties import L1
-from .result import Path, Result
+from .result import Path, Result, Subset
 
 __all__ = ["Problem", "solve"]
 
@@ -333,7 +333,9 @@ class Problem:
         def new_monitor() -> Monitor:
             return Monitor(task.shape, max_iter, callback, bar)
 
-        outcomes = path.follow(task, R, lams, method, tol, new_monitor, start)
+        unwatched = method == "auto" and callback is None and start is None
+        known = batch.solutions(task, R, lams, tol, max_iter) if unwatched else None
+        outcomes = path.follow(task, R, lams, method, tol, new_monitor, start, known)
         for lam, (outcome, monitor) in zip(lams, outcomes, strict=True):
             if not outcome.residual <= tol:
                 warn(diagnosis.advice(task, outcome, monitor, method, tol))
@@ -382,6 +384,45 @@ class Problem:
         if not isinstance(result, Result):
             raise TypeError(f"result must be a Result, got {type(result).__name__}")
         return self._out(self._refit(result)[1])
+
+    def subset(
+        self, k: int | None = None, *, criterion: str = "ebic", keep: ArrayLike | None = None
+    ) -> Subset:
+        """The columns that explain b best, with no lam to choose and whatever their units.
+
+        Loose solves propose columns, and exact moves improve the set until no single addition,
+        removal or swap does. That is often the best of all sets, but it is not proved to be.
+
+        Parameters
+        ----------
+        k : int, optional
+            How many columns to choose. Fewer come back if no more are independent of each other.
+        criterion : {"ebic", "bic", "aic"}
+            Without `k`, it chooses the size, as in `select`. With more columns than rows, the
+            charge of "ebic" is raised by up to ``m / (m - size)``, for the rows that a fit uses up.
+        keep : array_like of int, optional
+            Columns that must be in the set. They count towards `k`.
+
+        Examples
+        --------
+        >>> Problem([[1, 0, 1], [0, 1, 1], [1, 1, 0], [2, 0, 1]], [2, 0, 2, 4]).subset()
+        Subset([0] of 3 columns, 0 with alternatives)
+        """
+        task, d = self._task, self._task.system.A.shape[1]
+        subsets.require_suitable(task, "subset")
+        kept = _checks.indices("keep", [] if keep is None else keep, d)
+        if k is not None and not kept.size <= (k := _checks.integer("k", k, low=0)) <= d:
+            raise ValueError(
+                f"k must lie between the {kept.size} columns of keep and all {d}, got {k}"
+            )
+        found = subsets.best_subset(
+            task, k, _checks.choice("criterion", criterion, criteria.NAMES), kept
+        )
+        intercept = self._intercepts(task.term.intercept(found.x))
+        alternatives = {column: others.tolist() for column, others in found.alternatives.items()}
+        return Subset(
+            self._out(found.x), intercept, np.isin(np.arange(d), found.columns), alternatives
+        )
 
     def select(
         self,

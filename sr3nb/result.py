@@ -76,6 +76,35 @@ class Result:
         )
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Subset:
+    """The answer of `Problem.subset`.
+
+    Attributes
+    ----------
+    coef : ndarray, shape (d,) or (d, k)
+        The least-squares fit on the chosen columns.
+    intercept : float or ndarray
+        That of `coef`; 0.0 without `fit_intercept`.
+    support : ndarray of bool, shape (d,)
+        The chosen columns, which all the targets share.
+    alternatives : dict
+        From each chosen column to those that could replace it at a cost below 2 in the criterion,
+        the cheapest first. The data cannot tell them from it.
+    """
+
+    coef: np.ndarray
+    intercept: Any
+    support: np.ndarray
+    alternatives: dict[int, list[int]]
+
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=20, edgeitems=5):
+            chosen = np.array2string(np.flatnonzero(self.support), separator=", ")
+        doubtful = sum(map(bool, self.alternatives.values()))
+        return f"Subset({chosen} of {self.support.size} columns, {doubtful} with alternatives)"
+
+
 class Path(Sequence[Result]):
     """Results along a sequence of lams: ``path[i]`` is the `Result` at ``path.lams[i]``."""
 

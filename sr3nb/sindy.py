@@ -29,6 +29,35 @@ _TOLS = (
 )  # the loosest and the tightest to ask of the solver; 1e-9 is an objective to 1e-18
 _UNRELAXING_KAPPA = 100.0  # beside columns of unit length; each round gains about this factor
 _UNRELAXING_ROUNDS = 40
+_CLEARLY = 0.5  # the share of the squares that other terms must undercut to replace a support
+_MORE_TERMS = 3  # that are tried at once, since terms such as y - x help only together
+
+
+def _better_terms(
+    A: np.ndarray, b: np.ndarray, weights: Any, x: np.ndarray, w: np.ndarray, threshold: float
+) -> np.ndarray:
+    """For one target: w, or the fit on a subset that is clearly better and above the threshold.
+
+    In a library of high degree, the small entries of x can stand in for a true term, so the relaxed
+    objective is lowest without it. But it is w that is simulated.
+    """
+    root = 1.0 if weights is None else np.sqrt(weights)
+
+    def squares(coefficients: np.ndarray) -> float:
+        return float(np.sum((root * (A @ coefficients - b)) ** 2))
+
+    rounding, least = 1e-20 * squares(0 * w), squares(x)
+    if _CLEARLY * squares(w) <= least + rounding:  # x fits about as well as anything can
+        return w
+    problem, size = Problem(A, b, sample_weight=weights), int(np.count_nonzero(w))
+    bar = _CLEARLY * squares(problem.subset(size, keep=np.flatnonzero(w)).coef)
+    tried, last = max(size, 1), size + _MORE_TERMS
+    while tried <= min(last, w.size) and bar > least + rounding:
+        found = problem.subset(tried)
+        if squares(found.coef) < bar and (abs(found.coef[found.support]) > threshold).all():
+            w, bar, last = found.coef, _CLEARLY * squares(found.coef), tried + _MORE_TERMS
+        tried += 1
+    return w
 
 
 class SR3Optimizer(BaseOptimizer):
@@ -213,8 +242,18 @@ class SR3Optimizer(BaseOptimizer):
                 other = problem.solve(R, lam=lam, w0=start, **accuracy)
             if other.converged and other.objective < result.objective:
                 result = other
-        if not self.unbias and self.constraint_lhs is None:
-            return result, result.w
+        if self.constraint_lhs is None:
+            sparse = self._refit(problem, result) if self.unbias else result.w
+            counts = penalty_of("regularizer", R).plain_form() == (1, 0, 0)
+            if counts and not self.use_trimming and not np.iscomplexobj(sparse):
+                each, threshold = (
+                    zip(y.T, result.x.T, sparse.T, strict=True),
+                    (2 * lam / kappa) ** 0.5,
+                )
+                sparse = np.transpose(
+                    [_better_terms(A, b, weights, full, w, threshold) for b, full, w in each]
+                )
+            return result, sparse
         if not self.unbias and penalty_of("regularizer", R).only_shrinks:
             return result, result.x  # it meets the constraints, and a refit would undo the ridge
         return result, self._refit(problem, result)

@@ -177,12 +177,12 @@ def test_frames_and_pydata_blocks_stay_in_blocks():
 def test_nothing_large_is_gathered_without_a_word():
     pytest.importorskip("sklearn")
     from sr3nb.applications import complete_matrix, denoise, fuse_tasks
-    from sr3nb.estimators import SR3Regressor
+    from sr3nb.estimators import SR3Classifier, SR3Regressor
 
     A, b, _ = regression()
     model, remote = SR3Regressor(0.1).fit(A, b), lazy(A, 20)
     for call in (
-        lambda: model.fit(remote, b),
+        lambda: SR3Classifier().fit(remote, b > 0),
         lambda: model.predict(remote),
         lambda: denoise(remote, lam=1),
         lambda: complete_matrix(remote, lam=1),
@@ -248,3 +248,22 @@ def test_columns_that_the_gram_matrix_cannot_tell_apart_are_named(apart):
         sr3nb.Problem(lazy(A + 100, 30), b, fit_intercept=True)
     named = any("columns 4, 5 nearly repeat" in str(warning.message) for warning in caught)
     assert named == (0 < apart < 1e-6)
+
+
+@pytest.mark.parametrize("name", ["SR3Regressor", "SR3RegressorCV", "SR3Subset"])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
+def test_the_regressors_read_a_narrow_x_once(name, form):
+    estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
+    (X, y, _), weights, reads = regression(90), 1 + np.arange(90) % 3, []
+    X[:, 2] += 1e6
+
+    def read(block):
+        reads.append(block.shape[0])
+        return block
+
+    model = getattr(estimators, name)(**({} if name == "SR3Subset" else {"standardize": True}))
+    expected = model.fit(X, y, weights).predict(X)
+    with warnings.catch_warnings(action="error"):
+        model.fit(lazy(form(X), (40, 12)).map_blocks(read, meta=np.empty((0, 0))), y, weights)
+    assert sorted(reads) == [10, 40, 40]
+    assert_allclose(model.predict(X), expected, atol=1e-6)

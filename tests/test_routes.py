@@ -103,6 +103,44 @@ def operator():
     return solved(sp.linalg.aslinearoperator(A), b)
 
 
+def correlated(m, d):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((m, d))
+    X += 0.8 * np.roll(X, 1, axis=1) + 3
+    return X, X[:, :: d // 4].sum(axis=1) + 0.3 * rng.standard_normal(m)
+
+
+def subset():
+    return sr3nb.Problem(*correlated(80, 200), fit_intercept=True).subset().coef
+
+
+def subset_with_no_factor():
+    A, b = correlated(80, 200)
+    return sr3nb.Problem(sp.csr_array(A), b, fit_intercept=True, linear_solver="cg").subset().coef
+
+
+def search(m, d):
+    def run():
+        estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
+        model = estimators.SR3RegressorCV(alphas=12, cv=3, refit=False, tol=1e-8)
+        model.fit(*correlated(m, d), 1 + np.arange(m) % 2)
+        return np.r_[model.coef_, np.nan_to_num(model.mse_path_).ravel()]
+
+    return run
+
+
+def eleven_targets():
+    b = regression(400, k=11)[1]
+    ones = random_rows(400, 300, 3) != 0
+    return np.r_[
+        solved(random_rows(400, 300, 3), b, linear_solver="cg"), solved(ones, b, linear_solver="cg")
+    ]
+
+
+def path():
+    return np.array([result.w for result in sr3nb.Problem(*regression(60, 40)[:2]).path(tol=1e-6)])
+
+
 PACKED = {"PACK_FROM_ENTRIES": 0}
 TALL = {"COMPRESS_FROM_ENTRIES": 0}
 # Each threshold's problem, and the other thresholds that must move for a small problem to meet it.
@@ -139,6 +177,16 @@ CASES = {
     "EXACT_CONSTRAINTS_UP_TO_ENTRIES": (constrained, {}),
     "SVD_NULL_SPACE_UP_TO_COLUMNS": (trend, {}),
     "NULL_BASIS_UP_TO_ENTRIES": (trend, {"SVD_NULL_SPACE_UP_TO_COLUMNS": 0}),
+    "WORKING_SET_COLUMNS": (subset, {}),
+    "FACTORED_PROPOSAL_UP_TO_SIDE": (subset, {}),
+    "WHOLE_GRAM_UP_TO_PRODUCTS": (subset_with_no_factor, {}),
+    "HOMOTOPY_UP_TO_SIDE": (search(60, 150), {}),
+    "HOMOTOPY_LEAST_COLUMNS": (search(60, 900), {}),
+    "MOMENTS_UP_TO_ENTRIES": (search(150, 30), {}),
+    "LANES_FROM_TARGETS": (eleven_targets, {"COMPILE_BELOW_COST": 0}),
+    "BATCH_FROM_LAMS": (path, {"BATCH_FROM_COLUMNS": 0}),
+    "BATCH_FROM_COLUMNS": (path, {}),
+    "BATCH_UP_TO_COLUMNS": (path, {"BATCH_FROM_COLUMNS": 0}),
 }
 
 
@@ -170,7 +218,7 @@ def test_both_sides_of_a_threshold_give_one_answer(name, monkeypatch):
     if name == "COMPILE_AFTER_STEPS":
         monkeypatch.setattr("sr3nb._solve.compiling.is_ready", lambda *_: False)
     sides = []
-    for value in 1 if "PER_THREAD" in name else 0, 10**12:
+    for value in 4 if "WORKING" in name else int("PER_THREAD" in name), 10**12:
         monkeypatch.setattr(_routes, name, value)
         sides.append(traced(run))
     (low, low_route), (high, high_route) = sides

@@ -220,3 +220,15 @@ def test_a_ridge_keeps_its_weight_under_equalities():
     theirs = pysindy.ConstrainedSR3(50, "l2", 0.01, constraint_order="feature", **options, **TIGHT)
     ours = SR3Optimizer(50, "l2", 0.01, **options).fit(A, b)
     assert_allclose(ours.coef_, theirs.fit(A, b).coef_full_, atol=1e-6)
+
+
+@pytest.mark.parametrize("degree", [5, 7])
+def test_lorenz_is_recovered_from_a_library_of_high_degree(trajectory, degree):
+    t, x, rates = trajectory
+    library = pysindy.PolynomialLibrary(degree)
+    for given in {"x_dot": rates}, {}:
+        model = pysindy.SINDy(optimizer=SR3Optimizer(), feature_library=library).fit(
+            x, t=t, **given
+        )
+        assert_array_equal(model.coefficients()[:, :10] != 0, LORENZ != 0)
+        assert model.complexity == 7

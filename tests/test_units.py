@@ -192,7 +192,10 @@ def test_a_search_that_units_have_swamped_says_so(scales):
     estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
     X, y, _ = regression(200, 6)
     with pytest.warns(UserWarning, match="swamp the search.*standardize=True"):
-        estimators.SR3RegressorCV().fit(X * scales, y)
+        estimators.SR3RegressorCV(refit=True).fit(X * scales, y)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        score = estimators.SR3RegressorCV().fit(X * scales, y).score(X * scales, y)
+    assert score > 0.99 or "swamp the search" in str(caught[0].message)  # a subset ignores units
     with warnings.catch_warnings(action="error"):
         assert (
             estimators.SR3RegressorCV(standardize=True).fit(X * scales, y).score(X * scales, y)

@@ -6,6 +6,7 @@ from scipy.sparse.linalg import LinearOperator
 from .. import _checks
 from .._maps.base import Map
 from .._warnings import warn
+from .base import factorable
 from .system import System
 
 
@@ -39,6 +40,27 @@ def operator(system: System, A: Map) -> LinearOperator:
     return LinearOperator(
         (m + n, n), matvec=forward, rmatvec=adjoint, matmat=forward, rmatmat=adjoint, dtype=dtype
     )
+
+
+def dense_form(A: Map, b: np.ndarray, kappa: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """For real data and C = I: F of min(m, d) rows, and g, that give v(w) up to a constant."""
+    (m, d), entries = A.shape, factorable(A)
+    if entries is None or entries.means is not None:
+        M = A.forward(np.eye(d)).T if d <= m else A.adjoint(np.eye(m))
+    else:
+        M = entries.B.matrix.toarray() if entries.B.is_sparse else entries.B.matrix
+    if m < d:
+        try:
+            whiten = np.linalg.inv(np.linalg.cholesky(M @ M.T / kappa + np.eye(m)))
+        except np.linalg.LinAlgError:  # one column dwarfs kappa by 1e16
+            return None
+        return whiten @ M, b @ whiten.T
+    # v(w) is the part of [b; sqrt(kappa) w] outside the range of [A; sqrt(kappa) I]. Orthogonal
+    # factors find it whatever the columns' units, as a polynomial library needs.
+    short = np.asarray(np.linalg.qr(np.hstack([M, b.T]), mode="r"))[:d]
+    stacked = np.vstack([short[:, :d], np.sqrt(kappa) * np.eye(d)])
+    outside = np.linalg.qr(stacked, "complete")[0][:, d:]
+    return np.ascontiguousarray(np.sqrt(kappa) * outside[d:].T), -short[:, d:].T @ outside[:d]
 
 
 def target(system: System, A: Map, b: np.ndarray) -> np.ndarray:

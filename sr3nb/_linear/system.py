@@ -32,9 +32,14 @@ class System:
             self._give_up_factor(error)
         self._spent, self._next_review = 0.0, 20 * self.step_cost
 
-    def like(self, A: Map, kappa: float | None = None) -> "System":
-        """The system of another A, or kappa."""
-        return System(A, self.C, kappa or self.kappa, self._asked, self._chooser.targets)
+    def like(self, A: Map, kappa: float | None = None, C: Map | None = None) -> "System":
+        """The system of another A, kappa or C."""
+        return System(A, C or self.C, kappa or self.kappa, self._asked, self._chooser.targets)
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the user has left the way to solve with H open."""
+        return self._asked == "auto"
 
     @property
     def step_cost(self) -> float:
@@ -42,7 +47,7 @@ class System:
         return self._chooser.step_cost(solver.A.cost + solver.apply_cost)
 
     def _give_up_factor(self, error: Exception) -> None:
-        if self._asked != "auto":
+        if not self.is_automatic:
             raise ValueError(
                 f"linear_solver={self._asked!r} cannot handle {self.A.shape[1]:,} unknowns: "
                 f"{str(error) or 'the memory ran out'}; use linear_solver='auto'"

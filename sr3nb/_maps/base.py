@@ -72,8 +72,8 @@ class Remote(Protocol):
     def less_levels(self, levels: np.ndarray) -> "Map":
         """The map with each column's level taken off its entries."""
 
-    def moments(self, b: np.ndarray, weights: np.ndarray | None) -> Any:
-        """The `Moments` of the rows with their targets; None if the columns are too many."""
+    def moments(self, b: np.ndarray, weights: np.ndarray) -> Any:
+        """The rows' `Moments` for each row of `weights`; None if the columns are too many."""
 
 
 class Map(ABC):

@@ -46,8 +46,10 @@ def _forward(block: Map, x: np.ndarray) -> list[np.ndarray]:
     return [block.forward(x)]
 
 
-def _moments(block: Stored, b: np.ndarray, weights: np.ndarray | None = None) -> Moments:
-    return Moments.of(block, b, None if weights is None else weights[0])
+def _moments(block: Stored, b: np.ndarray, weights: np.ndarray) -> list[Moments]:
+    if len(weights) == 1:
+        return [Moments.of(block, b, None if (weights == 1).all() else weights[0])]
+    return Moments.of_each("A", block.matrix, b, weights, 1)
 
 
 class _OnScaledRows:
@@ -68,8 +70,8 @@ def _chained(*parts: list[Any]) -> list[Any]:
     return reduce(add, parts)
 
 
-def _joined(*parts: Moments) -> Moments:
-    return reduce(Moments.joined, parts)
+def _joined(*parts: list[Moments]) -> list[Moments]:
+    return [reduce(Moments.joined, each) for each in zip(*parts, strict=True)]
 
 
 class DaskMap(Map):
@@ -134,8 +136,7 @@ class DaskMap(Map):
     def less_levels(self, levels: np.ndarray) -> Map:
         return DaskMap(self._blocks.less_levels(levels), self._factors)
 
-    def moments(self, b: np.ndarray, weights: np.ndarray | None) -> Moments | None:
+    def moments(self, b: np.ndarray, weights: np.ndarray) -> list[Moments] | None:
         if self._blocks.are_kept or self._factors is not None:
             return None
-        by_rows = [b] if weights is None else [b, weights[None]]
-        return self._round(_moments, None, *map(self._blocks.sent, by_rows), combine=_joined)
+        return self._round(_moments, None, *map(self._blocks.sent, (b, weights)), combine=_joined)

@@ -1,7 +1,7 @@
 """A tall least-squares problem as a short one with the same ||A x - b||, from its Gram matrix."""
 
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs, solve_triangular
@@ -9,6 +9,7 @@ from scipy.linalg import get_lapack_funcs, solve_triangular
 from .._warnings import listed, warn
 from .base import Map, Stored
 from .dense import DenseMap
+from .derived import from_matrix
 from .norms import Norms
 from .weighting import column_means, shifted, weighted
 
@@ -89,13 +90,52 @@ class Moments(NamedTuple):
                 0.0, np.zeros(d), nothing[:, 0], np.zeros((d, d)), nothing, nothing[:, 0]
             )
         near, shift = shifted(A, weights)
-        means, levels = column_means(near, weights), np.average(b, axis=1, weights=weights)
+        means = column_means(near, weights)
+        levels = b.mean(axis=1) if weights is None else b @ weights / weights.sum()
         B = weighted(near, weights, False).stored
         assert B is not None
         gram = B.dense_gram() - weight * np.outer(means.conj(), means)
         b = (b - levels[:, None]) * (1 if weights is None else np.sqrt(weights))
         correlation = B.adjoint(b) if len(b) else np.zeros((0, d))
         return Moments(weight, shift + means, levels, gram, correlation, _squares(b))
+
+    @staticmethod
+    def of_each(
+        name: str, matrix: Any, b: np.ndarray, weights: np.ndarray, threads: int
+    ) -> "list[Moments]":
+        """For each row of `weights`. Each reads only the rows of the matrix that it weighs."""
+        found = []
+        for each in weights:
+            rows: Any = np.flatnonzero(each) if each.any() else np.zeros(1, np.int64)
+            if rows[-1] - rows[0] < rows.size:
+                rows = slice(rows[0], rows[-1] + 1)
+            own = None if (each[rows] == 1).all() else each[rows]
+            found.append(Moments.of(from_matrix(name, matrix[rows], threads), b[:, rows], own))
+        return found
+
+    def scaled(self, factors: np.ndarray) -> "Moments":
+        """For the columns times these."""
+        gram, correlation = self.gram * factors * factors[:, None], self.correlation * factors
+        return self._replace(means=self.means * factors, gram=gram, correlation=correlation)
+
+    def normal_equations(self, centre: bool) -> tuple[np.ndarray, np.ndarray]:
+        """A^H A and A^H b; with `centre`, for the best intercept."""
+        if centre:
+            return self.gram, self.correlation
+        means = self.weight * self.means.conj()
+        return self.gram + np.outer(means, self.means), self.correlation + np.outer(
+            self.levels, means
+        )
+
+    def are_sound(self, centre: bool) -> bool:
+        """Whether a fit from them is as good as one from the rows."""
+        gram, correlation = self.normal_equations(centre)
+        if (found := _triangle(gram, pivot=False)) is None:
+            return False
+        squares = self.squares + (not centre) * self.weight * abs(self.levels) ** 2
+        return bool(
+            (squares - _squares(_solve(found[0], correlation, "C")) > _CLOSE_FIT * squares).all()
+        )
 
     def joined(self, other: "Moments") -> "Moments":
         if not (self.weight and other.weight):
@@ -120,7 +160,7 @@ class Moments(NamedTuple):
         lengths = np.sqrt(np.maximum(self.gram.diagonal().real, 0))
         varying = np.flatnonzero(lengths)
         unit = self.gram[np.ix_(varying, varying)] / lengths[varying] / lengths[varying, None]
-        if not varying.size or _triangle(unit, pivot=False) is not None:
+        if not 0 < varying.size < A.shape[0] or _triangle(unit, pivot=False) is not None:
             return
         weak = np.random.default_rng(0).standard_normal(varying.size)
         weak = np.linalg.solve(unit + 1e-13 * np.eye(varying.size), weak)
@@ -148,7 +188,9 @@ class Moments(NamedTuple):
             fitted = _solve(R[:, :rank].astype(dtype), self.correlation[:, order[:rank]], "C")
         A, b = _with_rest(R[:, np.argsort(order)], fitted, self.squares - _squares(fitted))
         if centre:
-            return DenseMap("A", A), np.ascontiguousarray(b)
+            return DenseMap(
+                "A", A, gram=self.gram if rank == len(order) else None
+            ), np.ascontiguousarray(b)
         root = np.sqrt(self.weight)
         short = DenseMap("A", np.vstack([A, root * self.means]))
         along, spread = root * self.means.conj(), self.gram.diagonal().real

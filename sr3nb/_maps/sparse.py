@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from .. import _checks, _routes
 from .._host.threads import interruptible, spread
+from .._kernels import lanes
 from .._kernels import sparse as kernels
 from .._lazy import lazy
 from .base import Stored, Structure, diagonal_structure
@@ -109,7 +110,26 @@ class SparseMap(Stored):
         indices, data, d = self._packed[0], self._data, self.shape[1]
         return self._sum(lambda rows, start: kernels.adjoint(rows, indices, data, y, start, d))
 
+    def _gram_by_lanes(self, x: np.ndarray) -> np.ndarray:
+        indices, data, d = self._packed[0], self._data, self.shape[1]
+        together, out = lanes.interleaved(d), np.zeros(x.shape)
+
+        def share(part: tuple[np.ndarray, int]) -> np.ndarray:
+            image = lanes.interleaved(d)
+            image.fill(0)
+            lanes.gram(part[0], indices, data, together, image)
+            return image
+
+        for start in range(0, len(x), lanes.WIDTH):
+            targets = slice(start, start + lanes.WIDTH)
+            lanes.interleave(x[targets], together)
+            for image in spread(share, self._parts):
+                lanes.add_apart(image, out[targets])
+        return out
+
     def _gram(self, x: np.ndarray) -> np.ndarray:
+        if len(x) >= _routes.LANES_FROM_TARGETS and x.dtype.kind == "f" and lanes.is_available():
+            return self._gram_by_lanes(x)
         indices, row = self._packed
         if row:
             return self._sum(

@@ -68,10 +68,15 @@ class Penalty(ABC):
         Whether reordering w could change R.
     positive : bool
         Whether ``positive=True`` adds the constraint w >= 0.
+    counts_entries : bool
+        Whether R only asks for few nonzeros, of any sign and in any place, as a subset does.
+    count_bound : int, optional
+        The most nonzeros that it allows.
     """
 
     convex = is_constraint = is_flat = only_shrinks = False
-    leaves_free = tells_entries_apart = positive = False
+    leaves_free = tells_entries_apart = positive = counts_entries = False
+    count_bound: int | None = None
 
     # The function.
 

@@ -45,6 +45,7 @@ class Entrywise(Penalty):
         first, second, third = (*parameters, 0.0, 0.0, 0.0)[:3]
         self._parameters, self._weights, self.positive = (first, second, third), weights, positive
         self.tells_entries_apart = weights is not None
+        self.counts_entries = weights is None and not positive
         self.leaves_free = weights is not None and not weights.all()
 
     def _alpha_to_drop(self, t: Any) -> Any:
@@ -120,6 +121,7 @@ class Sum(Entrywise):
         super().__init__(l0, l1, l2, **options)
         self.convex, self.is_flat = l0 == 0, l0 == l2 == 0 < l1
         self.only_shrinks = l0 == l1 == 0 < l2
+        self.counts_entries = self.counts_entries and bool(l0 or l1)
 
     def plain_form(self) -> tuple[float, float, float] | None:
         return self._parameters if self._weights is None and not self.positive else None

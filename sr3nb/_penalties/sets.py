@@ -114,7 +114,7 @@ class Largest(_Set):
     """`TopK`: at most k nonzeros in each target."""
 
     def __init__(self, k: int) -> None:
-        self._k = k
+        self._k, self.count_bound, self.counts_entries = k, k, True
 
     def _project(self, z: Array) -> Array:
         rows, k = to_rows(z), self._k

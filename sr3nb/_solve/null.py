@@ -43,6 +43,11 @@ def start_at(task: Task, w: np.ndarray) -> Outcome:
     return best_x(task, w, _ROUGH)._replace(w=w)
 
 
+def rough_solution(task: Task, tol: float) -> Outcome:
+    """The solution with w = 0 of a plain task, to about this tolerance."""
+    return task.best_x(task.zeros(task.shape[0]), accuracy=tol / 10)
+
+
 def lam_to_zero(task: Task, R: Penalty, z: np.ndarray) -> float:
     return task.system.kappa * R.alpha_to_zero(task.shaped(z))
 

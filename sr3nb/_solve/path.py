@@ -1,6 +1,6 @@
 """Solutions along falling lams, each started from those before it."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from .._penalties.base import Penalty
 from . import null, starts, trimming
 from .descent import Descent
+from .exchange import Exchanges
 from .minimizers import Minimizer, new_minimizer
 from .monitor import Monitor
 from .proximal import Proximal
@@ -27,8 +28,8 @@ def default_lams(task: Task, R: Penalty, count: int) -> np.ndarray:
 class _Follower:
     """The default method along a path. It keeps the loop's state while the task stays the same."""
 
-    def __init__(self, R: Penalty) -> None:
-        self._R = R
+    def __init__(self, task: Task, R: Penalty) -> None:
+        self._R, self._exchanges = R, Exchanges(task, R)
         self._minimizer: Minimizer | None = None
         self._trail: list[tuple[float, Outcome]] = []
 
@@ -55,14 +56,16 @@ class _Follower:
     def solve(
         self, lam: float, monitor: Monitor, task: Task, tol: float, start: Outcome | None
     ) -> Outcome:
-        R = self._R
+        R, polish = self._R, partial(self._exchanges.improved, lam, tol)
         if start is None:
-            outcome = starts.solve(task, monitor, R, lam, tol)
+            outcome = starts.solve(task, monitor, R, lam, tol, polish)
         else:
             outcome = starts.finish(self._warm(lam, monitor, task, start), R, lam, tol)
             convex = starts.is_convex(task, R, lam) and task.term.convex
             if task.n_starts and not convex and outcome.residual <= tol:
-                outcome = starts.try_further_starts(task, R, lam, tol, outcome)
+                outcome = starts.try_further_starts(task, R, lam, tol, outcome, polish)
+            elif not monitor.interrupted:
+                outcome = polish(outcome)
         self._trail = [*self._trail[-1:], (lam, outcome)]
         return outcome
 
@@ -88,9 +91,19 @@ def follow(
     tol: float,
     new_monitor: Callable[[], Monitor],
     start: Outcome | None = None,
+    known: Mapping[float, tuple[Outcome, int]] | None = None,
 ) -> Iterator[tuple[Outcome, Monitor]]:
-    solve = _Follower(R).solve if method == "auto" else partial(_by_the_paper, R, method == "fista")
+    """`known` has the outcomes of some lams, and the steps that they took."""
+    solve = (
+        _Follower(task, R).solve
+        if method == "auto"
+        else partial(_by_the_paper, R, method == "fista")
+    )
     for lam in lams:
         monitor, convex = new_monitor(), starts.is_convex(task, R, lam)
+        if known and lam in known:
+            start, monitor.n_iter = known[lam]
+            yield start, monitor
+            continue
         start = trimming.solve(task, partial(solve, lam, monitor), tol, start, convex=convex)
         yield start, monitor

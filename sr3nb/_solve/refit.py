@@ -33,7 +33,21 @@ def _spans(task: Task, support: np.ndarray) -> list[Map | None]:
     return spans
 
 
-def _least_squares(task: Task, system: LinearSystem, support: np.ndarray) -> np.ndarray:
+def on_columns(system: LinearSystem, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Every target's least-squares fit on these columns, and its misfit."""
+    A, b = system
+    fit = np.zeros((len(b), A.shape[1]), b.dtype)
+    if chosen.size == 0:
+        return fit, b
+    part = columns(A, chosen)
+    fit[:, chosen] = small = np.array([_least_norm_fit(part, row) for row in b])
+    return fit, b - part.forward(small)
+
+
+def _least_squares(task: Task, support: np.ndarray) -> np.ndarray:
+    """The refit of a plain task, with no bounds."""
+    system = task.term.quadratic
+    assert system is not None
     A, fit = system.A, task.zeros(system.A.shape[1])
     if task.system.C.structure.identity:
         for row, chosen, b in zip(fit, map(np.flatnonzero, support), system.b, strict=True):
@@ -82,9 +96,9 @@ def _iterative(task: Task, support: np.ndarray, bounds: Any, x: np.ndarray) -> n
 def refit(task: Task, R: Penalty, x: np.ndarray, w: np.ndarray) -> np.ndarray:
     if (allowed := R.refit_set(task.shape)) is None:
         raise Undefined("refit means nothing for a regularizer whose structure is not its zeros")
-    support, C, quadratic = w != 0, task.system.C, task.term.quadratic
+    support, C = w != 0, task.system.C
     bounds = allowed.bounds and (to_rows(allowed.bounds[0]), to_rows(allowed.bounds[1]))
-    fit = _least_squares(task, quadratic, support) if quadratic and task.is_plain else None
+    fit = _least_squares(task, support) if task.is_plain else None
     if fit is not None and bounds:
         z = np.where(support, C.forward(fit), 0)
         fit = None if (z != np.clip(z.real, *bounds)).any() else fit

@@ -66,6 +66,8 @@ def _walk_down(minimizer: Minimizer, R: Penalty, lam: float, pace: _Pace) -> boo
     return True
 
 
+# Improves a converged outcome by moves that the loop in x cannot make.
+Polish = Callable[[Outcome], Outcome]
 # Further starts. Each gets the best outcome so far, and returns a minimizer that stands at it.
 Start = Callable[[Task, Penalty, float, Outcome], Minimizer]
 
@@ -130,12 +132,14 @@ def _further_starts() -> Iterator[Start]:
 _DEFAULT_STARTS = 5  # the first, and all the further ones that are not random
 
 
-def try_further_starts(task: Task, R: Penalty, lam: float, tol: float, best: Outcome) -> Outcome:
-    """The lowest of `best` and what the other starts lead to.
+def try_further_starts(
+    task: Task, R: Penalty, lam: float, tol: float, best: Outcome, polish: Polish
+) -> Outcome:
+    """The lowest of `best` and what the other starts lead to, each polished as it takes the lead.
 
     By default the search ends if the second start, which is as unlike the first as can be, agrees.
     """
-    count = (task.n_starts or _DEFAULT_STARTS) - 1
+    count, polished = (task.n_starts or _DEFAULT_STARTS) - 1, polish(best)
     for number, start in enumerate(itertools.islice(_further_starts(), count)):
         minimizer = start(task, R, lam, best)
         minimizer.improve(R, lam, _ROUGH_TOL, _ROUGH_STEPS)
@@ -144,10 +148,12 @@ def try_further_starts(task: Task, R: Penalty, lam: float, tol: float, best: Out
         if task.constraints is not None or lead > (1e-9 if same else -10 * _ROUGH_TOL**2):
             other = minimizer.minimize(R, lam, tol)
             lead = (best.objective - other.objective) / best.scale
-            best = other if lead > 1e-9 and other.residual <= tol else best
+            if lead > 1e-9 and other.residual <= tol:
+                best = other
+                polished = min(polished, polish(other), key=lambda outcome: outcome.objective)
         if task.n_starts is None and number == 0 and abs(lead) < _AGREEMENT:
             break
-    return best
+    return polished
 
 
 def is_convex(task: Task, R: Penalty, lam: float) -> bool:
@@ -155,7 +161,9 @@ def is_convex(task: Task, R: Penalty, lam: float) -> bool:
     return R.convex or (lam == 0 and not R.is_constraint)
 
 
-def solve(task: Task, monitor: Monitor, R: Penalty, lam: float, tol: float) -> Outcome:
+def solve(
+    task: Task, monitor: Monitor, R: Penalty, lam: float, tol: float, polish: Polish
+) -> Outcome:
     """Solve with no start given."""
     if R.limit() and null.is_known(task, R) and (due := null.if_due(task, R, lam, tol)):
         return due
@@ -175,4 +183,4 @@ def solve(task: Task, monitor: Monitor, R: Penalty, lam: float, tol: float) -> O
         first = minimizer.minimize(R, lam, tol)
     if first.residual > tol or monitor.interrupted:
         return first
-    return try_further_starts(task, R, lam, tol, first)
+    return try_further_starts(task, R, lam, tol, first, polish)

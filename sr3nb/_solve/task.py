@@ -9,6 +9,7 @@ import numpy as np
 from .._kernels import vectors
 from .._layout import Shape, from_rows
 from .._lazy import lazy
+from .._linear.cg import TIGHT
 from .._linear.system import System
 from .._penalties.base import Penalty, Prox
 from .._terms.base import DataTerm, Fit
@@ -146,10 +147,14 @@ class Task:
         """A^H b."""
         return -self.start(self.zeros(self.system.A.shape[1])).gradient
 
-    def best_x(self, w: np.ndarray, penalty: float = 0.0, tol: float = DEFAULT_TOL) -> Outcome:
+    def best_x(
+        self, w: np.ndarray, penalty: float = 0.0, tol: float = DEFAULT_TOL, accuracy: float = TIGHT
+    ) -> Outcome:
         """x(w) by a solve with H, given lam R(w). Its residual is 0, or inf if that failed."""
         system = self.system
-        x, solved = system.solve(self.correlation + system.kappa * system.C.adjoint(w))
+        x, solved = system.solve(
+            self.correlation + system.kappa * system.C.adjoint(w), max(accuracy, TIGHT)
+        )
         lag = system.C.forward(x) - w
         envelope = penalty + system.kappa * vectors.dot(lag, lag) / 2
         outcome = Outcome.at(x, w, self.term, self.start(x), envelope, self.floor(tol))

@@ -35,6 +35,13 @@ Array = np.ndarray
 FLOOR = 1e-7
 
 
+def count_observations(weights: Array) -> float:
+    """Whole weights count rows, and others only tell their precision."""
+    return float(
+        weights.sum() if (np.rint(weights) == weights).all() else np.count_nonzero(weights)
+    )
+
+
 class Data(NamedTuple):
     """Checked input. `b` and `offset` have one row a target; weights of None are all 1.
 
@@ -50,10 +57,7 @@ class Data(NamedTuple):
 
     @property
     def observations(self) -> float:
-        """How many there are: whole weights count rows, and others only tell their precision."""
-        if self.weights is None or not (self.weights % 1).any():
-            return self.total_weight
-        return float(np.count_nonzero(self.weights))
+        return self.total_weight if self.weights is None else count_observations(self.weights)
 
     @property
     def all_weights(self) -> Array:

@@ -93,7 +93,7 @@ class LeastSquares(DataTerm, name="least_squares"):
         data = self.data
         if data.A.remote is None:
             return None
-        return data.A.remote.moments(self._less_offset, data.weights)
+        return (data.A.remote.moments(self._less_offset, data.all_weights[None]) or [None])[0]
 
     @lazy
     def quadratic_by_row(self) -> LinearSystem:

@@ -105,8 +105,8 @@ class Rowwise(DataTerm):
 
     def curved(self, curvature: Array) -> Map:
         A, centre = self._shifted[0], self.data.fit_intercept
-        moments = A.remote.moments(np.empty((0, A.shape[0])), curvature) if A.remote else None
-        return weighted(A, curvature, centre) if moments is None else moments.problem(centre)[0]
+        moments = A.remote.moments(np.empty((0, A.shape[0])), curvature[None]) if A.remote else None
+        return weighted(A, curvature, centre) if moments is None else moments[0].problem(centre)[0]
 
     @lazy
     def design(self) -> Map:

@@ -12,6 +12,17 @@ NAMES = ("ebic", "bic", "aic")
 Misfit = Callable[[Result], float]  # the sum of the squared residuals of a result's refit
 
 
+def log_choices(n: int, count: int) -> float:
+    """The logarithm of the number of ways to pick `count` of n."""
+    return math.lgamma(n + 1) - math.lgamma(count + 1) - math.lgamma(max(n - count, 0) + 1)
+
+
+def charge(name: str, count: int, n: int, rows: float, targets: int = 1) -> float:
+    """What a criterion adds to the misfit for `count` of n columns, in so many targets."""
+    each = 2 if name == "aic" else math.log(rows)
+    return count * targets * each + (2 * log_choices(n, count) if name == "ebic" else 0)
+
+
 def _sparsest_first(path: Path) -> list[Result]:
     return sorted(path, key=lambda result: (np.count_nonzero(result.w), -result.lam))
 
@@ -50,9 +61,6 @@ def by_criterion(path: Path, misfit: Misfit, size: float, name: str) -> Result:
 
     def score(fit: tuple[Result, int, float]) -> float:
         result, count, squares = fit
-        n = result.w.size
-        supports = math.lgamma(n + 1) - math.lgamma(count + 1) - math.lgamma(n - count + 1)
-        charge = count * (2 if name == "aic" else math.log(size)) + 2 * supports * (name == "ebic")
-        return size * math.log(squares + rounding) + charge
+        return size * math.log(squares + rounding) + charge(name, count, result.w.size, size)
 
     return min(fits, key=score)[0]

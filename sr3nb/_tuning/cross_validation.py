@@ -1,4 +1,4 @@
-"""The choice of alpha and kappa from held-out errors."""
+"""Which points of the grid a search visits, and on which folds."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -6,15 +6,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._solve.monitor import progress_bar
+from .._terms.base import count_observations
 from .._warnings import held_back, warn
-from .folds import PATIENCE, Fold, Rows, Scores, Settings, Training
+from .folds import CONVERGED, SHRUNK, Fold, Plan
+from .grid import Grid, Settings
+from .rules import CAP, TABLE_ROW, Judge, Pick
+from .sources import Source
 
-RULES = ("capped", "1se", "min")
-_CAP = 0.005  # of the error at the first alpha, where the model is empty
-
-Split = tuple[np.ndarray, np.ndarray]
 # Calls a function with each tuple of arguments, perhaps at once, and gives the results in order.
 Runner = Callable[[Callable[..., Any], list[tuple[Any, ...]]], Iterable[Any]]
+
+_PLENTY = 2000  # held-out rows, from which one fold ranks the models about as all of them would
+_COARSE = 3  # alphas between those that a first look visits
+_SUBSET_UP_TO = 300  # nonzeros of the best refit; beyond that, "auto" seeks no subset
 
 
 class Choice(NamedTuple):
@@ -25,92 +29,162 @@ class Choice(NamedTuple):
     errors: np.ndarray
     kappa: float
     alpha: float
-    refit: bool
+    refit: Any
+    w0: np.ndarray | None  # the solution there, where it came cheap
 
 
-def _search_fold(settings: Settings, rows: Rows, split: Split, wanted: dict[int, int]) -> Any:
-    """One fold's paths for the kappas in `wanted`, each of at least so many points.
-
-    Its warnings are returned too, since it may run in another process.
-    """
+def _search_fold(
+    settings: Settings, source: Source, number: int, plans: dict[int, Plan], likely: np.ndarray
+) -> Any:
+    """One fold's tables. Its warnings are returned too, since it may run in another process."""
     with held_back() as warnings:
-        fold = Fold(settings, rows, *split)
-        return {i: fold.path(i, at_least) for i, at_least in wanted.items()}, warnings
+        fold = Fold(
+            settings, *source.fold(number), likely if likely.flags.writeable else likely.copy()
+        )
+        return {row: fold.path(row, plan) for row, plan in plans.items()}, warnings
 
 
-def _cut_short(scores: Scores, shares: np.ndarray) -> dict[int, int]:
-    """The paths to lengthen. A fold stops by its own errors, maybe before the mean has turned."""
-    means, wanted = np.minimum(scores.refitted @ shares, scores.shrunk @ shares), {}
-    for i, mean in enumerate(means):
-        reached = int(np.isfinite(mean).sum())
-        promising = np.nanmin(mean) <= 1.1 * np.nanmin(means)
-        if promising and reached < mean.size and np.nanargmin(mean) >= reached - 2:
-            wanted[i] = reached + 2 * PATIENCE
-    return wanted
+class Search:
+    """`held_out` has the weights of each fold's test rows."""
 
+    def __init__(
+        self,
+        settings: Settings,
+        source: Source,
+        held_out: Sequence[np.ndarray],
+        rule: str,
+        run: Runner,
+        progress: bool,
+    ) -> None:
+        sizes = np.array([weights.sum() for weights in held_out])
+        self._plenty = count_observations(held_out[0]) >= _PLENTY
+        self._settings, self._source, self._sizes, self._rule = settings, source, sizes, rule
+        self._run, self._progress, self._kinds = run, progress, settings.kinds
+        self._scores = np.full((CONVERGED + 1, *settings.shape, sizes.size), np.nan)
+        self._likely, self._points = np.zeros(source.whole.scale.size), np.arange(settings.shape[1])
+        self._folds = range(sizes.size)
 
-def _standard_error(values: np.ndarray, shares: np.ndarray) -> float:
-    """Of the folds' weighted mean."""
-    return float(np.sqrt((values - values @ shares) ** 2 @ shares / max(len(shares) - 1, 1)))
-
-
-def _shrinking_wins(scores: Scores, shares: np.ndarray) -> bool:
-    """Whether w predicts clearly better than any refit, as it does where weak effects are many."""
-    refitted, shrunk = (
-        e.reshape(-1, len(shares))[np.nanargmin(e @ shares)]
-        for e in (scores.refitted, scores.shrunk)
-    )
-    margin = 2 * _CAP * np.nanmax(scores.refitted[:, 0] @ shares)
-    return bool(
-        (refitted - shrunk) @ shares > margin + 2 * _standard_error(refitted - shrunk, shares)
-    )
-
-
-def _choose(errors: np.ndarray, counts: np.ndarray, shares: np.ndarray, rule: str) -> Any:
-    """The sparsest point that the rule cannot tell from the best. The last axis is the folds'."""
-    mean = errors @ shares
-    best = np.unravel_index(np.nanargmin(mean), mean.shape)
-    most = {"min": 0.0, "capped": _CAP * np.nanmax(mean[:, 0]), "1se": np.inf}[rule]
-    rounding = 1e-7 * mean[best] + 1e-14 * np.nanmax(mean[:, 0])
-    margin = rounding + min(_standard_error(errors[best], shares), most)
-    sizes = np.where(mean <= mean[best] + margin, (counts @ shares).round(6), np.inf)
-    # Of equally sparse points the middle one is the likeliest to stay so on all the rows.
-    tied = np.argwhere(sizes == sizes.min())
-    tied = tied[mean[tuple(tied.T)] <= mean[tuple(tied.T)].min() + rounding]
-    tied = tied[tied[:, 0] == np.bincount(tied[:, 0]).argmax()]
-    return tuple(tied[len(tied) // 2])
-
-
-def search(
-    settings: Settings, rows: Rows, splits: Sequence[Split], rule: str, run: Runner, progress: bool
-) -> Choice:
-    splits = [split for split in splits if all(rows.weights[part].any() for part in split)]
-    if not splits:
-        raise ValueError("cv gives no fold with weight in both its training and its test rows")
-    shares = np.array([rows.weights[test].sum() for _, test in splits])
-    shares /= shares.sum()
-    whole = Training(settings, rows)
-    paths: list[dict[int, Scores]] = [{} for _ in splits]
-    wanted = dict.fromkeys(range(len(whole.kappas)), 0)
-    while wanted:
-        done = run(_search_fold, [(settings, rows, split, wanted) for split in splits])
-        with progress_bar(progress, len(splits), "fold") as bar:
-            for own, (found, warnings) in zip(paths, done, strict=True):
-                own.update(found)
+    def _visit(self, plans: dict[int, Plan], folds: Sequence[int]) -> None:
+        calls = [(self._settings, self._source, number, plans, self._likely) for number in folds]
+        with progress_bar(self._progress, len(folds), "fold") as bar:
+            for number, (tables, warnings) in zip(
+                folds, self._run(_search_fold, calls), strict=True
+            ):
+                for row, table in tables.items():
+                    np.copyto(self._scores[:, row, :, number], table, where=~np.isnan(table))
                 for warning in warnings:
                     warn(*warning)
                 if bar is not None:
                     bar.update()
-        scores = Scores(*np.array([[*own.values()] for own in paths]).transpose(2, 1, 3, 0))
-        wanted = _cut_short(scores, shares)
-    if failed := np.count_nonzero(scores.converged == 0):
-        warn(
-            f"{failed} fits of the search did not converge; raise max_iter, or set standardize=True"
-        )
-    refit = settings.refit and not _shrinking_wins(scores, shares)
-    errors = scores.refitted if refit else scores.shrunk
-    row, column = _choose(errors, scores.nonzeros, shares, rule)
-    alphas = np.array([whole.alphas(whole.task(i)) for i in range(len(whole.kappas))])
-    return Choice(
-        whole.kappas, alphas, errors, whole.kappas[row], float(alphas[row, column]), refit
-    )
+
+    def _judge(self, folds: Sequence[int]) -> Judge:
+        return Judge(self._scores[..., folds], self._sizes[folds], self._rule)
+
+    def _with_subset(self, plans: dict[int, Plan], up_to: float) -> dict[int, Plan]:
+        if "subset" not in self._kinds:
+            return plans
+        row, point = self._settings.subset_point
+        plan = plans.get(row, Plan(self._points[:1], refit=False))
+        changes: dict[str, Any] = {"subset_at": point, "subset_up_to": up_to}
+        return plans | {row: plan._replace(points=np.union1d(plan.points, [point]), **changes)}
+
+    def _cut_short(self) -> dict[int, Plan]:
+        """The paths to lengthen. A fold stops by its own errors, maybe too soon for the mean."""
+        rows = [TABLE_ROW[kind] for kind in self._kinds if kind != "subset"]
+        means, plans = np.fmin.reduce(self._scores[rows] @ self._sizes), {}
+        for row, mean in enumerate(means):
+            reached = int(np.isfinite(mean).sum())
+            promising = reached and np.nanmin(mean) <= 1.1 * np.nanmin(means)
+            if promising and reached < mean.size and np.nanargmin(mean) >= reached - 2:
+                plans[row] = Plan(self._points, True in self._kinds, at_least=reached + 8)
+        return plans
+
+    def _on_every_fold(self) -> None:
+        """Each path until it has passed its best. The other kappas have only to rival a subset."""
+        plan, rows = Plan(self._points, True in self._kinds), range(self._settings.shape[0])
+        if "subset" in self._kinds and self._settings.is_own_grid:
+            first = self._settings.subset_point[0]
+            self._to_their_ends(self._with_subset({first: plan}, _SUBSET_UP_TO))
+            if not self._judge(self._folds).subset_leads():
+                self._to_their_ends({row: plan for row in rows if row != first})
+        else:
+            self._to_their_ends(self._with_subset(dict.fromkeys(rows, plan), _SUBSET_UP_TO))
+
+    def _to_their_ends(self, plans: dict[int, Plan]) -> None:
+        while plans:
+            self._visit(plans, self._folds)
+            plans = self._cut_short()
+
+    def _first_look(self, folds: Sequence[int]) -> Pick:
+        """A coarse grid of alphas on these folds, and kappas that climb to the best of them."""
+        rise = CAP / 2 if len(folds) == 1 else 4 * CAP
+        plan = Plan(self._points[::_COARSE], True in self._kinds, patience=2, rise=rise)
+        count = self._settings.shape[0]
+        stride = 4 if "dense" in self._kinds else 1
+        seen = set(range(0 if stride > 1 else 1, count, stride))  # the least kappa costs most
+        self._visit(self._with_subset(dict.fromkeys(sorted(seen), plan), _SUBSET_UP_TO), folds)
+        for step in (2, 1) if stride > 1 else (1,):
+            best = self._judge(folds).pick(self._kinds, alone=CAP).row
+            rows = {best - step, best + step} & set(range(count)) - seen
+            self._visit(dict.fromkeys(sorted(rows), plan), folds if rows else [])
+            seen |= rows
+        return self._judge(folds).pick(self._kinds, alone=CAP)
+
+    def _from_coarse_to_fine(self, scouts: Sequence[int]) -> None:
+        """Settle kappa and the kind on a few folds, the `scouts`. Then all the folds visit a window
+        of alphas, from the sparsest acceptable point to that of least error, and widen it while the
+        choice lies at its edge.
+        """
+        pick = self._first_look(scouts)
+        judge = self._judge(scouts)
+        contends = pick.kind is True and judge.subset_is_borne_out(pick, alone=CAP)
+        contends = contends and not judge.subset_is_a_refit(pick.row)
+        self._kinds = (pick.kind, "subset") if contends else (pick.kind,)
+        last, seen = self._points.size - 1, np.empty(0, np.int64)
+        low, high = pick.point - _COARSE + 1, max(pick.point, pick.least) + 1
+        while (new := np.setdiff1d(self._points[max(low, 0) : high + 1], seen)).size:
+            plans = {pick.row: Plan(np.union1d(new, [0]), pick.kind is True, at_least=last + 1)}
+            self._visit(plans if seen.size else self._with_subset(plans, np.inf), self._folds)
+            seen, now = np.union1d(seen, new), self._judge(self._folds).pick(self._kinds[:1])
+            if now.row == pick.row:  # at an edge of the window, the choice may lie beyond it
+                low = min(low, now.point - _COARSE) if now.point <= low else low
+                high = now.least + _COARSE if now.least >= high else high
+
+    def choice(self) -> Choice:
+        settings, plenty = self._settings, self._plenty
+        if self._kinds == ("subset",):
+            self._visit(self._with_subset({}, np.inf), self._folds)
+        elif (
+            settings.is_own_grid
+            and self._points.size > 2 * _COARSE
+            and (plenty or "dense" in self._kinds)
+        ):
+            self._from_coarse_to_fine([0] if plenty else self._folds)
+        else:
+            self._on_every_fold()
+        if failed := np.count_nonzero(self._scores[CONVERGED] == 0):
+            warn(
+                f"{failed} fits of the search did not converge; "
+                "raise max_iter, or set standardize=True"
+            )
+        judge = self._judge(self._folds)
+        pick = judge.pick(self._kinds)
+        shown = pick.kind
+        if pick.kind is True and "subset" in self._kinds and judge.subset_is_borne_out(pick):
+            pick = judge.pick(("subset",))
+        if pick.kind == "subset":  # as far down the path as all the folds started from
+            reached = np.isfinite(self._scores[SHRUNK, pick.row, : pick.point + 1]).all(axis=1)
+            pick = pick._replace(point=int(np.flatnonzero(reached)[-1]))
+        grid = Grid(settings, self._source.whole)
+        rows = np.arange(settings.shape[0])
+        if "dense" in self._kinds:
+            rows = rows[np.isfinite(self._scores[SHRUNK]).any(axis=(1, 2))]
+            if settings.kappas is None:  # a ridge's best total weight does not grow with the rows
+                kappas = grid.kappas * self._source.training_share
+                grid = Grid(settings._replace(kappas=kappas), self._source.whole)
+        alphas = np.array([grid.alphas(row) for row in rows.tolist()])
+        alpha = float(alphas[np.searchsorted(rows, pick.row), pick.point])
+        errors = self._scores[TABLE_ROW[shown], rows]
+        kappa = grid.kappas[pick.row]
+        w0 = grid.exact_solution(kappa, alpha, self._likely)
+        return Choice(grid.kappas[rows], alphas, errors, kappa, alpha, pick.kind, w0)

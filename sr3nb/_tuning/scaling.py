@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from .._maps.derived import from_matrix
 from .._maps.weighting import shifted, weighted
+from .._terms.base import LinearSystem
 from .._warnings import held_back, listed
 
 _SWAMPING = 1e3  # times the median column's unit; a search's grid is no deeper than this
@@ -36,37 +37,34 @@ def standardized(X: Any, weights: np.ndarray | None, centre: bool) -> tuple[Any,
 
 
 def swamped_search(
-    X: Any,
-    weights: np.ndarray | None,
-    centre: bool,
-    y: np.ndarray,
-    misfit: np.ndarray,
-    left: np.ndarray,
+    X: Any, system: LinearSystem, observations: float, fit: np.ndarray
 ) -> str | None:
     """A warning if one column's units have set a search's grid for all.
 
-    `left` marks the columns that the chosen model leaves out, and `misfit` holds its residuals.
+    `system` holds X's rows as they were fitted, and `fit` the chosen model, with one row a target.
     """
-    m, spread = X.shape[0], variances(X, weights, centre)
-    filled = (
-        np.bincount(X.indices, minlength=X.shape[1]) if sp.issparse(X) else (X != 0).sum(axis=0)
-    )
-    units = np.sqrt(spread * m / np.maximum(filled, 1))  # a rare indicator is not in small units
+    squares = system.A.norms.squares
+    if _DWARFED**2 * squares[squares > 0].min(initial=np.inf) >= squares.max() and not sp.issparse(
+        X
+    ):
+        return None
+    filled: Any = 1  # of a Dask array, which is not read again
+    if sp.issparse(X):
+        filled = np.bincount(X.indices, minlength=X.shape[1])
+    elif isinstance(X, np.ndarray):
+        filled = np.count_nonzero(X, axis=0)
+    units = np.sqrt(squares / np.maximum(filled, 1))  # a rare indicator is not in small units
     if not units.any():
         return None
     largest = int(units.argmax())
     victims = (units > 0) & (_SWAMPING * units < units[largest])
     if np.count_nonzero(victims) < np.count_nonzero(units) / 2:
         # With few of them, or closer units, it takes evidence: a column that would clearly help.
-        shares = np.full(m, 1 / m) if weights is None else weights / weights.sum()
-        y, misfit = y.reshape(m, -1), misfit.reshape(m, -1)
-        y, misfit = (v - centre * (shares @ v) for v in (y, misfit))
-        gains = ((X.T @ (shares[:, None] * misfit)) ** 2).sum(axis=1) / np.where(
-            spread, spread, np.inf
-        )
-        chance = 4 * np.log(2 * len(units)) * (shares @ misfit**2).sum() * (shares @ shares)
-        clear = gains > chance + _MISSED_SHARE * (shares @ y**2).sum()
-        victims = left & clear & (_DWARFED * units < units[largest])
+        gradient, misfit = system.A.misfit(fit, system.b)
+        gains = (gradient**2).sum(axis=0) / np.where(squares, squares, np.inf)
+        chance = 4 * np.log(2 * len(units)) * misfit / observations
+        clear = gains > chance + _MISSED_SHARE * (system.b**2).sum()
+        victims = ~fit.any(axis=0) & clear & (_DWARFED * units < units[largest])
     if not victims.any():
         return None
     return (

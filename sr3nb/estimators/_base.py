@@ -8,6 +8,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from .. import _checks, _foreign
+from .._maps.convert import as_map
 from .._maps.sparse import to_csr
 from .._tuning import scaling
 from ..regularizers.base import Regularizer, penalty_of
@@ -70,13 +71,30 @@ class LinearModel(BaseEstimator):
         entries = X.data if sp.issparse(X) else X.ravel("K")
         _checks.squares("X", float(np.einsum("i,i", entries, entries)), entries)
         weights = _checks.sample_weight(sample_weight, X.shape[0])
-        for name in "fit_intercept", "standardize":
-            _checks.flag(name, getattr(self, name))
         return X, y, np.ones(X.shape[0]) if weights is None else weights
+
+    def _data_in_blocks(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, ...]:
+        """`_training_data` for a Dask X, whose entries are checked as they are read."""
+        if y is None:
+            validate_data(self, X, y, skip_check_array=True)  # says that y is required
+        array = _foreign.dask_array(X)
+        m, d = as_map("X", array, 1).shape
+        if array.dtype.kind == "c":
+            raise ValueError("X must be real, got complex entries")
+        y = _checks.array("y", y, real=True)
+        if y.ndim not in (1, 2) or len(y) != m:
+            raise ValueError(f"y has shape {y.shape}, but X has {m} rows")
+        names = getattr(X, "_meta", None)
+        validate_data(
+            self, names if _foreign.is_frame(names) else np.empty((0, d)), skip_check_array=True
+        )
+        weights = _checks.sample_weight(sample_weight, m)
+        return array, y, np.ones(m) if weights is None else weights
 
     def _scaled(self, X: Any, weights: np.ndarray) -> tuple[Any, np.ndarray]:
         """X as the solver is to see it, and the factors of its columns."""
-        if not self.standardize:
+        _checks.flag("fit_intercept", self.fit_intercept)
+        if not _checks.flag("standardize", self.standardize):
             return X, np.ones(X.shape[1])
         return scaling.standardized(X, weights, self.fit_intercept)
 

@@ -8,7 +8,10 @@ from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 
 from .. import _checks, _foreign, _warnings
+from .._layout import to_rows
 from .._sklearn import ConvergenceWarning
+from .._tuning import sources, subsets
+from .._tuning.samples import Preparation, Rows, Sample
 from ..problem import Problem
 from ..regularizers.base import penalty_of
 from ._base import LinearModel
@@ -16,41 +19,59 @@ from ._base import LinearModel
 
 class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
     C: Any
+    refit: bool | str
     linear_solver: str
     n_threads: int | None
     tol: float
     max_iter: int
 
-    def _data(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+    def _rows(self, X: Any, y: Any, sample_weight: Any) -> Rows:
         with suppress(TypeError):  # scikit-learn reads numbers from strings too
-            y = _foreign.native("y", y)
+            y = _foreign.native("y", _foreign.gathered("y", y, expected=True))
+        if sources.stays_in_blocks(X):
+            return Rows(*self._data_in_blocks(X, y, sample_weight))
         X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True, multi_output=True)
-        return X, _checks.numeric("y", y), weights
+        return Rows(X, _checks.numeric("y", y), weights)
 
-    def _problem_options(self) -> dict[str, Any]:
-        names = "C", "fit_intercept", "linear_solver", "n_threads"
-        return {name: getattr(self, name) for name in names}
+    def _preparation(self) -> Preparation:
+        options = {name: getattr(self, name) for name in ("C", "linear_solver", "n_threads")}
+        flags = (
+            _checks.flag(name, getattr(self, name)) for name in ("fit_intercept", "standardize")
+        )
+        return Preparation(*flags, options)  # type: ignore[call-arg, arg-type]
 
-    def _can_refit(self) -> bool:
-        """A ridge selects nothing, so a refit would only undo alpha."""
-        return not penalty_of("regularizer", self._regularizer()).only_shrinks
+    def _kind(self, *others: str) -> Any:
+        """The argument `refit`, checked; False if it would refit a ridge, and so undo alpha."""
+        R = penalty_of("regularizer", self._regularizer())
+        if not isinstance(self.refit, str):
+            return _checks.flag("refit", self.refit) and not R.only_shrinks
+        if self.refit not in ("subset", "dense", *others):
+            names = ", ".join(map(repr, ("subset", "dense", *others)))
+            raise ValueError(f"refit must be True, False or one of {names}; got {self.refit!r}")
+        if self.refit == "subset" and not (R.counts_entries and self.C is None):
+            other = "C" if self.C is not None else repr(self._regularizer())
+            raise ValueError(
+                f"refit='subset' picks single columns, so it is not supported with {other}"
+            )
+        return self.refit
 
-    def _fit_at(
-        self, data: Any, alpha: float, kappa: float | None, refit: bool, **options: Any
-    ) -> None:
-        X, y, weights = data
-        (X, scale), total = self._scaled(X, weights), float(weights.sum())
+    def _fit_at(self, sample: Sample, alpha: float, kappa: Any, kind: Any, **options: Any) -> None:
+        total, scale, R = sample.total, sample.scale, self._regularizer()
         kappa = None if kappa is None else _checks.number("kappa", kappa, strict=True) * total
-        problem = Problem(X, y, kappa=kappa, sample_weight=weights, **self._problem_options())
-        options.update(lam=alpha * total, tol=self.tol, max_iter=self.max_iter)
-        result = problem.solve(self._regularizer(), **options)
-        coefficients = result.w if self.C is None else result.x
-        if refit and self._can_refit():
+        problem = Problem(kappa=kappa, **sample.arguments)
+        result = problem.solve(
+            R, lam=alpha * total, tol=self.tol, max_iter=self.max_iter, **options
+        )
+        fit = to_rows(result.w if self.C is None and kind != "dense" else result.x)
+        if kind == "subset":
+            penalty, x = penalty_of("regularizer", R), to_rows(result.x)
+            fit = subsets.from_solution(sample.system, sample.observations, penalty, x)
+        elif kind is True:
             with suppress(_checks.Undefined):
-                coefficients = problem.refit(result)
-        self.coef_, self.x_ = coefficients.T * scale, result.x.T * scale
+                fit = to_rows(problem.refit(result))
+        self.coef_, self.x_ = fit.reshape(result.x.T.shape) * scale, result.x.T * scale
         self.w_ = result.w.T * scale if self.C is None else result.w.T
-        self.intercept_ = np.zeros(y.shape[1:]) + problem.intercept(coefficients)
+        self.intercept_ = sample.intercept(fit).reshape(result.x.shape[1:])[()]
         self.kappa_, self.n_iter_ = problem.kappa / total, max(result.n_iter, 1)
 
     def predict(self, X: Any) -> np.ndarray:
@@ -78,10 +99,12 @@ class SR3Regressor(Regressor):
         Fit an intercept, which is not penalised. Sparse X stays sparse.
     standardize : bool
         Scale the columns to unit variance for the fit; R and C then act on that scale.
-    refit : bool
-        Make `coef_` the least-squares fit on the support of w, of least norm if it is not unique.
+    refit : bool, "subset" or "dense"
+        True makes `coef_` the least-squares fit of least norm on the support of w.
         Otherwise `coef_` is w, or x if C is given. So it is where a refit means nothing: for a
         ridge, which selects nothing, for a rank, and for a set that the fit would leave.
+        "subset" runs the search of `SR3Subset` from the solution, for a truer support. "dense"
+        makes `coef_` x, which holds a ridge fit beside the sparse one, and often predicts best.
     method, linear_solver, tol, max_iter, n_threads
         As for `sr3nb.solve`.
 
@@ -106,7 +129,7 @@ class SR3Regressor(Regressor):
         C: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        refit: bool = True,
+        refit: bool | str = True,
         method: str = "auto",
         linear_solver: str = "auto",
         tol: float = 1e-6,
@@ -120,8 +143,8 @@ class SR3Regressor(Regressor):
 
     def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
         """Fit to dense or sparse X, and one target or several."""
-        alpha, refit = _checks.number("alpha", self.alpha), _checks.flag("refit", self.refit)
+        alpha, kind = _checks.number("alpha", self.alpha), self._kind()
         with _warnings.given_as(ConvergenceWarning):
-            data = self._data(X, y, sample_weight)
-            self._fit_at(data, alpha, self.kappa, refit, method=self.method)
+            source = sources.source_of(self._rows(X, y, sample_weight), self._preparation())
+            self._fit_at(source.final, alpha, self.kappa, kind, method=self.method)
         return self

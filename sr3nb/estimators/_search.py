@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import numpy as np
+from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
 from sklearn import get_config
 from sklearn.model_selection import check_cv
@@ -18,8 +19,9 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from .. import _checks, _warnings
 from .._sklearn import ConvergenceWarning
-from .._tuning import cross_validation, scaling
-from .._tuning.folds import Rows, Settings
+from .._tuning import cross_validation, rules, scaling, sources
+from .._tuning.grid import Settings
+from .._tuning.samples import Rows
 from ..regularizers.base import penalty_of
 from ._regressor import Regressor
 
@@ -54,9 +56,11 @@ class SR3RegressorCV(Regressor):
         The folds to run at once, through joblib.
     progress : bool
         Show a progress bar over the folds.
-    refit : bool or "auto"
-        "auto" refits, unless w itself predicts better than any refit by 0.01 of R^2 plus two
-        standard errors. That happens where the truth is not sparse, but many weak effects.
+    refit : bool, "auto", "subset" or "dense"
+        As for `SR3Regressor`. "auto" refits, with two exceptions. It takes w where that predicts
+        better than any refit by 0.01 of R^2 plus two standard errors, as when the truth is many
+        weak effects. It takes the subset where the held-out rows bear that out. "dense" searches
+        kappas from a faint ridge to the lasso, for the least error whatever the `rule`.
     search_tol : float, optional
         The tolerance of the folds' solves. By default it is `tol`; but while `tol` is 1e-6, its
         default, it is 1e-3 for the solves that only have to find a support for the refit.
@@ -67,12 +71,13 @@ class SR3RegressorCV(Regressor):
     ----------
     alpha_, kappa_ : float
         The choice.
-    refit_ : bool
-        Whether `coef_` and `mse_path_` are those of the refit.
+    refit_ : bool or str
+        The value of `refit` to which `coef_` belongs.
     kappas_ : ndarray, shape (n_kappas,)
     alphas_ : ndarray, shape (n_kappas, n_alphas)
     mse_path_ : ndarray, shape (n_kappas, n_alphas, n_folds)
-        The held-out errors; NaN where a path had stopped, having clearly passed its best.
+        The held-out errors; NaN at the points that the search passed over. They are those of
+        `refit_`, but the refit's where "auto" took the subset, which starts from one point alone.
     coef_, intercept_, x_, w_, n_iter_
         As for `SR3Regressor`, fitted to all the rows.
     """
@@ -113,9 +118,12 @@ class SR3RegressorCV(Regressor):
         to_split = MethodMapping().add(caller="fit", callee="split")
         return router.add(splitter=check_cv(self.cv), method_mapping=to_split)
 
-    def _settings(self) -> Settings:
-        refit = self.refit == "auto" or _checks.flag("refit", self.refit)
-        refit = refit and self._can_refit()
+    def _settings(self, targets: int) -> Settings:
+        R = penalty_of("regularizer", self._regularizer())
+        kinds: tuple[Any, ...] = (self._kind("auto"),)
+        if kinds == ("auto",):
+            single = R.counts_entries and not R.is_constraint and self.C is None and targets == 1
+            kinds = (False,) if R.only_shrinks else (True, False, *["subset"] * single)
         if isinstance(self.alphas, int | np.integer):
             alphas: Any = _checks.integer("alphas", self.alphas)
         else:
@@ -125,16 +133,13 @@ class SR3RegressorCV(Regressor):
         if self.search_tol is not None:
             tol = support_tol = _checks.number("search_tol", self.search_tol)
         return Settings(
-            R=penalty_of("regularizer", self._regularizer()),
+            R=R,
             alphas=alphas,
             kappas=None if self.kappas is None else _grid("kappas", self.kappas, strict=True),
-            refit=refit,
-            shrunk=not refit or self.refit == "auto",
-            standardize=self.standardize,
+            kinds=kinds,
             tol=tol,
             support_tol=support_tol,
             max_iter=_checks.integer("max_iter", self.max_iter),
-            options=self._problem_options(),
         )
 
     def _splits(self, rows: Rows, **metadata: Any) -> list[Any]:
@@ -150,9 +155,15 @@ class SR3RegressorCV(Regressor):
             )
         else:
             for_splitter = {"groups": metadata["groups"]}
-        return list(splitter.split(rows.X, rows.y, **for_splitter))
+        X = np.empty((len(rows.y), 0)) if sources.stays_in_blocks(rows.X) else rows.X
+        splits = splitter.split(X, rows.y, **for_splitter)
+        if usable := [split for split in splits if all(rows.weights[part].any() for part in split)]:
+            return usable
+        raise ValueError("cv gives no fold with weight in both its training and its test rows")
 
     def _run(self, function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> Iterable[Any]:
+        if effective_n_jobs(self.n_jobs) == 1:
+            return (function(*arguments) for arguments in calls)
         # Not every back end of joblib can return results as they come.
         parallel = Parallel(self.n_jobs, return_as="generator" if self.progress else "list")
         return parallel(delayed(function)(*arguments) for arguments in calls)
@@ -166,23 +177,23 @@ class SR3RegressorCV(Regressor):
         **params: Any,
     ) -> Self:
         """Search, then fit to all the rows. `groups` and routed `params` go to the splitter."""
-        rule, settings = _checks.choice("rule", self.rule, cross_validation.RULES), self._settings()
+        rule, how = _checks.choice("rule", self.rule, rules.RULES), self._preparation()
         with _warnings.given_as(ConvergenceWarning):
-            rows = Rows(*self._data(X, y, sample_weight))
+            rows = self._rows(X, y, sample_weight)
+            settings = self._settings(rows.y[0].size)
             splits = self._splits(rows, groups=groups, sample_weight=sample_weight, **params)
-            choice = cross_validation.search(settings, rows, splits, rule, self._run, self.progress)
+            source = sources.source_of(rows, how, splits)
+            held_out = [rows.weights[test] for _, test in splits]
+            search = cross_validation.Search(
+                settings, source, held_out, rule, self._run, self.progress
+            )
+            choice = search.choice()
             self.kappas_, self.alphas_, self.mse_path_ = choice.kappas, choice.alphas, choice.errors
             self.alpha_, self.refit_ = choice.alpha, choice.refit
-            self._fit_at(rows, choice.alpha, choice.kappa, choice.refit)
+            w0 = None if choice.w0 is None else choice.w0.reshape(-1, *rows.y.shape[1:])
+            self._fit_at(source.final, choice.alpha, choice.kappa, choice.refit, w0=w0)
             if not self.standardize:
-                self._warn_of_units(rows)
+                whole, fit = source.whole, np.ascontiguousarray(np.atleast_2d(self.coef_))
+                if cause := scaling.swamped_search(rows.X, whole.system, whole.observations, fit):
+                    _warnings.warn(cause, UserWarning)
         return self
-
-    def _warn_of_units(self, rows: Rows) -> None:
-        X, y, weights = rows
-        misfit, left = (
-            y - X @ self.coef_.T - self.intercept_,
-            np.count_nonzero(np.atleast_2d(self.coef_), axis=0) == 0,
-        )
-        if cause := scaling.swamped_search(X, weights, self.fit_intercept, y, misfit, left):
-            _warnings.warn(cause, UserWarning)

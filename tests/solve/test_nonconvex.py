@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 
 import sr3nb
 from sr3nb import CAD, L0, MCP, SCAD, Lp
@@ -127,5 +128,37 @@ def test_starts_that_are_asked_for_follow_w0_and_a_path():
     once, often = sr3nb.Problem(A, b), sr3nb.Problem(A, b, n_starts=6)
     poor, good = (p.solve(L0(), lam=0.5, w0=np.ones(60)).objective for p in (once, often))
     assert good < 0.9 * poor
-    poor, good = (p.path(L0(), lams=[50, 0.5])[1].objective for p in (once, often))
+    poor, good = (p.path(MCP(0.2), lams=[50, 5])[1].objective for p in (once, often))
     assert good < 0.99 * poor
+
+
+def neighbours(support):
+    """The supports that one addition, removal or swap leads to."""
+    inside, outside = [None, *np.flatnonzero(support)], [None, *np.flatnonzero(~support)]
+    for leaving, entering in list(itertools.product(inside, outside))[1:]:
+        other = support.copy()
+        other[[j for j in (leaving, entering) if j is not None]] ^= True
+        yield other
+
+
+@pytest.mark.parametrize("R", [L0(), sr3nb.TopK(4)], ids=name_of)
+@pytest.mark.parametrize("shape", [(14, 20), (40, 14)])
+@pytest.mark.parametrize("form", [np.asarray, sp.csr_array, sp.linalg.aslinearoperator])
+def test_no_single_move_lowers_a_count(R, shape, form):
+    for seed in range(3):
+        A, b, _ = regression(*shape, k=2, seed=seed, noise=1)
+        A += 2 * np.roll(A, 1, axis=1)
+        result = sr3nb.solve(form(A), b + 3, R, lam=2, kappa=60, fit_intercept=True, n_starts=1)
+        A, b, price = A - A.mean(axis=0), b - b.mean(axis=0), 2 * (L0() == R)
+
+        def cost(support, target, A=A, price=price):
+            ridge = np.vstack([A, np.diag(np.sqrt(60) * ~support)])
+            padded = np.r_[target, np.zeros(support.size)]
+            misfit = ridge @ np.linalg.lstsq(ridge, padded, rcond=None)[0] - padded
+            return misfit @ misfit / 2 + price * support.sum()
+
+        costs = list(map(cost, result.support.T, b.T))
+        assert result.objective == pytest.approx(sum(costs))
+        for support, target, own in zip(result.support.T, b.T, costs, strict=True):
+            allowed = (other for other in neighbours(support) if price or other.sum() <= 4)
+            assert min(cost(other, target) for other in allowed) > own - 1e-7

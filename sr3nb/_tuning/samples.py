@@ -1,0 +1,259 @@
+"""Sets of rows, in the form in which they can be fitted or scored soonest.
+
+With few columns, a set is reduced to its moments: one pass gives those of every fold, and no fit
+or held-out error reads X again. With few rows, all the folds share X and X X^T.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .. import _routes
+from .._layout import to_rows
+from .._lazy import lazy
+from .._maps.base import Map
+from .._maps.convert import Structured
+from .._maps.dense import DenseMap
+from .._maps.reduction import Moments
+from .._maps.weighting import shifted, weighted
+from .._pose import pose
+from .._solve import homotopy
+from .._solve.task import Task
+from .._terms.base import LinearSystem, count_observations
+from . import scaling
+
+Array = np.ndarray
+
+
+class Rows(NamedTuple):
+    """X is a float array, a CSR matrix, or a Dask array of few columns."""
+
+    X: Any
+    y: Array
+    weights: Array
+
+    def weighted(self, weights: Array) -> "Rows":
+        """The rows that have one of these other weights."""
+        if weights.all():
+            return self._replace(weights=weights)
+        chosen = np.flatnonzero(weights)
+        return Rows(self.X[chosen], self.y[chosen], weights[chosen])
+
+
+class Preparation(NamedTuple):
+    """`options` are those of `Problem` that do not speak of rows."""
+
+    fit_intercept: bool
+    standardize: bool
+    options: dict[str, Any]
+
+
+class Sample(ABC):
+    """Training rows, scaled and centred by themselves alone.
+
+    Attributes
+    ----------
+    scale : ndarray
+        X's coefficients are the solver's times this.
+    """
+
+    scale: Array
+
+    def __init__(self, weights: Array, how: Preparation) -> None:
+        self.total, self.observations = float(weights.sum()), count_observations(weights)
+        self.how = how
+
+    @property
+    @abstractmethod
+    def arguments(self) -> dict[str, Any]:
+        """Those of a `Problem` on these rows."""
+
+    @property
+    @abstractmethod
+    def centre(self) -> tuple[Array, Array]:
+        """The means of X's columns and of the targets; zeros without an intercept."""
+
+    @lazy
+    def task(self) -> Task:
+        """At the usual kappa."""
+        return pose(**self.arguments)
+
+    @lazy
+    def system(self) -> LinearSystem:
+        assert self.task.term.quadratic is not None
+        return self.task.term.quadratic
+
+    @lazy
+    def form(self) -> homotopy.Form | None:
+        """For the first target, if a side of A is short enough."""
+        return None
+
+    def intercept(self, coefficients: Array) -> Array:
+        """For the solver's coefficients, with one row a target."""
+        means, levels = self.centre
+        return levels - np.einsum("kj,j->k", coefficients, self.scale * means)
+
+
+class Copied(Sample):
+    def __init__(self, rows: Rows, weights: Array, how: Preparation) -> None:
+        super().__init__(weights, how)
+        self._given, self._weights = rows, weights
+        self.scale = np.ones(rows.X.shape[1])
+        if how.standardize:
+            own = rows.weighted(weights)
+            X, self.scale = scaling.standardized(own.X, own.weights, how.fit_intercept)
+            self._given, self._weights = own._replace(X=X), own.weights
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        X, y, weights = self._given.weighted(self._weights)
+        options = {"sample_weight": weights, "fit_intercept": self.how.fit_intercept}
+        return {"A": X, "b": y, **options, **self.how.options}
+
+    @lazy
+    def centre(self) -> tuple[Array, Array]:
+        (X, y, _), shares = self._given, self._weights / self.total * self.how.fit_intercept
+        means = X.T @ shares if sp.issparse(X) else np.einsum("i,ij->j", shares, X)
+        return means / self.scale, np.einsum("i,ik->k", shares, y.reshape(len(y), -1))
+
+
+class Reduced(Sample):
+    """Rows of which only the moments are kept."""
+
+    def __init__(self, moments: Moments, weights: Array, targets: Any, how: Preparation) -> None:
+        super().__init__(weights, how)
+        self._centre = moments.means * how.fit_intercept, moments.levels * how.fit_intercept
+        spread = moments.gram.diagonal() / self.total + (moments.means - self._centre[0]) ** 2
+        self.scale = 1 / np.sqrt(np.where((spread > 0) & how.standardize, spread, 1))
+        self._moments = moments.scaled(self.scale) if how.standardize else moments
+        self._targets = targets
+
+    @property
+    def centre(self) -> tuple[Array, Array]:
+        return self._centre
+
+    @lazy
+    def system(self) -> LinearSystem:
+        return LinearSystem(*self._moments.problem(self.how.fit_intercept))
+
+    @property
+    def arguments(self) -> dict[str, Any]:
+        A, b = self.system
+        return {"A": Structured(A), "b": b.T.reshape(-1, *self._targets), **self.how.options}
+
+    @lazy
+    def form(self) -> homotopy.Form | None:
+        if self.scale.size > _routes.HOMOTOPY_UP_TO_SIDE:
+            return None
+        gram, correlation = self._moments.normal_equations(self.how.fit_intercept)
+        return homotopy.FewColumns(gram, correlation[0])
+
+
+class WideMatrix:
+    """A dense X of few rows, less its far levels, with X X^T."""
+
+    def __init__(self, X: Array, weights: Array, centre: bool, threads: int) -> None:
+        A: Map = DenseMap("X", X, threads)
+        self.A, self.shift = A, np.zeros(X.shape[1])
+        if centre:
+            self.A, self.shift = shifted(A, weights)
+        assert self.A.stored is not None
+        self.entries = self.A.stored.matrix
+
+    @lazy
+    def outer_gram(self) -> Array:
+        return self.entries @ self.entries.T
+
+
+class Wide(Copied):
+    """Some of the few rows of a dense X. Only scaling its columns takes a copy."""
+
+    def __init__(self, rows: Rows, weights: Array, how: Preparation, X: WideMatrix) -> None:
+        super().__init__(rows, weights, how)
+        if how.standardize:
+            X = WideMatrix(self._given.X, self._weights, how.fit_intercept, X.A.stored.threads)  # type: ignore[union-attr]
+        self._X, self._rows = X, np.flatnonzero(self._weights)
+        self._root = np.sqrt(self._weights[self._rows])
+        self._shares = self._weights / self.total * how.fit_intercept
+        self._means = self._shares @ X.entries
+
+    @lazy
+    def centre(self) -> tuple[Array, Array]:
+        levels = self._shares @ self._given.y.reshape(self._shares.size, -1)
+        return (self._X.shift + self._means) / self.scale, levels
+
+    @lazy
+    def _targets(self) -> Array:
+        return (to_rows(self._given.y) - self.centre[1][:, None]) * np.sqrt(self._weights)
+
+    @lazy
+    def system(self) -> LinearSystem:
+        return LinearSystem(
+            weighted(self._X.A, self._weights, self.how.fit_intercept), self._targets
+        )
+
+    @lazy
+    def form(self) -> homotopy.Form:
+        gram = self._X.outer_gram
+        along = gram @ self._shares
+        along = along[self._rows] - along @ self._shares / 2
+        gram = (gram[self._rows][:, self._rows] - along - along[:, None]) * self._root
+        rows = _WideRows(self._X.entries, self._rows, self._root, self._shares, self._means)
+        return homotopy.FewRows(rows, gram * self._root[:, None], self._targets[0, self._rows])
+
+
+class _WideRows(NamedTuple):
+    """``diag(root) (X[rows] - means)``."""
+
+    X: Array
+    rows: Array
+    root: Array
+    shares: Array
+    means: Array
+
+    def columns(self, chosen: Array) -> Array:
+        return (self.X.take(chosen, axis=1)[self.rows] - self.means[chosen]) * self.root[:, None]
+
+    def adjoint(self, y: Array) -> Array:
+        padded = np.zeros((len(y), len(self.X)))
+        padded[:, self.rows] = y * self.root
+        return (padded - np.outer(padded.sum(axis=1), self.shares)) @ self.X
+
+
+class HeldOut(ABC):
+    """Rows on which models are scored."""
+
+    def errors(self, sample: Sample, coefficients: Array, columns: Any = slice(None)) -> Array:
+        """The mean squared error of each row of the solver's coefficients, on these columns.
+
+        The rows are those of the targets, or all are models of the only one.
+        """
+        means, levels = sample.centre
+        return self._errors(coefficients * sample.scale[columns], columns, means[columns], levels)
+
+    @abstractmethod
+    def _errors(self, coefficients: Array, columns: Any, means: Array, levels: Array) -> Array: ...
+
+
+class HeldOutRows(HeldOut):
+    def __init__(self, rows: Rows) -> None:
+        self._X, self._y, self._shares = rows.X, to_rows(rows.y), rows.weights / rows.weights.sum()
+
+    def _errors(self, coefficients: Array, columns: Any, means: Array, levels: Array) -> Array:
+        X = self._X if isinstance(columns, slice) else self._X[:, columns]
+        intercepts = levels - np.einsum("kj,j->k", coefficients, means)
+        misfit = (X @ coefficients.T).T + intercepts[:, None] - self._y
+        return np.einsum("ki,ki,i->k", misfit, misfit, self._shares)
+
+
+class HeldOutMoments(HeldOut):
+    def __init__(self, moments: Moments) -> None:
+        self._moments = moments
+
+    def _errors(self, coefficients: Array, columns: Any, means: Array, levels: Array) -> Array:
+        own = self._moments
+        images = coefficients @ own.gram[columns][:, columns] - 2 * own.correlation[:, columns]
+        spread = np.maximum(own.squares + (images * coefficients).sum(axis=1), 0) / own.weight
+        return spread + (own.levels - levels - coefficients @ (own.means[columns] - means)) ** 2
