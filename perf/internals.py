@@ -11,10 +11,10 @@ import numpy as np
 import sr3nb
 
 
-def gram_product(problem: sr3nb.Problem) -> Callable[[], Any]:
-    """A call that multiplies one vector by A^T A, as a step of a solve does."""
+def gram_product(problem: sr3nb.Problem, count: int = 1) -> Callable[[], Any]:
+    """A call that multiplies `count` vectors by A^T A, as a step of a solve does."""
     A = problem._task.system.A
-    return partial(A.gram, np.ones((1, A.shape[1])))
+    return partial(A.gram, np.ones((count, A.shape[1])))
 
 
 def passes(solve: Callable[[], Any], A: Any) -> int:

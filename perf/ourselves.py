@@ -29,7 +29,10 @@ def paths(report: Report) -> list[Row]:
         )
         ratio = times["apart"] / times["path"]
         row = {"workload": name, "50 solves, s": times["apart"], "path, s": times["path"]}
-        rows.append({**row, "times faster": ratio, "target": f"3: {verdict(ratio >= 3)}"})
+        wanted = 3 if name == "text" else 10
+        rows.append(
+            {**row, "times faster": ratio, "target": f"{wanted}: {verdict(ratio >= wanted)}"}
+        )
     return rows
 
 

@@ -12,6 +12,7 @@ PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 
 OURS, STOPPED = "sr3nb at its defaults, s", "sr3nb stopped at the criterion, s"
 REFIT = "lasso with a refit"
+_ON_HARD_DESIGNS = "SR3Subset", "SR3RegressorCV", "abess", "L0Learn"
 Tables = dict[str, str]
 
 PROBLEMS = {
@@ -73,8 +74,7 @@ def _columns(name: str, *kept: str) -> Callable[[Tables], list[Row]]:
 
 
 def _mean_f1(tables: Tables) -> list[Row]:
-    mean = as_rows(tables["supports"])[-1]
-    return [{name: mean[name] for name in ("sr3nb", "abess", REFIT, "LassoCV") if name in mean}]
+    return _columns("hard-supports", *_ON_HARD_DESIGNS)(tables)[-1:]
 
 
 def _prediction(tables: Tables) -> list[Row]:
@@ -105,6 +105,12 @@ EXTRACTS: dict[str, Callable[[Tables], list[Row]]] = {
     "brief-supports": _columns(
         "supports", "design", "sr3nb", "abess", REFIT, "skglm MCP", "LassoCV"
     ),
+    "brief-hard": _columns("hard-supports", "design", *_ON_HARD_DESIGNS),
+    "brief-dense-fit": _columns("dense-fit", "data", 'refit="dense"', "ridge", "lasso"),
+    "brief-dense-search": _columns(
+        "dense-search", "workload", "sr3nb, s", "LassoCV, s", "glmnet, s", "adelie, s"
+    ),
+    "brief-subset-speed": _columns("subset-speed", "design", "SR3Subset, s", "abess, s"),
     "brief-prediction": _prediction,
     "brief-search-speed": _columns(
         "search-speed", "workload", "sr3nb, s", "abess, s", f"{REFIT}, s", "LassoCV, s"

@@ -113,6 +113,19 @@ def _estimator(kind: str, name: str, scale: float) -> Case:
     )
 
 
+def _held_out_search(name: str, scale: float) -> Case:
+    from sr3nb.estimators import SR3RegressorCV
+
+    train, test, y_train, y_test = datasets.held_out_fifth(name, scale)
+    return Case(
+        lambda: SR3RegressorCV().fit(train, y_train),
+        lambda fit: {
+            "held-out R²": fit.score(test, y_test),
+            "nonzeros": int(np.count_nonzero(fit.coef_)),
+        },
+    )
+
+
 SECTIONS: dict[str, dict[str, Callable[[float], Case]]] = {
     "sparse": {
         **{name: partial(_solve, name) for name in workloads.SPARSE},
@@ -142,6 +155,9 @@ SECTIONS: dict[str, dict[str, Callable[[float], Case]]] = {
     },
     "search": {
         f"SR3RegressorCV, {name}": partial(_estimator, "SR3RegressorCV", name)
-        for name in ("240 x 100", "dense square", "text")
+        for name in ("240 x 100", "dense square")
+    },
+    "sparse-search": {
+        name: partial(_held_out_search, name) for name in ("insteval", "flights", "titles", "text")
     },
 }
