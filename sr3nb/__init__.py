@@ -7,7 +7,7 @@ from . import applications as applications
 from . import operators as operators
 from . import theory as theory
 from ._warnings import ConvergenceWarning
-from .losses import CustomLoss, Huber
+from .losses import CustomLoss, Huber, Tweedie
 from .problem import Problem, solve
 from .regularizers.composite import Group, Spectral
 from .regularizers.constraints import Ball, Box, FiniteSet, NonNegative, Sphere, TopK, Union
@@ -41,6 +41,7 @@ __all__ = [
     "Spectral",
     "Sphere",
     "TopK",
+    "Tweedie",
     "Union",
     "solve",
 ]

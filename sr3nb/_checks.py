@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from . import _foreign
 from ._host import resources
+from ._layout import Shape, broadcast
 
 
 class Undefined(ValueError):
@@ -115,6 +116,12 @@ def sample_weight(value: Any, rows: int) -> np.ndarray | None:
     if not weights.any():
         raise ValueError("sample_weight is all zero: it needs at least one non-zero weight")
     return None if (weights == 1).all() else np.broadcast_to(weights, rows).copy()
+
+
+def offset(value: Any, shape: Shape, dtype: Any = float) -> np.ndarray:
+    """A read-only array in the shape of the predictions."""
+    given = array("offset", by_row("offset", value), real=np.dtype(dtype).kind != "c")
+    return broadcast("offset", given, shape, of="A x")
 
 
 def finite(name: str, values: np.ndarray) -> None:

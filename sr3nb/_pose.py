@@ -6,7 +6,7 @@ import numpy as np
 
 from . import _checks
 from ._kernels import vectors
-from ._layout import broadcast, to_rows
+from ._layout import to_rows
 from ._linear.system import System
 from ._maps.base import Map
 from ._maps.convert import as_map
@@ -14,31 +14,31 @@ from ._maps.identity import IdentityMap
 from ._solve.polyhedron import as_polyhedron
 from ._solve.task import Task
 from ._terms.base import Data, DataTerm
-from .losses import term_of
+from .losses import form_of, unchecked_term
 
 
-def _data(A: Map, C: Map, b: Any, sample_weight: Any, offset: Any, fit_intercept: bool) -> Data:
-    m, b = A.shape[0], _checks.by_row("b", b)
+def _data(
+    A: Map, b: Any, loss: Any, sample_weight: Any, offset: Any, fit_intercept: bool, dtype: Any
+) -> Data:
+    m, b = A.shape[0], form_of(loss).responses("b", b)
+    targets = form_of(loss).targets_of(b)
     if b.ndim not in (1, 2) or len(b) != m:
         raise ValueError(
             f"b has shape {b.shape}; with the {m} rows of A it must be ({m},) or ({m}, k)"
         )
     if b.size == 0:
         raise ValueError(f"b is empty: it has shape {b.shape}")
-    rows = to_rows(b).astype(complex if A.is_complex or C.is_complex else b.dtype, copy=False)
+    rows = to_rows(b).astype(np.result_type(b, dtype), copy=False)
     _checks.squares("b", vectors.dot(rows, rows), b)
     if offset is not None:
-        given = _checks.array(
-            "offset", _checks.by_row("offset", offset), real=rows.dtype.kind != "c"
-        )
-        offset = to_rows(broadcast("offset", given, b.shape, of="A x")).astype(rows.dtype)
-        _checks.squares("offset", vectors.dot(offset, offset), given)
+        offset = to_rows(_checks.offset(offset, (m, *targets), rows.dtype)).astype(rows.dtype)
+        _checks.squares("offset", vectors.dot(offset, offset), offset)
     if _checks.flag("fit_intercept", fit_intercept) and A.structure.real_linear:
         raise ValueError(
             "fit_intercept is not supported with an A that is linear over the reals only"
         )
     weights = _checks.sample_weight(sample_weight, m)
-    return Data(A, rows, b.shape[1:], weights, offset, bool(fit_intercept))
+    return Data(A, rows, targets, weights, offset, bool(fit_intercept))
 
 
 def _refuse_row_options(term: DataTerm, trim: float) -> None:
@@ -52,6 +52,8 @@ def _refuse_row_options(term: DataTerm, trim: float) -> None:
     for name, is_given in given.items():
         if is_given and not term.has_rows:
             raise ValueError(f"{name} is not supported with a CustomLoss, which has no rows")
+    if trim > 0 and not term.can_trim:
+        raise ValueError("trim is not supported with this loss, which is not a sum over the rows")
 
 
 def _trimmed_weight(data: Data, trim: float) -> float:
@@ -87,8 +89,10 @@ def pose(
     C = IdentityMap(d) if C is None else as_map("C", C, threads)
     if C.shape[1] != d:
         raise ValueError(f"C has {C.shape[1]} columns, but A has {d}")
-    data = _data(A, C, b, sample_weight, offset, fit_intercept)
-    term, trim, dtype = term_of(loss, data), _checks.number("trim", trim), data.b.dtype
+    least = complex if A.is_complex or C.is_complex else float
+    data = _data(A, b, loss, sample_weight, offset, fit_intercept, least)
+    term, trim, dtype = unchecked_term(loss, data), _checks.number("trim", trim), data.b.dtype
+    term.check()
     _refuse_row_options(term, trim)
     if data.offset is not None and not np.isfinite(term.size):
         raise ValueError("the loss overflows at x = 0; offset is too large for its link")

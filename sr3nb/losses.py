@@ -6,25 +6,34 @@ With u an entry of ``A x + offset + intercept``, the named ones are sums of:
 "least_squares"  ``(u - b)^2 / 2``
 "logistic"       ``log(1 + exp(u)) - b u``, for b in {0, 1}; -1 counts as 0
 "poisson"        ``exp(u) - b u``, for b >= 0
+"gamma"          ``u + b exp(-u)``, for b > 0
 "huber"          ``Huber(1.35)``
 ================ ==========================================================
+
+"multinomial" sums ``log(sum(exp(u))) - u[label]`` over the rows. b holds labels, or each class's
+share of each row, and x has a column for each class in sorted order.
+
+"cox" is minus the log of Cox's partial likelihood, with Efron's ties. b has the columns time and
+event, which is 1 or, for a censored time, 0.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from . import _checks
-from ._terms import custom, huber, logistic
+from ._terms import custom, huber, tweedie
 from ._terms.base import Data, DataTerm
 
-__all__ = ["CustomLoss", "Huber"]
+__all__ = ["CustomLoss", "Huber", "Tweedie"]
 
 
 class _Loss:
     """A loss with arguments of its own."""
+
+    _form: ClassVar[type[DataTerm]]
 
     def _term(self, data: Data) -> DataTerm:
         raise NotImplementedError
@@ -35,12 +44,32 @@ class Huber(_Loss):
     """Half the square of each residual up to `delta`, and linear beyond."""
 
     delta: float = 1.35
+    _form = huber.Huber
 
     def __post_init__(self) -> None:
         _checks.number("delta", self.delta, strict=True)
 
     def _term(self, data: Data) -> DataTerm:
         return huber.Huber(data, float(self.delta))
+
+
+@dataclass(frozen=True)
+class Tweedie(_Loss):
+    """For amounts with the mean ``exp(u)``, whose variance is in proportion to ``mean^power``.
+
+    The loss is ``mean^(2 - power) / (2 - power) - b mean^(1 - power) / (1 - power)``. A `power` of
+    1 is "poisson", and 2 is "gamma". Between them, b may hold exact zeros, as insurance claims do.
+    Above 2 the loss is not convex.
+    """
+
+    power: float
+    _form = tweedie.Tweedie
+
+    def __post_init__(self) -> None:
+        _checks.number("power", self.power, low=1)
+
+    def _term(self, data: Data) -> DataTerm:
+        return tweedie.Tweedie(data, float(self.power))
 
 
 @dataclass(frozen=True)
@@ -61,6 +90,7 @@ class CustomLoss(_Loss):
     value: Callable[[np.ndarray], float]
     gradient: Callable[[np.ndarray], np.ndarray]
     convex: bool = False
+    _form = custom.Smooth
 
     def __post_init__(self) -> None:
         _checks.flag("convex", self.convex)
@@ -73,20 +103,14 @@ class CustomLoss(_Loss):
         return custom.Smooth(data, function, bool(self.convex))
 
 
-class GuardedLogistic(_Loss):
-    """For the classifier's refit. It is not public."""
-
-    def _term(self, data: Data) -> DataTerm:
-        return logistic.GuardedLogistic(data)
-
-
-def term_of(loss: Any, data: Data) -> DataTerm:
-    """The solver's form of the argument `loss`, bound to checked data."""
+def form_of(loss: Any) -> type[DataTerm]:
+    """The class of the solver's form of the argument `loss`."""
     if isinstance(loss, _Loss):
-        term = loss._term(data)  # noqa: SLF001
-    elif isinstance(loss, str):
-        term = DataTerm.named[_checks.choice("loss", loss, sorted(DataTerm.named))](data)
-    else:
+        return loss._form  # noqa: SLF001
+    if not isinstance(loss, str):
         raise TypeError(f"loss must be a name or an object such as sr3nb.Huber(), got {loss!r}")
-    term.check()
-    return term
+    return DataTerm.named[_checks.choice("loss", loss, sorted(DataTerm.named))]
+
+
+def unchecked_term(loss: Any, data: Data) -> DataTerm:
+    return loss._term(data) if isinstance(loss, _Loss) else form_of(loss)(data)  # noqa: SLF001

@@ -37,17 +37,17 @@ def plot_path(path: Path, ax: Any = None, *, most: int = 200) -> Any:
 
 
 def plot_cv(model: Any, ax: Any = None) -> Any:
-    """The mean held-out error of a fitted `SR3RegressorCV` by alpha and kappa, with its choice."""
+    """The mean held-out error of a fitted search by alpha and kappa, with its choice."""
     from matplotlib.colors import LogNorm
 
     if not hasattr(model, "kappas_"):
-        raise TypeError("model must be a fitted SR3RegressorCV")
+        raise TypeError("model must be a fitted SR3RegressorCV or SR3ClassifierCV")
     errors, ax = model.mse_path_.mean(axis=-1), _axes(ax)
     kappas = np.broadcast_to(model.kappas_[:, None], errors.shape)
     norm = LogNorm() if np.nanmin(errors) > 0 else None
     cells = ax.scatter(model.alphas_, kappas, c=errors, s=160, marker="s", norm=norm)
     ax.scatter(model.alpha_, model.kappa_, s=120, marker="x", color="red", label="chosen")
-    ax.figure.colorbar(cells, ax=ax, label="mean squared error")
+    ax.figure.colorbar(cells, ax=ax, label="held-out error")
     ax.set(
         xlabel="alpha",
         ylabel="kappa",

@@ -18,8 +18,8 @@ from ._solve.monitor import Monitor, progress_bar
 from ._solve.refit import refit
 from ._solve.task import DEFAULT_MAX_ITER, DEFAULT_TOL, Outcome, Task
 from ._terms.base import LinearSystem
-from ._tuning import criteria, subsets
-from ._warnings import warn
+from ._tuning import criteria, deviance_subsets, subsets
+from ._warnings import held_back, warn
 from .regularizers.base import Regularizer, penalty_of
 from .regularizers.penalties import L1
 from .result import Path, Result, Subset
@@ -62,8 +62,9 @@ class Problem:
     linear_solver : {"auto", "cholesky", "cg"}
         How to solve with H. "auto" chooses from predicted fill and cost, or uses the structure
         of `sr3nb.operators`, under the names "diagonal", "fourier" and "blocks".
-    loss : str, Huber or CustomLoss
-        The data term: "least_squares", "logistic", "poisson", "huber", or an object.
+    loss : str, Huber, Tweedie or CustomLoss
+        The data term: "least_squares", "huber", "logistic", "multinomial", "poisson", "gamma",
+        "cox", or an object. `sr3nb.losses` has the formulas, and what each takes as b.
     constraints : scipy.optimize.LinearConstraint or Bounds, or a list of them, optional
         Linear constraints on x. A matrix with d columns binds each target; one with d k columns
         acts on ``x.ravel()``. `refit` gives sparse coefficients that satisfy them.
@@ -116,7 +117,7 @@ class Problem:
     def __getstate__(self) -> dict[str, Any]:
         data = self._task.term.data
         b, offset = (
-            None if rows is None else rows.T.reshape(-1, *data.targets)
+            rows if rows is None else rows.T if data.targets or len(rows) > 1 else rows[0]
             for rows in (data.b, data.offset)
         )
         own = {"b": b, "kappa": self.kappa, "sample_weight": data.weights, "offset": offset}
@@ -392,6 +393,8 @@ class Problem:
 
         Loose solves propose columns, and exact moves improve the set until no single addition,
         removal or swap does. That is often the best of all sets, but it is not proved to be.
+        With another loss than least squares, only the moves that look promising are fitted. Where
+        the columns separate the classes, the fit is scaled down to give sound probabilities.
 
         Parameters
         ----------
@@ -415,10 +418,11 @@ class Problem:
             raise ValueError(
                 f"k must lie between the {kept.size} columns of keep and all {d}, got {k}"
             )
-        found = subsets.best_subset(
+        search = subsets if task.term.is_quadratic else deviance_subsets
+        found = search.best_subset(
             task, k, _checks.choice("criterion", criterion, criteria.NAMES), kept
         )
-        intercept = self._intercepts(task.term.intercept(found.x))
+        intercept = self._intercepts(found.intercept)
         alternatives = {column: others.tolist() for column, others in found.alternatives.items()}
         return Subset(
             self._out(found.x), intercept, np.isin(np.arange(d), found.columns), alternatives
@@ -441,6 +445,8 @@ class Problem:
         criterion : {"ebic", "bic", "aic"}, optional
             The information criterion to minimise, for each point's `refit`. The default, "ebic",
             also charges for the search among supports, which matters when columns are many.
+            With another loss than least squares, the misfit is the deviance. That of Huber, Gamma
+            and Tweedie is divided by their estimated dispersion.
         noise : float, optional
             The known standard deviation of the noise in b; under weights that are not whole, in a
             row of average weight. It picks the sparsest point whose refit
@@ -455,8 +461,16 @@ class Problem:
         if nonzeros is not None:
             return criteria.by_count(path, _checks.integer("nonzeros", nonzeros, low=0))
         task, data = self._task, self._task.term.data
-        if task.term.quadratic is None:
-            raise ValueError("criterion and noise hold for least squares alone, not another loss")
+        if not task.term.has_rows or (noise is not None and not task.term.is_quadratic):
+            other = "noise holds for least squares alone" if task.term.has_rows else ""
+            raise ValueError(other or "criterion and noise are not supported with a CustomLoss")
+
+        def deviance(result: Result) -> tuple[float, float]:
+            with held_back():  # a support that separates the classes has no finite fit
+                kept, fit = self._refit(result)
+            term, each = kept.term.linked, np.count_nonzero(fit) // len(fit)
+            misfit = 2 * term.value_at(fit) * data.observations / data.total_weight
+            return misfit, term.dispersion_of_fit(term.fitted(fit), each)
 
         def squares(result: Result) -> float:
             kept, fit = self._refit(result)
@@ -470,6 +484,9 @@ class Problem:
         name = _checks.choice(
             "criterion", "ebic" if criterion is None else criterion, criteria.NAMES
         )
+        if task.term.linked is not None:
+            size = rows if task.term.shares_a_level else rows * task.targets
+            return criteria.by_deviance(path, deviance, size, name)
         return criteria.by_criterion(path, squares, rows * task.targets, name)
 
 

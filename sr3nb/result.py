@@ -83,7 +83,7 @@ class Subset:
     Attributes
     ----------
     coef : ndarray, shape (d,) or (d, k)
-        The least-squares fit on the chosen columns.
+        The fit on the chosen columns.
     intercept : float or ndarray
         That of `coef`; 0.0 without `fit_intercept`.
     support : ndarray of bool, shape (d,)

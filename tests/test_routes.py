@@ -141,6 +141,19 @@ def path():
     return np.array([result.w for result in sr3nb.Problem(*regression(60, 40)[:2]).path(tol=1e-6)])
 
 
+def classes(form):
+    def run():
+        estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
+        X, y, _ = regression(150, 12, k=3, density=0.4, noise=3)
+        X[:, 1] += 3
+        grid = {"alphas": [0.05, 0.02], "kappas": [0.1, 10], "cv": 2, "search_tol": 1e-7}
+        searches = [estimators.SR3ClassifierCV(refit=kind, **grid) for kind in (True, False)]
+        labels = y.argmax(axis=1), y[:, 0] > 0
+        return np.ravel([each.fit(form(X), b).mse_path_ for each in searches for b in labels])
+
+    return run
+
+
 PACKED = {"PACK_FROM_ENTRIES": 0}
 TALL = {"COMPRESS_FROM_ENTRIES": 0}
 # Each threshold's problem, and the other thresholds that must move for a small problem to meet it.
@@ -187,6 +200,9 @@ CASES = {
     "BATCH_FROM_LAMS": (path, {"BATCH_FROM_COLUMNS": 0}),
     "BATCH_FROM_COLUMNS": (path, {}),
     "BATCH_UP_TO_COLUMNS": (path, {"BATCH_FROM_COLUMNS": 0}),
+    "HESSIAN_UP_TO_PASSES": (classes(np.asarray), {"PYTHON_CALL": 1.0}),
+    "DENSE_COLUMNS_FROM_SHARE": (classes(sp.csr_array), {"HESSIAN_UP_TO_PASSES": 0}),
+    "SPARSE_UP_TO_SHARE": (classes(np.asarray), {}),
 }
 
 

@@ -146,7 +146,7 @@ def test_noise_and_nothing_give_few_columns_or_none(m, d):
     [
         ({"C": differences(12)}, {}, "subset is not supported with C"),
         ({"trim": 0.1}, {}, "not supported with trim"),
-        ({"loss": "huber"}, {}, "not supported with another loss"),
+        ({"loss": sr3nb.CustomLoss(sum, abs)}, {}, "not supported with a CustomLoss"),
         ({"constraints": Bounds(0, 1)}, {}, "not supported with constraints"),
         ({}, {"k": 13}, "k must lie between"),
         ({}, {"k": 1, "keep": [1, 2]}, "k must lie between the 2 columns of keep"),

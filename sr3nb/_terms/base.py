@@ -4,8 +4,8 @@ A `DataTerm` is a loss that is bound to its `Data`. It is a function of x alone:
 offset are inside it, and the intercept is minimised out at every x, so that nothing else in the
 solver knows of them. The loop in x sees it through a `Fit`.
 
-Most losses are a sum over the entries of ``A x + offset + intercept``. Those subclass
-`rowwise.Rowwise`, which asks for one method.
+Most losses are a function of ``A x + offset + intercept``, and subclass `linked.Linked`. Nearly all
+of those are a sum over its rows, and subclass `rowwise.Rowwise`, which asks for one method.
 
 A loss is known up to a constant, and three of them are of use:
 
@@ -18,11 +18,13 @@ excess + `constant` the formula that users know; results show this
 Convergence is relative to `Fit.scale` plus the term's `floor`, which is a share of its `size`.
 """
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar, NamedTuple, Protocol, Self
 
 import numpy as np
 
+from .. import _checks
 from .._layout import Shape
 from .._lazy import lazy
 from .._maps.base import Map
@@ -35,17 +37,19 @@ Array = np.ndarray
 FLOOR = 1e-7
 
 
-def count_observations(weights: Array) -> float:
+def are_counts(weights: Array) -> bool:
     """Whole weights count rows, and others only tell their precision."""
-    return float(
-        weights.sum() if (np.rint(weights) == weights).all() else np.count_nonzero(weights)
-    )
+    return bool((np.rint(weights) == weights).all())
+
+
+def count_observations(weights: Array) -> float:
+    return float(weights.sum() if are_counts(weights) else np.count_nonzero(weights))
 
 
 class Data(NamedTuple):
     """Checked input. `b` and `offset` have one row a target; weights of None are all 1.
 
-    `targets` is the trailing shape of the user's b: () or (k,).
+    `targets` is the trailing shape of the user's x, () or (k,), and `name` is the user's for b.
     """
 
     A: Map
@@ -54,6 +58,12 @@ class Data(NamedTuple):
     weights: Array | None = None
     offset: Array | None = None
     fit_intercept: bool = False
+    name: str = "b"
+
+    @property
+    def width(self) -> int:
+        """The number of targets."""
+        return math.prod(self.targets)
 
     @property
     def observations(self) -> float:
@@ -113,11 +123,18 @@ class DataTerm(ABC):
     ----------
     convex : bool
     has_rows : bool
-        Whether the loss is a sum over rows, which can be weighted, offset and trimmed.
+        Whether the loss sees x through the rows of A, which can be weighted and offset.
+    can_trim : bool
+        Whether each of those has a loss of its own.
+    is_quadratic : bool
+        Whether `quadratic` is defined. Any other loss that has rows is `linked`.
+    shares_a_level : bool
+        Whether adding the same to all the targets of a row of u changes nothing.
     """
 
     named: ClassVar[dict[str, type["DataTerm"]]] = {}
-    convex = has_rows = True
+    convex = has_rows = can_trim = True
+    is_quadratic = shares_a_level = False
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name:
@@ -125,6 +142,20 @@ class DataTerm(ABC):
 
     def __init__(self, data: Data, **parameters: Any) -> None:
         self.data, self._parameters = data, parameters
+
+    @staticmethod
+    def responses(name: str, given: Any) -> Array:
+        """The user's b as numbers, with a row for each row of A."""
+        return _checks.by_row(name, given)
+
+    @staticmethod
+    def targets_of(responses: Array) -> Shape:
+        return responses.shape[1:]
+
+    @staticmethod
+    def mean(u: Array) -> Array:
+        """The prediction on the scale of the response."""
+        return u
 
     def check(self) -> None:  # noqa: B027
         """Raise if the user's data do not suit this loss."""
@@ -195,6 +226,11 @@ class DataTerm(ABC):
     @property
     def quadratic_by_row(self) -> LinearSystem | None:
         """The same, with a row for each of the user's rows: it gives F and g."""
+        return None
+
+    @property
+    def linked(self) -> Any:
+        """The term as a `linked.Linked`, if it is one: it gives Newton's steps and the deviance."""
         return None
 
     def compressed(self) -> Self:

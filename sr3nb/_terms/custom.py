@@ -35,7 +35,7 @@ def checked(value: Callable[..., Any], gradient: Callable[..., Any], data: Data)
 
 
 class Smooth(DataTerm):
-    has_rows, size = False, 0.0
+    has_rows, can_trim, size = False, False, 0.0
 
     def __init__(self, data: Data, function: Function, convex: bool) -> None:
         super().__init__(data, function=function, convex=convex)

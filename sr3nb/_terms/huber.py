@@ -6,7 +6,8 @@ from .._lazy import lazy
 from .base import Array, Data
 from .intercept import best_shift
 from .least_squares import resolved_share
-from .rowwise import Rowwise, Terms
+from .linked import Terms
+from .rowwise import Rowwise
 
 DELTA = 1.35  # standard deviations; on Gaussian noise it keeps 95% of least squares' efficiency
 
@@ -56,6 +57,19 @@ class Huber(Rowwise, name="huber"):
     def scales(self, u: Array, values: Array) -> Array:
         start, _, typical = self._origin
         return np.minimum(self.excesses(u, values), self._delta * (abs(u - start) + typical))
+
+    def dispersion(self, u: Array) -> float:
+        """The slopes' mean square over the share of rows within delta.
+
+        Those may be too few to count, so their share is judged from a wider band.
+        """
+        sizes, weights = abs(u - self.data.b), np.broadcast_to(self.data.all_weights, u.shape)
+        width = max(self._delta, float(np.median(sizes[weights > 0])))
+        within = weights[sizes <= width].sum() * self._delta / width
+        return float(self.weigh(np.minimum(sizes, self._delta) ** 2).sum() / within)
+
+    def score(self, u: Array) -> None:
+        return None
 
     def floor(self, tol: float) -> float:
         squares = self.size * self._origin[2] / self._delta  # about ||b||^2, less the outliers

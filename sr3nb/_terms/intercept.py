@@ -65,3 +65,31 @@ def best_shift(
             break
         found = evaluate(u + shift[:, None])
     return shift, found
+
+
+def best_coupled_shift(
+    evaluate: Callable[[np.ndarray], Any], u: np.ndarray, known: Any, negligible: float
+) -> tuple[np.ndarray, Any]:
+    """`best_shift` for targets that act on each other: Newton's method within a `reach`.
+
+    Slopes that sum to less than `negligible` count as balanced.
+    """
+    found, shift, reach = known or evaluate(u), np.zeros(len(u)), 4.0
+    for _ in range(_MOST_STEPS):
+        terms, value = found
+        slope = terms.slopes.sum(axis=1)
+        if not (abs(slope) > _BALANCED * abs(terms.slopes).sum(axis=1) + negligible).any():
+            break
+        hessian = -terms.coupling @ terms.coupling.T
+        diagonal = (1 + 1e-12) * terms.curvatures.sum(axis=1) + abs(slope).max() / reach
+        np.fill_diagonal(hessian, diagonal)
+        step = -np.linalg.solve(hessian, slope)
+        if abs(step).max() <= 1e-15 * (1 + abs(shift).max()):
+            break
+        trial = evaluate(u + (shift + step)[:, None])
+        # Near the end the value is lost in rounding, but the slope along the step is not.
+        if trial[1] < value or trial[0].slopes.sum(axis=1) @ step < -(slope @ step) / 100:
+            found, shift, reach = trial, shift + step, 4 * reach
+        else:
+            reach = abs(step).max() / 4
+    return shift, found

@@ -74,6 +74,8 @@ class QuadraticFit(NamedTuple):
 class LeastSquares(DataTerm, name="least_squares"):
     """``(u - b)^2 / 2``."""
 
+    is_quadratic = True
+
     @lazy
     def _less_offset(self) -> Array:
         return self.data.b if self.data.offset is None else self.data.b - self.data.offset

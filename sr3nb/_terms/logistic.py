@@ -1,12 +1,14 @@
 """The logistic loss."""
 
+from typing import Any
+
 import numpy as np
 
 from .._lazy import lazy
+from . import separation
 from .base import Array
-from .rowwise import Rowwise, Terms
-
-_GUARD = 1e-6  # beside a curvature of up to 1/4; it stops separated rows at about |u| = 11
+from .linked import Terms
+from .rowwise import Rowwise
 
 
 class Logistic(Rowwise, name="logistic"):
@@ -15,7 +17,9 @@ class Logistic(Rowwise, name="logistic"):
     def check(self) -> None:
         b = self.data.b
         if b.dtype.kind != "c" and not (np.isin(b, (0, 1)).all() or np.isin(b, (-1, 1)).all()):
-            raise ValueError("b must hold labels 0 and 1, or -1 and 1, for loss='logistic'")
+            raise ValueError(
+                f"{self.data.name} must hold labels 0 and 1, or -1 and 1, for loss='logistic'"
+            )
         super().check()
 
     def _one_sided(self) -> tuple[Array, str]:
@@ -35,6 +39,20 @@ class Logistic(Rowwise, name="logistic"):
         values = np.log1p(small) + np.maximum(error, 0)
         return Terms(values, self._against * np.where(error > 0, likelier, rarer), rarer * likelier)
 
+    @staticmethod
+    def mean(u: Array) -> Array:
+        return np.exp(-np.logaddexp(0, -u))
+
+    def guarded(self) -> Any:
+        return GuardedLogistic(self.data)
+
+    def tempering(self, u: Array, parameters: Array) -> Array:
+        factors, weights, ones = np.ones(len(u)), self.data.all_weights, self._against < 0
+        for k in np.flatnonzero(((u > 0) != ones) @ weights == 0):
+            pair, shares = np.array([0 * u[k], u[k]]), 1.0 * np.array([~ones[k], ones[k]])
+            factors[k] = separation.tempering(pair, shares, weights, parameters[k] + 1)
+        return factors
+
 
 class GuardedLogistic(Logistic):
     """With a faint pull of u towards the classes' log-odds, which keeps a separating fit finite.
@@ -48,5 +66,6 @@ class GuardedLogistic(Logistic):
         return np.log((ones + 1e-12) / (zeros + 1e-12))[:, None] * self.data.fit_intercept
 
     def evaluate(self, u: Array) -> Terms:
-        (values, slopes, curvatures), pull = super().evaluate(u), _GUARD * (u - self._odds)
-        return Terms(values + pull * (u - self._odds) / 2, slopes + pull, curvatures + _GUARD)
+        (values, slopes, curvatures, _), apart = super().evaluate(u), u - self._odds
+        pull = separation.GUARD * apart
+        return Terms(values + pull * apart / 2, slopes + pull, curvatures + separation.GUARD)

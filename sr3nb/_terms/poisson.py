@@ -4,7 +4,8 @@ import numpy as np
 
 from .._lazy import lazy
 from .base import Array
-from .rowwise import Rowwise, Terms
+from .linked import Terms
+from .rowwise import Rowwise
 
 _LONGEST_STEP = 10  # in u, that one row may ask of the preconditioner
 
@@ -13,9 +14,10 @@ class Poisson(Rowwise, name="poisson"):
     """``exp(u) - b u``, for b >= 0."""
 
     def check(self) -> None:
+        b, name = self.data.b, self.data.name
+        if b.dtype.kind != "c" and b.min() < 0:
+            raise ValueError(f"{name} must not be negative for loss='poisson', got {b.min():g}")
         super().check()
-        if self.data.b.min() < 0:
-            raise ValueError("b must not be negative for loss='poisson'")
 
     def _one_sided(self) -> tuple[Array, str]:
         return self.weigh(self.data.b).sum(axis=1) == 0, "no count above zero"
@@ -30,6 +32,10 @@ class Poisson(Rowwise, name="poisson"):
         # Far below a count the true curvature would ask for a step of b / mean in u.
         bends = np.maximum(mean, b / _LONGEST_STEP)
         return Terms(np.maximum(slopes - b * (u - self._logs), 0), slopes, bends)
+
+    @staticmethod
+    def mean(u: Array) -> Array:
+        return np.exp(u)
 
     def constant(self) -> float:
         return float(self.weigh(self.data.b * (1 - self._logs)).sum())

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ..result import Path, Result
 
 NAMES = ("ebic", "bic", "aic")
 Misfit = Callable[[Result], float]  # the sum of the squared residuals of a result's refit
+Deviance = Callable[[Result], tuple[float, float]]  # of a result's refit, and the dispersion there
 
 
 def log_choices(n: int, count: int) -> float:
@@ -27,8 +29,8 @@ def _sparsest_first(path: Path) -> list[Result]:
     return sorted(path, key=lambda result: (np.count_nonzero(result.w), -result.lam))
 
 
-def _fits(path: Path, misfit: Misfit, most: float) -> Iterator[tuple[Result, int, float]]:
-    """Each support of at most `most` entries, once, with its size and sum of squared residuals."""
+def _fits(path: Path, misfit: Misfit | Deviance, most: float) -> Iterator[tuple[Result, int, Any]]:
+    """Each support of at most `most` entries, once, with its size and misfit."""
     last = None
     for result in _sparsest_first(path):
         count = int(np.count_nonzero(result.w))
@@ -52,6 +54,22 @@ def by_noise(path: Path, misfit: Misfit, size: float, noise: float) -> Result:
         fits.append((squares, result))
     warn("no point of the path fits to within the noise; use smaller lams, or check noise")
     return min(fits, key=lambda fit: fit[0])[1]
+
+
+def by_deviance(path: Path, deviance: Deviance, size: float, name: str) -> Result:
+    """The dispersion is that of the choice, which rests on it; so they are found in turns."""
+    fits = list(_fits(path, deviance, size / 2))
+
+    def score(fit: tuple[Result, int, Any]) -> float:
+        result, count, (misfit, _) = fit
+        return misfit / dispersion + charge(name, count, result.w.size, size)
+
+    dispersion = float(np.median([fit[2][1] for fit in fits]))
+    for _ in fits:
+        best, before = min(fits, key=score), dispersion
+        if (dispersion := best[2][1]) == before:
+            break
+    return best[0]
 
 
 def by_criterion(path: Path, misfit: Misfit, size: float, name: str) -> Result:

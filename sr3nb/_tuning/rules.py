@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .folds import NONZEROS, REFITTED, SHRUNK, SUBSET, SUBSET_SIZE
+from .plans import NONZEROS, REFITTED, SHRUNK, SUBSET, SUBSET_SIZE, is_beaten, level
 
 RULES = ("capped", "1se", "min")
-CAP = 0.005  # of the error at the first alpha, where the model is empty
+CAP = 0.005  # of a judge's unit
+_CHANCE = 5  # of total held-out deviance: about the most that false columns gain by luck
+_STARVED = 4  # columns in a subset
+_EARNING = 1.5  # of total held-out deviance; real effects that w adds to a subset each save more
 TABLE_ROW = {True: REFITTED, False: SHRUNK, "dense": SHRUNK, "subset": SUBSET}
 
 
@@ -25,10 +28,22 @@ class Pick(NamedTuple):
 
 
 class Judge:
-    def __init__(self, scores: np.ndarray, shares: np.ndarray, rule: str) -> None:
+    """For least squares. Its unit is the error at the first alpha, where the model is empty.
+
+    `rows` counts the held-out observations of all these folds.
+    """
+
+    def __init__(
+        self, scores: np.ndarray, shares: np.ndarray, rows: float, rule: str, is_score: bool
+    ) -> None:
         self._scores, self._shares, self._rule = scores, shares / shares.sum(), rule
-        self._means = scores @ self._shares
-        self._empty = float(np.nanmax(self._means[SHRUNK, :, 0]))
+        self._means, self._rows, self._is_score = scores @ self._shares, rows, is_score
+        self._first = float(np.nanmax(self._means[SHRUNK, :, 0]))
+        self._least = float(np.nanmin(self._means[[REFITTED, SHRUNK, SUBSET]]))
+        self._unit = level(self._least, self._first, True) if is_score else self._plain_unit()
+
+    def _plain_unit(self) -> float:
+        return self._first
 
     def _standard_error(self, values: np.ndarray, alone: float) -> float:
         """Of the folds' weighted mean; `alone` where there is one fold."""
@@ -45,22 +60,22 @@ class Judge:
         """Whether w predicts clearly better than any refit, as where weak effects are many."""
         gains = self._scores[self._best(REFITTED)] - self._scores[self._best(SHRUNK)]
         return bool(
-            gains @ self._shares > 2 * CAP * self._empty + 2 * self._standard_error(gains, 0)
+            gains @ self._shares > 2 * CAP * self._unit + 2 * self._standard_error(gains, 0)
         )
 
     def _rounding(self, error: float) -> float:
-        return 1e-7 * error + 1e-14 * self._empty
+        return 1e-7 * abs(error) + 1e-14 * abs(self._first)
 
     def _bar(self, kind: int, alone: float) -> float:
         """The greatest error that the rule cannot tell from the least."""
         best = self._best(kind)
-        most = {"min": 0.0, "capped": CAP * self._empty, "1se": np.inf}[self._rule]
-        margin = min(self._standard_error(self._scores[best], alone * self._empty), most)
+        most = {"min": 0.0, "capped": CAP * self._unit, "1se": np.inf}[self._rule]
+        margin = min(self._standard_error(self._scores[best], alone * self._unit), most)
         return float(self._means[best] + self._rounding(self._means[best]) + margin)
 
-    def _sparsest(self, kind: int, alone: float) -> tuple[int, int]:
+    def _sparsest(self, kind: int, bar: float) -> tuple[int, int]:
         means = self._means[kind]
-        sizes = np.where(means <= self._bar(kind, alone), self._means[NONZEROS].round(6), np.inf)
+        sizes = np.where(means <= bar, self._means[NONZEROS].round(6), np.inf)
         # Of equally sparse points the middle one is the likeliest to stay so on all the rows.
         tied = np.argwhere(sizes == sizes.min())
         errors = means[tuple(tied.T)]
@@ -104,5 +119,87 @@ class Judge:
         if kind == "dense":  # x has no zeros to be saved
             row, point = map(int, self._best(SHRUNK)[1:])
         else:
-            row, point = self._sparsest(TABLE_ROW[kind], alone)
+            row, point = self._sparsest(TABLE_ROW[kind], self._bar(TABLE_ROW[kind], alone))
         return Pick(kind, row, point, int(np.nanargmin(self._means[TABLE_ROW[kind], row])))
+
+    def decide(self, kinds: tuple[Any, ...]) -> tuple[Pick, Any]:
+        """The choice among all the kinds; and the kind on a path whose errors are to be shown."""
+        pick = self.pick(kinds)
+        if pick.kind is True and "subset" in kinds and self.subset_is_borne_out(pick):
+            return self.pick(("subset",)), pick.kind
+        return pick, pick.kind
+
+
+class DevianceJudge(Judge):
+    """For other losses. Its unit is at most the least deviance, and all the kinds meet one bar."""
+
+    def _plain_unit(self) -> float:
+        """Much of a deviance may be beyond any model, as Cox's is. So what is given up is also
+        kept to a fiftieth of the gain over the empty model, unless chance could gain as much."""
+        chance = _CHANCE * min(self._least, 1) / self._rows
+        return min(self._least, max(4 * (self._first - self._least), chance / CAP))
+
+    def _lead(self, kinds: tuple[Any, ...]) -> tuple[Any, ...]:
+        rows = [
+            TABLE_ROW[kind] for kind in kinds if np.isfinite(self._means[TABLE_ROW[kind]]).any()
+        ]
+        return min(map(self._best, rows), key=lambda place: self._means[place])
+
+    def _refit_is_surely_near(self) -> bool:
+        """A refit's errors are so noisy on few rows that the least of them is often luck."""
+        if np.isnan(self._means[REFITTED]).all():
+            return False
+        gaps = self._scores[self._best(REFITTED)] - self._scores[self._best(SHRUNK)]
+        return bool(gaps @ self._shares + self._standard_error(gaps, 0) <= 2 * CAP * self._unit)
+
+    def has_lost(self, kind: Any) -> bool:
+        """Whether w has beaten this kind beyond doubt."""
+        own = self._means[TABLE_ROW[kind]]
+        return bool(np.isnan(own).all()) or is_beaten(
+            np.nanmin(own), np.nanmin(self._means[SHRUNK]), self._rows
+        )
+
+    def pick(self, kinds: tuple[Any, ...], alone: float = 0.0) -> Pick:
+        if not {True, False} <= set(kinds):
+            return super().pick(kinds, alone)
+        kinds = (True, False) if self._refit_is_surely_near() else (False,)
+        bar, picks = self._bar(self._lead(kinds)[0], alone), []
+        for kind in kinds:
+            means = self._means[TABLE_ROW[kind]]
+            if (means <= bar).any():
+                row, point = self._sparsest(TABLE_ROW[kind], bar)
+                order = self._means[NONZEROS, row, point].round(6), means[row, point]
+                picks.append((order, Pick(kind, row, point, int(np.nanargmin(means[row])))))
+        return min(picks, key=lambda each: each[0])[1]
+
+    def decide(self, kinds: tuple[Any, ...]) -> tuple[Pick, Any]:
+        pick = self.pick(kinds)
+        if kinds[0] == "subset" or "subset" not in kinds or np.isnan(self._means[SUBSET]).all():
+            return pick, pick.kind
+        lead = self._lead(tuple(kind for kind in kinds if kind != "subset"))
+        meets_the_bar = self._means[self._best(SUBSET)] <= self._bar(lead[0], 0)
+        if (meets_the_bar and self.subset_is_borne_out(pick)) or self._is_far_sparser(pick, lead):
+            return self.pick(("subset",)), pick.kind
+        return pick, pick.kind
+
+    def _is_far_sparser(self, rival: Pick, lead: tuple[Any, ...]) -> bool:
+        """Whether the subset halves the columns, and those that it saves earn too little.
+
+        With few rows, shrinkage alone lets w predict somewhat better with many false columns. But
+        a very small subset rather shows that the rows are too few to admit the true ones.
+        """
+        own = self._best(SUBSET)
+        size = self._means[(SUBSET_SIZE, *own[1:])]
+        other = self._means[NONZEROS, rival.row, rival.point]
+        if self._rule == "min" or self._is_score or not size < other / 2:
+            return False
+        gaps = self._scores[own] - self._scores[lead]
+        if gaps @ self._shares <= min(self._standard_error(gaps, 0), 4 * CAP * self._unit):
+            return True
+        explained = self._first - self._means[lead]
+        most = (
+            _EARNING * (other - size) / self._rows,
+            3 * self._standard_error(gaps, 0),
+            explained / 3,
+        )
+        return bool(size > _STARVED and gaps @ self._shares <= min(most))

@@ -18,28 +18,34 @@ from .._maps.convert import Structured
 from .._maps.dense import DenseMap
 from .._maps.reduction import Moments
 from .._maps.weighting import shifted, weighted
+from .._penalties.base import Penalty
 from .._pose import pose
 from .._solve import homotopy
+from .._solve.newton import Design
+from .._solve.refit import refit
 from .._solve.task import Task
 from .._terms.base import LinearSystem, count_observations
-from . import scaling
+from . import scaling, subsets
 
 Array = np.ndarray
 
 
 class Rows(NamedTuple):
-    """X is a float array, a CSR matrix, or a Dask array of few columns."""
+    """X is a float array, a CSR matrix, or a Dask array of few columns. `y` is as `Data.b` has it,
+    and `offset` has the shape of the predictions; both have a row for each row of X."""
 
     X: Any
     y: Array
     weights: Array
+    offset: Array | None = None
 
     def weighted(self, weights: Array) -> "Rows":
         """The rows that have one of these other weights."""
         if weights.all():
             return self._replace(weights=weights)
         chosen = np.flatnonzero(weights)
-        return Rows(self.X[chosen], self.y[chosen], weights[chosen])
+        offset = None if self.offset is None else self.offset[chosen]
+        return Rows(self.X[chosen], self.y[chosen], weights[chosen], offset)
 
 
 class Preparation(NamedTuple):
@@ -80,6 +86,16 @@ class Sample(ABC):
         """At the usual kappa."""
         return pose(**self.arguments)
 
+    @property
+    def curvature(self) -> float:
+        """Of the loss at x = 0, in a row of weight 1 on average."""
+        return 1.0
+
+    @property
+    def usual_kappa(self) -> float:
+        """That of `Problem`, for each unit of weight."""
+        return self.task.system.kappa / self.total
+
     @lazy
     def system(self) -> LinearSystem:
         assert self.task.term.quadratic is not None
@@ -90,10 +106,33 @@ class Sample(ABC):
         """For the first target, if a side of A is short enough."""
         return None
 
+    @lazy
+    def design(self) -> Design:
+        """For a loss other than least squares."""
+        return Design(self.task.term.linked)
+
     def intercept(self, coefficients: Array) -> Array:
         """For the solver's coefficients, with one row a target."""
         means, levels = self.centre
         return levels - np.einsum("kj,j->k", coefficients, self.scale * means)
+
+    @property
+    def squares(self) -> Array:
+        """Of the columns, weighted and centred."""
+        return self.system.A.norms.squares
+
+    def near(self, fit: Array) -> tuple[LinearSystem, Array]:
+        """The least-squares problem that stands for the loss near a fit; and that fit in it."""
+        return self.system, fit
+
+    def subset(self, R: Penalty, x: Array, roughly: bool = False) -> tuple[Array, Array]:
+        """The fit and the intercept of the subset that a solution for R leads to."""
+        fit = subsets.from_solution(self.system, self.observations, R, x)
+        return fit, self.intercept(fit)
+
+    def refit(self, task: Task, R: Penalty, x: Array, w: Array) -> tuple[Array, Array]:
+        """The fit and the intercept on the support of w. It may raise `_checks.Undefined`."""
+        return (fit := refit(task, R, x, w)), self.intercept(fit)
 
 
 class Copied(Sample):
@@ -108,13 +147,17 @@ class Copied(Sample):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        X, y, weights = self._given.weighted(self._weights)
-        options = {"sample_weight": weights, "fit_intercept": self.how.fit_intercept}
+        X, y, weights, offset = self._given.weighted(self._weights)
+        options = {
+            "sample_weight": weights,
+            "offset": offset,
+            "fit_intercept": self.how.fit_intercept,
+        }
         return {"A": X, "b": y, **options, **self.how.options}
 
     @lazy
     def centre(self) -> tuple[Array, Array]:
-        (X, y, _), shares = self._given, self._weights / self.total * self.how.fit_intercept
+        (X, y, *_), shares = self._given, self._weights / self.total * self.how.fit_intercept
         means = X.T @ shares if sp.issparse(X) else np.einsum("i,ij->j", shares, X)
         return means / self.scale, np.einsum("i,ik->k", shares, y.reshape(len(y), -1))
 
@@ -220,40 +263,3 @@ class _WideRows(NamedTuple):
         padded = np.zeros((len(y), len(self.X)))
         padded[:, self.rows] = y * self.root
         return (padded - np.outer(padded.sum(axis=1), self.shares)) @ self.X
-
-
-class HeldOut(ABC):
-    """Rows on which models are scored."""
-
-    def errors(self, sample: Sample, coefficients: Array, columns: Any = slice(None)) -> Array:
-        """The mean squared error of each row of the solver's coefficients, on these columns.
-
-        The rows are those of the targets, or all are models of the only one.
-        """
-        means, levels = sample.centre
-        return self._errors(coefficients * sample.scale[columns], columns, means[columns], levels)
-
-    @abstractmethod
-    def _errors(self, coefficients: Array, columns: Any, means: Array, levels: Array) -> Array: ...
-
-
-class HeldOutRows(HeldOut):
-    def __init__(self, rows: Rows) -> None:
-        self._X, self._y, self._shares = rows.X, to_rows(rows.y), rows.weights / rows.weights.sum()
-
-    def _errors(self, coefficients: Array, columns: Any, means: Array, levels: Array) -> Array:
-        X = self._X if isinstance(columns, slice) else self._X[:, columns]
-        intercepts = levels - np.einsum("kj,j->k", coefficients, means)
-        misfit = (X @ coefficients.T).T + intercepts[:, None] - self._y
-        return np.einsum("ki,ki,i->k", misfit, misfit, self._shares)
-
-
-class HeldOutMoments(HeldOut):
-    def __init__(self, moments: Moments) -> None:
-        self._moments = moments
-
-    def _errors(self, coefficients: Array, columns: Any, means: Array, levels: Array) -> Array:
-        own = self._moments
-        images = coefficients @ own.gram[columns][:, columns] - 2 * own.correlation[:, columns]
-        spread = np.maximum(own.squares + (images * coefficients).sum(axis=1), 0) / own.weight
-        return spread + (own.levels - levels - coefficients @ (own.means[columns] - means)) ** 2

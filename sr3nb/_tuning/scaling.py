@@ -1,5 +1,6 @@
 """The columns' units: taking them out for a fit, and noticing when they have decided a search."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,12 +11,14 @@ from .._maps.weighting import shifted, weighted
 from .._terms.base import LinearSystem
 from .._warnings import held_back, listed
 
+Near = Callable[[np.ndarray], tuple[LinearSystem, np.ndarray]]  # as `samples.Sample.near`
+
 _SWAMPING = 1e3  # times the median column's unit; a search's grid is no deeper than this
 _DWARFED = 30  # a column whose unit is this many times below the largest enters late, or never
 _MISSED_SHARE = 0.02  # of the target's variance
 
 
-def variances(X: Any, weights: np.ndarray | None, centre: bool) -> np.ndarray:
+def _variances(X: Any, weights: np.ndarray | None, centre: bool) -> np.ndarray:
     """Of the columns; about zero unless `centre`. A constant column has exactly 0."""
     A: Any = from_matrix("X", X, 1)
     with held_back():  # the fit itself warns of a spread that is lost to rounding
@@ -29,7 +32,7 @@ def standardized(X: Any, weights: np.ndarray | None, centre: bool) -> tuple[Any,
 
     A constant column keeps its units.
     """
-    spread = variances(X, weights, centre)
+    spread = _variances(X, weights, centre)
     scale = 1 / np.sqrt(np.where(spread > 0, spread, 1))
     if sp.issparse(X):
         return sp.csr_array((X.data * scale[X.indices], X.indices, X.indptr), X.shape), scale
@@ -37,13 +40,12 @@ def standardized(X: Any, weights: np.ndarray | None, centre: bool) -> tuple[Any,
 
 
 def swamped_search(
-    X: Any, system: LinearSystem, observations: float, fit: np.ndarray
+    X: Any, squares: np.ndarray, fit: np.ndarray, near: Near, observations: float
 ) -> str | None:
     """A warning if one column's units have set a search's grid for all.
 
-    `system` holds X's rows as they were fitted, and `fit` the chosen model, with one row a target.
+    `squares` are those of X's columns as they were fitted, and `fit` is the chosen model.
     """
-    squares = system.A.norms.squares
     if _DWARFED**2 * squares[squares > 0].min(initial=np.inf) >= squares.max() and not sp.issparse(
         X
     ):
@@ -60,11 +62,14 @@ def swamped_search(
     victims = (units > 0) & (_SWAMPING * units < units[largest])
     if np.count_nonzero(victims) < np.count_nonzero(units) / 2:
         # With few of them, or closer units, it takes evidence: a column that would clearly help.
-        gradient, misfit = system.A.misfit(fit, system.b)
+        victims = (units > 0) & ~fit.any(axis=0) & (_DWARFED * units < units[largest])
+        if not victims.any():
+            return None
+        system, fit = near(fit)
+        (gradient, misfit), squares = system.A.misfit(fit, system.b), system.A.norms.squares
         gains = (gradient**2).sum(axis=0) / np.where(squares, squares, np.inf)
         chance = 4 * np.log(2 * len(units)) * misfit / observations
-        clear = gains > chance + _MISSED_SHARE * (system.b**2).sum()
-        victims = ~fit.any(axis=0) & clear & (_DWARFED * units < units[largest])
+        victims &= gains > chance + _MISSED_SHARE * (system.b**2).sum()
     if not victims.any():
         return None
     return (

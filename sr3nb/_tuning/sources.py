@@ -1,7 +1,7 @@
 """Where the samples of a fit and of its folds come from: the choice among their forms."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,11 +11,11 @@ from .._layout import to_rows
 from .._lazy import lazy
 from .._maps.convert import as_map
 from .._maps.reduction import Moments
+from ..losses import form_of
+from .held_out import HeldOut, HeldOutDeviance, HeldOutMoments, HeldOutRows
+from .linked_samples import LinkedSample, term_of
 from .samples import (
     Copied,
-    HeldOut,
-    HeldOutMoments,
-    HeldOutRows,
     Preparation,
     Reduced,
     Rows,
@@ -34,6 +34,12 @@ def stays_in_blocks(X: object) -> bool:
     return _foreign.is_dask(X) and len(shape) == 2 and shape[1] <= _routes.DASK_GRAM_UP_TO_COLUMNS
 
 
+def _weights(rows: Rows, chosen: Array) -> Array:
+    """A row that a split lists twice counts twice."""
+    count = rows.weights.size
+    return rows.weights * np.bincount(np.arange(count)[chosen], minlength=count)
+
+
 class Source:
     """It makes each fold's rows when asked, so that only one fold's copy exists at a time."""
 
@@ -42,9 +48,10 @@ class Source:
         self._threads = _checks.threads(how.options["n_threads"])
 
     def _weights(self, chosen: Array) -> Array:
-        """A row that a split lists twice counts twice."""
-        weights = self._rows.weights
-        return weights * np.bincount(np.arange(weights.size)[chosen], minlength=weights.size)
+        return _weights(self._rows, chosen)
+
+    def held_out_rows(self, number: int) -> Array:
+        return self._splits[number][1]
 
     @property
     def training_share(self) -> float:
@@ -68,6 +75,27 @@ class Source:
     def fold(self, number: int) -> tuple[Sample, HeldOut]:
         train, test = map(self._weights, self._splits[number])
         return self._sample(train), HeldOutRows(self._rows.weighted(test))
+
+
+class _LinkedSource(Source):
+    def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
+        X, (m, d) = rows.X, rows.X.shape
+        if (
+            splits
+            and not sp.issparse(X)
+            and np.count_nonzero(X) < _routes.SPARSE_UP_TO_SHARE * m * d
+        ):
+            rows = rows._replace(X=sp.csr_array(X))
+        super().__init__(rows, how, splits)
+
+    def _sample(self, weights: Array) -> Sample:
+        return LinkedSample(self._rows, weights, self._how)
+
+    def fold(self, number: int) -> tuple[Sample, HeldOut]:
+        train, test = map(self._weights, self._splits[number])
+        rows = self._rows.weighted(test)
+        term = term_of(self._how.options["loss"], rows)
+        return self._sample(train), HeldOutDeviance(rows.X, term)
 
 
 class _WideSource(Source):
@@ -124,8 +152,38 @@ class _ReducedSource(Source):
         return sample, HeldOutMoments(self._tests[number])
 
 
+def usable_splits(
+    rows: Rows, how: Preparation, splits: Iterable[Split], by_loss: bool
+) -> list[Split]:
+    """Those that can be fitted and scored. The others may lack weight, a class, or events."""
+    usable, fault, loss = [], "no weight", how.options["loss"]
+    bare = rows._replace(X=np.empty((len(rows.y), 0)))
+    for split in splits:
+        if not all(rows.weights[part].any() for part in split):
+            continue
+        if not form_of(loss).is_quadratic:
+            train, test = (bare.weighted(_weights(rows, part)) for part in split)
+            try:
+                term_of(loss, train, how.fit_intercept).check()
+                if by_loss:
+                    term_of(loss, test).check_held_out()
+            except ValueError as error:
+                fault = str(error)
+                continue
+        usable.append(split)
+    if not usable:
+        raise ValueError(
+            f"cv gives no fold that can be used; in its training or test rows: {fault}"
+        )
+    return usable
+
+
 def source_of(rows: Rows, how: Preparation, splits: Sequence[Split] = ()) -> Source:
     (m, d), sparse = rows.X.shape, sp.issparse(rows.X)
+    if not form_of(how.options["loss"]).is_quadratic:
+        return _LinkedSource(rows, how, splits)
+    if rows.offset is not None:
+        rows = rows._replace(y=rows.y - rows.offset, offset=None)
     if _foreign.is_dask(rows.X):
         return _ReducedSource(rows, how, splits)
     if not splits:

@@ -37,11 +37,12 @@ class Found(NamedTuple):
     """`x` has one row a target."""
 
     x: np.ndarray
+    intercept: np.ndarray
     columns: np.ndarray
     alternatives: dict[int, np.ndarray]
 
 
-class _Search:
+class Search:
     """For targets b, which are the task's or what an earlier search has left of them."""
 
     def __init__(
@@ -181,14 +182,17 @@ class _Search:
             self._settle()
         return np.sort(goal.best)
 
-    def alternatives(self) -> dict[int, np.ndarray]:
-        """For each chosen column, those that could replace it at little cost, cheapest first."""
+    def independent(self, columns: np.ndarray) -> np.ndarray:
+        """Those of these columns that the others do not span."""
+        return np.sort(self._names[self._start(columns).columns])
+
+    def alternatives(self, cost: float = ALTERNATIVE_COST) -> dict[int, np.ndarray]:
+        """For each chosen column, those that could replace it below this cost, cheapest first."""
         goal = self._goal
         near: dict[int, list[tuple[float, int]]] = {j: [] for j in sorted(goal.best.tolist())}
         for leaving, strip, squares in self._moves():
             if leaving is not None:
-                floored = max(self.squares, 0) + goal.floor
-                allowed = floored * goal.growth(ALTERNATIVE_COST) - goal.floor
+                allowed = goal.squares_at(self.squares, cost)
                 places = np.flatnonzero((squares < allowed) & (self._gram.diagonal[strip] > 0))
                 near[leaving] += zip(squares[places], places + strip.start, strict=True)
         return {j: np.array([other for _, other in sorted(near[j])], np.int64) for j in near}
@@ -202,7 +206,7 @@ def ranking(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 def obstacle(task: Task) -> str | None:
     """What keeps a task from a subset search, if anything does."""
     departures = {
-        "another loss": task.term.quadratic is None,
+        "a CustomLoss": not task.term.has_rows,
         "C": not task.system.C.structure.identity,
         "constraints": task.constraints is not None,
         "trim": bool(task.trim),
@@ -224,13 +228,13 @@ def _search_for_alike_targets(
     kept: np.ndarray,
     size: int | None,
     criterion: str,
-) -> tuple[np.ndarray, np.ndarray, list[_Search]]:
+) -> tuple[np.ndarray, np.ndarray, list[Search]]:
     """The fit, its columns, and the searches that found them."""
     (A, b), searches = system, []
     left, chosen = b, kept
     for _ in range(3):
         goal = Goal(observations, len(b), lengths.size, chosen.size, size, criterion)
-        searches.append(_Search(A, lengths, left, chosen, goal))
+        searches.append(Search(A, lengths, left, chosen, goal))
         rankings = (ranking(start(), lengths) for start in starts)
         chosen = np.union1d(searches[-1].run(rankings), kept)
         x, misfit = refit.on_columns(system, chosen)
@@ -249,7 +253,7 @@ def _search(
     kept: np.ndarray,
     size: int | None,
     criterion: str,
-) -> tuple[np.ndarray, np.ndarray, list[_Search]]:
+) -> tuple[np.ndarray, np.ndarray, list[Search]]:
     """A criterion pools the targets' squares, so it needs each on the scale of its own noise."""
     (A, b), rest = system, (observations, starts, lengths, kept, size, criterion)
     if len(b) == 1 or size is not None or not b.any():
@@ -278,7 +282,7 @@ def _search(
 
 
 def best_subset(task: Task, size: int | None, criterion: str, kept: np.ndarray) -> Found:
-    """For a task with no `obstacle`."""
+    """For a task of least squares with no `obstacle`."""
     assert task.term.quadratic is not None
     lengths, rows = column_lengths(task.system.A), task.term.data.observations
     starts = proposals(task, lengths)
@@ -286,18 +290,22 @@ def best_subset(task: Task, size: int | None, criterion: str, kept: np.ndarray) 
     alternatives = dict.fromkeys(chosen.tolist(), np.empty(0, np.int64))
     for search in searches:
         alternatives |= search.alternatives()
-    return Found(x, chosen, alternatives)
+    return Found(x, task.term.intercept(x), chosen, alternatives)
+
+
+def size_for(R: Penalty, x: np.ndarray) -> int | None:
+    """The size that R gives a subset, if it does."""
+    if R.count_bound and len(x) > 1:
+        raise ValueError(
+            "refit='subset' shares one support among the targets, so it is not supported with "
+            "TopK, which counts for each; use SR3Subset(n_nonzero)"
+        )
+    return R.count_bound and min(R.count_bound, x.shape[1])
 
 
 def from_solution(
     system: LinearSystem, observations: float, R: Penalty, x: np.ndarray
 ) -> np.ndarray:
     """The fit on the subset that a solution for R leads to."""
-    if R.count_bound and len(system.b) > 1:
-        raise ValueError(
-            "refit='subset' shares one support among the targets, so it is not supported with "
-            "TopK, which counts for each; use SR3Subset(n_nonzero)"
-        )
-    kept, lengths = np.empty(0, np.int64), column_lengths(system.A)
-    size = R.count_bound and min(R.count_bound, lengths.size)
+    kept, lengths, size = np.empty(0, np.int64), column_lengths(system.A), size_for(R, x)
     return _search(system, observations, [lambda: x], lengths, kept, size, "ebic")[0]

@@ -10,9 +10,9 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, va
 from .. import _checks, _foreign
 from .._maps.convert import as_map
 from .._maps.sparse import to_csr
-from .._tuning import scaling
-from ..regularizers.base import Regularizer, penalty_of
-from ..regularizers.penalties import L1
+from .._tuning.linked_samples import term_of
+from .._tuning.samples import Rows
+from ..losses import form_of
 
 
 def _native(name: str, given: Any) -> Any:
@@ -24,11 +24,13 @@ def _native(name: str, given: Any) -> Any:
 
 
 class LinearModel(BaseEstimator):
-    regularizer: Any
     fit_intercept: bool
-    standardize: bool
     coef_: np.ndarray
     intercept_: Any
+    # What a fit notes, with the values that hold for pickles of 0.1.0.
+    _loss: Any = "least_squares"
+    _has_offset = False
+    _bound_offset: Any = None  # that of a fold's held-out rows, for a scorer, which passes none
 
     @property
     def penalty(self) -> str:
@@ -39,11 +41,6 @@ class LinearModel(BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
-
-    def _regularizer(self) -> Regularizer:
-        regularizer = L1() if self.regularizer is None else self.regularizer
-        penalty_of("regularizer", regularizer)
-        return regularizer
 
     def _validated(
         self, X: Any, y: Any = "no_validation", *, reset: bool = True, **options: Any
@@ -91,13 +88,37 @@ class LinearModel(BaseEstimator):
         weights = _checks.sample_weight(sample_weight, m)
         return array, y, np.ones(m) if weights is None else weights
 
-    def _scaled(self, X: Any, weights: np.ndarray) -> tuple[Any, np.ndarray]:
-        """X as the solver is to see it, and the factors of its columns."""
-        _checks.flag("fit_intercept", self.fit_intercept)
-        if not _checks.flag("standardize", self.standardize):
-            return X, np.ones(X.shape[1])
-        return scaling.standardized(X, weights, self.fit_intercept)
+    @property
+    def _form(self) -> Any:
+        return form_of(self._loss)
 
-    def _decision(self, X: Any) -> np.ndarray:
+    def _checked_rows(self, X: Any, b: np.ndarray, weights: np.ndarray, offset: Any) -> Rows:
+        """With b checked against the loss. It notes the shape of the predictions."""
+        self._targets, self._has_offset = self._form.targets_of(b), offset is not None
+        rows = Rows(X, b, weights, self._offset(offset, (len(b), *self._targets)))
+        if not self._form.is_quadratic:
+            term_of(self._loss, rows, _checks.flag("fit_intercept", self.fit_intercept)).check()
+        return rows
+
+    def _offset(self, offset: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+        if offset is not None:
+            return _checks.offset(offset, shape)
+        if self._has_offset:
+            raise ValueError(
+                "offset was given to fit, so predictions need it too; pass offset=0 for none"
+            )
+        return None
+
+    def _shaped(self, rows: np.ndarray) -> np.ndarray:
+        """Coefficients with one row a target, laid out as `coef_`."""
+        return rows.reshape(*self._targets, -1)
+
+    def _keep(self, coefficients: np.ndarray, intercept: np.ndarray) -> None:
+        self.coef_ = self._shaped(coefficients)
+        self.intercept_ = intercept.reshape(self.coef_.shape[:-1])[()]
+
+    def _decision(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        return self._validated(X, reset=False) @ self.coef_.T + self.intercept_
+        u = self._validated(X, reset=False) @ self.coef_.T + self.intercept_
+        offset = self._offset(self._bound_offset if offset is None else offset, u.shape)
+        return u if offset is None else u + offset

@@ -1,29 +1,96 @@
-"""Sparse logistic regression."""
+"""Logistic regression with a given alpha and kappa, and what the classifiers share."""
 
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import expit, log_expit, softmax
+from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 
 from .. import _checks, _warnings
-from .._layout import from_rows, to_rows
 from .._sklearn import ConvergenceWarning
-from .._tuning import scaling
-from ..losses import GuardedLogistic
-from ..problem import Problem
-from ..regularizers.base import penalty_of
-from ..regularizers.constraints import Box
-from ..regularizers.penalties import L1
-from ..result import Result
-from ._base import LinearModel
+from .._tuning import sources
+from .._tuning.samples import Rows
+from ._model import Model
 
 
-class SR3Classifier(ClassifierMixin, LinearModel):
-    """Logistic regression by SR3; with more than two classes, each against the rest.
+class Classifier(ClassifierMixin, Model):
+    # For pickles of 0.1.0.
+    _loss, multi_class = "logistic", "ovr"
+    class_weight: Any = None
+
+    def _class_weights(self, totals: np.ndarray) -> np.ndarray:
+        """For classes with so much sample weight."""
+        given, classes = self.class_weight, self.classes_.tolist()
+        if given is None:
+            return np.ones(totals.size)
+        if isinstance(given, str) and given == "balanced":
+            return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
+        if not isinstance(given, Mapping):
+            raise ValueError(f"class_weight must be None, 'balanced' or a dict, got {given!r}")
+        # A fold of an outer search may lack a class; but then all that it has are listed.
+        if (unknown := given.keys() - set(classes)) and not given.keys() >= set(classes):
+            raise ValueError(f"class_weight names {unknown.pop()!r}, which is not a class of y")
+        return np.array([_checks.number("each class_weight", given.get(c, 1)) for c in classes])
+
+    def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
+        """Of two classes, b marks the second. More have a column each."""
+        multi_class = _checks.choice("multi_class", self.multi_class, ("ovr", "multinomial"))
+        X, y, weights = self._training_data(X, y, sample_weight)
+        check_classification_targets(y)
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        weights = weights * self._class_weights(np.bincount(labels, weights))[labels]
+        if np.count_nonzero(np.bincount(labels, weights)) < 2:
+            raise ValueError(
+                "y has only one class with positive weight; at least 2 classes are needed"
+            )
+        count = self.classes_.size
+        self._loss = "multinomial" if count > 2 and multi_class == "multinomial" else "logistic"
+        b = 1.0 * (labels if count == 2 else labels[:, None] == np.arange(count))
+        return self._checked_rows(X, b, weights, offset)
+
+    def _shaped(self, rows: np.ndarray) -> np.ndarray:
+        return rows
+
+    def decision_function(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
+        """The log-odds of the second of two classes; or a score for each of more."""
+        scores = self._decision(X, offset)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
+        """The likeliest class."""
+        scores = self.decision_function(X, offset)
+        return self.classes_[
+            (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
+        ]
+
+    def predict_log_proba(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
+        """The logarithm of each class's probability. It is finite even where that underflows."""
+        scores = self.decision_function(X, offset)
+        if scores.ndim == 1:
+            return log_expit(np.column_stack([-scores, scores]))
+        return log_softmax(scores if self._form.shares_a_level else log_expit(scores), axis=1)
+
+    def predict_proba(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
+        """Each class's probability."""
+        return np.exp(self.predict_log_proba(X, offset))
+
+    def score(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> float:
+        """The accuracy."""
+        return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
+
+
+class SR3Classifier(Classifier):
+    """Logistic regression by SR3.
 
     It minimises the mean logistic loss plus ``alpha R(w) + kappa / 2 ||x - w||^2``.
 
@@ -33,12 +100,16 @@ class SR3Classifier(ClassifierMixin, LinearModel):
         The weight of R.
     kappa : float, optional
         By default a quarter of the columns' mean variance, which is the loss's curvature at zero.
-    refit : bool
-        Make `coef_` the logistic fit on the support of w, and not w itself. A faint ridge on
-        the log-odds keeps it finite where the classes are separable. Where a refit means nothing,
-        as listed for `SR3Regressor`, `coef_` is w.
-    regularizer, fit_intercept, standardize, linear_solver, tol, max_iter, n_threads
+    refit : bool, "subset" or "dense"
+        As for `SR3Regressor`. Where the columns of a refit separate the classes, it has no best
+        size. It is then scaled to give sound probabilities, which changes no predicted class.
+    regularizer, fit_intercept, standardize, linear_solver, tol, max_iter, n_threads, random_state
         As for `SR3Regressor`.
+    multi_class : {"ovr", "multinomial"}
+        More than two classes are each fitted against the rest, or all together. For one support
+        in all of them, use ``regularizer=Group(range(n_features))`` or ``refit="subset"``.
+    class_weight : "balanced" or dict, optional
+        Multiplies the weight of each class's rows. "balanced" gives all classes the same total.
 
     Attributes
     ----------
@@ -57,92 +128,35 @@ class SR3Classifier(ClassifierMixin, LinearModel):
         regularizer: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        refit: bool = True,
+        refit: bool | str = True,
         linear_solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int = 20_000,
         n_threads: int | None = None,
+        multi_class: str = "ovr",
+        class_weight: Any = None,
+        random_state: Any = None,
     ) -> None:
         self.alpha, self.kappa, self.regularizer = alpha, kappa, regularizer
         self.tol, self.max_iter, self.n_threads = tol, max_iter, n_threads
         self.fit_intercept, self.standardize = fit_intercept, standardize
         self.refit, self.linear_solver = refit, linear_solver
+        self.multi_class, self.class_weight = multi_class, class_weight
+        self.random_state = random_state
 
-    def _problem(self, X: Any, b: np.ndarray, weights: np.ndarray, **options: Any) -> Problem:
-        options.update(linear_solver=self.linear_solver, n_threads=self.n_threads)
-        options.update(sample_weight=weights, fit_intercept=self.fit_intercept)
-        return Problem(X, b, **{"loss": "logistic", **options})
-
-    def _refitted(self, problem: Problem, result: Result, *data: Any) -> np.ndarray:
-        """The refit, in the shape of w; or w itself, where a refit means nothing."""
-        R, (X, b, weights) = penalty_of("regularizer", result.regularizer), data
-        if (allowed := R.refit_set(result.w.shape)) is None or R.only_shrinks:
-            return result.w
-        if allowed.radius < np.inf:  # which keeps the fit finite by itself
-            return problem.refit(result)
-        rows = to_rows(result.w)
-        for target, chosen in enumerate(map(np.flatnonzero, rows)):
-            if chosen.size and np.ptp(b[weights > 0, target]):
-                bounds = allowed.bounds and [to_rows(end)[target, chosen] for end in allowed.bounds]
-                start = rows[target, chosen]
-                part = replace(
-                    result, x=start, w=start, regularizer=Box(*bounds) if bounds else L1()
-                )
-                guarded = self._problem(X[:, chosen], b[:, target], weights, loss=GuardedLogistic())
-                rows[target, chosen] = guarded.refit(part)
-        fit = from_rows(rows, result.w.shape)
-        return fit if R.admits(fit) else result.w
-
-    def _indicators(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """A column for each class; of two classes, for the second alone."""
-        check_classification_targets(y)
-        self.classes_, labels = np.unique(y, return_inverse=True)
-        if np.unique(labels[weights > 0]).size < 2:
-            raise ValueError(
-                "y has only one class with positive weight; at least 2 classes are needed"
-            )
-        count = self.classes_.size
-        return 1.0 * (labels[:, None] == np.arange(int(count == 2), count))
-
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit to dense or sparse X."""
-        alpha, refit = _checks.number("alpha", self.alpha), _checks.flag("refit", self.refit)
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to dense or sparse X. `offset` is added to `decision_function`."""
+        alpha, kind = _checks.number("alpha", self.alpha), self._kind()
         with _warnings.given_as(ConvergenceWarning):
-            X, y, weights = self._training_data(X, y, sample_weight)
-            b, total = self._indicators(y, weights), float(weights.sum())
-            X, scale = self._scaled(X, weights)
-            kappa = self.kappa
-            if kappa is None:
-                kappa = (scaling.variances(X, weights, self.fit_intercept).mean() or 1.0) / 4
-            self.kappa_ = _checks.number("kappa", kappa, strict=True)
-            problem = self._problem(
-                X, b[:, 0] if b.shape[1] == 1 else b, weights, kappa=kappa * total
+            rows = self._rows(X, y, sample_weight, offset)
+            sample = sources.source_of(rows, self._preparation()).final
+            self._fit_at(
+                sample, alpha, sample.usual_kappa / 4 if self.kappa is None else self.kappa, kind
             )
-            accuracy: dict[str, Any] = {"tol": self.tol, "max_iter": self.max_iter}
-            result = problem.solve(self._regularizer(), lam=alpha * total, **accuracy)
-            fit = self._refitted(problem, result, X, b, weights) if refit else result.w
-            self.coef_, self.x_, self.w_ = (
-                np.atleast_2d(part.T) * scale for part in (fit, result.x, result.w)
-            )
-            self.intercept_ = np.zeros(len(self.coef_)) + problem.intercept(fit)
-            self.n_iter_ = max(result.n_iter, 1)
         return self
-
-    def decision_function(self, X: Any) -> np.ndarray:
-        """The log-odds of the second of two classes, or of each class against the rest."""
-        scores = self._decision(X)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
-
-    def predict(self, X: Any) -> np.ndarray:
-        """The likeliest class."""
-        scores = self.decision_function(X)
-        return self.classes_[
-            (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
-        ]
-
-    def predict_proba(self, X: Any) -> np.ndarray:
-        """Each class's probability."""
-        scores = self.decision_function(X)
-        if scores.ndim == 1:
-            return np.column_stack([expit(-scores), expit(scores)])
-        return softmax(log_expit(scores), axis=1)

@@ -1,4 +1,4 @@
-"""Least squares with a given alpha and kappa."""
+"""Regression with a given alpha and kappa, and what all the regressors share."""
 
 from contextlib import suppress
 from typing import Any, Self
@@ -6,91 +6,93 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.metrics import r2_score
 
 from .. import _checks, _foreign, _warnings
-from .._layout import to_rows
+from .._layout import from_rows, to_rows
 from .._sklearn import ConvergenceWarning
-from .._tuning import sources, subsets
-from .._tuning.samples import Preparation, Rows, Sample
-from ..problem import Problem
-from ..regularizers.base import penalty_of
+from .._tuning import sources
+from .._tuning.linked_samples import term_of
+from .._tuning.samples import Rows, Sample
 from ._base import LinearModel
+from ._model import Model
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
-    C: Any
-    refit: bool | str
-    linear_solver: str
-    n_threads: int | None
-    tol: float
-    max_iter: int
+    loss: Any = "least_squares"  # for pickles of 0.1.0
 
-    def _rows(self, X: Any, y: Any, sample_weight: Any) -> Rows:
-        with suppress(TypeError):  # scikit-learn reads numbers from strings too
-            y = _foreign.native("y", _foreign.gathered("y", y, expected=True))
-        if sources.stays_in_blocks(X):
-            return Rows(*self._data_in_blocks(X, y, sample_weight))
+    def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
+        self._loss = self.loss
+        if not self._form.has_rows:
+            raise ValueError("loss must not be a CustomLoss, which has no rows; use sr3nb.Problem")
+        y = _foreign.gathered("y", y, expected=True)
+        if self._form.is_quadratic:
+            with suppress(TypeError):  # scikit-learn reads numbers from strings too
+                y = _foreign.native("y", y)
+            if sources.stays_in_blocks(X):
+                X, y, weights = self._data_in_blocks(X, y, sample_weight)
+                return self._checked_rows(X, y, weights, offset)
+        elif y is not None:
+            labels, y = y, self._form.responses("y", y)
+            if self._form.shares_a_level:
+                self.classes_ = (
+                    np.unique(labels) if np.size(labels) == len(y) else np.arange(y.shape[1])
+                )
         X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True, multi_output=True)
-        return Rows(X, _checks.numeric("y", y), weights)
+        return self._checked_rows(X, _checks.numeric("y", y), weights, offset)
 
-    def _preparation(self) -> Preparation:
-        options = {name: getattr(self, name) for name in ("C", "linear_solver", "n_threads")}
-        flags = (
-            _checks.flag(name, getattr(self, name)) for name in ("fit_intercept", "standardize")
-        )
-        return Preparation(*flags, options)  # type: ignore[call-arg, arg-type]
+    def predict(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
+        """The mean response, which is ``u = X @ coef_.T + intercept_ + offset`` for least squares.
 
-    def _kind(self, *others: str) -> Any:
-        """The argument `refit`, checked; False if it would refit a ridge, and so undo alpha."""
-        R = penalty_of("regularizer", self._regularizer())
-        if not isinstance(self.refit, str):
-            return _checks.flag("refit", self.refit) and not R.only_shrinks
-        if self.refit not in ("subset", "dense", *others):
-            names = ", ".join(map(repr, ("subset", "dense", *others)))
-            raise ValueError(f"refit must be True, False or one of {names}; got {self.refit!r}")
-        if self.refit == "subset" and not (R.counts_entries and self.C is None):
-            other = "C" if self.C is not None else repr(self._regularizer())
-            raise ValueError(
-                f"refit='subset' picks single columns, so it is not supported with {other}"
-            )
-        return self.refit
+        It is ``exp(u)`` for counts and amounts, and a probability for labels. For Cox it is u, the
+        log hazard ratio.
+        """
+        u = self._decision(X, offset)
+        return u if self._form.is_quadratic else from_rows(self._form.mean(to_rows(u)), u.shape)
 
-    def _fit_at(self, sample: Sample, alpha: float, kappa: Any, kind: Any, **options: Any) -> None:
-        total, scale, R = sample.total, sample.scale, self._regularizer()
-        kappa = None if kappa is None else _checks.number("kappa", kappa, strict=True) * total
-        problem = Problem(kappa=kappa, **sample.arguments)
-        result = problem.solve(
-            R, lam=alpha * total, tol=self.tol, max_iter=self.max_iter, **options
-        )
-        fit = to_rows(result.w if self.C is None and kind != "dense" else result.x)
-        if kind == "subset":
-            penalty, x = penalty_of("regularizer", R), to_rows(result.x)
-            fit = subsets.from_solution(sample.system, sample.observations, penalty, x)
-        elif kind is True:
-            with suppress(_checks.Undefined):
-                fit = to_rows(problem.refit(result))
-        self.coef_, self.x_ = fit.reshape(result.x.T.shape) * scale, result.x.T * scale
-        self.w_ = result.w.T * scale if self.C is None else result.w.T
-        self.intercept_ = sample.intercept(fit).reshape(result.x.shape[1:])[()]
-        self.kappa_, self.n_iter_ = problem.kappa / total, max(result.n_iter, 1)
+    def score(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> float:
+        """R^2 for least squares and Huber, and the concordance for Cox.
 
-    def predict(self, X: Any) -> np.ndarray:
-        """``X @ coef_.T + intercept_``."""
-        return self._decision(X)
+        For the other losses it is D^2, the share of the deviance that the coefficients explain.
+        """
+        u, form = self._decision(X, offset), self._form
+        if not form.is_quadratic:
+            if form.shares_a_level and np.size(y) == len(u):
+                y = 1.0 * (np.reshape(y, (-1, 1)) == self.classes_)
+            b = _checks.array("y", form.responses("y", y), real=True)
+            if len(b) != len(u) or np.prod(form.targets_of(b)) != u[0].size:
+                raise ValueError(
+                    f"y has shape {b.shape}, which does not fit predictions of {u.shape}"
+                )
+            weights = _checks.sample_weight(sample_weight, len(u))
+            offset = self._offset(self._bound_offset if offset is None else offset, u.shape)
+            rows = Rows(None, b, np.ones(len(u)) if weights is None else weights, offset)
+            term_of(self._loss, rows).check()
+            if (found := term_of(self._loss, rows, True).score(to_rows(u))) is not None:
+                return float(found)
+        return float(r2_score(y, u, sample_weight=sample_weight))
 
 
-class SR3Regressor(Regressor):
+class SR3Regressor(Regressor, Model):
     """Linear regression by SR3. With W the total sample weight, it minimises::
 
         sum(weight * (y - X x - intercept)^2) / (2 W) + alpha R(w) + kappa / 2 ||C x - w||^2
+
+    Another `loss` takes the place of half the square.
 
     Parameters
     ----------
     alpha : float
         The weight of R, on Lasso's scale.
     kappa : float, optional
-        By default the columns' total variance over ``||C||_F^2``. With `L1` and ``refit=False``,
-        a large kappa gives the lasso.
+        By default the columns' total variance over ``||C||_F^2``, times the loss's mean curvature
+        at x = 0. With `L1` and ``refit=False``, a large kappa gives the lasso.
     regularizer : optional
         Any of sr3nb's; ``L1()`` by default.
     C : matrix or operator, optional
@@ -100,13 +102,21 @@ class SR3Regressor(Regressor):
     standardize : bool
         Scale the columns to unit variance for the fit; R and C then act on that scale.
     refit : bool, "subset" or "dense"
-        True makes `coef_` the least-squares fit of least norm on the support of w.
+        True makes `coef_` the unpenalised fit on the support of w, of least norm for squares.
         Otherwise `coef_` is w, or x if C is given. So it is where a refit means nothing: for a
         ridge, which selects nothing, for a rank, and for a set that the fit would leave.
         "subset" runs the search of `SR3Subset` from the solution, for a truer support. "dense"
         makes `coef_` x, which holds a ridge fit beside the sparse one, and often predicts best.
     method, linear_solver, tol, max_iter, n_threads
         As for `sr3nb.solve`.
+    loss : str, Huber or Tweedie
+        As for `sr3nb.Problem`. For "cox", y has the columns time and event.
+    positive : bool
+        Keep the coefficients from being negative.
+    warm_start : bool
+        Start from the last fit's `w_`, if it has the same shape.
+    random_state : optional
+        Is taken so that calls written for `Lasso` run. No fit is random.
 
     Attributes
     ----------
@@ -119,6 +129,8 @@ class SR3Regressor(Regressor):
     kappa_ : float
     n_iter_ : int
     """
+
+    warm_start = False  # for pickles of 0.1.0
 
     def __init__(
         self,
@@ -135,16 +147,41 @@ class SR3Regressor(Regressor):
         tol: float = 1e-6,
         max_iter: int = 20_000,
         n_threads: int | None = None,
+        loss: Any = "least_squares",
+        positive: bool = False,
+        warm_start: bool = False,
+        random_state: Any = None,
     ) -> None:
         self.alpha, self.kappa, self.regularizer, self.C = alpha, kappa, regularizer, C
         self.fit_intercept, self.standardize, self.refit = fit_intercept, standardize, refit
         self.method, self.linear_solver, self.n_threads = method, linear_solver, n_threads
-        self.tol, self.max_iter = tol, max_iter
+        self.tol, self.max_iter, self.loss = tol, max_iter, loss
+        self.positive, self.warm_start, self.random_state = positive, warm_start, random_state
 
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
-        """Fit to dense or sparse X, and one target or several."""
-        alpha, kind = _checks.number("alpha", self.alpha), self._kind()
+    def _start(self, sample: Sample) -> np.ndarray | None:
+        if not _checks.flag("warm_start", self.warm_start) or not hasattr(self, "w_"):
+            return None
+        length = sample.scale.size if self.C is None else sample.task.shape[0]
+        if self.w_.shape != (*self._targets, length):
+            return None
+        return np.atleast_2d(self.w_ / sample.scale if self.C is None else self.w_)
+
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Self:
+        """Fit to dense or sparse X, and one target or several.
+
+        `offset` is added to the linear prediction, as the log of an exposure is for counts.
+        """
+        alpha, kind, kappa = _checks.number("alpha", self.alpha), self._kind(), self.kappa
         with _warnings.given_as(ConvergenceWarning):
-            source = sources.source_of(self._rows(X, y, sample_weight), self._preparation())
-            self._fit_at(source.final, alpha, self.kappa, kind, method=self.method)
+            rows = self._rows(X, y, sample_weight, offset)
+            sample = sources.source_of(rows, self._preparation()).final
+            if kappa is None and not self._form.is_quadratic:
+                kappa = sample.usual_kappa * sample.curvature
+            self._fit_at(sample, alpha, kappa, kind, method=self.method, w0=self._start(sample))
         return self

@@ -14,7 +14,7 @@ from ._regressor import Regressor
 
 
 class SR3Subset(SelectorMixin, Regressor):
-    """Least squares on the few columns that explain y best, by `sr3nb.Problem.subset`.
+    """The fit on the few columns that explain y best, by `sr3nb.Problem.subset`.
 
     It has nothing to tune, and its answer does not depend on the columns' units. Several targets
     share one set of columns.
@@ -28,6 +28,8 @@ class SR3Subset(SelectorMixin, Regressor):
     keep : array_like, optional
         Columns that must stay in: their numbers, a mask, or a frame's names for them.
     fit_intercept : bool
+    loss : str, Huber or Tweedie
+        As for `SR3Regressor`.
 
     Attributes
     ----------
@@ -45,10 +47,11 @@ class SR3Subset(SelectorMixin, Regressor):
         n_nonzero: int | None = None,
         *,
         criterion: str = "ebic",
+        loss: Any = "least_squares",
         keep: ArrayLike | None = None,
         fit_intercept: bool = True,
     ) -> None:
-        self.n_nonzero, self.criterion = n_nonzero, criterion
+        self.n_nonzero, self.criterion, self.loss = n_nonzero, criterion, loss
         self.keep, self.fit_intercept = keep, fit_intercept
 
     def _kept(self) -> np.ndarray:
@@ -60,7 +63,13 @@ class SR3Subset(SelectorMixin, Regressor):
             keep = np.array([names.index(name) for name in keep])
         return _checks.indices("keep", keep, self.n_features_in_)
 
-    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Self:
         """Fit to dense, sparse or Dask X, and one target or several.
 
         Whole-number weights count as repeated rows, so large ones admit many columns. If they are
@@ -68,7 +77,7 @@ class SR3Subset(SelectorMixin, Regressor):
         """
         with _warnings.given_as(ConvergenceWarning):
             rows, centre = (
-                self._rows(X, y, sample_weight),
+                self._rows(X, y, sample_weight, offset),
                 _checks.flag("fit_intercept", self.fit_intercept),
             )
             kept, size, d = self._kept(), self.n_nonzero, self.n_features_in_
@@ -77,9 +86,16 @@ class SR3Subset(SelectorMixin, Regressor):
                     f"n_nonzero must lie between the {kept.size} columns of keep and "
                     f"n_features={d}, got {size}"
                 )
-            problem = Problem(rows.X, rows.y, sample_weight=rows.weights, fit_intercept=centre)
+            problem = Problem(
+                rows.X,
+                rows.y,
+                loss=self.loss,
+                sample_weight=rows.weights,
+                offset=rows.offset,
+                fit_intercept=centre,
+            )
             found = problem.subset(size, criterion=self.criterion, keep=kept)
-        self.coef_, self.intercept_ = found.coef.T, np.zeros(rows.y.shape[1:]) + found.intercept
+        self.coef_, self.intercept_ = found.coef.T, np.zeros(self._targets) + found.intercept
         self.support_, self.alternatives_ = found.support, found.alternatives
         return self
 

@@ -87,6 +87,14 @@ def penalty_of(name: str, value: Any) -> Penalty:
     return value._penalty  # noqa: SLF001
 
 
+def kept_positive(regularizer: Regularizer) -> Regularizer:
+    """The same with ``positive=True``."""
+    arguments = regularizer._arguments  # noqa: SLF001
+    if "positive" not in arguments:
+        raise ValueError(f"positive=True is not supported with {regularizer!r}")
+    return _rebuild(type(regularizer), arguments | {"positive": True})
+
+
 def sealed(array: np.ndarray) -> np.ndarray:
     """A read-only copy, so that nobody can change a regularizer through its argument."""
     copy = array.copy()

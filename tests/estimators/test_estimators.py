@@ -18,7 +18,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import sr3nb
 from perf import datasets
-from sr3nb.estimators import SR3Classifier, SR3Regressor, SR3RegressorCV, SR3Subset
+from sr3nb.estimators import SR3Classifier, SR3ClassifierCV, SR3Regressor, SR3RegressorCV, SR3Subset
 
 from ..helpers import differences, name_of, regression
 
@@ -31,7 +31,9 @@ def shifted(k=None):
 
 
 @pytest.mark.slow
-@parametrize_with_checks([SR3Regressor(), SR3RegressorCV(), SR3Classifier(), SR3Subset()])
+@parametrize_with_checks(
+    [SR3Regressor(), SR3RegressorCV(), SR3Classifier(), SR3ClassifierCV(), SR3Subset()]
+)
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
 

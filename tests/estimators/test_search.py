@@ -12,7 +12,7 @@ from sklearn.model_selection import KFold, ShuffleSplit, cross_val_score
 
 import sr3nb
 from perf import datasets
-from sr3nb._tuning import cross_validation
+from sr3nb._tuning import strategies
 from sr3nb.estimators import SR3Regressor, SR3RegressorCV, SR3Subset
 
 from ..helpers import differences, regression
@@ -116,7 +116,7 @@ def test_with_plenty_of_rows_a_few_points_give_the_whole_grids_model(kind, monke
     truth = 3.0 * (np.arange(1500) < 30) if kind == "few" else rng.standard_normal(1500) / 3
     y = X @ truth + rng.standard_normal(15_000)
     pruned = SR3RegressorCV().fit(X[:12_000], y[:12_000])
-    monkeypatch.setattr(cross_validation, "_PLENTY", np.inf)
+    monkeypatch.setattr(strategies, "_PLENTY", np.inf)
     whole = SR3RegressorCV().fit(X[:12_000], y[:12_000])
     assert pruned.score(X[12_000:], y[12_000:]) > whole.score(X[12_000:], y[12_000:]) - 0.003
     assert np.count_nonzero(pruned.coef_) <= 1.3 * np.count_nonzero(whole.coef_)

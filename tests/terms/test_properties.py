@@ -10,6 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sr3nb
 from sr3nb._pose import pose
+from sr3nb._terms.base import DataTerm
 
 from .losses import NAMES, targets
 
@@ -48,13 +49,23 @@ def test_the_gradient_and_the_line_are_those_of_the_value(loss, seed, fit_interc
 def test_the_curvature_is_never_below_the_gradients_change_and_mostly_equals_it(loss, seed):
     """With A = I it is seen row by row. A loss may raise it, where Newton's step is too long."""
     rng = np.random.default_rng(seed)
-    u, weights, h = rng.normal(0, 0.5, (1, 80)), rng.uniform(0.5, 2, 80), 1e-6
-    term = pose(np.eye(80), targets(loss, u[0], rng), loss=loss, sample_weight=weights).term
-    change = (term.start(u + h).gradient - term.start(u - h).gradient) / (2 * h)
+    u, weights, h = rng.normal(0, 0.5, 80), rng.uniform(0.5, 2, 80), 1e-6
+    term = pose(np.eye(80), targets(loss, u, rng), loss=loss, sample_weight=weights).term
+    u = np.vstack([u, rng.normal(0, 0.5, (term.data.width - 1, 80))])
+    change = np.reshape(
+        [
+            ((term.start(u + step).gradient - term.start(u - step).gradient) * step).sum()
+            for step in h * np.eye(u.size).reshape(-1, *u.shape)
+        ],
+        u.shape,
+    ) / (2 * h**2)
     curvature = term.start(u).curvature()
     curvature = curvature * weights if np.ndim(curvature) == 0 else curvature
     assert (curvature > change - 1e-6).all()
-    assert np.isclose(curvature, change, rtol=1e-5).mean() > 0.7
+    if term.can_trim:
+        assert np.isclose(curvature, change, rtol=1e-5).mean() > 0.7
+    else:  # rows act on each other, and the curvature leaves that out
+        assert np.median(change[curvature > 0] / curvature[curvature > 0]) > 0.9
 
 
 @settings(max_examples=6)
@@ -83,6 +94,10 @@ def test_trimming_takes_whole_weights_as_repeated_rows(loss, fit_intercept):
     _, A, b, options = case(loss, 1, m=90)
     counts = options["sample_weight"]
     shared = {"loss": loss, "fit_intercept": fit_intercept, "trim": 0.03, "n_starts": 12}
+    if not DataTerm.named[loss].can_trim:
+        with pytest.raises(ValueError, match="trim is not supported with this loss"):
+            sr3nb.Problem(A, b, **shared)
+        return
     weighted = sr3nb.Problem(A, b, sample_weight=counts, **shared)
     repeated = sr3nb.Problem(A.repeat(counts, axis=0), b.repeat(counts, axis=0), **shared)
     ours, theirs = (problem.solve(lam=2, tol=1e-8) for problem in (weighted, repeated))

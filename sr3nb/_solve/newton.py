@@ -1,0 +1,157 @@
+"""Proximal Newton steps (Lee, Sun and Saunders, 2014) for `L1`, C = I and a stored A.
+
+From a good start a step or two reach a loose tolerance, where the loop in x takes tens. So these
+serve the many fits of a search. Results for users come from the loop in x, which checks them.
+"""
+
+import numpy as np
+
+from .._lazy import lazy
+from .._linear.models import model_of
+from .._maps.by_columns import Columns, by_columns
+from .._terms.base import FLOOR
+from .._terms.linked import Linked, Point
+
+Array = np.ndarray
+_HALVINGS = 40
+_REFIT_STEPS = 40  # classes that are separated gain about one unit of u a step
+_LEAST_RATE = 0.01  # of one step's decrease, that the next is assumed to gain at least
+
+
+class Design:
+    """A loss with its columns. Here a model has a row a target, and then its intercept, if any."""
+
+    def __init__(self, term: Linked) -> None:
+        (A, levels), data = term.predictor, term.data
+        self.term, self.guarded, self.width = term, term.guarded(), A.shape[1]
+        assert A.stored is not None
+        self.columns, means = by_columns(A.stored, data.all_weights, data.fit_intercept)
+        self._means = levels + means
+
+    @lazy
+    def empty(self) -> Array:
+        """The best model with x = 0."""
+        model = np.zeros((self.term.data.width, self.columns.count))
+        model[:, self.width :] = self.term.null[0][:, None]
+        return model
+
+    @lazy
+    def bends(self) -> Array:
+        """About the loss's curvature along each column."""
+        return self.term.design.norms.squares * self.term.null_curvature
+
+    @lazy
+    def floor(self) -> float:
+        return FLOOR * self.term.size + 1e-300
+
+    def with_intercept(self, columns: Array) -> Array:
+        return np.concatenate([columns, np.arange(self.width, self.columns.count)])
+
+    def predictions(self, model: Array) -> Array:
+        offset, u = self.term.data.offset, self.columns.forward(model)
+        return u if offset is None else u + offset
+
+    def intercept(self, model: Array) -> Array:
+        """For the user's columns."""
+        if self.columns.count == self.width:
+            return np.zeros(len(model))
+        return model[:, -1] - model[:, :-1] @ self._means
+
+
+class Newton:
+    """A model that moves downhill, on these `columns` of a design, in its `free` entries."""
+
+    def __init__(
+        self,
+        term: Linked,
+        columns: Columns,
+        model: Array,
+        floor: float,
+        free: Array | None = None,
+    ) -> None:
+        self._term, self._columns, self._floor = term, columns, floor
+        self._offset = term.data.offset
+        self._places = np.nonzero(np.ones(model.shape, bool) if free is None else free)
+        self._penalised = 1.0 * (self._places[1] < columns.count - term.data.fit_intercept)
+        self._quadratic, self._rate = model_of(columns, self._places), _LEAST_RATE
+        self.model = model
+        self._known: tuple[Array, Array, Point] | None = None
+
+    def _at(self, model: Array) -> tuple[Array, Array, Point]:
+        u = self._columns.forward(model)
+        if self._offset is not None:
+            u += self._offset
+        return model, u, self._term.at(u)
+
+    def here(self) -> tuple[Array, Point]:
+        """u and the loss at the model."""
+        if self._known is None or self._known[0] is not self.model:
+            self._known = self._at(self.model)
+        return self._known[1:]
+
+    @property
+    def last_predictions(self) -> Array:
+        """u, at most one small step back."""
+        assert self._known is not None
+        return self._known[1]
+
+    def try_out(self, model: Array) -> None:
+        """Go to this guess, unless the loss is higher there than at the last point evaluated."""
+        known = self._at(model)
+        if self._known is None or known[2].value <= self._known[2].value:
+            self.model, self._known = model, known
+
+    def _envelope(self, model: Array, lams: Array, kappa: float) -> float:
+        sizes = abs(model[self._places])
+        lags = np.minimum(sizes, lams / kappa)
+        return kappa * float(lags @ (sizes - lags / 2))
+
+    def _search(self, goal: Array, gain: float, lams: Array, kappa: float) -> float:
+        """Move towards the goal as far as lowers the objective; return that share of the way."""
+        start, penalised = self.model, lams.any()
+        before = self.here()[1].value + (self._envelope(start, lams, kappa) if penalised else 0)
+        for halvings in range(_HALVINGS):
+            share = 0.5**halvings
+            known = self._at(start + share * (goal - start) if halvings else goal)
+            after = known[2].value + (self._envelope(known[0], lams, kappa) if penalised else 0)
+            if after <= before - 1e-3 * share * gain:
+                self.model, self._known = known[0], known
+                return share
+        return 0.0
+
+    def minimize(self, lam: float, kappa: float, tol: float, steps: int) -> bool:
+        """Whether what is left to gain came below tol^2 of the objective, as in the loop in x."""
+        lams, last, afresh = lam * self._penalised, np.inf, False
+        for _ in range(steps):
+            u, point = self.here()
+            enough = tol**2 * (self._term.scale(u, point) + self._floor)
+            if not enough < np.inf:
+                return False
+            unknowns, goal = self.model[self._places], self.model.copy()
+            goal[self._places], gain = self._quadratic.step(
+                point.terms, unknowns, lams, kappa, enough / 10, afresh
+            )
+            if last < np.inf:
+                self._rate = min(max(gain / last, _LEAST_RATE), 1.0)
+            if gain * self._rate <= enough:
+                self.model = goal
+                return True
+            if not (share := self._search(goal, gain, lams, kappa)):
+                return gain <= 1e-13 * abs(point.value)  # which is rounding
+            afresh, last = share < 1 or (last < np.inf and self._rate > 0.1), gain
+        return False
+
+
+def refit(
+    design: Design, term: Linked, free: Array, start: Array, tol: float
+) -> tuple[Newton, Array]:
+    """The least loss over the `free` entries of x and the intercept; and its columns."""
+    used = np.flatnonzero(free.any(axis=0))
+    chosen = design.with_intercept(used)
+    own = np.ones((len(free), chosen.size), bool)
+    own[:, : used.size] = free[:, used]
+    newton = Newton(term, design.columns.take(chosen), start[:, chosen] * own, design.floor, own)
+    if not newton.here()[1].value <= design.term.null[1].value:
+        newton.model = design.empty[:, chosen]
+    newton.minimize(0.0, 1.0, tol, _REFIT_STEPS)
+    return newton, chosen

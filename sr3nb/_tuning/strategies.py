@@ -1,0 +1,116 @@
+"""Which points of the grid a search visits, and on which folds."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .cross_validation import COARSE, SUBSET_UP_TO, Search
+from .plans import REFITTED, RELIABLE_ROWS, SHRUNK, DeviancePlan, Plan, level
+from .rules import TABLE_ROW, DevianceJudge
+
+_PLENTY = 2000  # held-out rows, from which one fold ranks the models about as all of them would
+
+
+class SquaresSearch(Search):
+    def _cut_short(self) -> dict[int, Plan]:
+        """The paths to lengthen. A fold stops by its own errors, maybe too soon for the mean."""
+        rows = [TABLE_ROW[kind] for kind in self._kinds if kind != "subset"]
+        means, plans = np.fmin.reduce(self._scores[rows] @ self._sizes), {}
+        least = float(np.nanmin(means))
+        unit = level(least, float(np.nanmax(means[:, 0])), self._is_score)
+        for row, mean in enumerate(means):
+            reached = int(np.isfinite(mean).sum())
+            promising = reached and np.nanmin(mean) <= least + 0.1 * unit
+            if promising and reached < mean.size and np.nanargmin(mean) >= reached - 2:
+                plans[row] = self._plan(self._points, True in self._kinds, at_least=reached + 8)
+        return plans
+
+    def _on_every_fold(self) -> None:
+        """Each path until it has passed its best. The other kappas have only to rival a subset."""
+        plan, rows = self._plan(self._points, True in self._kinds), range(self._settings.shape[0])
+        if "subset" in self._kinds and self._settings.is_own_grid:
+            first = self._settings.subset_point[0]
+            self._to_their_ends(self._with_subset({first: plan}, SUBSET_UP_TO))
+            if not self._judge(self._folds).subset_leads():
+                self._to_their_ends({row: plan for row in rows if row != first})
+        else:
+            self._to_their_ends(self._with_subset(dict.fromkeys(rows, plan), SUBSET_UP_TO))
+
+    def _to_their_ends(self, plans: dict[int, Plan]) -> None:
+        while plans:
+            self._visit(plans, self._folds)
+            plans = self._cut_short()
+
+    def _explore(self) -> None:
+        plenty = self._counts[0] >= _PLENTY
+        may_skip = self._settings.is_own_grid and self._points.size > 2 * COARSE
+        if may_skip and (plenty or "dense" in self._kinds):
+            self._from_coarse_to_fine([0] if plenty else self._folds)
+        else:
+            self._on_every_fold()
+
+
+class DevianceSearch(Search):
+    """The path at the largest kappa comes first, since it has the best w.
+
+    The refit and the subset are dropped once w has beaten them beyond doubt. Smaller kappas are
+    tried where a refit is chosen, and there is no subset to give a truer support.
+    """
+
+    _plan_type, _judge_type = DeviancePlan, DevianceJudge
+
+    def _whole_path(self, **options: Any) -> Plan:
+        sparing = self._settings.is_own_grid and False in self._kinds and self._points.size >= 20
+        return self._plan(self._points, True in self._kinds, refit_every=1 + sparing, **options)
+
+    def _lengthen(self, row: int) -> None:
+        """A fold stops by its own errors, maybe too soon for the mean. Those that did, go on."""
+        for kind in [TABLE_ROW[kind] for kind in self._kinds if kind != "subset"][::-1]:
+            stride, reached = self._whole_path().refit_every if kind == REFITTED else 1, 0
+            while True:
+                means = self._scores[[REFITTED, SHRUNK]] @ self._sizes
+                least, own = float(np.nanmin(means)), self._scores[kind, row] @ self._sizes
+                margin = 0.02 * level(least, float(np.nanmax(means[..., 0])), self._is_score)
+                before, reached = reached, int(np.flatnonzero(np.isfinite(own))[-1]) + stride
+                cut_short = before < reached < own.size and np.nanargmin(own) + stride == reached
+                if not (cut_short and np.nanmin(own) <= least + margin):
+                    break
+                short = np.flatnonzero(np.isnan(self._scores[kind, row, reached]))
+                plan = self._whole_path(at_least=reached + 4)
+                self._visit(
+                    {row: plan if kind == REFITTED else replace(plan, refit=False)}, short.tolist()
+                )
+
+    def _on_every_fold(self, rows: list[int], subset: bool) -> None:
+        plans = dict.fromkeys(rows, self._whole_path())
+        self._visit(self._with_subset(plans, SUBSET_UP_TO) if subset else plans, self._folds)
+        for row in rows:
+            self._lengthen(row)
+
+    def _race(self, row: int) -> None:
+        seen, count = 0, len(self._folds)
+        while seen < count:
+            folds = range(seen, min(2 * seen + 1, count))
+            best = self._judge(range(seen)).pick((False,)).least if seen else 0
+            self._visit(
+                self._with_subset({row: self._whole_path(at_least=best + 2)}, SUBSET_UP_TO), folds
+            )
+            seen = folds.stop
+            if seen < count and self._counts.min() >= RELIABLE_ROWS and not self._is_score:
+                judge = self._judge(range(seen))
+                self._kinds = tuple(kind for kind in self._kinds if not judge.has_lost(kind))
+        self._lengthen(row)
+
+    def _explore(self) -> None:
+        settings = self._settings
+        *others, largest = range(settings.shape[0])
+        if "dense" in self._kinds and settings.is_own_grid and self._points.size > 2 * COARSE:
+            self._from_coarse_to_fine([0] if self._counts[0] >= _PLENTY else self._folds)
+        elif not settings.is_own_grid or len(self._kinds) == 1:
+            self._on_every_fold([*others, largest], subset=True)
+        else:
+            self._race(largest)
+            refits = self._judge(self._folds).pick(self._kinds).kind is True
+            if refits and "subset" not in settings.kinds:
+                self._on_every_fold(others, subset=False)
