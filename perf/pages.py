@@ -68,9 +68,13 @@ def _headline(tables: Tables) -> list[Row]:
 
 
 def _columns(name: str, *kept: str) -> Callable[[Tables], list[Row]]:
-    return lambda tables: [
-        {key: row[key] for key in kept if key in row} for row in as_rows(tables[name])
-    ]
+    def extract(tables: Tables) -> list[Row]:
+        rows = [{key: row[key] for key in kept if key in row} for row in as_rows(tables[name])]
+        return [
+            row for row in rows if any(list(row.values())[1:])
+        ]  # not a summary of other columns
+
+    return extract
 
 
 def _mean_f1(tables: Tables) -> list[Row]:
@@ -114,6 +118,19 @@ EXTRACTS: dict[str, Callable[[Tables], list[Row]]] = {
     "brief-prediction": _prediction,
     "brief-search-speed": _columns(
         "search-speed", "workload", "sr3nb, s", "abess, s", f"{REFIT}, s", "LassoCV, s"
+    ),
+    "brief-losses": _columns(
+        "losses-held-out",
+        "data",
+        "loss",
+        "sr3nb",
+        "its features",
+        "tuned lasso",
+        "lasso's features",
+    ),
+    "brief-losses-speed": _columns("losses-speed", "data", "sr3nb, s", "glmnet, s", "adelie, s"),
+    "brief-losses-supports": _columns(
+        "losses-supports", "design", "SR3Subset", "SR3ClassifierCV", "abess"
     ),
     "brief-distributed": _dask,
     "brief-ratings": lambda tables: as_rows(tables["completion-ratings"]),

@@ -12,6 +12,7 @@ import sr3nb
 from sr3nb.estimators import SR3RegressorCV, SR3Subset
 
 from . import datasets, internals, tuned_peers, workloads
+from .adelie_peer import Adelie
 from .feature_peers import abess
 from .harness import Report, Row, panels, race, verdict
 
@@ -94,7 +95,7 @@ def dense_search(report: Report) -> list[Row]:
     rows = []
     for name, (m, d) in datasets.SHAPES.items():
         X, y = datasets.evenly_planted(*((m // 2, d // 2) if report.quick else (m, d)))
-        with tuned_peers.Adelie(X, y) as adelie:
+        with Adelie(X, y) as adelie:
             runs = {
                 "sr3nb": lambda X=X, y=y: SR3RegressorCV().fit(X, y),
                 "LassoCV": lambda X=X, y=y: LassoCV().fit(X, y),

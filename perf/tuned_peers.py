@@ -2,10 +2,6 @@
 
 import math
 import multiprocessing
-import os
-import subprocess
-import tempfile
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -47,46 +43,13 @@ def glmnet(X: np.ndarray, y: np.ndarray) -> Any:
     return ElasticNet(n_splits=5).fit(X, y)
 
 
-_ADELIE = """
-import sys, numpy as np, adelie
-X, y = np.asfortranarray(np.load(sys.argv[1])), np.load(sys.argv[2])
-for _ in sys.stdin:
-    options = {"n_threads": 2, "progress_bar": False}
-    search = adelie.cv_grpnet(X, adelie.glm.gaussian(y), n_folds=5, **options)
-    search.fit(X, adelie.glm.gaussian(y), **options)
-    print("done", flush=True)
-"""
+def glmnet_classifier(X: Any, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients, with a column a class, and the intercepts, at the least log loss."""
+    from glmnet import LogitNet
 
-
-class Adelie:
-    """Gives a call that fits it, or None. It needs NumPy 1, so ADELIE_PYTHON names its Python."""
-
-    def __init__(self, X: np.ndarray, y: np.ndarray) -> None:
-        self._data, self._process = (X, y), None
-
-    def __enter__(self) -> Any:
-        if "ADELIE_PYTHON" not in os.environ:
-            return None
-        self._folder = tempfile.TemporaryDirectory()
-        paths = [str(Path(self._folder.name, f"{name}.npy")) for name in "Xy"]
-        for path, array in zip(paths, self._data, strict=True):
-            np.save(path, array)
-        command = [os.environ["ADELIE_PYTHON"], "-c", _ADELIE, *paths]
-        self._process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
-        )
-        self._fit()
-        return self._fit
-
-    def _fit(self) -> None:
-        print(file=self._process.stdin, flush=True)
-        if self._process.stdout.readline() != "done\n":
-            raise RuntimeError("adelie failed")
-
-    def __exit__(self, *_: Any) -> None:
-        if self._process:
-            self._process.communicate()
-            self._folder.cleanup()
+    model = LogitNet(n_splits=5, scoring="log_loss", cut_point=0, random_state=0)
+    model.fit(sp.csc_matrix(X) if sp.issparse(X) else X, y)
+    return np.atleast_2d(model.coef_).T, np.ravel(model.intercept_)
 
 
 def _best(score: Any, start: float, ratio: float) -> float:
