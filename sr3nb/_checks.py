@@ -121,7 +121,7 @@ def sample_weight(value: Any, rows: int) -> np.ndarray | None:
 def offset(value: Any, shape: Shape, dtype: Any = float) -> np.ndarray:
     """A read-only array in the shape of the predictions."""
     given = array("offset", by_row("offset", value), real=np.dtype(dtype).kind != "c")
-    return broadcast("offset", given, shape, of="A x")
+    return broadcast("offset", given, shape, of="the predictions")
 
 
 def finite(name: str, values: np.ndarray) -> None:

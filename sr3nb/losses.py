@@ -109,6 +109,8 @@ def form_of(loss: Any) -> type[DataTerm]:
         return loss._form  # noqa: SLF001
     if not isinstance(loss, str):
         raise TypeError(f"loss must be a name or an object such as sr3nb.Huber(), got {loss!r}")
+    if loss == "tweedie":
+        raise ValueError("loss='tweedie' needs a power; give loss=sr3nb.Tweedie(1.5), for one")
     return DataTerm.named[_checks.choice("loss", loss, sorted(DataTerm.named))]
 
 

@@ -485,7 +485,7 @@ class Problem:
             "criterion", "ebic" if criterion is None else criterion, criteria.NAMES
         )
         if task.term.linked is not None:
-            size = rows if task.term.shares_a_level else rows * task.targets
+            size = rows if task.term.has_classes else rows * task.targets
             return criteria.by_deviance(path, deviance, size, name)
         return criteria.by_criterion(path, squares, rows * task.targets, name)
 

@@ -185,7 +185,7 @@ CUSTOM = sr3nb.CustomLoss(np.sum, np.ones_like)
         ({"sample_weight": np.zeros(40)}, "sample_weight is all zero"),
         ({"sample_weight": np.full(40, np.nan)}, "sample_weight contains NaN"),
         ({"sample_weight": np.ones(40) * 1j}, "sample_weight must be real"),
-        ({"offset": np.ones(12)}, r"offset has shape \(12,\).*A x"),
+        ({"offset": np.ones(12)}, r"offset has shape \(12,\).*the predictions"),
         ({"offset": np.full(40, np.inf)}, "offset contains inf"),
         ({"offset": 1e3, "loss": "poisson", "b": np.ones(40)}, "offset is too large"),
         ({"fit_intercept": 1}, "fit_intercept must be True or False"),

@@ -15,7 +15,7 @@ _DRIFT = 0.25  # of the rows' curvatures, in the 1-norm, from which a Hessian is
 _SHARE = 3e-4  # of a step's decrease; a pass that gains less ends the step
 
 
-class Model(Protocol):
+class Quadratic(Protocol):
     def step(
         self, terms: Any, x: Array, lams: Array, kappa: float, enough: float, afresh: bool
     ) -> tuple[Array, float]:
@@ -113,7 +113,7 @@ class _ByMatrix(_Coordinates):
         return x, gain
 
 
-def model_of(A: Columns, places: tuple[Array, ...]) -> Model:
+def model_of(A: Columns, places: tuple[Array, ...]) -> Quadratic:
     """A matrix, where forming it costs no more than the passes over A that it saves."""
     count, entries = places[0].size, float((A.edges[places[1] + 1] - A.edges[places[1]]).sum())
     a_pass = entries * (_routes.SPARSE_ENTRY if A.rows.size else 2 * _routes.READ)

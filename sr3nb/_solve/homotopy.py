@@ -39,6 +39,9 @@ class Form(Protocol):
 
     def relaxed(self, kappa: float, columns: Array) -> Lasso: ...
 
+    def only_null_pull(self, kappa: float) -> Array:
+        """`null_pull`, where no path is to follow."""
+
     def pulls(self, duals: Array) -> Array:
         """kappa (x - w) in every column, for each row of `duals`."""
 
@@ -51,13 +54,22 @@ class FewColumns:
     def gram(self, columns: Array) -> tuple[Array, Array]:
         return self._gram[columns][:, columns], self._correlation[columns]
 
+    def _solved(self, kappa: float, sides: Array) -> Array:
+        """kappa H^-1 times each column, as rows."""
+        scale = 1 / np.sqrt(self._gram.diagonal() + kappa)[:, None]  # for any columns' units
+        H = self._gram * scale * scale.T
+        np.fill_diagonal(H, 1)
+        return (kappa * scale * np.linalg.solve(H, sides * scale)).T
+
+    def only_null_pull(self, kappa: float) -> Array:
+        return self._solved(kappa, self._correlation[:, None])[0]
+
     def relaxed(self, kappa: float, columns: Array) -> Lasso:
         if self._last is None or self._last[0] != kappa:
-            scale = 1 / np.sqrt(self._gram.diagonal() + kappa)[:, None]  # for any columns' units
-            H = self._gram * scale * scale.T
-            np.fill_diagonal(H, 1)
-            sides = np.column_stack([-self._gram, self._correlation]) * scale
-            self._last = kappa, (kappa * scale * np.linalg.solve(H, sides)).T
+            self._last = (
+                kappa,
+                self._solved(kappa, np.column_stack([-self._gram, self._correlation])),
+            )
         dual = self._last[1][np.append(columns, -1)]
         gram = dual[:-1][:, columns]
         return Lasso(
@@ -93,6 +105,10 @@ class FewRows:
         whiten = self._last[1]
         F, g = self._A.columns(columns).T @ whiten.T, whiten @ self._b
         return Lasso(F @ F.T, F @ g, lambda used, w: (g - w @ F[used]) @ whiten)
+
+    def only_null_pull(self, kappa: float) -> Array:
+        H = self._outer_gram / kappa + np.eye(self._b.size)
+        return self._A.adjoint(np.linalg.solve(H, self._b)[None])[0]
 
     def pulls(self, duals: Array) -> Array:
         return self._A.adjoint(duals)

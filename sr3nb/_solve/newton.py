@@ -9,6 +9,7 @@ import numpy as np
 from .._lazy import lazy
 from .._linear.models import model_of
 from .._maps.by_columns import Columns, by_columns
+from .._maps.weighting import columns as some_columns
 from .._terms.base import FLOOR
 from .._terms.linked import Linked, Point
 
@@ -21,8 +22,10 @@ _LEAST_RATE = 0.01  # of one step's decrease, that the next is assumed to gain a
 class Design:
     """A loss with its columns. Here a model has a row a target, and then its intercept, if any."""
 
-    def __init__(self, term: Linked) -> None:
+    def __init__(self, term: Linked, chosen: Array | None = None) -> None:
         (A, levels), data = term.predictor, term.data
+        if chosen is not None:
+            A, levels = some_columns(A, chosen), levels[chosen]
         self.term, self.guarded, self.width = term, term.guarded(), A.shape[1]
         assert A.stored is not None
         self.columns, means = by_columns(A.stored, data.all_weights, data.fit_intercept)
@@ -51,9 +54,16 @@ class Design:
         offset, u = self.term.data.offset, self.columns.forward(model)
         return u if offset is None else u + offset
 
+    def model(self, x: Array, u: Array) -> Array:
+        """The one with these coefficients and predictions."""
+        model = np.zeros((len(x), self.columns.count))
+        model[:, : self.width], row = x, self.term.data.all_weights.argmax()
+        model[:, self.width :] = (u - self.predictions(model))[:, row, None]
+        return model
+
     def intercept(self, model: Array) -> Array:
         """For the user's columns."""
-        if self.columns.count == self.width:
+        if self.columns.count == self.width or self.term.ignores_a_level:
             return np.zeros(len(model))
         return model[:, -1] - model[:, :-1] @ self._means
 
@@ -69,7 +79,7 @@ class Newton:
         floor: float,
         free: Array | None = None,
     ) -> None:
-        self._term, self._columns, self._floor = term, columns, floor
+        self._term, self.columns, self._floor = term, columns, floor
         self._offset = term.data.offset
         self._places = np.nonzero(np.ones(model.shape, bool) if free is None else free)
         self._penalised = 1.0 * (self._places[1] < columns.count - term.data.fit_intercept)
@@ -78,7 +88,7 @@ class Newton:
         self._known: tuple[Array, Array, Point] | None = None
 
     def _at(self, model: Array) -> tuple[Array, Array, Point]:
-        u = self._columns.forward(model)
+        u = self.columns.forward(model)
         if self._offset is not None:
             u += self._offset
         return model, u, self._term.at(u)
@@ -142,7 +152,7 @@ class Newton:
         return False
 
 
-def refit(
+def on_support(
     design: Design, term: Linked, free: Array, start: Array, tol: float
 ) -> tuple[Newton, Array]:
     """The least loss over the `free` entries of x and the intercept; and its columns."""

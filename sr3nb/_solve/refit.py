@@ -104,7 +104,7 @@ def refit(task: Task, R: Penalty, x: np.ndarray, w: np.ndarray) -> np.ndarray:
         fit = None if (z != np.clip(z.real, *bounds)).any() else fit
     if fit is None:
         fit = _iterative(task, support, bounds, x)
-        if task.term.shares_a_level and C.structure.identity and not (bounds or task.constraints):
+        if task.term.has_classes and C.structure.identity and not (bounds or task.constraints):
             fit -= fit.mean(axis=0) * support.all(axis=0)  # the least norm among equal fits
     z = np.where(support, C.forward(fit), 0)
     if allowed.radius < np.inf and np.linalg.norm(z) > allowed.radius:

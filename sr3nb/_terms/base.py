@@ -128,13 +128,17 @@ class DataTerm(ABC):
         Whether each of those has a loss of its own.
     is_quadratic : bool
         Whether `quadratic` is defined. Any other loss that has rows is `linked`.
-    shares_a_level : bool
-        Whether adding the same to all the targets of a row of u changes nothing.
+    has_classes : bool
+        Whether the targets are classes, so that adding the same to all of them changes nothing.
+    ignores_a_level : bool
+        Whether adding the same to all the rows of u changes nothing.
+    is_positive : bool
+        Whether b must not be negative.
     """
 
     named: ClassVar[dict[str, type["DataTerm"]]] = {}
     convex = has_rows = can_trim = True
-    is_quadratic = shares_a_level = False
+    is_quadratic = has_classes = ignores_a_level = is_positive = False
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name:

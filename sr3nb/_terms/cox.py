@@ -10,11 +10,10 @@ from .._kernels.risk import concordant, partial_likelihood
 from .._layout import Shape
 from .._lazy import lazy
 from .base import Array, Data, are_counts
-from .linked import Linked, Point, Terms
+from .linked import LONGEST_STEP, Linked, Point, Terms
 
 _EXACT_TIES = 64  # events at one time; the sum over further ones is taken by quadrature
 _NODES = 8  # for each doubling of the ties, which is exact to 1e-12
-_LONGEST_STEP = 10  # in u, that one row may ask of the preconditioner
 
 
 @lru_cache(256)
@@ -69,7 +68,7 @@ class Cox(Linked, name="cox"):
     their mean weight.
     """
 
-    can_trim = False
+    can_trim, ignores_a_level = False, True
 
     def __init__(self, data: Data) -> None:
         super().__init__(data._replace(fit_intercept=True))
@@ -141,7 +140,7 @@ class Cox(Linked, name="cox"):
     def at(self, u: Array) -> Point:
         expected = np.zeros(u.shape)
         value = partial_likelihood(u[0], *self._sets, expected[0]) - self._least
-        bends = np.maximum(expected, self._events / _LONGEST_STEP)
+        bends = np.maximum(expected, self._events / LONGEST_STEP)
         terms = Terms(np.empty((0, u.shape[1])), expected - self._events, bends)
         return Point(terms, max(value, 0.0) if np.isfinite(value) else np.inf)
 

@@ -11,6 +11,8 @@ from .._maps.base import Map
 from .._maps.weighting import weighted
 from .base import Array, DataTerm
 
+LONGEST_STEP = 10  # in u, that a row may ask for; a lesser curvature is raised to keep to it
+
 
 class Terms(NamedTuple):
     """A loss at each entry of u, with its first two derivatives in u.

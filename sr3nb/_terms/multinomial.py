@@ -30,7 +30,7 @@ def _indicators(name: str, labels: Array) -> Array:
 class Multinomial(Rowwise, name="multinomial"):
     """``log(sum(exp(u))) - u[label]``. `Data.b` has each class's share of each row."""
 
-    shares_a_level = True
+    has_classes = True
 
     @staticmethod
     def responses(name: str, given: Any) -> Array:
@@ -58,8 +58,8 @@ class Multinomial(Rowwise, name="multinomial"):
     def without_intercept(self) -> str | None:
         if not self.data.fit_intercept or self._counts.all():
             return None
-        empty = listed("column", np.flatnonzero(self._counts == 0))
-        return f"the class of {empty} of x has no row with positive weight, so no intercept is best"
+        empty = listed("place", np.flatnonzero(self._counts == 0))
+        return f"the sorted classes have no weight at {empty}, so no intercept is best"
 
     @lazy
     def _entropies(self) -> Array:

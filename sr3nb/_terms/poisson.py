@@ -4,14 +4,14 @@ import numpy as np
 
 from .._lazy import lazy
 from .base import Array
-from .linked import Terms
+from .linked import LONGEST_STEP, Terms
 from .rowwise import Rowwise
-
-_LONGEST_STEP = 10  # in u, that one row may ask of the preconditioner
 
 
 class Poisson(Rowwise, name="poisson"):
     """``exp(u) - b u``, for b >= 0."""
+
+    is_positive = True
 
     def check(self) -> None:
         b, name = self.data.b, self.data.name
@@ -30,7 +30,7 @@ class Poisson(Rowwise, name="poisson"):
         b, mean = self.data.b, np.exp(u)
         slopes = mean - b
         # Far below a count the true curvature would ask for a step of b / mean in u.
-        bends = np.maximum(mean, b / _LONGEST_STEP)
+        bends = np.maximum(mean, b / LONGEST_STEP)
         return Terms(np.maximum(slopes - b * (u - self._logs), 0), slopes, bends)
 
     @staticmethod

@@ -4,10 +4,8 @@ import numpy as np
 
 from .._lazy import lazy
 from .base import Array, Data
-from .linked import Point, Terms
+from .linked import LONGEST_STEP, Point, Terms
 from .rowwise import Rowwise
-
-_LONGEST_STEP = 10  # in u, that one row may ask of the preconditioner
 
 
 def _growth(rate: float, t: Array) -> Array:
@@ -20,6 +18,8 @@ class Tweedie(Rowwise):
 
     A term whose exponent is 0 is its limit, u, instead.
     """
+
+    is_positive = True
 
     def __init__(self, data: Data, power: float) -> None:
         super().__init__(data, power=power)
@@ -56,7 +56,7 @@ class Tweedie(Rowwise):
         mean, seen = sizes * (np.exp(up * t) if up else 1), present * sizes * (1 + down * falling)
         values = sizes * np.maximum(rising - falling, 0)
         slopes = mean - seen
-        bends = np.maximum(up * mean - down * seen, abs(slopes) / _LONGEST_STEP)
+        bends = np.maximum(up * mean - down * seen, abs(slopes) / LONGEST_STEP)
         return Terms(np.where(present, values, mean / up) if up > 0 else values, slopes, bends)
 
     def best_shift(self, u: Array, known: Point | None) -> tuple[Array, Point]:

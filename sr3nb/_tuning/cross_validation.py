@@ -83,7 +83,9 @@ class Search(ABC):
                     np.copyto(self._scores[:, row, :, number], table, where=~np.isnan(table))
                     if self._tell:
                         least = np.nanmin(table[[REFITTED, SHRUNK, SUBSET]])
-                        self._tell(f"fold {number + 1}, kappa {row + 1}: least error {least:.5g}")
+                        self._tell(
+                            f"fold {number + 1}, kappa number {row + 1}: least error {least:.5g}"
+                        )
                 for warning in warnings:
                     warn(*warning)
                 if bar is not None:
@@ -155,8 +157,8 @@ class Search(ABC):
             self._explore()
         if failed := np.count_nonzero(self._scores[CONVERGED] == 0):
             warn(
-                f"{failed} fits of the search did not converge; "
-                "raise max_iter, or set standardize=True"
+                f"the search did not converge in {failed} of its fits; "
+                "raise max_iter or search_tol, or scale the columns alike"
             )
         pick, shown = self._judge(self._folds).decide(self._kinds)
         if pick.kind == "subset":  # as far down the path as all the folds started from

@@ -28,7 +28,7 @@ _TRIED = 4  # of the best moves of each kind
 _DOUBT = 0.5  # the share by which the surrogate may misjudge a gain or a cost
 
 
-class Fit(NamedTuple):
+class Candidate(NamedTuple):
     """`model` is laid out as in `newton.Design`."""
 
     columns: Array
@@ -37,7 +37,7 @@ class Fit(NamedTuple):
     dispersion: float
 
 
-class Search:
+class DevianceSubsetSearch:
     """A set costs its deviance, over the dispersion at the best set so far, plus its charge.
 
     Unless it is `thorough`, it tries fewer swaps.
@@ -53,7 +53,7 @@ class Search:
     ) -> None:
         self._is_thorough = thorough
         self._design, self._term, self._kept, data = design, design.term, kept, design.term.data
-        targets = data.width - design.term.shares_a_level
+        targets = data.width - design.term.has_classes
         self._arguments = data.observations, targets, design.width, kept.size, size, criterion
         self._goal, self._known = Goal(*self._arguments), set[bytes]()
         self._starts: Sequence[Proposal] = ()
@@ -62,28 +62,29 @@ class Search:
         self.best = self._fit(kept, design.empty)
         self._take_dispersion(self.best)
 
-    def _take_dispersion(self, fit: Fit) -> None:
+    def _take_dispersion(self, fit: Candidate) -> None:
         data = self._term.data
         self._unit = fit.dispersion * data.total_weight / data.observations
 
-    def _fit(self, columns: Array, start: Array) -> Fit:
+    def _fit(self, columns: Array, start: Array) -> Candidate:
         design, term = self._design, self._term
         free = np.zeros((len(start), design.width), bool)
         free[:, columns] = True
         tol = math.sqrt(_TOL * self._unit / (term.size + design.floor))
-        found, chosen = newton.refit(design, term, free, start, min(max(tol, 1e-6), 1e-2))
+        found, chosen = newton.on_support(design, term, free, start, min(max(tol, 1e-6), 1e-2))
         model, (u, point) = np.zeros_like(start), found.here()
         model[:, chosen] = found.model
         dispersion = term.dispersion_of_fit(u, columns.size)
-        return Fit(np.sort(columns), model, point.value, dispersion)
+        return Candidate(np.sort(columns), model, point.value, dispersion)
 
-    def _cost(self, fit: Fit) -> float:
+    def _cost(self, fit: Candidate) -> float:
         size, goal = fit.columns.size, self._goal
         if size > max(goal.most, self._kept.size):
             return math.inf
         misfit = 2 * (fit.value - self.best.value) / self._unit
         if goal.size is None:
             return misfit + goal.charge(size)
+        # A set that is too small counts only until a larger one is found.
         return misfit + 1e30 * (self.best.columns.size - size)
 
     def _improves(self, columns: Array) -> bool:
@@ -101,13 +102,13 @@ class Search:
     def _surrogate(self) -> Surrogate:
         return Surrogate(self._term, self._design.predictions(self.best.model))
 
-    def _least_squares(self, unit: float | None) -> tuple[subsets.Search, Goal, Array]:
+    def _least_squares(self, unit: float | None) -> tuple[subsets.SubsetSearch, Goal, Array]:
         task, goal = self._surrogate().task(), Goal(*self._arguments, unit)
         assert task.term.quadratic is not None
         A, b = task.term.quadratic
         lengths = column_lengths(A)
         self._starts = self._starts or proposals(task, lengths)
-        return subsets.Search(A, lengths, b, self._kept, goal), goal, lengths
+        return subsets.SubsetSearch(A, lengths, b, self._kept, goal), goal, lengths
 
     def _proposal(self, unit: float | None) -> Array:
         search, _, lengths = self._least_squares(unit)
@@ -144,7 +145,7 @@ class Search:
         for move in order[: _TRIED * (1 + 2 * self._is_thorough)]:
             yield np.append(np.delete(columns, free[places[move]]), names[entering[move]])
 
-    def run(self, starts: Sequence[Proposal] = ()) -> Fit:
+    def run(self, starts: Sequence[Proposal] = ()) -> Candidate:
         """By default, loose solves on the first surrogate rank the columns."""
         self._starts = starts
         self._known.add(self.best.columns.tobytes())
@@ -160,7 +161,7 @@ class Search:
         return self.best
 
     def alternatives(self) -> dict[int, Array]:
-        """As `subsets.Search.alternatives`. The surrogate's are checked until a few fail."""
+        """As `subsets.SubsetSearch.alternatives`. The surrogate's are checked until a few fail."""
         (search, goal, _), best, found = self._least_squares(self._unit), self.best, {}
         goal.best = search.independent(best.columns)
         for column, others in search.alternatives(4 * subsets.ALTERNATIVE_COST).items():
@@ -190,7 +191,7 @@ def _with_entries(task: Task) -> Task:
 def best_subset(task: Task, size: int | None, criterion: str, kept: Array) -> subsets.Found:
     """For a task with no `subsets.obstacle`."""
     task = _with_entries(task)
-    search = Search(design := newton.Design(task.term.linked), kept, size, criterion)
+    search = DevianceSubsetSearch(design := newton.Design(task.term.linked), kept, size, criterion)
     best = search.run()
     x, intercept = sound.on_columns(task, best.columns, best.model[:, : design.width])
     return subsets.Found(x, intercept, best.columns, search.alternatives())

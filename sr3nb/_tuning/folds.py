@@ -28,7 +28,7 @@ class Fold:
 
     def _count(self, w: np.ndarray) -> int:
         """Of the nonzeros; but the classes of a multinomial pay for a column once."""
-        shared = self._settings.by_deviance and self._sample.task.term.shares_a_level
+        shared = self._settings.by_deviance and self._sample.task.term.has_classes
         return int(np.count_nonzero(w.any(axis=0) if shared else w))
 
     def _exactly(

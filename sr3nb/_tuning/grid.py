@@ -88,7 +88,7 @@ class Grid:
     def alphas(self, row: int) -> np.ndarray:
         if self.form is None:
             return self.walk(row)[0]
-        return self.from_pull(homotopy.null_pull(self.form, self.kappas[row] * self._sample.total))
+        return self.from_pull(self.form.only_null_pull(self.kappas[row] * self._sample.total))
 
     def solution(self, kappa: float, alpha: float, likely: np.ndarray) -> np.ndarray | None:
         """Nearly w, where that comes cheap. `likely` is as for `homotopy.follow`."""

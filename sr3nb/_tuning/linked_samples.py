@@ -54,9 +54,9 @@ class LinkedSample(Copied):
 
     def subset(self, R: Penalty, x: Array, roughly: bool = False) -> tuple[Array, Array]:
         size, kept = subsets.size_for(R, x), np.empty(0, np.int64)
-        best = deviance_subsets.Search(self.design, kept, size, "ebic", not roughly).run(
-            [lambda: x]
-        )
+        best = deviance_subsets.DevianceSubsetSearch(
+            self.design, kept, size, "ebic", not roughly
+        ).run([lambda: x])
         if not roughly:
             return sound.on_columns(self.task, best.columns, best.model[:, : x.shape[1]])
         free = np.tile(np.isin(np.arange(x.shape[1]), best.columns), (len(x), 1))

@@ -5,6 +5,7 @@ or held-out error reads X again. With few rows, all the folds share X and X X^T.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -163,10 +164,21 @@ class Copied(Sample):
 
 
 class Reduced(Sample):
-    """Rows of which only the moments are kept."""
+    """Rows of which only the moments are needed.
 
-    def __init__(self, moments: Moments, weights: Array, targets: Any, how: Preparation) -> None:
+    If they are few, a `copy` of them serves a subset search sooner than a root of the moments.
+    """
+
+    def __init__(
+        self,
+        moments: Moments,
+        weights: Array,
+        targets: Any,
+        how: Preparation,
+        copy: Callable[[], Sample] | None,
+    ) -> None:
         super().__init__(weights, how)
+        self._copy = copy
         self._centre = moments.means * how.fit_intercept, moments.levels * how.fit_intercept
         spread = moments.gram.diagonal() / self.total + (moments.means - self._centre[0]) ** 2
         self.scale = 1 / np.sqrt(np.where((spread > 0) & how.standardize, spread, 1))
@@ -179,6 +191,8 @@ class Reduced(Sample):
 
     @lazy
     def system(self) -> LinearSystem:
+        if self._copy is not None:
+            return self._copy().system
         return LinearSystem(*self._moments.problem(self.how.fit_intercept))
 
     @property

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -132,7 +133,10 @@ class _ReducedSource(Source):
         return Moments.of_each("X", X, b, np.array(weights), self._threads)
 
     def _reduced(self, moments: Moments, weights: Array) -> Sample:
-        return Reduced(moments, weights, self._rows.y.shape[1:], self._how)
+        X, y = self._rows.X, self._rows.y
+        few = isinstance(X, np.ndarray) and len(X) < 1.5 * X.shape[1]
+        copy = partial(Copied, self._rows, weights, self._how) if few else None
+        return Reduced(moments, weights, y.shape[1:], self._how, copy)
 
     @lazy
     def whole(self) -> Sample:

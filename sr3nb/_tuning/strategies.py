@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .._warnings import warn
 from .cross_validation import COARSE, SUBSET_UP_TO, Search
 from .plans import REFITTED, RELIABLE_ROWS, SHRUNK, DeviancePlan, Plan, level
 from .rules import TABLE_ROW, DevianceJudge
@@ -64,23 +65,29 @@ class DevianceSearch(Search):
         sparing = self._settings.is_own_grid and False in self._kinds and self._points.size >= 20
         return self._plan(self._points, True in self._kinds, refit_every=1 + sparing, **options)
 
+    def _cut_off_at(self, kind: int, row: int) -> int | None:
+        """The first place that some fold has not reached, if the mean is best just before."""
+        means = self._scores[[REFITTED, SHRUNK]] @ self._sizes
+        own, least = self._scores[kind, row] @ self._sizes, float(np.nanmin(means))
+        margin = 0.02 * level(least, float(np.nanmax(means[..., 0])), self._is_score)
+        last = int(np.flatnonzero(np.isfinite(own))[-1])
+        following = last + (self._whole_path().refit_every if kind == REFITTED else 1)
+        promising = np.nanargmin(own) == last and own[last] <= least + margin
+        return following if promising and following < own.size else None
+
     def _lengthen(self, row: int) -> None:
         """A fold stops by its own errors, maybe too soon for the mean. Those that did, go on."""
-        for kind in [TABLE_ROW[kind] for kind in self._kinds if kind != "subset"][::-1]:
-            stride, reached = self._whole_path().refit_every if kind == REFITTED else 1, 0
-            while True:
-                means = self._scores[[REFITTED, SHRUNK]] @ self._sizes
-                least, own = float(np.nanmin(means)), self._scores[kind, row] @ self._sizes
-                margin = 0.02 * level(least, float(np.nanmax(means[..., 0])), self._is_score)
-                before, reached = reached, int(np.flatnonzero(np.isfinite(own))[-1]) + stride
-                cut_short = before < reached < own.size and np.nanargmin(own) + stride == reached
-                if not (cut_short and np.nanmin(own) <= least + margin):
-                    break
-                short = np.flatnonzero(np.isnan(self._scores[kind, row, reached]))
-                plan = self._whole_path(at_least=reached + 4)
-                self._visit(
-                    {row: plan if kind == REFITTED else replace(plan, refit=False)}, short.tolist()
-                )
+        for kind in [TABLE_ROW[kind] for kind in self._kinds if kind != "subset"]:
+            while place := self._cut_off_at(kind, row):
+                plan = replace(self._whole_path(at_least=place + 4), refit=kind == REFITTED)
+                short = np.flatnonzero(np.isnan(self._scores[kind, row, place]))
+                self._visit({row: plan}, short.tolist())
+
+    def _warn_of_a_shallow_grid(self) -> None:
+        best = self._judge(self._folds).pick(self._kinds[:1] if len(self._kinds) == 1 else (False,))
+        errors = self._scores[TABLE_ROW[best.kind], best.row] @ self._sizes
+        if best.least == errors.size - 1 > 3 and errors[-4] > 1.02 * errors[-1] > 0.05 * errors[0]:
+            warn("the deviance still falls at the last alpha; lower eps", UserWarning)
 
     def _on_every_fold(self, rows: list[int], subset: bool) -> None:
         plans = dict.fromkeys(rows, self._whole_path())
@@ -114,3 +121,5 @@ class DevianceSearch(Search):
             refits = self._judge(self._folds).pick(self._kinds).kind is True
             if refits and "subset" not in settings.kinds:
                 self._on_every_fold(others, subset=False)
+        if settings.is_own_grid and not self._is_score:
+            self._warn_of_a_shallow_grid()

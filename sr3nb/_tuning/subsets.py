@@ -42,7 +42,7 @@ class Found(NamedTuple):
     alternatives: dict[int, np.ndarray]
 
 
-class Search:
+class SubsetSearch:
     """For targets b, which are the task's or what an earlier search has left of them."""
 
     def __init__(
@@ -228,13 +228,13 @@ def _search_for_alike_targets(
     kept: np.ndarray,
     size: int | None,
     criterion: str,
-) -> tuple[np.ndarray, np.ndarray, list[Search]]:
+) -> tuple[np.ndarray, np.ndarray, list[SubsetSearch]]:
     """The fit, its columns, and the searches that found them."""
     (A, b), searches = system, []
     left, chosen = b, kept
     for _ in range(3):
         goal = Goal(observations, len(b), lengths.size, chosen.size, size, criterion)
-        searches.append(Search(A, lengths, left, chosen, goal))
+        searches.append(SubsetSearch(A, lengths, left, chosen, goal))
         rankings = (ranking(start(), lengths) for start in starts)
         chosen = np.union1d(searches[-1].run(rankings), kept)
         x, misfit = refit.on_columns(system, chosen)
@@ -253,7 +253,7 @@ def _search(
     kept: np.ndarray,
     size: int | None,
     criterion: str,
-) -> tuple[np.ndarray, np.ndarray, list[Search]]:
+) -> tuple[np.ndarray, np.ndarray, list[SubsetSearch]]:
     """A criterion pools the targets' squares, so it needs each on the scale of its own noise."""
     (A, b), rest = system, (observations, starts, lengths, kept, size, criterion)
     if len(b) == 1 or size is not None or not b.any():

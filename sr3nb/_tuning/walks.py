@@ -16,7 +16,7 @@ from .samples import Sample
 from .settings import Settings
 
 Array = np.ndarray
-_MOST_STEPS = 60
+_MOST_STEPS = 2000  # each of them passes over A many times
 _LONGEST_STRIDE = 3.0  # the factor by which lam may fall at once; Newton's steps need a near start
 
 

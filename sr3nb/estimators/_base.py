@@ -12,7 +12,7 @@ from .._maps.convert import as_map
 from .._maps.sparse import to_csr
 from .._tuning.linked_samples import term_of
 from .._tuning.samples import Rows
-from ..losses import form_of
+from ..losses import DataTerm, form_of
 
 
 def _native(name: str, given: Any) -> Any:
@@ -89,7 +89,7 @@ class LinearModel(BaseEstimator):
         return array, y, np.ones(m) if weights is None else weights
 
     @property
-    def _form(self) -> Any:
+    def _form(self) -> type[DataTerm]:
         return form_of(self._loss)
 
     def _checked_rows(self, X: Any, b: np.ndarray, weights: np.ndarray, offset: Any) -> Rows:

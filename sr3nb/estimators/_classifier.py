@@ -72,7 +72,7 @@ class Classifier(ClassifierMixin, Model):
         scores = self.decision_function(X, offset)
         if scores.ndim == 1:
             return log_expit(np.column_stack([-scores, scores]))
-        return log_softmax(scores if self._form.shares_a_level else log_expit(scores), axis=1)
+        return log_softmax(scores if self._form.has_classes else log_expit(scores), axis=1)
 
     def predict_proba(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
         """Each class's probability."""

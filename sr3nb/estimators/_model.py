@@ -3,6 +3,7 @@
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from sklearn.utils import check_random_state
 
 from .. import _checks
@@ -45,10 +46,11 @@ class Model(LinearModel):
     def _preparation(self) -> Preparation:
         check_random_state(self.random_state)
         options = {name: getattr(self, name) for name in ("C", "linear_solver", "n_threads")}
-        flags = (
-            _checks.flag(name, getattr(self, name)) for name in ("fit_intercept", "standardize")
-        )
-        return Preparation(*flags, options | {"loss": self._loss})  # type: ignore[call-arg, arg-type]
+        if np.isscalar(self.C):
+            raise ValueError(f"C must be a matrix, got {self.C!r}; alpha sets the penalty's weight")
+        centre = _checks.flag("fit_intercept", self.fit_intercept) or self._form.ignores_a_level
+        standardize = _checks.flag("standardize", self.standardize)
+        return Preparation(centre, standardize, options | {"loss": self._loss})
 
     def _kind(self, *others: str) -> Any:
         """The argument `refit`, checked; False if it would refit a ridge, and so undo alpha."""

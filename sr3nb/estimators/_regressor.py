@@ -14,12 +14,19 @@ from .._sklearn import ConvergenceWarning
 from .._tuning import sources
 from .._tuning.linked_samples import term_of
 from .._tuning.samples import Rows, Sample
+from ..losses import form_of
 from ._base import LinearModel
 from ._model import Model
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
     loss: Any = "least_squares"  # for pickles of 0.1.0
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        with suppress(TypeError, ValueError):  # `fit` names a bad loss
+            tags.target_tags.positive_only = form_of(self.loss).is_positive
+        return tags
 
     def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
         self._loss = self.loss
@@ -34,7 +41,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
                 return self._checked_rows(X, y, weights, offset)
         elif y is not None:
             labels, y = y, self._form.responses("y", y)
-            if self._form.shares_a_level:
+            if self._form.has_classes:
                 self.classes_ = (
                     np.unique(labels) if np.size(labels) == len(y) else np.arange(y.shape[1])
                 )
@@ -63,7 +70,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         """
         u, form = self._decision(X, offset), self._form
         if not form.is_quadratic:
-            if form.shares_a_level and np.size(y) == len(u):
+            if form.has_classes and np.size(y) == len(u):
                 y = 1.0 * (np.reshape(y, (-1, 1)) == self.classes_)
             b = _checks.array("y", form.responses("y", y), real=True)
             if len(b) != len(u) or np.prod(form.targets_of(b)) != u[0].size:

@@ -1,6 +1,7 @@
 """Cross-validation over alpha and kappa, for any estimator."""
 
 import copy
+import inspect
 import sys
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -12,7 +13,7 @@ from numpy.typing import ArrayLike
 from sklearn import get_config
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
-from sklearn.model_selection import check_cv
+from sklearn.model_selection import PredefinedSplit, check_cv
 from sklearn.utils.metadata_routing import (
     UNUSED,
     MetadataRouter,
@@ -42,13 +43,17 @@ def _grid(name: str, given: Any, strict: bool) -> np.ndarray:
     return values
 
 
-def _score(model: Any, scorer: Any, given: Rows, rows: np.ndarray, *fit: np.ndarray) -> float:
-    """A `held_out.Scorer`, once the first three arguments are bound."""
-    (model := copy.copy(model))._keep(*fit)  # noqa: SLF001
-    vars(model).pop("feature_names_in_", None)
-    vars(model)["_bound_offset"] = None if given.offset is None else given.offset[rows]
-    weights = {} if given.weights is None else {"sample_weight": given.weights[rows]}
-    return float(scorer(model, given.X[rows], given.y[rows], **weights))
+def _takes_weights(scorer: Any) -> bool:
+    arguments = inspect.signature(scorer).parameters.values()
+    return any(each.name == "sample_weight" or each.kind is each.VAR_KEYWORD for each in arguments)
+
+
+def _interleaved(y: np.ndarray, count: int) -> PredefinedSplit:
+    """Folds with like times and events. Survival data are often sorted, and a fold of near times
+    would hardly tell one model from another."""
+    if not 2 <= count <= len(y):
+        raise ValueError(f"cv must lie between 2 and the {len(y)} rows, got {count}")
+    return PredefinedSplit(np.argsort(np.lexsort(y.T)) % count)
 
 
 class Tuned(Model):
@@ -67,7 +72,7 @@ class Tuned(Model):
 
     def _labels(self, rows: Rows) -> np.ndarray:
         """y, as a splitter and a scorer are to see it."""
-        if not hasattr(self, "classes_") or not (is_classifier(self) or self._form.shares_a_level):
+        if not hasattr(self, "classes_") or not (is_classifier(self) or self._form.has_classes):
             return rows.y
         return self.classes_[rows.y.astype(int) if rows.y.ndim == 1 else rows.y.argmax(axis=1)]
 
@@ -91,13 +96,27 @@ class Tuned(Model):
         model = copy.copy(self)
         model.cv = None  # a generator cannot be sent to another process
         given = rows._replace(y=self._labels(rows), weights=weights)  # type: ignore[arg-type]
-        return partial(_score, model, scorer, given)
+        if weights is not None and not _takes_weights(scorer):
+            raise TypeError("scoring must take the argument sample_weight, since fit was given it")
+        return partial(model._score_fold, scorer, given)  # noqa: SLF001
+
+    def _score_fold(self, scorer: Any, given: Rows, rows: np.ndarray, *fit: np.ndarray) -> float:
+        """A `held_out.Scorer`, once the first two arguments are bound."""
+        model = copy.copy(self)
+        model._take_fold(None if given.offset is None else given.offset[rows], *fit)  # noqa: SLF001
+        weights = {} if given.weights is None else {"sample_weight": given.weights[rows]}
+        return float(scorer(model, given.X[rows], given.y[rows], **weights))
+
+    def _take_fold(self, offset: Any, coefficients: np.ndarray, intercept: np.ndarray) -> None:
+        self._keep(coefficients, intercept)
+        self._bound_offset = offset
+        self.__dict__.pop("feature_names_in_", None)  # the scorer gets an array
 
     def _settings(self, scorer: Any) -> Settings:
         R = penalty_of("regularizer", self._regularizer())
         kinds: tuple[Any, ...] = (self._kind("auto"),)
         if kinds == ("auto",):
-            shared = self._targets in ((), (1,)) or self._form.shares_a_level
+            shared = self._targets in ((), (1,)) or self._form.has_classes
             single = R.counts_entries and not R.is_constraint and self.C is None and shared
             kinds = (False,) if R.only_shrinks else (True, False, *["subset"] * single)
         if isinstance(self.alphas, int | np.integer):
@@ -110,9 +129,11 @@ class Tuned(Model):
             tol = support_tol = _checks.number("search_tol", self.search_tol)
         usual = DEPTH if self._form.is_quadratic else DEVIANCE_DEPTH
         depth = usual if self.eps is None else _checks.number("eps", self.eps, strict=True)
-        if depth >= 1 or (self.eps is not None and np.ndim(alphas)):
+        if depth >= 1:
+            raise ValueError(f"eps must be below 1, got {self.eps!r}")
+        if self.eps is not None and np.ndim(alphas):
             raise ValueError(
-                f"eps must be below 1, and needs alphas to be a count; got {self.eps!r}"
+                "eps is not supported with a list of alphas, which sets the depth itself"
             )
         return Settings(
             R=R,
@@ -132,6 +153,8 @@ class Tuned(Model):
         y = self._labels(rows)
         # First, since a generator can be read only once.
         splitter = check_cv(self.cv, y, classifier=is_classifier(self))
+        if self._form.ignores_a_level and isinstance(self.cv, int | np.integer | None):
+            splitter = _interleaved(y, splitter.get_n_splits())
         if get_config()["enable_metadata_routing"]:
             if not get_routing_for_object(splitter).consumes("split", ["sample_weight"]):
                 given.pop("sample_weight", None)  # we use it ourselves, asked for or not

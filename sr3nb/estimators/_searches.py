@@ -25,7 +25,8 @@ class SR3RegressorCV(Regressor, Tuned):
         of it. "capped" does the same, but gives up at most 0.005 of R^2; with another `loss`,
         at most 0.5% of the least deviance.
     cv : int, splitter or iterable, optional
-        As in scikit-learn: 5 folds by default, not shuffled.
+        As in scikit-learn: 5 folds by default, not shuffled. For "cox", a number of folds are dealt
+        in the order of event and time.
     n_jobs : int, optional
         The folds to run at once, through joblib.
     progress : bool

@@ -14,6 +14,7 @@ from sklearn.linear_model import Lasso, LassoCV, LinearRegression, LogisticRegre
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils import get_tags
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import sr3nb
@@ -32,10 +33,24 @@ def shifted(k=None):
 
 @pytest.mark.slow
 @parametrize_with_checks(
-    [SR3Regressor(), SR3RegressorCV(), SR3Classifier(), SR3ClassifierCV(), SR3Subset()]
+    [
+        SR3Regressor(),
+        SR3RegressorCV(),
+        SR3Classifier(),
+        SR3ClassifierCV(),
+        SR3Subset(),
+        SR3Regressor(0.1, loss="gamma"),
+        SR3RegressorCV(loss="poisson"),
+        SR3Subset(loss="poisson"),
+    ]
 )
 def test_scikit_learn_conventions(estimator, check):
-    check(estimator)
+    tags = get_tags(estimator).target_tags
+    if tags.positive_only and "check_regressor_multioutput" in repr(check):
+        with pytest.raises(ValueError, match="y must"):  # this one check ignores the tag
+            check(estimator)
+    else:
+        check(estimator)
 
 
 def test_alpha_is_scaled_as_in_lasso():

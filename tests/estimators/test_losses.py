@@ -152,6 +152,37 @@ def test_probabilities_stay_sound_where_the_columns_separate_the_classes(classes
     assert np.isfinite(model.predict_log_proba(1e4 * X)).all()
 
 
+def test_a_constant_offset_leaves_a_separating_fit_alone():
+    X = planted("logistic", 40)[0]
+    y, model = X[:, 0] + X[:, 1] > 0.01, SR3Classifier(0.05)
+    expected = model.fit(X, y).predict_proba(X)
+    assert model.score(X, y) == 1
+    assert_allclose(model.fit(X, y, offset=5).predict_proba(X, offset=5), expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("loss", ["logistic", "poisson"])
+def test_a_flag_on_rows_of_zeros_gets_firths_effect(loss, form):
+    """That adds half an event, and for labels half a row of the other class, to the four rows."""
+    flag, y = np.arange(300) < 4, np.arange(300) % 2 * (np.arange(300) >= 4)
+    model = SR3Regressor(0.0, loss=loss).fit(form(np.c_[1.0 * flag]), y)
+    expected = [0.5, 0.5 / 5 if loss == "logistic" else 0.5 / 4]
+    assert_allclose(model.predict([[0], [1]]), expected, rtol=0.02)
+
+
+def test_the_order_of_the_rows_does_not_change_coxs_search():
+    X, y = planted("cox")
+    y[:, 0] += np.linspace(0, 0.5, 300)
+    order, model = np.argsort(y[:, 0]), SR3RegressorCV(loss="cox")
+    assert_allclose(model.fit(X[order], y[order]).coef_, model.fit(X, y).coef_, atol=1e-6)
+    assert columns(model) == [0, 3]
+
+
+def test_a_grid_that_ends_too_soon_is_named():
+    with pytest.warns(UserWarning, match="lower eps"):
+        SR3ClassifierCV(eps=0.5, alphas=6, refit=False).fit(*planted("logistic"))
+
+
 @pytest.mark.parametrize(
     ("search", "single", "loss", "scoring"),
     [
