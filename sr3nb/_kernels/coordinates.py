@@ -51,6 +51,7 @@ def _sweep(
     x: Array,
     lams: Array,
     kappa: float,
+    least: float,
     slopes: Array,
     shared: Array,
     diagonal: Array,
@@ -63,7 +64,10 @@ def _sweep(
     bends: Array,
     coupling: Array,
 ) -> tuple[float, float]:
-    """One pass. Return the decrease, and the part of it from unknowns whose w was zero."""
+    """One pass. Return the decrease, and the part of it from unknowns whose w was zero.
+
+    An unknown stays where it is unless it gains the `least`.
+    """
     total = held = 0.0
     for n in order:
         if not diagonal[n] > 0:
@@ -82,6 +86,8 @@ def _sweep(
             for e in range(count):
                 slope += entries[first + e] * slopes[k, e]
         new, gain = _best(x[n], slope, diagonal[n], lams[n], kappa)
+        if gain < least:
+            continue
         total, held = total + gain, held + gain * (kappa * abs(x[n]) < lams[n])
         step, x[n] = new - x[n], new
         if matrix.size:
@@ -116,7 +122,7 @@ def descend(
             for n in range(x.size):
                 order[n] = n
             count = x.size
-        gain, held = _sweep(order[:count], x, lams, kappa, slopes, shared, *H)
+        gain, held = _sweep(order[:count], x, lams, kappa, enough / x.size, slopes, shared, *H)
         total += gain
         if is_whole:
             if not gain > max(enough, share * total):

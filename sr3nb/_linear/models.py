@@ -12,7 +12,7 @@ from .._maps.by_columns import Columns, DenseColumns
 Array = np.ndarray
 _NONE = np.empty((0, 0))
 _DRIFT = 0.25  # of the rows' curvatures, in the 1-norm, from which a Hessian is formed anew
-_SHARE = 3e-4  # of a step's decrease; a pass that gains less ends the step
+_SHARE = 1e-3  # of a step's decrease; a pass that gains less ends the step
 
 
 class Quadratic(Protocol):

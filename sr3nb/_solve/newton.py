@@ -82,6 +82,7 @@ class Newton:
         self._term, self.columns, self._floor = term, columns, floor
         self._offset = term.data.offset
         self._places = np.nonzero(np.ones(model.shape, bool) if free is None else free)
+        self._flat = np.ravel_multi_index(self._places, model.shape)
         self._penalised = 1.0 * (self._places[1] < columns.count - term.data.fit_intercept)
         self._quadratic, self._rate = model_of(columns, self._places), _LEAST_RATE
         self.model = model
@@ -112,7 +113,7 @@ class Newton:
             self.model, self._known = model, known
 
     def _envelope(self, model: Array, lams: Array, kappa: float) -> float:
-        sizes = abs(model[self._places])
+        sizes = abs(model.take(self._flat))
         lags = np.minimum(sizes, lams / kappa)
         return kappa * float(lags @ (sizes - lags / 2))
 
@@ -137,8 +138,8 @@ class Newton:
             enough = tol**2 * (self._term.scale(u, point) + self._floor)
             if not enough < np.inf:
                 return False
-            unknowns, goal = self.model[self._places], self.model.copy()
-            goal[self._places], gain = self._quadratic.step(
+            unknowns, goal = self.model.take(self._flat), self.model.copy()
+            goal.ravel()[self._flat], gain = self._quadratic.step(
                 point.terms, unknowns, lams, kappa, enough / 10, afresh
             )
             if last < np.inf:

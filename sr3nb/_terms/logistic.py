@@ -10,6 +10,8 @@ from .base import Array
 from .linked import Terms
 from .rowwise import Rowwise
 
+_LARGEST = 700.0  # whose exponential does not overflow
+
 
 class Logistic(Rowwise, name="logistic"):
     """``log(1 + exp(u)) - b u``, for b in {0, 1}; -1 counts as 0."""
@@ -33,11 +35,11 @@ class Logistic(Rowwise, name="logistic"):
 
     def evaluate(self, u: Array) -> Terms:
         error = self._against * u
-        small = np.exp(-abs(error))  # so that nothing overflows
-        likelier = 1 / (1 + small)
-        rarer = small * likelier
-        values = np.log1p(small) + np.maximum(error, 0)
-        return Terms(values, self._against * np.where(error > 0, likelier, rarer), rarer * likelier)
+        beyond = np.maximum(error - _LARGEST, 0)
+        odds = np.exp(np.minimum(error, _LARGEST))  # of the wrong label
+        right = 1 / (1 + odds)
+        wrong = odds * right
+        return Terms(np.log1p(odds) + beyond, self._against * wrong, wrong * right)
 
     @staticmethod
     def mean(u: Array) -> Array:

@@ -69,11 +69,14 @@ class Rowwise(Linked):
     def best_shift(self, u: Array, known: Point | None) -> tuple[Array, Point]:
         return intercept.best_shift(self.at, u, known)
 
+    def _total(self, entries: Array, point: Point) -> float:
+        return point.value if entries is point.terms.values else float(self.weigh(entries).sum())
+
     def excess(self, u: Array, point: Point) -> float:
-        return float(self.weigh(self.excesses(u, point.terms.values)).sum())
+        return self._total(self.excesses(u, point.terms.values), point)
 
     def scale(self, u: Array, point: Point) -> float:
-        return float(self.weigh(self.scales(u, point.terms.values)).sum())
+        return self._total(self.scales(u, point.terms.values), point)
 
     def row_losses(self, x: Array) -> Array:
         u = self._predictions(x)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .plans import NONZEROS, REFITTED, SHRUNK, SUBSET, SUBSET_SIZE, is_beaten, level
+from .plans import NONZEROS, REFITTED, RELIABLE_ROWS, SHRUNK, SUBSET, SUBSET_SIZE, is_beaten, level
 
 RULES = ("capped", "1se", "min")
 CAP = 0.005  # of a judge's unit
@@ -152,12 +152,20 @@ class DevianceJudge(Judge):
         gaps = self._scores[self._best(REFITTED)] - self._scores[self._best(SHRUNK)]
         return bool(gaps @ self._shares + self._standard_error(gaps, 0) <= 2 * CAP * self._unit)
 
-    def has_lost(self, kind: Any) -> bool:
-        """Whether w has beaten this kind beyond doubt."""
-        own = self._means[TABLE_ROW[kind]]
-        return bool(np.isnan(own).all()) or is_beaten(
-            np.nanmin(own), np.nanmin(self._means[SHRUNK]), self._rows
-        )
+    def has_lost(self, kind: Any, all_rows: float) -> bool:
+        """Whether w is so far ahead on these folds that the rest of the rows will not turn it."""
+        if np.isnan(self._means[TABLE_ROW[kind]]).all():
+            return True
+        own, rival = self._best(TABLE_ROW[kind]), self._best(SHRUNK)
+        gaps, least = self._scores[own] - self._scores[rival], self._means[rival]
+        if self._rows >= RELIABLE_ROWS * gaps.size and is_beaten(
+            self._means[own], least, self._rows
+        ):
+            return True
+        allowed, size = 6 * CAP * least, self._means[(SUBSET_SIZE, *own[1:])]
+        if kind == "subset" and size >= _STARVED:
+            allowed += 2 * _EARNING * max(self._means[(NONZEROS, *rival[1:])] - size, 0) / all_rows
+        return bool(gaps.size > 1 and gaps.min() > allowed / 2 and gaps @ self._shares > allowed)
 
     def pick(self, kinds: tuple[Any, ...], alone: float = 0.0) -> Pick:
         if not {True, False} <= set(kinds):

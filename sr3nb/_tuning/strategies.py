@@ -7,10 +7,12 @@ import numpy as np
 
 from .._warnings import warn
 from .cross_validation import COARSE, SUBSET_UP_TO, Search
-from .plans import REFITTED, RELIABLE_ROWS, SHRUNK, DeviancePlan, Plan, level
+from .plans import REFITTED, SHRUNK, DeviancePlan, Plan, level
 from .rules import TABLE_ROW, DevianceJudge
 
 _PLENTY = 2000  # held-out rows, from which one fold ranks the models about as all of them would
+_SINGLE_FOLDS = 3  # that run one by one, so that a kind that has lost is dropped soon
+_NEARLY_ALL = 0.85  # of the columns
 
 
 class SquaresSearch(Search):
@@ -97,16 +99,18 @@ class DevianceSearch(Search):
 
     def _race(self, row: int) -> None:
         seen, count = 0, len(self._folds)
+        # Where the best refit has nearly all the columns, a subset has little to leave out.
+        most = min(SUBSET_UP_TO, _NEARLY_ALL * self._likely.size)
         while seen < count:
-            folds = range(seen, min(2 * seen + 1, count))
-            best = self._judge(range(seen)).pick((False,)).least if seen else 0
-            self._visit(
-                self._with_subset({row: self._whole_path(at_least=best + 2)}, SUBSET_UP_TO), folds
+            folds = range(
+                seen, seen + 1 if seen < _SINGLE_FOLDS and len(self._kinds) > 1 else count
             )
+            best = self._judge(range(seen)).pick((False,)).least if seen else 0
+            self._visit(self._with_subset({row: self._whole_path(at_least=best + 2)}, most), folds)
             seen = folds.stop
-            if seen < count and self._counts.min() >= RELIABLE_ROWS and not self._is_score:
-                judge = self._judge(range(seen))
-                self._kinds = tuple(kind for kind in self._kinds if not judge.has_lost(kind))
+            if seen < count and not self._is_score:
+                judge, rows = self._judge(range(seen)), self._counts.sum()
+                self._kinds = tuple(kind for kind in self._kinds if not judge.has_lost(kind, rows))
         self._lengthen(row)
 
     def _explore(self) -> None:
