@@ -1,6 +1,7 @@
 """adelie's tuned fit. It needs NumPy 1, so it runs in the Python that ADELIE_PYTHON names."""
 
 import os
+import select
 import subprocess
 import sys
 import tempfile
@@ -14,11 +15,14 @@ import scipy.sparse as sp
 class Adelie:
     """Gives a call that returns the coefficients and the intercepts; or None, with no Python.
 
-    `depth` is the last lambda over the first. adelie's default is 0.1.
+    `depth` is the last lambda over the first. adelie's default is 0.1. A call that takes more than
+    the `seconds` raises TimeoutError.
     """
 
-    def __init__(self, X: Any, y: np.ndarray, loss: str = "least_squares") -> None:
-        self._data, self._loss, self._process = (X, y), loss, None
+    def __init__(
+        self, X: Any, y: np.ndarray, loss: str = "least_squares", seconds: float | None = None
+    ) -> None:
+        self._data, self._loss, self._process, self._seconds = (X, y), loss, None, seconds
 
     def __enter__(self) -> Any:
         if "ADELIE_PYTHON" not in os.environ:
@@ -43,13 +47,17 @@ class Adelie:
 
     def _fit(self, depth: float = 0.1) -> tuple[np.ndarray, np.ndarray]:
         print(depth, file=self._process.stdin, flush=True)
+        if not select.select([self._process.stdout], [], [], self._seconds)[0]:
+            self._process.kill()
+            raise TimeoutError
         self._await()
         rows = np.load(Path(self._folder.name, "fit.npy"))
         return rows[:-1], rows[-1]
 
     def __exit__(self, *_: Any) -> None:
         if self._process:
-            self._process.communicate()
+            self._process.stdin.close()
+            self._process.wait()
             self._folder.cleanup()
 
 

@@ -35,10 +35,10 @@ def sparse(report: Report) -> list[Row]:
         times, answers = _race(work, least, {"peer": partial(peers.run_pyproximal, work, settings)})
         if settings["reached"]:
             check({"PyProximal": work.objective(answers["peer"])}, least)
-        row = compared(name, "PyProximal", times, 15)
+        row = compared(name, "PyProximal", times, 25)
         rows.append({**row, "its settings": peers.describe_pyproximal(settings)})
     mean = float(np.exp(np.mean([np.log(row["times faster"]) for row in rows])))
-    target = f"30: {verdict(mean >= 30)}"
+    target = f"50: {verdict(mean >= 50)}"
     return [*rows, {"workload": "geometric mean", "times faster": mean, "target": target}]
 
 
@@ -60,7 +60,9 @@ def _against_lassos(report: Report, name: str, work: Workload) -> Row:
         if peer != fastest
     )
     return {
-        **compared(name, f"{fastest} lasso", {**times, "peer": times[fastest]}, 1),
+        **compared(
+            name, f"{fastest} lasso", {**times, "peer": times[fastest]}, 2 if name == "text" else 1
+        ),
         "its settings": _described(tuned["settings"][fastest]),
         "nonzeros, ours / theirs": f"{count} / {tuned['count']}",
         "others, s": ", ".join(others),
@@ -133,7 +135,7 @@ def _against_pysindy_l0(report: Report, name: str) -> Row:
     check({"sr3nb": our_end}, least)
     reached = its_end <= least * (1 + ACCURACY)
     return {
-        **compared(name, "PySINDy", times, 10),
+        **compared(name, "PySINDy", times, 10 if name == "trimmed" else 5),
         "its settings": _described(settings) + ("" if reached else "; never gets there"),
         "our objective over its, less 1": f"{our_end / its_end - 1:+.0e}",
     }

@@ -1,8 +1,11 @@
 """Every use that the benchmarks make of sr3nb's private members."""
 
+import cProfile
+import pstats
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
@@ -38,3 +41,28 @@ def passes(solve: Callable[[], Any], A: Any) -> int:
             )
         solve()
     return total[0]
+
+
+def shares_of_a_solve(solve: Callable[[], Any]) -> dict[str, float]:
+    """Of its time on one thread, for a sparse A of many columns, by what could spread that work."""
+    profile, seconds = (
+        cProfile.Profile(),
+        dict.fromkeys(["products", "vectors", "sums", "serial"], 0.0),
+    )
+    profile.runcall(solve)
+    for (file, _, name), (_, _, own, _, callers) in pstats.Stats(profile).stats.items():
+        file, in_strips = Path(file).stem, any("strips" in caller[0] for caller in callers)
+        if (file, name) in (("far", "pair"), ("parts", "add")):
+            seconds["sums"] += own
+        else:
+            seconds["products" if file == "far" else "vectors" if in_strips else "serial"] += own
+    return {name: part / sum(seconds.values()) for name, part in seconds.items()}
+
+
+def pieces(A: Any, threads: int) -> tuple[int, int]:
+    """Into how many a product with A^T A is cut, and the arithmetic on x."""
+    from sr3nb import _routes
+    from sr3nb._maps import parts
+
+    strips = min(threads, max(A.shape[1] // _routes.VECTOR_ENTRIES_PER_THREAD, 1))
+    return parts.count(threads, A.shape, A.nnz, 2 * A.shape[1]), strips

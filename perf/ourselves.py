@@ -148,12 +148,17 @@ def bandwidth(report: Report) -> list[Row]:
         ("flights", workloads.flights),
         ("text", workloads.text),
         ("text-10x", lambda s: workloads.text(10 * s)),
+        ("text-70x", workloads.huge),
     ):
         work = make(report.scale)
         A = work.A
         products = [
             internals.gram_product(work.problem(n_threads=n, linear_solver="cg")) for n in (1, 2)
         ]
-        runs = {str(n): lambda f=f: [f() for _ in range(10)] for n, f in enumerate(products, 1)}
-        rows.append(row(name, 10 * (A.data.nbytes + A.indices.nbytes + A.indptr.nbytes), runs))
+        count = 1 if name == "text-70x" else 10
+        runs = {
+            str(n): lambda f=f, count=count: [f() for _ in range(count)]
+            for n, f in enumerate(products, 1)
+        }
+        rows.append(row(name, count * (A.data.nbytes + A.indices.nbytes + A.indptr.nbytes), runs))
     return rows

@@ -94,6 +94,21 @@ def _prediction(tables: Tables) -> list[Row]:
     ]
 
 
+def _sizes(tables: Tables) -> list[Row]:
+    rows = [
+        {
+            "entries": row["entries"],
+            "one solve, s": row["s"],
+            "GB beside A": float(row["peak MB"]) / 1e3,
+        }
+        for row in as_rows(tables["scaling"])
+    ]
+    return rows + [
+        {"entries": row["entries"], "one solve, s": row["now, s"], "GB beside A": row["peak GB"]}
+        for row in as_rows(tables["huge-solve"])
+    ]
+
+
 def _dask(tables: Tables) -> list[Row]:
     wanted = "text-10x", "dense", "over the workers", "the most memory", "s to the true support"
     rows = _columns("distributed", "measure", "value")(tables)
@@ -131,6 +146,10 @@ EXTRACTS: dict[str, Callable[[Tables], list[Row]]] = {
     "brief-losses-speed": _columns("losses-speed", "data", "sr3nb, s", "glmnet, s", "adelie, s"),
     "brief-losses-supports": _columns(
         "losses-supports", "design", "SR3Subset", "SR3ClassifierCV", "abess"
+    ),
+    "brief-sizes": _sizes,
+    "brief-huge-searches": _columns(
+        "huge-searches", "fit", "s", "features", "peak GB of the process"
     ),
     "brief-distributed": _dask,
     "brief-ratings": lambda tables: as_rows(tables["completion-ratings"]),

@@ -26,7 +26,7 @@ def _work(name: str, scale: float) -> Workload:
         rng = np.random.default_rng(0)
         A = rng.standard_normal((100, 300))
         return Workload(A, A[:, ::60] @ [3, -2, 2, 1, -1] + 0.1 * rng.standard_normal(100), 100.0)
-    return {**workloads.SPARSE, **workloads.DENSE}[name](scale)
+    return {**workloads.SPARSE, **workloads.DENSE, "text-70x": workloads.huge}[name](scale)
 
 
 def _of_result(result: sr3nb.Result) -> dict[str, float]:
@@ -131,6 +131,7 @@ SECTIONS: dict[str, dict[str, Callable[[float], Case]]] = {
         **{name: partial(_solve, name) for name in workloads.SPARSE},
         "flights example": _flights_example,
     },
+    "size": {"text-70x": partial(_solve, "text-70x")},
     "dense": {name: partial(_solve, name) for name in workloads.DENSE},
     "logistic": {"text, logistic": _logistic},
     "nonconvex": {

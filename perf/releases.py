@@ -9,6 +9,8 @@ import subprocess
 import sys
 import tarfile
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -64,13 +66,21 @@ class Side:
         return json.loads(line)
 
 
+@contextmanager
+def both_sides(revision: str, out: Path) -> Iterator[list[Side]]:
+    folder = out.resolve() / "releases"
+    sides = [Side(root, folder) for root in (unpacked(revision, folder), ROOT)]
+    with sides[0].process, sides[1].process:  # each ends when its input closes
+        yield sides
+
+
 def compare(sides: list[Side], section: str, name: str, quick: bool) -> Row:
     for side in sides:  # untimed, so both may compile at once
         side.ask(do="prepare", section=section, name=name, scale=0.1 if quick else 1.0)
     before, now = (side.answer() for side in sides)
     times: dict[Side, list[float]] = {side: [] for side in sides}
     for turn in range(1 if quick else 7):
-        if max(map(sum, times.values())) > SECONDS * (1 if turn >= 3 else 3):
+        if max(map(sum, times.values())) > SECONDS * (1 if turn >= 3 else 8):
             break
         for side in sides[:: -1 if turn % 2 else 1]:
             time.sleep(0.15)  # lets the other side's BLAS threads go idle
@@ -95,10 +105,8 @@ def main() -> None:
     report = Report(__doc__, list(SECTIONS), [options])
     if report.arguments.publish:
         raise SystemExit("these tables are not published; they go to the folder --out")
-    folder = report.arguments.out.resolve() / "releases"
-    sides = [Side(root, folder) for root in (unpacked(report.arguments.against, folder), ROOT)]
     print(f"before: {report.arguments.against}; now: the working tree")
-    with sides[0].process, sides[1].process:  # each ends when its input closes
+    with both_sides(report.arguments.against, report.arguments.out) as sides:
         for section in report.sections:
             rows = [compare(sides, section, name, report.quick) for name in SECTIONS[section]]
             report.table(f"releases-{section}", rows)

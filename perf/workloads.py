@@ -1,7 +1,9 @@
 """The problems that the benchmarks solve."""
 
+import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -108,13 +110,13 @@ def insteval(scale: float = 1.0) -> Workload:
     return _real("lme4", "InstEval", "y", factors, scale)
 
 
-def text(scale: float = 1.0) -> Workload:
+def text_data(m: int, d: int) -> tuple[sp.csr_array, np.ndarray]:
     """Tf-idf rows of 75 words drawn from a Zipf law, with 200 planted coefficients.
 
     The columns are in random order, since a real vocabulary is not sorted by frequency.
     """
     rng = np.random.default_rng(0)
-    m, d, words = int(20_000 * scale), int(50_000 * scale), 75
+    words = 75
     frequency = 1 / (np.arange(d) + 10.0)
     drawn = rng.choice(d, size=m * words, p=frequency / frequency.sum()).astype(np.int32)
     starts = np.arange(0, drawn.size + 1, words, dtype=np.int32)
@@ -127,7 +129,29 @@ def text(scale: float = 1.0) -> Workload:
     b = A @ truth + 0.1 * rng.standard_normal(m)
     A = sp.csr_array((A.data, rng.permutation(d).astype(np.int32)[A.indices], A.indptr), (m, d))
     A.sort_indices()
-    return Workload(A, b, kappa=1.0)
+    return A, b
+
+
+def text(scale: float = 1.0) -> Workload:
+    return Workload(*text_data(int(20_000 * scale), int(50_000 * scale)), kappa=1.0)
+
+
+def text_70x(scale: float = 1.0) -> tuple[sp.csr_array, np.ndarray]:
+    """It takes a minute to make, so it is kept in build/perf, or where SR3NB_DATA says."""
+    m, d = int(1_400_000 * scale), int(3_000_000 * scale)
+    path = Path(os.environ.get("SR3NB_DATA", "build/perf")) / f"text-{m}.npz"
+    if not path.exists():
+        A, b = text_data(m, d)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        np.savez(part := path.with_name(f"{os.getpid()}.npz"), A.data, A.indices, A.indptr, b)
+        part.replace(path)
+    *arrays, b = np.load(path).values()
+    return sp.csr_array(tuple(arrays), (m, d)), b
+
+
+def huge(scale: float = 1.0) -> Workload:
+    """Its lam is given, since an earlier release would take minutes to find a tenth of lam_max."""
+    return Workload(*text_70x(scale), kappa=1.0, lam=0.497)
 
 
 def logistic(scale: float = 1.0) -> Workload:

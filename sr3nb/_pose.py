@@ -1,5 +1,6 @@
 """From the arguments of a `Problem` to a `Task`. Input is checked once, here."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,7 @@ def _data(
         raise ValueError(f"b is empty: it has shape {b.shape}")
     rows = to_rows(b).astype(np.result_type(b, dtype), copy=False)
     _checks.squares("b", vectors.dot(rows, rows), b)
+    _checks.room("A", A.shape, rows.itemsize // 8 * math.prod(targets))
     if offset is not None:
         offset = to_rows(_checks.offset(offset, (m, *targets), rows.dtype)).astype(rows.dtype)
         _checks.squares("offset", vectors.dot(offset, offset), offset)
@@ -107,4 +109,4 @@ def pose(
         kappa = top / bottom if top and bottom else 1.0
     kappa = _checks.number("kappa", kappa, strict=True)
     system = System(term.design, C, kappa, linear_solver, targets)
-    return Task(term, system, dtype, polyhedron, trimmed, n_starts).compressed()
+    return Task(term, system, dtype, polyhedron, trimmed, n_starts, threads=threads).compressed()

@@ -154,6 +154,16 @@ def classes(form):
     return run
 
 
+def by_columns():
+    A, b, _ = regression(200, 60, k=2, density=0.3)
+    forms, options = (abs(A), 1.0 * (A != 0)), {"n_threads": 4, "linear_solver": "cg"}
+    cases = (b, {}), (b[:, 0] > 0, {"loss": "logistic", "fit_intercept": True})
+    return np.concatenate(
+        [solved(sp.csc_array(M), y, **options, **more) for M in forms for y, more in cases]
+    )
+
+
+THREADED = {"SPARSE_ENTRIES_PER_THREAD": 1, "COMPILE_BELOW_COST": 0}
 PACKED = {"PACK_FROM_ENTRIES": 0}
 TALL = {"COMPRESS_FROM_ENTRIES": 0}
 # Each threshold's problem, and the other thresholds that must move for a small problem to meet it.
@@ -203,6 +213,11 @@ CASES = {
     "HESSIAN_UP_TO_PASSES": (classes(np.asarray), {"PYTHON_CALL": 1.0}),
     "DENSE_COLUMNS_FROM_SHARE": (classes(sp.csr_array), {"HESSIAN_UP_TO_PASSES": 0}),
     "SPARSE_UP_TO_SHARE": (classes(np.asarray), {}),
+    "FAR_FROM_COLUMNS": (by_columns, THREADED),
+    "TRANSPOSE_FROM_ENTRIES": (by_columns, THREADED),
+    "SCRATCH_VECTORS": (by_columns, THREADED),
+    "SUMMED_ENTRIES_PER_THREAD": (by_columns, THREADED),
+    "VECTOR_ENTRIES_PER_THREAD": (by_columns, THREADED),
 }
 
 

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from .jit import kernel, shared, summing_kernel
+from .strips import in_strips
 
 MIXED, LP, CAD, MCP, SCAD, ZERO = range(6)
 
@@ -164,6 +165,7 @@ def _plain(shape: Shape, constants: tuple[float, float, float, float], t: float)
     return size, lag, (shape[0] if kept else 0.0) + size * (shape[1] + 0.5 * shape[2] * size)
 
 
+@in_strips
 @summing_kernel
 def probe_entries(shape: Shape, z: Array, t: float, dz: Array, alpha: float) -> Shape:
     """At z + t dz with its prox w: R(w), ||z - w||^2 and <z - w, dz>."""
@@ -177,6 +179,7 @@ def probe_entries(shape: Shape, z: Array, t: float, dz: Array, alpha: float) -> 
     return value, distance, slope
 
 
+@in_strips
 @kernel
 def move_entries(
     shape: Shape, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array

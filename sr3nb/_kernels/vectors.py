@@ -3,11 +3,15 @@
 BLAS is avoided: its threads keep spinning after a call and would slow the sparse products.
 """
 
+from typing import Any
+
 import numpy as np
 
 from .jit import kernel, shared, summing_kernel
+from .strips import in_strips
 
 
+@in_strips
 @summing_kernel
 def dot(a: np.ndarray, b: np.ndarray) -> float:
     u, v, total = a.ravel(), b.ravel(), 0.0
@@ -25,6 +29,7 @@ def weighted_squares(a: np.ndarray, weights: np.ndarray) -> float:
     return total
 
 
+@in_strips
 @summing_kernel
 def combine(a: np.ndarray, t: float, b: np.ndarray, out: np.ndarray) -> None:
     """out = a + t b."""
@@ -33,6 +38,7 @@ def combine(a: np.ndarray, t: float, b: np.ndarray, out: np.ndarray) -> None:
         o[i] = u[i] + t * v[i]
 
 
+@in_strips
 @summing_kernel
 def add(out: np.ndarray, t: float, b: np.ndarray) -> None:
     """out += t b."""
@@ -41,6 +47,7 @@ def add(out: np.ndarray, t: float, b: np.ndarray) -> None:
         o[i] += t * v[i]
 
 
+@in_strips
 @kernel
 def assign(out: np.ndarray, t: float, b: np.ndarray) -> None:
     """out = t b."""
@@ -49,6 +56,7 @@ def assign(out: np.ndarray, t: float, b: np.ndarray) -> None:
         o[i] = t * v[i]
 
 
+@in_strips
 @summing_kernel
 def add_dot(out: np.ndarray, t: float, b: np.ndarray, c: np.ndarray) -> float:
     """out += t b, then <out, c>, in one pass."""
@@ -59,6 +67,7 @@ def add_dot(out: np.ndarray, t: float, b: np.ndarray, c: np.ndarray) -> float:
     return total
 
 
+@in_strips
 @summing_kernel
 def distance_and_slope(z: np.ndarray, w: np.ndarray, dz: np.ndarray) -> tuple[float, float]:
     """||z - w||^2 and <z - w, dz>."""
@@ -71,6 +80,7 @@ def distance_and_slope(z: np.ndarray, w: np.ndarray, dz: np.ndarray) -> tuple[fl
     return distance, slope
 
 
+@in_strips
 @kernel
 def adopt(z: np.ndarray, trial: np.ndarray, w: np.ndarray) -> None:
     """z = trial, and trial -= w."""
@@ -80,6 +90,7 @@ def adopt(z: np.ndarray, trial: np.ndarray, w: np.ndarray) -> None:
         v[i] -= shrunk[i]
 
 
+@in_strips
 @summing_kernel
 def keep_image(
     kept: np.ndarray, image: np.ndarray, p: np.ndarray, gradient: np.ndarray, squares: np.ndarray
@@ -95,6 +106,7 @@ def keep_image(
     return slope, curvature, size
 
 
+@in_strips
 @kernel
 def step(x: np.ndarray, t: float, p: np.ndarray, move: np.ndarray) -> None:
     """move = t p, and x += move."""
@@ -104,6 +116,7 @@ def step(x: np.ndarray, t: float, p: np.ndarray, move: np.ndarray) -> None:
         u[i] += t * v[i]
 
 
+@in_strips
 @summing_kernel
 def renew(
     g: np.ndarray, a: np.ndarray, t: float, b: np.ndarray, change: np.ndarray, move: np.ndarray
@@ -119,6 +132,7 @@ def renew(
     return total
 
 
+@in_strips
 @kernel
 def rescale(out: np.ndarray, t: float, a: np.ndarray, scale: np.ndarray) -> None:
     """out = t a diag(scale)."""
@@ -127,20 +141,39 @@ def rescale(out: np.ndarray, t: float, a: np.ndarray, scale: np.ndarray) -> None
             out[target, j] = t * scale[j] * a[target, j]
 
 
+@in_strips
 @summing_kernel
+def _along(v: np.ndarray, root: np.ndarray, axis: np.ndarray) -> Any:
+    total = 0.0
+    for j in range(v.size):
+        total += axis[j].conjugate() * root[j] * v[j]
+    return total
+
+
+@in_strips
+@summing_kernel
+def _project(v: np.ndarray, root: np.ndarray, axis: np.ndarray, along: Any, out: np.ndarray) -> Any:
+    left = 0.0
+    for j in range(v.size):
+        out[j] = root[j] * v[j] - along * axis[j]
+        left += axis[j].conjugate() * out[j]
+    return left
+
+
+@in_strips
+@summing_kernel
+def _restore(root: np.ndarray, axis: np.ndarray, along: Any, out: np.ndarray) -> None:
+    for j in range(out.size):
+        out[j] = root[j] * (out[j] + along * axis[j])
+
+
 def damp_axis(rhs: np.ndarray, root: np.ndarray, axis: np.ndarray, damping: float) -> np.ndarray:
     """R (I - (1 - damping) u u^H) R rhs, for R = diag(root) and the unit vector u = axis."""
     out = np.empty_like(rhs)
-    for target in range(rhs.shape[0]):
-        v, o, along, left = rhs[target], out[target], 0.0, 0.0
-        for j in range(v.size):
-            along += axis[j].conjugate() * root[j] * v[j]
-        for j in range(v.size):
-            o[j] = root[j] * v[j] - along * axis[j]
-            left += axis[j].conjugate() * o[j]
+    for v, o in zip(rhs, out, strict=True):
+        along = _along(v, root, axis)
         # The projection leaves rounding along the axis, which would swamp the damped part.
-        for j in range(v.size):
-            o[j] = root[j] * (o[j] + (damping * along - left) * axis[j])
+        _restore(root, axis, damping * along - _project(v, root, axis, along, o), o)
     return out
 
 

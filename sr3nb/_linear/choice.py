@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-import numpy as np
 import scipy.sparse as sp
 
 from .. import _checks, _routes
@@ -36,18 +35,6 @@ class Plan(NamedTuple):
     @property
     def total(self) -> float:
         return self.cost + _routes.FACTORED_STEPS * self.step_cost
-
-
-def _is_incoherent(A: np.ndarray) -> bool:
-    """Whether the columns are nearly orthogonal, judged from a few runs of neighbours."""
-    m, d = A.shape
-    if m < 4 * d or d < 64:
-        return False
-    columns = (np.linspace(0, d - 8, 4, dtype=int)[:, None] + np.arange(8)).ravel()
-    sample = A[:: 1 + m // 2000][:, columns]
-    sample = sample / np.maximum(np.linalg.norm(sample, axis=0), 1e-300)
-    overlap = abs(np.einsum("ij,ik->jk", sample.conj(), sample))[np.triu_indices(32, 1)] ** 2
-    return bool(d * (overlap.mean() - 1 / len(sample)) < 0.2)
 
 
 class Chooser:
@@ -117,11 +104,9 @@ class Chooser:
 
     def _unfactored_steps(self) -> float:
         """The steps expected without a factor. If m < d, H has the eigenvalues of kappa C^H C."""
-        (m, d), B = self.A.shape, entries_of(self.A).B
+        m, d = self.A.shape
         if not self._wide:
-            easy = self.targets == 1 and self.C.structure.diagonal_gram and not B.is_sparse
-            easy = easy and _is_incoherent(B.matrix)
-            return _routes.FACTORED_STEPS if easy else _routes.UNFACTORED_STEPS
+            return _routes.UNFACTORED_STEPS
         spread = self.A.norms.total / m / (self.kappa * self.C.norms.total / d or 1.0)
         return _routes.UNFACTORED_STEPS * min(max(spread, 1.0), 100.0) ** 0.5
 

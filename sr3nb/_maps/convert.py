@@ -84,6 +84,7 @@ def as_map(name: str, given: Any, threads: int) -> Map:
         raise ValueError(f"{name} must have two dimensions, got shape {given.shape}")
     if 0 in given.shape:
         raise ValueError(f"{name} is empty: it has shape {given.shape}")
+    _checks.room(name, given.shape)
     if is_dask:
         return DaskMap.of(name, given)
     if is_operator:

@@ -1,9 +1,7 @@
 """Sparse matrices, as CSR with products spread over threads by rows."""
 
-import itertools
 from collections.abc import Callable
-from functools import partial, reduce
-from operator import iadd
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,47 +9,15 @@ import scipy.sparse as sp
 
 from .. import _checks, _routes
 from .._host.threads import interruptible, spread
-from .._kernels import lanes
+from .._kernels import far, lanes
 from .._kernels import sparse as kernels
 from .._lazy import lazy
+from . import parts
 from .base import Stored, Structure, diagonal_structure
 from .compiled import CSR, Matrix, frozen
 from .dense import DenseMap
+from .formats import to_csr
 from .norms import Norms, spread_of
-
-
-def _in_range(name: str, indices: np.ndarray, length: int) -> None:
-    if indices.size and not 0 <= indices.min() <= indices.max() < length:
-        raise ValueError(f"{name} has sparse indices out of range for its shape")
-
-
-def _check_pointers(name: str, matrix: Any, length: int) -> None:
-    indptr, stored = matrix.indptr, min(len(matrix.indices), len(matrix.data))
-    in_order = len(indptr) == length + 1 and (indptr[1:] >= indptr[:-1]).all()
-    if not in_order or indptr[0] != 0 or indptr[-1] > stored:
-        raise ValueError(f"{name} has a sparse indptr that is out of range or out of order")
-
-
-def to_csr(name: str, matrix: Any, check_all: bool = False) -> Any:
-    """CSR. SciPy's conversions trust the indices, so they are checked first."""
-    m, d = matrix.shape
-    if max(m, d) >= 2**32:
-        raise ValueError(f"{name} has shape {matrix.shape}; 2^32 rows or columns are too many")
-    if matrix.format in ("csr", "csc", "bsr"):
-        height, width = getattr(matrix, "blocksize", (1, 1))
-        major, minor = (d, m) if matrix.format == "csc" else (m // height, d // width)
-        _check_pointers(name, matrix, major)
-        surveyed = matrix.format == "csr" and matrix.indices.dtype == np.int32
-        if check_all or not surveyed:
-            _in_range(name, matrix.indices[: matrix.indptr[-1]], minor)
-    elif matrix.format == "coo":
-        if not len(matrix.row) == len(matrix.col) == len(matrix.data):
-            raise ValueError(f"{name} has sparse indices and entries of unequal length")
-        _in_range(name, matrix.row, m)
-        _in_range(name, matrix.col, d)
-        data = _checks.numeric(name, matrix.data)  # duplicates of narrow integers would wrap
-        matrix = sp.coo_array((data, (matrix.row, matrix.col)), shape=matrix.shape)
-    return matrix.tocsr()
 
 
 class SparseMap(Stored):
@@ -59,7 +25,7 @@ class SparseMap(Stored):
 
     def __init__(self, name: str, matrix: Any, threads: int) -> None:
         self.shape, self.threads = matrix.shape, threads
-        csr = to_csr(name, matrix)
+        csr = to_csr(name, matrix, threads=threads)
         if not self._adopt(name, csr):
             copy = (self._values.copy(), self._indices.astype(np.int64), csr.indptr.copy())
             csr = sp.csr_array(copy, shape=self.shape)
@@ -77,36 +43,65 @@ class SparseMap(Stored):
         narrow = indices.view(np.uint32) if indices.dtype == np.int32 else indices.astype(np.uint32)
         self._indptr, self._indices = frozen(csr.indptr.astype(np.uint64)), frozen(narrow)
         self._values = frozen(_checks.numeric(name, csr.data[:stored]))
-        count = max(1, min(self.threads, stored // _routes.SPARSE_ENTRIES_PER_THREAD))
-        shares = [stored * part // count for part in range(count)]  # Python's, so never overflowing
-        cuts = np.searchsorted(csr.indptr, np.array(shares, csr.indptr.dtype))
-        edges = [*cuts.tolist(), self.shape[0]]
-        self._parts = [(self._indptr[a : b + 1], a) for a, b in itertools.pairwise(edges)]
+        self._splits: dict[int, list[parts.Part]] = {}
 
-        def survey(part: tuple[np.ndarray, int]) -> tuple[Any, ...]:
+        def survey(part: parts.Part) -> tuple[Any, ...]:
             totals = np.zeros((d, 2), self._values.dtype)
-            return totals, *kernels.survey(part[0], self._indices, self._values, totals)
+            kernel = far.survey if self._is_far(totals) else kernels.survey
+            return totals.ravel(), *kernel(part[0], self._indices, self._values, totals)
 
-        totals, in_range, increasing, ones = zip(*spread(survey, self._parts), strict=True)
+        totals, in_range, increasing, ones = zip(*spread(survey, self._parts(2 * d)), strict=True)
         if not all(in_range):
             raise ValueError(f"{name} has sparse indices out of range for its shape")
-        (sums, squares), m = reduce(iadd, totals).T, self.shape[0]
+        (sums, squares), m = parts.total(totals, self.threads).reshape(d, 2).T, self.shape[0]
         self.norms = Norms(
             squares.real.copy(), sums.conj() / m**0.5, m, partial(spread_of, csr, None)
         )
         self._data = self._values[:0] if all(ones) else self._values
         return all(increasing)
 
-    def _sum(self, task: Callable[[np.ndarray, int], np.ndarray]) -> np.ndarray:
-        return reduce(iadd, spread(lambda part: task(*part), self._parts))
+    def _parts(self, numbers: int) -> list[parts.Part]:
+        """For a task that needs room for so many numbers in each part."""
+        if numbers not in self._splits:
+            count = parts.count(self.threads, self.shape, self._values.size, numbers)
+            self._splits[numbers] = parts.split(self._indptr, count)
+        return self._splits[numbers]
+
+    def _sum(self, task: Callable[[np.ndarray, int], np.ndarray], numbers: int = 0) -> np.ndarray:
+        shares = spread(lambda part: task(*part), self._parts(numbers or self.shape[1]))
+        return parts.total(shares, self.threads)
+
+    def _is_far(self, v: np.ndarray) -> bool:
+        """Whether the kernels for vectors beyond the cache suit a product with this one."""
+        return self.shape[1] >= _routes.FAR_FROM_COLUMNS and v.dtype.kind == "f"
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         out = np.empty((len(x), self.shape[0]), x.dtype)
         indices, data = self._packed[0], self._data
-        spread(lambda part: kernels.forward(part[0], indices, data, x, out, part[1]), self._parts)
+
+        def task(part: parts.Part) -> None:
+            if not self._is_far(x):
+                return kernels.forward(part[0], indices, data, x, out, part[1])
+            for target in range(len(x)):
+                far.forward(part[0], indices, data, x[target], out[target, part[1] :])
+
+        spread(task, self._parts(0))
         return out
 
+    def _far_adjoint(self, y: np.ndarray, power: int) -> np.ndarray:
+        def task(rows: np.ndarray, start: int) -> np.ndarray:
+            out = np.zeros((len(y), self.shape[1]))
+            for target in range(len(y)):
+                far.adjoint(
+                    rows, self._packed[0], self._data, y[target, start:], power, out[target]
+                )
+            return out
+
+        return self._sum(task)
+
     def _adjoint(self, y: np.ndarray) -> np.ndarray:
+        if self._is_far(y):
+            return self._far_adjoint(y, 1)
         indices, data, d = self._packed[0], self._data, self.shape[1]
         return self._sum(lambda rows, start: kernels.adjoint(rows, indices, data, y, start, d))
 
@@ -114,7 +109,7 @@ class SparseMap(Stored):
         indices, data, d = self._packed[0], self._data, self.shape[1]
         together, out = lanes.interleaved(d), np.zeros(x.shape)
 
-        def share(part: tuple[np.ndarray, int]) -> np.ndarray:
+        def share(part: parts.Part) -> np.ndarray:
             image = lanes.interleaved(d)
             image.fill(0)
             lanes.gram(part[0], indices, data, together, image)
@@ -123,7 +118,7 @@ class SparseMap(Stored):
         for start in range(0, len(x), lanes.WIDTH):
             targets = slice(start, start + lanes.WIDTH)
             lanes.interleave(x[targets], together)
-            for image in spread(share, self._parts):
+            for image in spread(share, self._parts(lanes.WIDTH * d)):
                 lanes.add_apart(image, out[targets])
         return out
 
@@ -131,7 +126,7 @@ class SparseMap(Stored):
         if len(x) >= _routes.LANES_FROM_TARGETS and x.dtype.kind == "f" and lanes.is_available():
             return self._gram_by_lanes(x)
         indices, row = self._packed
-        if row:
+        if row and not self._is_far(x):
             return self._sum(
                 lambda rows, _: kernels.gram_of_indicators(indices[rows[0] : rows[-1]], row, x)
             )
@@ -140,11 +135,29 @@ class SparseMap(Stored):
     def misfit(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
         if self.is_complex != (x.dtype.kind == "c"):
             return super().misfit(x, b)
+        if self._is_far(x):
+            return self._far_misfit(x, b)
         indices, data = self._packed[0], self._data
-        parts = spread(
-            lambda part: kernels.misfit(part[0], indices, data, x, b, part[1]), self._parts
+        found = spread(
+            lambda part: kernels.misfit(part[0], indices, data, x, b, part[1]),
+            self._parts(self.shape[1]),
         )
-        return reduce(iadd, (part[0] for part in parts)), sum(part[1] for part in parts)
+        shares, squares = zip(*found, strict=True)
+        return parts.total(shares, self.threads), sum(squares)
+
+    def _far_misfit(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
+        def task(target: int, part: parts.Part) -> tuple[np.ndarray, float]:
+            far.pair(x[target], pairs := np.empty(2 * x.shape[1]))  # NumPy asks for huge pages
+            own = b[target, part[1] :] if b.size else np.empty(0)
+            return pairs[1::2], far.misfit(part[0], self._packed[0], self._data, pairs, own)
+
+        out, total = np.empty(x.shape), 0.0
+        for target in range(len(x)):
+            found = spread(partial(task, target), self._parts(2 * self.shape[1]))
+            shares, squares = zip(*found, strict=True)
+            parts.total(shares, self.threads, out[target])
+            total += sum(squares)
+        return out, total
 
     @lazy
     def _packed(self) -> tuple[np.ndarray, tuple[int, ...]]:
@@ -162,6 +175,8 @@ class SparseMap(Stored):
     def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
         indices, values, d = self._indices, self._values, self.shape[1]
         weights = np.ascontiguousarray(weights)
+        if self._is_far(values):
+            return self._far_adjoint(weights[None], 2)[0]
         return self._sum(
             lambda rows, start: kernels.weighted_squares(rows, indices, values, weights[start:], d)
         )
@@ -214,6 +229,6 @@ class SparseMap(Stored):
             return kernels.gram_block(rows, self._indices, self._values, slots, size)
 
         threaded = size <= _routes.THREADED_GRAM_UP_TO_COLUMNS
-        block = self._sum(task) if threaded else task(self._indptr, 0)
+        block = self._sum(task, size**2) if threaded else task(self._indptr, 0)
         kernels.mirror(block)
         return block

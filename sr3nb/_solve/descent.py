@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _routes
 from .._host import resources
-from .._kernels import vectors
+from .._kernels import strips, vectors
 from .._linear.base import Inverse
 from .._penalties.base import Penalty
 from .._terms.base import FLOOR, Fit
@@ -24,7 +24,7 @@ def _memory(task: Task, size: int) -> int:
     if size <= _routes.FULL_MEMORY_UP_TO_UNKNOWNS and not solver.exact:
         return min(2 * size + 10, 300)
     if size > _routes.SHORT_MEMORY_FROM_UNKNOWNS:
-        return int(min(max((solver.A.cost + solver.apply_cost) / (6 * system.A.shape[1]), 2), 8))
+        return int(min(max((solver.A.cost + solver.apply_cost) / (10 * system.A.shape[1]), 2), 8))
     most = 20 if size < _routes.LONG_MEMORY_UP_TO_UNKNOWNS else 8
     return int(min(max((system.step_cost + 1e5) / (5 * size), 2), most))
 
@@ -163,7 +163,9 @@ class Descent:
         if self._small == ():
             self._small = small_form(self._model, self.task.system.step_cost)
         if self._small is None:
-            return lbfgs.descend(self._model, self.state, steps, tol)
+            long = self.state.x.size >= 2 * _routes.VECTOR_ENTRIES_PER_THREAD
+            with strips.on_threads(self.task.threads if long else 1):
+                return lbfgs.descend(self._model, self.state, steps, tol)
         return lbfgs.compilable_descend(type(self._inverse), self._small, self.state, steps, tol)
 
     def advance(self, tol: float, steps: int) -> None:

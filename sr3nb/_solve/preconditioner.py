@@ -61,7 +61,7 @@ class Preconditioner:
         step_cost = self._task.system.step_cost + _routes.PYTHON_CALL
         worth = self._refresh_cost() / step_cost
         worth *= 3 if self.solver.exact and not self.is_newton else 1
-        rare = 0 if self.solver.exact else steps_so_far // 8
+        rare = 0 if self.solver.exact else min(steps_so_far // 2, 4 + steps_so_far // 8)
         return max(2, int(worth), rare) - self._age
 
     def _damped(self, stiffness: np.ndarray) -> np.ndarray:

@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 from scipy.sparse.linalg import LinearOperator
 
+from .. import _routes
 from .._linear.system import System
 from .._maps.base import Map
 from .._maps.derived import explicit, from_matrix
@@ -18,6 +20,7 @@ from .polyhedron import Polyhedron
 from .task import DEFAULT_MAX_ITER, DEFAULT_TOL, Task
 
 _KAPPA = 1e-4  # beside columns of unit length; at lam = 0 it only damps the first steps
+_WELL_CONDITIONED = 1e-6  # the least singular value over the largest
 _INFEASIBLE = "the constraints or bounds cannot be met with the zeros of w in C x"
 
 
@@ -73,6 +76,31 @@ def _minimize(
     return basis.forward(outcome.x)
 
 
+def _under_equalities(task: Task, free: np.ndarray) -> np.ndarray | None:
+    """Least squares in the null space of the constraints, if all is small and well conditioned."""
+    rules, system, count = task.constraints, task.term.quadratic, np.count_nonzero(free)
+    if rules is None or system is None or (rules.lower != rules.upper).any():
+        return None
+    A, b = system
+    small = (
+        0 < count <= _routes.SVD_NULL_SPACE_UP_TO_COLUMNS
+        and b.size * count <= _routes.DENSE_COPY_UP_TO_ENTRIES
+    )
+    if not small or A.stored is None or A.stored.is_sparse or rules.lower.size > count:
+        return None
+    M = block_diag(*(A.stored.matrix[:, row] for row in free))
+    scale = 1 / np.maximum(np.linalg.norm(M, axis=0), 1e-150)
+    E = rules.E[:, np.flatnonzero(free)].toarray() * scale
+    left, sizes, right = np.linalg.svd(E)
+    if not sizes[-1] > _WELL_CONDITIONED * sizes[0]:
+        return None
+    y, N, M = rules.lower @ left / sizes @ right[: len(E)], right[len(E) :].T, M * scale
+    step, _, rank, _ = np.linalg.lstsq(M @ N, b.ravel() - M @ y, _WELL_CONDITIONED)
+    fit = np.zeros(free.shape)
+    fit[free] = (y + N @ step) * scale
+    return fit if rank == N.shape[1] and rules.holds(fit) else None
+
+
 def best_fit(
     task: Task, support: np.ndarray, spans: list[Map | None], bounds: Any, x: np.ndarray
 ) -> np.ndarray:
@@ -86,6 +114,8 @@ def best_fit(
     if task.system.C.structure.identity:
         polyhedron = _with_bounds_on_z(task, lower, upper) if bounds else polyhedron
         free = support if polyhedron is None else _enlarged(polyhedron, support, x)
+        if not bounds and (fit := _under_equalities(task, free)) is not None:
+            return fit
         chosen = np.flatnonzero(free.any(axis=0))
         return np.clip(
             _minimize(task, identity[:, chosen], free[:, chosen], polyhedron, x), lower, upper

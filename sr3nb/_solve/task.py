@@ -78,6 +78,8 @@ class Task:
         As in `Problem`.
     free : ndarray of bool, optional
         The unknowns that may move, if not all.
+    threads : int
+        The most for the loop's vector arithmetic.
     null_solutions : dict
         For `null.solution`, which keeps two at most.
     """
@@ -89,6 +91,7 @@ class Task:
     trim: float = 0
     n_starts: int | None = None
     free: np.ndarray | None = None
+    threads: int = 1
     null_solutions: dict[bool, tuple[Any, Outcome]] = field(default_factory=dict, init=False)
 
     def compressed(self) -> "Task":

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .. import _checks, _foreign
 from .._kernels import factors
-from .._maps.sparse import to_csr
+from .._maps.formats import to_csr
 from .._penalties.moduli import singular_values
 from .._solve import low_rank
 from .._solve.monitor import Monitor, progress_bar

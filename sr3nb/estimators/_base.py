@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, va
 
 from .. import _checks, _foreign
 from .._maps.convert import as_map
-from .._maps.sparse import to_csr
+from .._maps.formats import to_csr
 from .._tuning.linked_samples import term_of
 from .._tuning.samples import Rows
 from ..losses import DataTerm, form_of

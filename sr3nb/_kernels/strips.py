@@ -1,0 +1,62 @@
+"""Vector kernels on several threads. On long vectors they are nearly half of a step."""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any, TypeVar, cast
+
+import numpy as np
+from numba import extending
+
+from .. import _routes
+from .._host.threads import spread
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_threads = ContextVar("sr3nb vector threads", default=1)
+
+
+@contextmanager
+def on_threads(count: int) -> Iterator[None]:
+    """Let this thread's vector kernels use so many."""
+    token = _threads.set(count)
+    try:
+        yield
+    finally:
+        _threads.reset(token)
+
+
+def _by_strips(kernel: Callable[..., Any], arguments: tuple[Any, ...], threads: int) -> Any:
+    sizes = {each.size for each in arguments if isinstance(each, np.ndarray)}
+    count = min(threads, (size := sizes.pop()) // _routes.VECTOR_ENTRIES_PER_THREAD)
+    if count < 2 or sizes:
+        return kernel(*arguments)
+
+    def run(number: int) -> Any:
+        strip = slice(size * number // count, size * (number + 1) // count)
+        return kernel(
+            *(
+                each.reshape(-1)[(None,) * (each.ndim - 1) + (strip,)]
+                if isinstance(each, np.ndarray)
+                else each
+                for each in arguments
+            )
+        )
+
+    found = spread(run, range(count))
+    if isinstance(found[0], tuple):
+        return tuple(map(sum, zip(*found, strict=True)))
+    return None if found[0] is None else sum(found)
+
+
+def in_strips(kernel: Function) -> Function:
+    """For a kernel that goes entry by entry through arrays of one size. It may return sums."""
+
+    @functools.wraps(getattr(kernel, "py_func", kernel))
+    def call(*arguments: Any) -> Any:
+        threads = _threads.get()
+        return kernel(*arguments) if threads == 1 else _by_strips(kernel, arguments, threads)
+
+    del call.__wrapped__
+    extending.overload(call)(lambda *arguments: lambda *arguments: kernel(*arguments))
+    return cast(Function, call)

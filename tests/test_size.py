@@ -1,0 +1,117 @@
+"""Very many entries, columns and threads."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.lib.stride_tricks import as_strided
+from numpy.testing import assert_allclose, assert_array_equal
+
+import sr3nb
+from sr3nb import _routes
+from sr3nb._host import resources
+from sr3nb._kernels import far, lanes
+from sr3nb._kernels import sparse as near
+from sr3nb._maps import formats, parts
+
+
+def scattered(m=300, d=40, density=0.2):
+    return sp.random_array((m, d), density=density, random_state=0, format="csr")
+
+
+def after(count, tail):
+    """An array that ends in `tail` after so many entries, which must never be read."""
+    start = as_strided(tail, (2,), (-count * tail.itemsize,))[1:]
+    return as_strided(start, (count + tail.size,), (tail.itemsize,), writeable=False)
+
+
+@pytest.mark.parametrize("before", [2**31 - 1000, 2**32 + 5])
+def test_the_kernels_reach_entries_beyond_32_bits(before):
+    A, rng = scattered(), np.random.default_rng(0)
+    x, y, M = rng.standard_normal((1, 40)), rng.standard_normal((1, 300)), A.toarray()
+    indptr = A.indptr.astype(np.uint64) + np.uint64(before)
+    arrays = indptr, after(before, A.indices.astype(np.uint32)), after(before, A.data)
+    found = {}
+    for name, survey in ("near", near.survey), ("far", far.survey):
+        totals = np.zeros((40, 2))
+        assert survey(*arrays, totals)[:2] == (True, True)
+        found[f"{name} survey"] = totals[:, 1], (M**2).sum(axis=0)
+    near.forward(*arrays, x, out := np.empty((1, 300)), 0)
+    far.forward(*arrays, x[0], other := np.empty(300))
+    far.adjoint(*arrays, y[0], 1, image := np.zeros(40))
+    far.pair(x[0], pairs := np.empty(80))
+    far.misfit(*arrays, pairs, y[0])
+    found["forward"] = [out[0], other], [M @ x[0]] * 2
+    found["adjoint"] = [near.adjoint(*arrays, y, 0, 40)[0], image], [y[0] @ M] * 2
+    found["misfit"] = (
+        [near.misfit(*arrays, x, y, 0)[0][0], pairs[1::2]],
+        [(M @ x[0] - y[0]) @ M] * 2,
+    )
+    found["squares"] = near.weighted_squares(*arrays, y[0], 40), y[0] @ M**2
+    found["block"] = near.gram_block(*arrays, np.arange(40, dtype=np.uint32), 40), np.tril(M.T @ M)
+    if lanes.is_available():
+        lanes.gram(*arrays, np.ones((40, 8)), eight := np.zeros((40, 8)))
+        found["lanes"] = eight[:, 7], M.T @ M.sum(axis=1)
+    for name, (ours, expected) in found.items():
+        assert_allclose(np.array(ours), np.array(expected), atol=1e-12, err_msg=name)
+
+
+def test_rows_are_split_evenly_beyond_32_bits():
+    indptr = np.arange(0, 65 * 2**30, 2**30, dtype=np.uint64)
+    assert [start for _, start in parts.split(indptr, 16)] == list(range(0, 64, 4))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("index", [np.int32, np.int64])
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_large_csc_matrix_is_converted_as_scipy_would(dtype, index, threads, monkeypatch):
+    monkeypatch.setattr(_routes, "TRANSPOSE_FROM_ENTRIES", 0)
+    monkeypatch.setattr(_routes, "SPARSE_ENTRIES_PER_THREAD", 1)
+    csc = sp.csc_array(scattered(), dtype=dtype)
+    csc.indices, csc.indptr = csc.indices.astype(index), csc.indptr.astype(index)
+    ours, theirs = formats.to_csr("A", csc, threads=threads), csc.tocsr()
+    for part in "indptr", "indices", "data":
+        assert_array_equal(getattr(ours, part), getattr(theirs, part))
+    csc.indices[5] = -1
+    with pytest.raises(ValueError, match="out of range"):
+        formats.to_csr("A", csc)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("d", "solver"), [(150_000, "cg"), (700, "cholesky")])
+def test_many_threads_take_at_most_twice_the_memory_of_two(d, solver, monkeypatch):
+    monkeypatch.setattr(_routes, "SPARSE_ENTRIES_PER_THREAD", 1000)
+    rng = np.random.default_rng(0)
+    rows = np.sort(rng.integers(d // 40, size=(40_000, 40)) + d // 40 * np.arange(40), axis=1)
+    A = sp.csr_array((rng.standard_normal(rows.size), rows.ravel(), 40 * np.arange(40_001)))
+    b, peaks, fits = rng.standard_normal(40_000), [], []
+    for threads in 2, 2, 64:
+        tracemalloc.start()
+        fits.append(sr3nb.solve(A, b, lam=5, linear_solver=solver, n_threads=threads).x)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] <= 2 * peaks[1]
+    assert_allclose(fits[2], fits[1], atol=1e-6)
+
+
+@pytest.mark.parametrize("form", [sp.csr_array, sp.coo_array])
+def test_columns_whose_vectors_cannot_fit_are_refused_at_once(form, monkeypatch):
+    monkeypatch.setattr(resources, "memory_limit", lambda: 16e9)
+    A = form(([1.0, 2.0, 3.0], ([0, 1, 2], [5, 10**8, 10**9 - 1])), shape=(3, 10**9))
+    tracemalloc.start()
+    with pytest.raises(ValueError, match=r"1,000,000,000.*GB.*keep only the columns that occur"):
+        sr3nb.solve(A, np.ones(3), lam=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1e7
+    estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
+    for model in estimators.SR3RegressorCV(), estimators.SR3Subset(), estimators.SR3Classifier():
+        with pytest.raises(MemoryError, match="X has shape"):
+            model.fit(A, [0, 1, 0])
+
+
+def test_the_targets_count_towards_the_memory(monkeypatch):
+    monkeypatch.setattr(resources, "memory_limit", lambda: 1e9)
+    with pytest.raises(ValueError, match="with 100 targets"):
+        sr3nb.Problem(sp.csr_array((3, 10**5)), np.ones((3, 100)))
