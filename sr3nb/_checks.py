@@ -13,34 +13,9 @@ from . import _foreign
 from ._host import resources
 from ._layout import Shape, broadcast
 
-# The fewest that a solve holds at once.
-_VECTORS_OF_COLUMNS, _VECTORS_OF_ROWS = 24, 2
-
 
 class Undefined(ValueError):
     """The refit means nothing for this regularizer or this C."""
-
-
-class TooLarge(ValueError, MemoryError):
-    """A problem's vectors cannot fit in memory."""
-
-
-def room(name: str, shape: Shape, targets: int = 1) -> None:
-    """Refuse a matrix before any vector of its size is made, if a solve's own could not fit."""
-    needed = 8.0 * targets * (_VECTORS_OF_COLUMNS * shape[1] + _VECTORS_OF_ROWS * shape[0])
-    if needed > 1e8 and needed > (limit := resources.memory_limit()):
-        remedy = "use fewer rows at a time"
-        if _VECTORS_OF_COLUMNS * shape[1] > _VECTORS_OF_ROWS * shape[0]:
-            remedy = (
-                "x is dense, so keep only the columns that occur: for CSR, with "
-                f"used, indices = np.unique({name}.indices, return_inverse=True), take "
-                f"csr_array(({name}.data, indices, {name}.indptr)); or hash into fewer columns"
-            )
-        raise TooLarge(
-            f"{name} has shape ({shape[0]:,}, {shape[1]:,}), and the vectors of a solve"
-            f"{f' with {targets} targets' * (targets > 1)} need at least {needed / 1e9:,.1f} GB of "
-            f"memory, where {limit / 1e9:,.1f} GB can be used; {remedy}"
-        )
 
 
 def options(given: Collection[str], known: Collection[str]) -> None:

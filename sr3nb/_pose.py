@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks
+from . import _checks, _room
 from ._kernels import vectors
 from ._layout import to_rows
 from ._linear.system import System
@@ -31,7 +31,7 @@ def _data(
         raise ValueError(f"b is empty: it has shape {b.shape}")
     rows = to_rows(b).astype(np.result_type(b, dtype), copy=False)
     _checks.squares("b", vectors.dot(rows, rows), b)
-    _checks.room("A", A.shape, rows.itemsize // 8 * math.prod(targets))
+    _room.require("A", A.shape, math.prod(targets))
     if offset is not None:
         offset = to_rows(_checks.offset(offset, (m, *targets), rows.dtype)).astype(rows.dtype)
         _checks.squares("offset", vectors.dot(offset, offset), offset)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from . import _checks
+from . import _checks, _room
 from ._layout import to_rows
 from ._lazy import lazy
 from ._linear import relaxed
@@ -71,7 +71,7 @@ class Problem:
     trim : float
         The share of the rows to set aside as outliers, in [0, 1); with weights, of their weight.
     n_threads : int, optional
-        The most threads for sparse products. By default the cores that this process may use.
+        The most threads for sparse products and long vectors. By default the cores that this process may use.
     sample_weight : array_like, shape (m,), optional
         Multiplies each row's loss. A whole number stands for so many copies of the row.
     offset : array_like, in the shape of ``A x``, optional
@@ -109,9 +109,10 @@ class Problem:
         options = {"C": C, "linear_solver": linear_solver, "loss": loss, "trim": trim}
         options.update(constraints=constraints, n_threads=n_threads, n_starts=n_starts)
         self._options: dict[str, Any] = options | {"A": A, "fit_intercept": fit_intercept}
-        self._task = pose(
-            b=b, kappa=kappa, sample_weight=sample_weight, offset=offset, **self._options
-        )
+        with _room.explained("A", A):
+            self._task = pose(
+                b=b, kappa=kappa, sample_weight=sample_weight, offset=offset, **self._options
+            )
         self._chose_kappa = kappa is None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -137,6 +138,9 @@ class Problem:
     def kappa(self) -> float:
         """The kappa in use."""
         return self._task.system.kappa
+
+    def _in_memory(self) -> Any:
+        return _room.explained("A", self._task.term.data.A)
 
     def _out(self, rows: np.ndarray) -> np.ndarray:
         real = self._task.system.A.structure.real_domain and not self._task.system.C.is_complex
@@ -212,7 +216,8 @@ class Problem:
             raise ValueError(
                 f"regularizer {regularizer!r} has no lam_max; for a path, give lams yourself"
             )
-        found, lam_max = null.solution(self._task, R)
+        with self._in_memory():
+            found, lam_max = null.solution(self._task, R)
         if found.residual > DEFAULT_TOL:
             warn(f"lam_max is inexact; {_INEXACT}")
         return lam_max
@@ -260,7 +265,7 @@ class Problem:
         if lam is None and not self._penalty(regularizer).is_constraint:
             raise TypeError(f"lam is required for {regularizer!r}; lam_max() gives its scale")
         lams = [0.0 if lam is None else _checks.number("lam", lam)]
-        with progress_bar(progress, None, "step") as bar:
+        with progress_bar(progress, None, "step") as bar, self._in_memory():
             return next(self._results(regularizer, lams, bar, method, tol, max_iter, w0, callback))
 
     def path(
@@ -297,7 +302,7 @@ class Problem:
         if values.ndim != 1 or values.size == 0 or values.min() < 0:
             raise ValueError(f"lams must be a nonempty list of numbers, none negative; got {lams}")
         order, results = np.argsort(-values, kind="stable"), []
-        with progress_bar(progress, values.size, "lam") as bar:
+        with progress_bar(progress, values.size, "lam") as bar, self._in_memory():
             for result in self._results(regularizer, values[order].tolist(), None, **options):
                 results.append(result)
                 if bar is not None:
@@ -419,9 +424,9 @@ class Problem:
                 f"k must lie between the {kept.size} columns of keep and all {d}, got {k}"
             )
         search = subsets if task.term.is_quadratic else deviance_subsets
-        found = search.best_subset(
-            task, k, _checks.choice("criterion", criterion, criteria.NAMES), kept
-        )
+        name = _checks.choice("criterion", criterion, criteria.NAMES)
+        with self._in_memory():
+            found = search.best_subset(task, k, name, kept)
         intercept = self._intercepts(found.intercept)
         alternatives = {column: others.tolist() for column, others in found.alternatives.items()}
         return Subset(

@@ -115,3 +115,20 @@ def test_the_targets_count_towards_the_memory(monkeypatch):
     monkeypatch.setattr(resources, "memory_limit", lambda: 1e9)
     with pytest.raises(ValueError, match="with 100 targets"):
         sr3nb.Problem(sp.csr_array((3, 10**5)), np.ones((3, 100)))
+
+
+def test_memory_that_runs_out_later_is_explained_too(monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+
+    monkeypatch.setattr("sr3nb._solve.lbfgs.new_state", exhausted)
+    with pytest.raises(ValueError, match=r"A has shape \(300, 40\): the memory ran out"):
+        sr3nb.solve(scattered(), np.ones(300), lam=0.1)
+
+
+def test_a_model_predicts_where_it_could_not_be_fitted(monkeypatch):
+    estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
+    X = sp.csr_array(([1.0, 2.0], ([0, 1], [3, 3])), shape=(2, 600_000))
+    model = estimators.SR3Regressor(0.0).fit(X, [1, 2])
+    monkeypatch.setattr(resources, "memory_limit", lambda: 1e7)
+    assert_allclose(model.predict(X), [1, 2])

@@ -2,6 +2,8 @@
 
 Each entry then waits for memory. So its place is asked for some entries ahead, and a product with
 A^T A keeps each entry of x beside that of the result, where one fetch brings both.
+
+As there, empty `data` means that every entry is 1, and an empty b stands for zero.
 """
 
 from typing import Any
@@ -44,6 +46,7 @@ def _compiled_prefetch(array, place):  # type: ignore[no-untyped-def]
 
 @kernel
 def survey(indptr: Array, indices: Array, data: Array, totals: Array) -> tuple[bool, bool, bool]:
+    """As `sparse.survey`."""
     increasing = ones = True
     flat = totals.ravel()
     for i in range(indptr.size - 1):

@@ -26,22 +26,22 @@ def on_threads(count: int) -> Iterator[None]:
         _threads.reset(token)
 
 
+def _strip(argument: Any, start: int, stop: int) -> Any:
+    """Some of an array's entries. It keeps its dimensions, so that nothing is compiled anew."""
+    if not isinstance(argument, np.ndarray):
+        return argument
+    return argument.reshape(-1)[start:stop].reshape(*[1] * (argument.ndim - 1), -1)
+
+
 def _by_strips(kernel: Callable[..., Any], arguments: tuple[Any, ...], threads: int) -> Any:
-    sizes = {each.size for each in arguments if isinstance(each, np.ndarray)}
-    count = min(threads, (size := sizes.pop()) // _routes.VECTOR_ENTRIES_PER_THREAD)
-    if count < 2 or sizes:
+    size, *other_sizes = {each.size for each in arguments if isinstance(each, np.ndarray)}
+    count = min(threads, size // _routes.VECTOR_ENTRIES_PER_THREAD)
+    if count < 2 or other_sizes:
         return kernel(*arguments)
 
     def run(number: int) -> Any:
-        strip = slice(size * number // count, size * (number + 1) // count)
-        return kernel(
-            *(
-                each.reshape(-1)[(None,) * (each.ndim - 1) + (strip,)]
-                if isinstance(each, np.ndarray)
-                else each
-                for each in arguments
-            )
-        )
+        start, stop = size * number // count, size * (number + 1) // count
+        return kernel(*(_strip(each, start, stop) for each in arguments))
 
     found = spread(run, range(count))
     if isinstance(found[0], tuple):
@@ -57,6 +57,7 @@ def in_strips(kernel: Function) -> Function:
         threads = _threads.get()
         return kernel(*arguments) if threads == 1 else _by_strips(kernel, arguments, threads)
 
+    # Compiled loops call the kernel itself. Numba must see the signature of `call`, not its own.
     del call.__wrapped__
     extending.overload(call)(lambda *arguments: lambda *arguments: kernel(*arguments))
     return cast(Function, call)

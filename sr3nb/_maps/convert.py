@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _checks, _foreign
+from .. import _checks, _foreign, _room
 from .base import Map, Spectrum
 from .derived import from_matrix, stacked
 from .distributed import DaskMap
@@ -84,7 +84,7 @@ def as_map(name: str, given: Any, threads: int) -> Map:
         raise ValueError(f"{name} must have two dimensions, got shape {given.shape}")
     if 0 in given.shape:
         raise ValueError(f"{name} is empty: it has shape {given.shape}")
-    _checks.room(name, given.shape)
+    _room.require(name, given.shape)
     if is_dask:
         return DaskMap.of(name, given)
     if is_operator:

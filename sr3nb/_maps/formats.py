@@ -51,7 +51,6 @@ def _transposed(csc: Any, threads: int) -> Any:
 def to_csr(name: str, matrix: Any, check_all: bool = False, threads: int = 1) -> Any:
     """CSR. SciPy's conversions trust the indices, so they are checked first."""
     m, d = matrix.shape
-    _checks.room(name, matrix.shape)
     if max(m, d) >= 2**32:
         raise ValueError(f"{name} has shape {matrix.shape}; 2^32 rows or columns are too many")
     if matrix.format in ("csr", "csc", "bsr"):

@@ -67,7 +67,10 @@ class SparseMap(Stored):
             self._splits[numbers] = parts.split(self._indptr, count)
         return self._splits[numbers]
 
-    def _sum(self, task: Callable[[np.ndarray, int], np.ndarray], numbers: int = 0) -> np.ndarray:
+    def _sum(
+        self, task: Callable[[np.ndarray, int], np.ndarray], numbers: int | None = None
+    ) -> np.ndarray:
+        """Of the parts' results, which by default each have a number for each column."""
         shares = spread(lambda part: task(*part), self._parts(numbers or self.shape[1]))
         return parts.total(shares, self.threads)
 

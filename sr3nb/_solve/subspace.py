@@ -94,7 +94,8 @@ def _under_equalities(task: Task, free: np.ndarray) -> np.ndarray | None:
     left, sizes, right = np.linalg.svd(E)
     if not sizes[-1] > _WELL_CONDITIONED * sizes[0]:
         return None
-    y, N, M = rules.lower @ left / sizes @ right[: len(E)], right[len(E) :].T, M * scale
+    y = rules.lower @ left / sizes @ right[: len(E)]  # it meets the constraints
+    N, M = right[len(E) :].T, M * scale  # and so does y + N step
     step, _, rank, _ = np.linalg.lstsq(M @ N, b.ravel() - M @ y, _WELL_CONDITIONED)
     fit = np.zeros(free.shape)
     fit[free] = (y + N @ step) * scale

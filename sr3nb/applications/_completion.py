@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _checks, _foreign
+from .. import _checks, _foreign, _room
 from .._kernels import factors
 from .._maps.formats import to_csr
 from .._penalties.moduli import singular_values
@@ -139,6 +139,7 @@ def _complete_sparse(
 ) -> Completion:
     _checks.options(options, ("tol", "max_iter", "progress", "n_threads"))
     _check_observed(data.shape, np.ones(1))
+    _room.require("data", data.shape)
     csr = to_csr("data", data, check_all=True)
     data = sp.csr_array(
         (_checks.numeric("data", csr.data), csr.indices, csr.indptr), csr.shape, copy=True

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
-from .. import _checks, _foreign
+from .. import _checks, _foreign, _room
 from .._maps.convert import as_map
 from .._maps.formats import to_csr
 from .._tuning.linked_samples import term_of
@@ -49,6 +49,8 @@ class LinearModel(BaseEstimator):
         given = _foreign.gathered("X", X)
         X, y = _native("X", given), _foreign.gathered("y", y, expected=True)
         if sp.issparse(X) and X.ndim == 2:
+            if reset:
+                _room.require("X", X.shape)
             X = to_csr("X", X, check_all=True)
         options.update(accept_sparse="csr", dtype=np.float64, estimator=self)
         if isinstance(y, str) and y == "no_validation":
@@ -95,6 +97,8 @@ class LinearModel(BaseEstimator):
     def _checked_rows(self, X: Any, b: np.ndarray, weights: np.ndarray, offset: Any) -> Rows:
         """With b checked against the loss. It notes the shape of the predictions."""
         self._targets, self._has_offset = self._form.targets_of(b), offset is not None
+        if not _foreign.is_dask(X):
+            _room.require("X", X.shape, int(np.prod(self._targets)))
         rows = Rows(X, b, weights, self._offset(offset, (len(b), *self._targets)))
         if not self._form.is_quadratic:
             term_of(self._loss, rows, _checks.flag("fit_intercept", self.fit_intercept)).check()

@@ -10,7 +10,7 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 from sklearn.utils.multiclass import check_classification_targets
 
-from .. import _checks, _warnings
+from .. import _checks, _room, _warnings
 from .._sklearn import ConvergenceWarning
 from .._tuning import sources
 from .._tuning.samples import Rows
@@ -153,7 +153,7 @@ class SR3Classifier(Classifier):
     ) -> Self:
         """Fit to dense or sparse X. `offset` is added to `decision_function`."""
         alpha, kind = _checks.number("alpha", self.alpha), self._kind()
-        with _warnings.given_as(ConvergenceWarning):
+        with _warnings.given_as(ConvergenceWarning), _room.explained("X", X):
             rows = self._rows(X, y, sample_weight, offset)
             sample = sources.source_of(rows, self._preparation()).final
             self._fit_at(

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 
-from .. import _checks, _foreign, _warnings
+from .. import _checks, _foreign, _room, _warnings
 from .._layout import from_rows, to_rows
 from .._sklearn import ConvergenceWarning
 from .._tuning import sources
@@ -185,7 +185,7 @@ class SR3Regressor(Regressor, Model):
         `offset` is added to the linear prediction, as the log of an exposure is for counts.
         """
         alpha, kind, kappa = _checks.number("alpha", self.alpha), self._kind(), self.kappa
-        with _warnings.given_as(ConvergenceWarning):
+        with _warnings.given_as(ConvergenceWarning), _room.explained("X", X):
             rows = self._rows(X, y, sample_weight, offset)
             sample = sources.source_of(rows, self._preparation()).final
             if kappa is None and not self._form.is_quadratic:

@@ -23,7 +23,7 @@ from sklearn.utils.metadata_routing import (
 )
 from sklearn.utils.parallel import Parallel, delayed
 
-from .. import _checks, _warnings
+from .. import _checks, _room, _warnings
 from .._sklearn import ConvergenceWarning
 from .._tuning import rules, scaling, sources, strategies
 from .._tuning.samples import Rows
@@ -190,7 +190,7 @@ class Tuned(Model):
         verbose = _checks.integer(
             "verbose", self.verbose + 0 if isinstance(self.verbose, bool) else self.verbose, low=0
         )
-        with _warnings.given_as(ConvergenceWarning):
+        with _warnings.given_as(ConvergenceWarning), _room.explained("X", X):
             rows = self._rows(X, y, sample_weight, offset)
             settings = self._settings(self._scorer(rows, sample_weight))
             splits = self._splits(rows, groups=groups, sample_weight=sample_weight, **params)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _checks, _warnings
+from .. import _checks, _room, _warnings
 from .._sklearn import ConvergenceWarning
 from ..problem import Problem
 from ._regressor import Regressor
@@ -75,7 +75,7 @@ class SR3Subset(SelectorMixin, Regressor):
         Whole-number weights count as repeated rows, so large ones admit many columns. If they are
         not counts, divide them by their mean.
         """
-        with _warnings.given_as(ConvergenceWarning):
+        with _warnings.given_as(ConvergenceWarning), _room.explained("X", X):
             rows, centre = (
                 self._rows(X, y, sample_weight, offset),
                 _checks.flag("fit_intercept", self.fit_intercept),
