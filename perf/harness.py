@@ -123,6 +123,12 @@ class Report:
             return blocks(pages.RESULTS)
         return {path.stem: path.read_text("utf-8") for path in self.out.glob("*.md")}
 
+    def photograph(self, name: str, figure: Any) -> None:
+        """For a figure whose colours a palette would spoil."""
+        figure.savefig(path := self.out / f"{name}.jpg", dpi=80, pil_kwargs={"quality": 90})
+        if self._publish:
+            shutil.copy(path, pages.DOCS / "figures")
+
     def figure(self, name: str, figure: Any) -> None:
         from PIL import Image
 

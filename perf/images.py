@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from sr3nb.applications import deblur, denoise
+from sr3nb.applications import deblur, denoise, inpaint
 from sr3nb.operators import Convolution
 
 from . import peers, workloads
@@ -16,18 +16,18 @@ from .accuracy import IMAGE_ACCURACY, Inaccurate, check, fewest
 from .baselines import Deblurring
 from .harness import Report, Row, compared, race
 from .pages import OURS, STOPPED
+from .pictures import psnr
 from .workloads import Workload
 
 LAM, KAPPA = 0.075, 0.25
 NOISE, NOISE_LAM, NOISE_KAPPA = 20, 14, 8.0
 
 
-def psnr(x: np.ndarray, truth: np.ndarray) -> float:
-    return float(10 * np.log10(255**2 / np.mean((x - truth) ** 2)))
+def _noisy(report: Report, colour: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    from skimage import data
 
-
-def _noisy(report: Report) -> tuple[np.ndarray, np.ndarray]:
     truth = workloads.camera(0.25 if report.quick else 1.0)
+    truth = data.astronaut()[: len(truth), : len(truth)].astype(float) if colour else truth
     return truth, truth + NOISE * np.random.default_rng(0).standard_normal(truth.shape)
 
 
@@ -117,27 +117,32 @@ def restoration(report: Report) -> list[Row]:
     blurring = Workload(Convolution(kernel, image.shape), image.ravel(), KAPPA, C=C, lam=LAM)
     anisotropic = partial(deblur, image, kernel, lam=LAM, kappa=KAPPA, isotropic=False)
     painting = workloads.inpaint(scale)
+    seen = (painting.A.sum(axis=0) > 0).reshape(image.shape)
+    paint = partial(inpaint, workloads.camera(scale), seen, lam=painting.lam, isotropic=False)
     return [
         _against_fista(report, image, kernel),
         _against_pyproximal(report, "deblur", blurring, anisotropic, 20),
-        _against_pyproximal(report, "inpaint", painting, painting.solve, 10),
+        _against_pyproximal(report, "inpaint", painting, paint, 10),
         _against_chambolle(report),
     ]
 
 
-def denoising(report: Report) -> list[Row]:
+def _to_a_good_picture(report: Report, colour: bool) -> list[Row]:
     """To a picture that is good enough: a PSNR that all reach, each at its best weight."""
     from skimage.restoration import denoise_tv_bregman, denoise_tv_chambolle
 
-    truth, noisy = _noisy(report)
+    truth, noisy = _noisy(report, colour)
+    axis = {"channel_axis": -1 if colour else None}
     methods = {
-        "sr3nb": lambda lam, steps: denoise(noisy, lam=lam, max_iter=steps).x,
-        "Chambolle": lambda lam, steps: denoise_tv_chambolle(noisy, lam, eps=0, max_num_iter=steps),
+        "sr3nb": lambda lam, steps: denoise(noisy, lam=lam, max_iter=steps, **axis).x,
+        "Chambolle": lambda lam, steps: denoise_tv_chambolle(
+            noisy, lam, eps=0, max_num_iter=steps, **axis
+        ),
         "split Bregman": lambda lam, steps: (
-            255 * denoise_tv_bregman(noisy / 255, 255 / lam, steps, 0)
+            255 * denoise_tv_bregman(noisy / 255, 255 / lam, steps, 0, **axis)
         ),
     }
-    lams = (10, 12, 14, 16, 20, 24, 28, 34)
+    lams = (12, 14, 16, 20, 24, 28)
     best = {
         name: max((psnr(run(lam, 40), truth), lam) for lam in lams) for name, run in methods.items()
     }
@@ -148,12 +153,14 @@ def denoising(report: Report) -> list[Row]:
             tuned, fewest(lambda n, tuned=tuned: psnr(tuned(n), truth) >= wanted, 40)
         )
     answers: dict[str, Any] = {}
-    times = race({**runs, "ours": lambda: denoise(noisy, lam=best["sr3nb"][1]).x}, 5, answers)
+    times = race(
+        {**runs, "ours": lambda: denoise(noisy, lam=best["sr3nb"][1], **axis).x}, 5, answers
+    )
     if psnr(answers["ours"], truth) < wanted:
         raise Inaccurate(f"sr3nb's default ends below {wanted:.2f} dB")
     return [
         {
-            "workload": f"denoise to {wanted:.2f} dB",
+            "workload": f"denoise{' colour' * colour} to {wanted:.2f} dB",
             "against": f"scikit-image's {name}",
             "peer, s": times[name],
             OURS: times["ours"],
@@ -164,3 +171,7 @@ def denoising(report: Report) -> list[Row]:
         }
         for name in ("Chambolle", "split Bregman")
     ]
+
+
+def denoising(report: Report) -> list[Row]:
+    return [row for colour in (False, True) for row in _to_a_good_picture(report, colour)]

@@ -151,6 +151,9 @@ EXTRACTS: dict[str, Callable[[Tables], list[Row]]] = {
     "brief-huge-searches": _columns(
         "huge-searches", "fit", "s", "features", "peak GB of the process"
     ),
+    "brief-chosen-lam": _columns(
+        "chosen-lam", "job", "dB below the best, mean", "at worst", "dB above Wiener, mean"
+    ),
     "brief-distributed": _dask,
     "brief-ratings": lambda tables: as_rows(tables["completion-ratings"]),
     "brief-completion": _columns(

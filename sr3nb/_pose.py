@@ -12,10 +12,17 @@ from ._linear.system import System
 from ._maps.base import Map
 from ._maps.convert import as_map
 from ._maps.identity import IdentityMap
+from ._maps.opaque import declared_shape
 from ._solve.polyhedron import as_polyhedron
 from ._solve.task import Task
 from ._terms.base import Data, DataTerm
 from .losses import form_of, unchecked_term
+
+
+def _flat(given: Any, own: tuple[int, ...]) -> Any:
+    """An array in the operator's own shape is one target, unless it could be several."""
+    is_own = getattr(given, "shape", None) == own and own[0] != math.prod(own)
+    return given.reshape(-1) if is_own else given
 
 
 def _data(
@@ -86,7 +93,9 @@ def pose(
     n_starts: int | None = None,
 ) -> Task:
     threads = _checks.threads(n_threads)
-    A = as_map("A", A, threads)
+    given, A = A, as_map("A", A, threads)
+    if own := declared_shape(given, "dimsd", A.shape[0]):
+        b, sample_weight, offset = (_flat(each, own) for each in (b, sample_weight, offset))
     d = A.shape[1]
     C = IdentityMap(d) if C is None else as_map("C", C, threads)
     if C.shape[1] != d:

@@ -44,7 +44,7 @@ def explained(name: str, matrix: Any) -> Iterator[None]:
     try:
         yield
     except MemoryError as error:
-        shape = getattr(matrix, "shape", ())
+        shape: Any = getattr(matrix, "shape", ())
         if isinstance(error, TooLarge) or len(shape) != 2 or not isinstance(shape[0], int):
             raise
         limit = f"the memory ran out at its limit of {resources.memory_limit() / 1e9:,.1f} GB"

@@ -53,7 +53,7 @@ class Problem:
     A : sparse matrix, array_like, data frame, operator or Dask array, shape (m, d)
         Real or complex. An operator is a SciPy LinearOperator or a PyLops operator.
     b : array_like, shape (m,) or (m, k)
-        One target or k of them.
+        One target or k of them. For a PyLops operator it may have the shape ``A.dimsd``.
     C : as A, shape (n, d), optional
         The identity by default. A list of matrices or operators is stacked.
     kappa : float, optional
@@ -71,7 +71,8 @@ class Problem:
     trim : float
         The share of the rows to set aside as outliers, in [0, 1); with weights, of their weight.
     n_threads : int, optional
-        The most threads for sparse products and long vectors. By default the cores that this process may use.
+        The most threads for sparse products and long vectors. By default the cores that this
+        process may use.
     sample_weight : array_like, shape (m,), optional
         Multiplies each row's loss. A whole number stands for so many copies of the row.
     offset : array_like, in the shape of ``A x``, optional
@@ -266,7 +267,14 @@ class Problem:
             raise TypeError(f"lam is required for {regularizer!r}; lam_max() gives its scale")
         lams = [0.0 if lam is None else _checks.number("lam", lam)]
         with progress_bar(progress, None, "step") as bar, self._in_memory():
-            return next(self._results(regularizer, lams, bar, method, tol, max_iter, w0, callback))
+            result = next(
+                self._results(regularizer, lams, bar, method, tol, max_iter, w0, callback)
+            )
+        if self._chose_kappa and (
+            cause := diagnosis.only_smooths(self._task, self._penalty(regularizer), result)
+        ):
+            warn(cause, UserWarning)
+        return result
 
     def path(
         self,

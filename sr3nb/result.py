@@ -31,7 +31,7 @@ class Result:
     n_iter : int
         The steps taken.
     method, linear_solver : str
-        The method, and the way it solved with H.
+        The method, and the way to solve with H where it needs to.
     factorization : str or None
         For "cholesky", which one: "dense", "woodbury", "superlu" or "cholmod".
     lam, kappa : float

@@ -14,7 +14,7 @@ from scipy.optimize import Bounds, LinearConstraint
 import sr3nb
 from sr3nb import _routes
 from sr3nb._linear import sparse
-from sr3nb.applications import complete_matrix, deblur, fuse_tasks
+from sr3nb.applications import complete_matrix, deblur, denoise, fuse_tasks, inpaint
 
 from .helpers import differences, regression
 from .linear.test_solvers import grid, random_rows
@@ -163,6 +163,16 @@ def by_columns():
     )
 
 
+def pictures():
+    b, options = regression(20, 17)[0], {"lam": 0.3, "n_threads": 3, "tol": 1e-7}
+    blurred = [
+        deblur(b, np.ones((2, 3)), boundary=edges, **options) for edges in ("free", "periodic")
+    ]
+    return np.array(
+        [each.x for each in (*blurred, denoise(b, **options), inpaint(b, b > 0, **options))]
+    )
+
+
 THREADED = {"SPARSE_ENTRIES_PER_THREAD": 1, "COMPILE_BELOW_COST": 0}
 PACKED = {"PACK_FROM_ENTRIES": 0}
 TALL = {"COMPRESS_FROM_ENTRIES": 0}
@@ -218,6 +228,7 @@ CASES = {
     "SCRATCH_VECTORS": (by_columns, THREADED),
     "SUMMED_ENTRIES_PER_THREAD": (by_columns, THREADED),
     "VECTOR_ENTRIES_PER_THREAD": (by_columns, THREADED),
+    "PIXELS_PER_THREAD": (pictures, {}),
 }
 
 

@@ -37,7 +37,8 @@ def _row(context: Any, builder: Any, signature: Any, array: Any, row: Any) -> An
     """A pointer to a row of a C-ordered array with `WIDTH` columns, for the first two arguments."""
     data = context.make_array(signature.args[0])(context, builder, array).data
     place = context.cast(builder, row, signature.args[1], numba.types.intp)
-    return builder.gep(builder.bitcast(data, _VECTOR.as_pointer()), [place], source_etype=_VECTOR)
+    first = builder.gep(data, [builder.mul(place, place.type(WIDTH))])
+    return builder.bitcast(first, _VECTOR.as_pointer())
 
 
 def _times(builder: Any, factor: Any, lanes: Any, plus: Any) -> Any:

@@ -16,6 +16,7 @@ from .base import Solver, entries_of, factorable
 from .cholesky import DenseCholesky, SparseCholesky, dense_forming_cost, sparse_forming_cost
 from .forecast import Forecast
 from .jacobi import Jacobi
+from .shift_invariant import ShiftInvariant
 from .structured import STRUCTURED
 from .woodbury import Woodbury, outer_gram_cost
 
@@ -138,6 +139,12 @@ class Chooser:
                 )
         if name == "cholesky":
             return self._forced()
+        if (
+            name == "auto"
+            and self._operator
+            and (alike := ShiftInvariant.of(self.A, self.C, self.kappa))
+        ):
+            return alike
         if name == "auto" and not self._operator:
             unfactored = self._unfactored_steps() * self.step_cost(self.A.cost)
             budget = max(_routes.FACTOR_AT_ONCE_BELOW_COST, unfactored)

@@ -46,6 +46,8 @@ class Structure(NamedTuple):
         Whether the map is linear over the reals alone, as a conjugation is. It has no matrix.
     real_domain : bool
         Whether such a map takes real vectors only.
+    grid : tuple of int, optional
+        The shape of the array that x flattens, if the map says.
     """
 
     identity: bool = False
@@ -55,6 +57,7 @@ class Structure(NamedTuple):
     uncentred: "tuple[Map, np.ndarray] | None" = None
     real_linear: bool = False
     real_domain: bool = False
+    grid: tuple[int, ...] | None = None
 
 
 def diagonal_structure(squares: np.ndarray) -> Structure:

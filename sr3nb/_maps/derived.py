@@ -31,7 +31,11 @@ class Composite(Map):
         self.is_complex = any(part.is_complex for part in parts)
         self.cost = sum(part.cost for part in parts)
         self.precision = max(part.precision for part in parts)
-        self.structure = Structure(real_linear=any(part.structure.real_linear for part in parts))
+        grids = (part.structure.grid for part in parts if part.shape[1] == shape[1])
+        self.structure = Structure(
+            real_linear=any(part.structure.real_linear for part in parts),
+            grid=next(filter(None, grids), None),
+        )
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         return self._products[0](x)

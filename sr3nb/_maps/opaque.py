@@ -1,5 +1,6 @@
 """Operators that offer nothing but their products."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,13 @@ from .. import _checks, _routes
 from .._lazy import lazy
 from .base import Map, Structure
 from .norms import Norms, Probed
+
+
+def declared_shape(operator: Any, name: str, size: int) -> tuple[int, ...] | None:
+    """PyLops' `dims` or `dimsd`, if it has several axes and fits."""
+    shape = getattr(operator, name, None)
+    fits = isinstance(shape, tuple) and len(shape) > 1 and math.prod(shape) == size
+    return tuple(map(int, shape or ())) if fits else None
 
 
 class OpaqueMap(Map):
@@ -51,7 +59,10 @@ class OpaqueMap(Map):
             raise TypeError(f"{name} has no adjoint: give it an rmatvec") from error
         real_domain = self.is_complex and bool(back.real.any()) and not back.imag.any()
         declared = self.is_complex and not getattr(self._operator, "clinear", True)
-        self.structure = Structure(real_linear=real_domain or declared, real_domain=real_domain)
+        grid = declared_shape(self._operator, "dims", self.shape[1])
+        self.structure = Structure(
+            real_linear=real_domain or declared, real_domain=real_domain, grid=grid
+        )
         image = self._forward(x)
         left, right = np.vdot(y, image), np.vdot(back, x.real if real_domain else x)
         mismatch = abs((left - right).real if self.structure.real_linear else left - right)

@@ -129,6 +129,38 @@ class ConvolutionMap(Map):
         return Norms(np.full(self.shape[1], self._gains.mean()), weighable=False)
 
 
+class FramedConvolutionMap(Map):
+    """From a scene to the frame of its blur that needs nothing beyond the scene."""
+
+    def __init__(self, kernel: np.ndarray, frame: tuple[int, ...]) -> None:
+        sides = list(zip(frame, kernel.shape, strict=True))
+        self.scene, self._shape = tuple(n + k - 1 for n, k in sides), frame
+        self.frame = tuple(slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in sides)
+        self._whole = ConvolutionMap(kernel, self.scene)
+        self.shape, self.is_complex = (
+            (math.prod(frame), math.prod(self.scene)),
+            self._whole.is_complex,
+        )
+        self.cost = 2 * transforms.cost(self.shape[1])
+        seen = ConvolutionMap(abs(kernel) ** 2, self.scene).adjoint(
+            self._padded(np.ones((1, self.shape[0])))
+        )
+        self.norms = Norms(np.maximum(seen[0], 0), weighable=False)
+        self.structure = Structure(grid=self.scene)
+
+    def _padded(self, y: np.ndarray) -> np.ndarray:
+        out = np.zeros((len(y), *self.scene), y.dtype)
+        out[:, *self.frame] = y.reshape(-1, *self._shape)
+        return out.reshape(len(y), -1)
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        whole = self._whole.forward(x).reshape(-1, *self.scene)
+        return np.array(whole[:, *self.frame], order="C").reshape(len(x), -1)
+
+    def _adjoint(self, y: np.ndarray) -> np.ndarray:
+        return self._whole.adjoint(self._padded(y))
+
+
 class Declared(Map):
     """`factor` times another map, with what is known of the Gram matrix of the product."""
 
@@ -152,7 +184,7 @@ class Declared(Map):
     @lazy
     def norms(self) -> Norms:
         spectrum = self.structure.spectrum
-        if spectrum is None or spectrum.basis == "cosine":
+        if spectrum is None or (spectrum.basis == "cosine" and self._inner.stored):
             squares = abs(self._factor) ** 2 * self._inner.norms.squares
         else:
             squares = np.full(self.shape[1], spectrum.values.mean())

@@ -1,9 +1,14 @@
 """Why a solve may have gone wrong, in words that tell the user what to change."""
 
+from typing import Any
+
 import numpy as np
 
+from .._layout import to_rows
 from .._linear.base import factorable
+from .._penalties.base import Penalty
 from .._warnings import listed
+from . import null
 from .monitor import Monitor
 from .task import Outcome, Task
 
@@ -24,6 +29,25 @@ def swamping_units(task: Task) -> str | None:
         f"the units of column {largest} swamp those of {listed('column', np.flatnonzero(weak))}: "
         f"its norm is {np.sqrt(squares[largest] / squares[weak].min()):.0e} times as large, and "
         f"one kappa serves them all; {_SCALE}"
+    )
+
+
+def only_smooths(task: Task, R: Penalty, result: Any) -> str | None:
+    """For a default kappa. Whoever has asked for lam_max knows where w becomes zero."""
+    if (
+        task.system.C.structure.identity
+        or result.w.any()
+        or not R.limit()
+        or null.is_known(task, R)
+    ):
+        return None
+    z = task.system.C.forward(to_rows(result.x).astype(task.dtype))
+    if not (top := null.lam_to_zero(task, R, z)):
+        return None
+    return (
+        "w is all zero, so x is plain smoothing by kappa ||C x||^2 / 2, and the regularizer has no "
+        f"effect; raise kappa from its default of {task.system.kappa:.3g}, "
+        f"or take lam below {top:.3g}"
     )
 
 

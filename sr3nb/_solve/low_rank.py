@@ -134,12 +134,17 @@ def complete(
     tol: float,
     monitor: Monitor,
     threads: int,
+    start: LowRankFit | None = None,
 ) -> LowRankFit:
     weight = kappa / (1 + kappa)
     completer = _Completer(data, outer, lam / weight, threads)
     U, V = (np.zeros((length, 0), data.dtype) for length in data.shape)
     point = completer.point(U, np.zeros(0), V)
-    floor, history, residual = 2e-7 * point.objective + 1e-300, [point.objective], math.inf
+    floor = 2e-7 * point.objective + 1e-300
+    if start is not None and start.left.size:
+        s = np.linalg.norm(start.left, axis=0) ** 2
+        point = completer.point(start.left / np.sqrt(s), s, start.right.conj() / np.sqrt(s))
+    history, residual = [point.objective], math.inf
     for _ in range(3):  # power iterations, so that the first directions are the strongest
         completer.prox_step(point, 0)
     while monitor.remaining:

@@ -21,7 +21,8 @@ from ..regularizers.base import Regularizer, penalty_of
 from ..regularizers.composite import Spectral
 from ..regularizers.penalties import L1
 from ..result import Result
-from ._options import ROW_OPTIONS, refuse
+from . import _rank
+from ._options import ROW_OPTIONS, refuse, refuse_noise, require_squares
 
 _L1 = L1()
 
@@ -120,13 +121,32 @@ def _warn_of_gaps(by_row: np.ndarray, by_column: np.ndarray) -> None:
         )
 
 
-def _complete_dense(data: Any, outer: Regularizer, **options: Any) -> Completion:
+def _lam(data: Any, outer: Regularizer, noise: Any, kappa: float, options: dict[str, Any]) -> float:
+    """For data in CSR form."""
+    R, kappa = penalty_of("regularizer", outer), _checks.number("kappa", kappa, strict=True)
+    if R.limit() is None or R.tells_entries_apart:
+        raise TypeError(f"lam is required for {outer!r}")
+    require_squares(options)
+    if noise is not None:
+        return _rank.from_noise(data, R, kappa, _checks.number("noise", noise))
+    threads = _checks.threads(options.get("n_threads"))
+
+    def roughly(rest: Any, lam: float, start: Any) -> low_rank.LowRankFit:
+        return low_rank.complete(rest, R, lam, kappa, 1e-2, Monitor((), 30), threads, start)
+
+    return _rank.from_held_out(data, R, kappa, roughly)
+
+
+def _complete_dense(data: Any, outer: Regularizer, noise: Any, **options: Any) -> Completion:
     values = _checks.numeric("data", np.ma.getdata(data) if np.ma.isMA(data) else data)
     observed = ~np.isnan(values) & ~(np.ma.getmaskarray(data) if np.ma.isMA(data) else np.False_)
     _check_observed(values.shape, values[observed])
     refuse(options, ROW_OPTIONS, "matrix completion")
     _warn_of_gaps(observed.sum(axis=1), observed.sum(axis=0))
     R = Spectral((values.shape[0], values.shape[1]), outer)
+    if options["lam"] is None and not penalty_of("regularizer", outer).is_constraint:
+        entries = sp.csr_array((values[observed], np.nonzero(observed)), values.shape)
+        options["lam"] = _lam(entries, outer, noise, options["kappa"], options)
     if np.shape(options.get("w0", 0)) == values.shape:
         options["w0"] = np.ravel(options["w0"])
     result = solve(Mask(observed), values[observed], R, **options)
@@ -135,7 +155,7 @@ def _complete_dense(data: Any, outer: Regularizer, **options: Any) -> Completion
 
 
 def _complete_sparse(
-    data: Any, outer: Regularizer, lam: float | None, kappa: float, **options: Any
+    data: Any, outer: Regularizer, noise: Any, lam: float | None, kappa: float, **options: Any
 ) -> Completion:
     _checks.options(options, ("tol", "max_iter", "progress", "n_threads"))
     _check_observed(data.shape, np.ones(1))
@@ -152,7 +172,7 @@ def _complete_sparse(
     _warn_of_gaps(np.diff(data.indptr), np.bincount(data.indices, minlength=data.shape[1]))
     R, penalty = Spectral(data.shape, outer), penalty_of("regularizer", outer)
     if lam is None and not penalty.is_constraint:
-        raise TypeError(f"lam is required for {outer!r}")
+        lam = _lam(data, outer, noise, kappa, options)
     if not penalty.makes_zeros():
         raise ValueError(f"regularizer {outer!r} does not keep the rank low; pass dense data")
     lam, kappa = _checks.number("lam", lam or 0.0), _checks.number("kappa", kappa, strict=True)
@@ -189,6 +209,7 @@ def complete_matrix(
     lam: float | None = None,
     kappa: float | None = None,
     regularizer: Regularizer = _L1,
+    noise: float | None = None,
     **options: Any,
 ) -> Completion:
     """Fill in a real or complex matrix of low rank.
@@ -198,18 +219,20 @@ def complete_matrix(
     data : array_like or sparse matrix
         NaN, None, pandas' NA and masked entries are missing, as are the absent entries of a sparse
         matrix; a stored zero is observed. Sparse data stay sparse plus low rank.
-    lam : float
-        It may be left out for a bound on the rank.
+    lam : float, optional
+        By default it is the one that best predicts a tenth of the entries from the rest.
     kappa : float, optional
         0.5 by default. w solves the unrelaxed problem at ``lam (1 + kappa) / kappa``.
     regularizer
         Acts on the singular values: ``L1()`` is the nuclear norm, ``L0()`` the rank, and
         ``TopK(r)`` a bound on the rank.
+    noise : float, optional
+        The noise's standard deviation. `lam` is then set from it, with no entries held out.
     **options
         For sparse data only `tol` (1e-4), `max_iter` (2000), `progress` and `n_threads`.
     """
     options.update(lam=lam, kappa=0.5 if kappa is None else kappa)
-    penalty_of("regularizer", regularizer)
+    refuse_noise(noise, lam is None and not penalty_of("regularizer", regularizer).is_constraint)
     data = _foreign.stored_entries("data", _foreign.gathered("data", data))
     complete = _complete_sparse if sp.issparse(data) else _complete_dense
-    return complete(data, regularizer, **options)
+    return complete(data, regularizer, noise, **options)

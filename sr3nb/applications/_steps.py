@@ -16,11 +16,13 @@ from ..problem import Problem, split_options
 from ..regularizers.base import Regularizer, penalty_of
 from ..regularizers.penalties import L0
 from ..result import Path, Result
-from ._options import usual_kappa
+from . import _jumps
+from ._options import refuse_noise, usual_kappa
 
 _L0 = L0()
 _FRUITLESS_MOVES = 24  # in a row end the search; that is every move of a dozen jumps
 _MOST_MOVES = 200
+_KAPPAS = 1 / 50, 1, 50, 2500  # times the usual; all but the first serve only to choose lam
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -98,9 +100,14 @@ def recover_steps(
     lam: float | None = None,
     kappa: float | None = None,
     regularizer: Regularizer = _L0,
+    noise: float | None = None,
     **options: Any,
 ) -> Steps:
     """Recover a step function x from ``b = A x + noise``.
+
+    With no `lam`, `Problem.select` chooses it along a path: the fewest jumps that fit to within
+    `noise`, the noise's standard deviation, if that is given, and else by the extended BIC. With
+    no `kappa` either, a larger one is taken if the jumps need it, and ``result.kappa`` tells.
 
     `kappa` is by default a fiftieth of `Problem`'s, which makes it near 1 for 100 rows of unit
     variance. With `L0`, the least jump that is kept is about ``sqrt(2 lam / kappa)``. For a
@@ -114,16 +121,26 @@ def recover_steps(
     if (b := _checks.by_row("b", b)).ndim != 1:
         raise ValueError("b must have one dimension: steps are recovered for one signal at a time")
     C, settings = Differences(A.shape[1]), split_options(options)
-    kappa = usual_kappa(A, C, settings) / 50 if kappa is None else kappa
-    problem = Problem(A, b, C=C, kappa=kappa, **settings)
-    result, R = (
-        problem.solve(regularizer, lam=lam, **options),
+    kappas = [kappa] if kappa is not None else [usual_kappa(A, C, settings) * s for s in _KAPPAS]
+
+    def posed(kappa: float) -> Problem:
+        return Problem(A, b, C=C, kappa=kappa, **settings)
+
+    R, accuracy = (
         penalty_of("regularizer", regularizer),
+        {name: options[name] for name in ("tol", "max_iter") if name in options},
     )
-    if not R.convex and R.limit() and result.converged and result.method == "auto":
+    refuse_noise(noise, chooses := lam is None and not R.is_constraint)
+    if chooses and R.limit():
+        proposal = None if R.convex else _jumps.best_subset(A, b, settings)
+        problem, result = _jumps.chosen(map(posed, kappas), proposal, regularizer, noise, options)
+    else:
+        problem, proposal = posed(kappas[0]), None
+        result = problem.solve(regularizer, lam=lam, **options)
+    is_settled = proposal is not None and ((proposal != 0) == result.support).all()
+    if not (R.convex or is_settled) and R.limit() and result.converged and result.method == "auto":
         by_criterion = settings.get("loss", "least_squares") == "least_squares"
         by_criterion = by_criterion and settings.get("constraints") is None
-        accuracy = {name: options[name] for name in ("tol", "max_iter") if name in options}
         result = _polished(problem, result, by_criterion, **accuracy)
     integrated = np.r_[0, np.cumsum(result.w)]
     integrated += result.x.mean() - integrated.mean()

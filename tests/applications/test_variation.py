@@ -34,7 +34,7 @@ def test_total_variation_reaches_the_optimum(name, shape, isotropic):
     if name == "denoise":
         result = denoise(image, **options)
     elif name == "deblur":
-        result = deblur(image, kernel, **options)
+        result = deblur(image, kernel, boundary="periodic", **options)
         A = matrix_of(lambda x: ndimage.convolve(x, kernel, mode="wrap"), shape)
     else:
         result = inpaint(np.where(observed, image, np.nan), observed, **options)

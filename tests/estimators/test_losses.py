@@ -229,6 +229,7 @@ def test_folds_in_other_processes_give_the_same_search():
 def test_a_large_sparse_search_drops_the_refit_where_effects_are_many_and_weak():
     rng = np.random.default_rng(0)
     X = sp.random_array((4000, 1500), density=0.02, random_state=rng, format="csr")
+    X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)  # for liblinear
     truth = rng.standard_normal(1500)
     y = rng.logistic(size=4000) < X @ truth - np.median(X @ truth)
     model = SR3ClassifierCV().fit(X[:3000], y[:3000])
