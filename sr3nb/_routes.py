@@ -80,4 +80,5 @@ TRANSPOSE_FROM_ENTRIES = 4_000_000  # of CSC; SciPy converts fewer before ours w
 SCRATCH_VECTORS = 20  # that the threads of one product may hold between them; a solve has about 30
 SUMMED_ENTRIES_PER_THREAD = 300_000  # of the threads' results
 VECTOR_ENTRIES_PER_THREAD = 100_000  # such a strip takes about as long as waking a thread
+GROUP_ENTRIES_PER_THREAD = 30_000  # of a mixed model's rows; each costs about a group's length
 PIXELS_PER_THREAD = 60_000  # a step of a picture takes about a nanosecond for each

@@ -173,6 +173,12 @@ def pictures():
     )
 
 
+def mixed():
+    estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
+    (A, b, _), groups = regression(90, 4), np.arange(90) % 11
+    return estimators.SR3MixedEffects().fit(A, b + np.sin(groups), groups).predict(A, groups)
+
+
 THREADED = {"SPARSE_ENTRIES_PER_THREAD": 1, "COMPILE_BELOW_COST": 0}
 PACKED = {"PACK_FROM_ENTRIES": 0}
 TALL = {"COMPRESS_FROM_ENTRIES": 0}
@@ -189,6 +195,7 @@ CASES = {
     "UNROLL_UP_TO_WIDTH": (one_hot(), PACKED | {"COMPILE_BELOW_COST": 0}),
     "THREADED_GRAM_UP_TO_COLUMNS": (one_hot(n_threads=2), {"SPARSE_ENTRIES_PER_THREAD": 1}),
     "DENSE_COPY_UP_TO_ENTRIES": (scattered, {}),
+    "GROUP_ENTRIES_PER_THREAD": (mixed, {}),
     "DENSE_FROM_SHARE": (scattered, {}),
     "DENSE_COPY_UP_TO_PRODUCTS": (operator, {}),
     "FILTER_UP_TO_LENGTH": (image, {}),

@@ -9,11 +9,19 @@ from .. import _checks
 _checks.extra("sklearn", "sklearn", "sr3nb.estimators")
 
 from ._classifier import SR3Classifier  # noqa: E402
+from ._mixed import SR3MixedEffects  # noqa: E402
 from ._regressor import SR3Regressor  # noqa: E402
 from ._searches import SR3ClassifierCV, SR3RegressorCV  # noqa: E402
 from ._subset import SR3Subset  # noqa: E402
 
-__all__ = ["SR3Classifier", "SR3ClassifierCV", "SR3Regressor", "SR3RegressorCV", "SR3Subset"]
+__all__ = [
+    "SR3Classifier",
+    "SR3ClassifierCV",
+    "SR3MixedEffects",
+    "SR3Regressor",
+    "SR3RegressorCV",
+    "SR3Subset",
+]
 
-for _type in SR3Classifier, SR3ClassifierCV, SR3Regressor, SR3RegressorCV, SR3Subset:
-    _type.__module__ = __name__  # pickles name the public place
+for _name in __all__:
+    globals()[_name].__module__ = __name__  # pickles name the public place

@@ -90,6 +90,16 @@ class LinearModel(BaseEstimator):
         weights = _checks.sample_weight(sample_weight, m)
         return array, y, np.ones(m) if weights is None else weights
 
+    def _columns(self, name: str, given: Any) -> np.ndarray:
+        """The numbers of columns that are given by number, by a mask or by a frame's names."""
+        listed = np.atleast_1d([] if given is None else given)
+        if listed.size and all(isinstance(each, str) for each in listed.tolist()):
+            names = list(getattr(self, "feature_names_in_", []))
+            if unknown := [each for each in listed.tolist() if each not in names]:
+                raise ValueError(f"{name} names {unknown[0]!r}, which is not a column of X")
+            listed = np.array([names.index(each) for each in listed])
+        return _checks.indices(name, listed, self.n_features_in_)
+
     @property
     def _form(self) -> type[DataTerm]:
         return form_of(self._loss)

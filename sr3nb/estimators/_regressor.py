@@ -188,7 +188,7 @@ class SR3Regressor(Regressor, Model):
         with _warnings.given_as(ConvergenceWarning), _room.explained("X", X):
             rows = self._rows(X, y, sample_weight, offset)
             sample = sources.source_of(rows, self._preparation()).final
-            if kappa is None and not self._form.is_quadratic:
+            if kappa is None and not (self._form.is_quadratic and self.C is None):
                 kappa = sample.usual_kappa * sample.curvature
             self._fit_at(sample, alpha, kappa, kind, method=self.method, w0=self._start(sample))
         return self

@@ -54,15 +54,6 @@ class SR3Subset(SelectorMixin, Regressor):
         self.n_nonzero, self.criterion, self.loss = n_nonzero, criterion, loss
         self.keep, self.fit_intercept = keep, fit_intercept
 
-    def _kept(self) -> np.ndarray:
-        keep = np.atleast_1d([] if self.keep is None else self.keep)
-        if keep.size and all(isinstance(name, str) for name in keep.tolist()):
-            names = list(getattr(self, "feature_names_in_", []))
-            if unknown := [name for name in keep.tolist() if name not in names]:
-                raise ValueError(f"keep names {unknown[0]!r}, which is not a column of X")
-            keep = np.array([names.index(name) for name in keep])
-        return _checks.indices("keep", keep, self.n_features_in_)
-
     def fit(
         self,
         X: Any,
@@ -80,7 +71,7 @@ class SR3Subset(SelectorMixin, Regressor):
                 self._rows(X, y, sample_weight, offset),
                 _checks.flag("fit_intercept", self.fit_intercept),
             )
-            kept, size, d = self._kept(), self.n_nonzero, self.n_features_in_
+            kept, size, d = self._columns("keep", self.keep), self.n_nonzero, self.n_features_in_
             if size is not None and not kept.size <= _checks.integer("n_nonzero", size, low=0) <= d:
                 raise ValueError(
                     f"n_nonzero must lie between the {kept.size} columns of keep and "

@@ -1,0 +1,1 @@
+"""Linear mixed models: the likelihood, its relaxed fit, and the choice of effects."""

@@ -1,0 +1,120 @@
+"""From the data to a likelihood in which every column has unit size, and back."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .likelihood import Array, Likelihood
+from .scoring import Bounds
+
+_FAR = 30  # deviations; a column whose mean is further from zero is centred for its fixed effect
+_LEAST_NOISE = 1e-24  # of y's variance; below it the residuals are rounding
+_SPARE_ROWS = 10  # beyond what the effects can fit exactly; with fewer the noise could vanish
+_PRIOR_SHARE = 1e-2  # of the variance that the groups' means leave
+
+
+class Grouped(NamedTuple):
+    """`codes` numbers the rows' groups from 0. `variance` is each row's, if it is known."""
+
+    X: Array
+    y: Array
+    codes: Array
+    variance: Array | None
+
+
+class Effects(NamedTuple):
+    """In the data's units. Each has the intercept's entry first, and then one for each column."""
+
+    fixed: Array
+    variances: Array
+    noise: float
+    by_group: Array
+
+
+def _sizes(columns: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", columns, columns) / len(columns))
+
+
+def _prior(y: Array, starts: Array, fixed: int, random: int) -> float:
+    """What keeps the noise from zero during a search, where so many effects could fit y exactly."""
+    counts = np.diff(starts)
+    if np.maximum(counts - random, 0).sum() >= fixed + _SPARE_ROWS:
+        return 0.0
+    within = y - (np.add.reduceat(y, starts[:-1]) / counts).repeat(counts)
+    return _PRIOR_SHARE * (float(within.var()) or 1.0)
+
+
+class Design:
+    """`random` is a mask, with the intercept first. `positive` is for the fixed effects.
+
+    Attributes
+    ----------
+    columns : ndarray
+        For each parameter, its column of X; -1 for an intercept or the noise.
+    optional, is_fixed : ndarray of bool
+        Whether a parameter belongs to a column, and whether it is a fixed effect.
+    spreads : ndarray
+        A fixed effect times this is its effect for one deviation of its column.
+    start : ndarray
+        Parameters that share y's variance evenly.
+    """
+
+    def __init__(
+        self, data: Grouped, intercept: bool, random: Array, positive: bool, threads: int
+    ) -> None:
+        X, y, codes, variance = data
+        self.width = d = X.shape[1]
+        means = X.mean(axis=0) * intercept
+        deviations, constant = _sizes(X - means), np.ptp(X, axis=0) <= 1e-15 * abs(X[0])
+        varies = (deviations > 0) & ~(constant & intercept)
+        far = np.flatnonzero(varies & (abs(means) > _FAR * deviations))
+        self._centres, self._level = np.zeros(d), y.mean() * intercept
+        self._centres[far] = means[far]
+
+        order, starts = np.argsort(codes, kind="stable"), np.append(0, np.bincount(codes).cumsum())
+        rows = np.column_stack([np.ones(len(y)), X, X[:, far] - means[far], y - self._level])[order]
+        if variance is not None:
+            rows *= np.sqrt(variance.min() / variance[order])[:, None]
+        sizes = _sizes(rows)
+        # A constant column's random effect would be the intercept's.
+        random = np.flatnonzero(
+            random & (sizes[: d + 1] > 0) & np.append(True, ~(constant & random[0]))
+        )
+        sizes[sizes == 0] = 1
+        rows /= sizes
+        fixed, sources = np.flatnonzero(np.append(intercept, varies)), np.arange(d + 1)
+        sources[1 + far] = d + 1 + np.arange(far.size)
+        prior = _prior(rows[:, -1], starts, fixed.size, random.size) if variance is None else 0.0
+        self.likelihood = Likelihood(rows, starts, sources[fixed], random, len(y), prior, threads)
+
+        self.columns = np.concatenate([fixed, random, [0]]) - 1
+        self.optional, self.is_fixed = self.columns >= 0, np.arange(self.columns.size) < fixed.size
+        self._units = np.append(
+            sizes[-1] / sizes[sources[fixed]], (sizes[-1] / np.append(sizes[random], 1)) ** 2
+        )
+        self.spreads, slopes = np.ones(self.columns.size), self.optional & self.is_fixed
+        own = self.columns[slopes]
+        self.spreads[slopes] = deviations[own] / np.hypot(deviations, means - self._centres)[own]
+
+        self.bounds = Bounds(
+            np.where(self.is_fixed & ~(slopes & positive), -np.inf, 0), np.full(slopes.size, np.inf)
+        )
+        self.start = ~self.is_fixed * 0.5 / max(random.size, 1)
+        self.start[-1], self.bounds.lower[-1] = 0.5, _LEAST_NOISE
+        if variance is not None:
+            self.start[-1] = self.bounds.lower[-1] = self.bounds.upper[-1] = (
+                variance.min() / self._units[-1]
+            )
+
+    def effects(self, theta: Array, kept: Array, scores: Array) -> Effects:
+        """`scores` has a column for each random effect in the mask `kept`."""
+        (fixed, variances), values = np.zeros((2, 1 + self.width)), theta * self._units
+        random = np.flatnonzero(kept & ~self.is_fixed)[:-1]
+        fixed[1 + self.columns[self.is_fixed]] = values[self.is_fixed]
+        fixed[0] += self._level - self._centres @ fixed[1:]
+        variances[1 + self.columns[random]] = values[random]
+        by_group = np.zeros((len(scores), 1 + self.width))
+        by_group[:, 1 + self.columns[random]] = (
+            scores * theta[random] * np.sqrt(self._units[random])
+        )
+        return Effects(fixed, variances, float(values[-1]), by_group)
