@@ -1,11 +1,13 @@
-"""The pictures of the applications, drawn from the examples on their own pages."""
+"""The pictures of the manual, drawn from the examples on their own pages."""
 
 import re
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+from scipy.integrate import solve_ivp
 
+from .dynamics import rates
 from .harness import Report, panels
 from .pages import DOCS
 
@@ -42,6 +44,41 @@ def _fused(e: Any) -> Any:
     return figure
 
 
+def _schools(e: Any) -> Any:
+    (figure, ax), model, ends = panels(1, 1, 6, 3.6), e.model, np.array([-3, 3])
+    ax.plot(e.exam["standLRT"], e.exam["normexam"], ".", color="0.8", markersize=2)
+    level = model.intercept_ + e.X[model.feature_names_in_[1:]].mean() @ model.coef_[1:]
+    for u in model.random_effects_.values():
+        own = ax.plot(ends, level + u[0] + (model.coef_[0] + u[1]) * ends, "C0", linewidth=0.5)
+    common = ax.plot(ends, level + model.coef_[0] * ends, "C1", linewidth=2.5)
+    ax.legend(own + common, ["each school", "a new school"])
+    ax.set(xlabel="reading test", ylabel="exam score", xlim=ends)
+    return figure
+
+
+def _bounded(e: Any) -> Any:
+    figure, axes = panels(1, 2, 4.2, 3, sharey=True)
+
+    def gone(_: float, state: np.ndarray, *__: Any) -> float:
+        return np.linalg.norm(state) - 1e4
+
+    gone.terminal = True
+    for ax, model in zip(axes, (e.plain, e.stable), strict=True):
+        for start in 40 * np.random.default_rng(0).standard_normal((20, 3)):
+            path = solve_ivp(
+                lambda _, s, W: rates(W, s),
+                (0, 2),
+                start,
+                events=gone,
+                args=[model.coefficients()],
+                rtol=1e-8,
+            )
+            ax.semilogy(path.t, np.linalg.norm(path.y, axis=0), "C0", linewidth=0.7)
+        ax.set(title=type(model.optimizer).__name__, xlabel="time", ylim=(1, 1e4), xlim=(-0.05, 2))
+    axes[0].set(ylabel="distance from the origin")
+    return figure
+
+
 def main() -> None:
     report, e = Report(__doc__), _examples("applications.md")
     before = {
@@ -58,6 +95,8 @@ def main() -> None:
     ax.set(xlabel="year", ylabel="flow, 10⁸ m³")
     ax.legend()
     report.figure("nile", figure)
+    report.figure("schools", _schools(_examples("mixed.md")))
+    report.figure("bounded", _bounded(_examples("stable.md")))
     wall = {"40% seen": e.holes, f"complete_matrix, rank {e.completed.rank}": e.completed.x}
     report.figure("completed", _shown(1, 255, wall))
     report.figure("fused", _fused(e))

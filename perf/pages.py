@@ -154,6 +154,13 @@ EXTRACTS: dict[str, Callable[[Tables], list[Row]]] = {
     "brief-chosen-lam": _columns(
         "chosen-lam", "job", "dB below the best, mean", "at worst", "dB above Wiener, mean"
     ),
+    "brief-mixed": _columns(
+        "mixed-effects", "fit", "fixed effects right", "random effects right", "s"
+    ),
+    "brief-mixed-large": _columns(
+        "mixed-large", "rows", "groups", "s", "peak GB", "effects wrong, of 100"
+    ),
+    "brief-stable": lambda tables: as_rows(tables["stable-terms"]),
     "brief-distributed": _dask,
     "brief-ratings": lambda tables: as_rows(tables["completion-ratings"]),
     "brief-completion": _columns(

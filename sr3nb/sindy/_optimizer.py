@@ -1,32 +1,21 @@
-"""An optimizer for PySINDy. It needs the extra "sindy"."""
+"""The stand-in for PySINDy's own SR3."""
 
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from . import _checks, _warnings
-from .problem import Problem
-from .regularizers.base import Regularizer, penalty_of
-from .regularizers.penalties import L0, L1, L2Squared
-from .result import Result
+from .. import _checks, _warnings
+from ..problem import Problem
+from ..regularizers.base import Regularizer, penalty_of
+from ..regularizers.penalties import L1
+from ..result import Result
+from ._base import Optimizer
 
-_checks.extra("pysindy", "sindy", "sr3nb.sindy")
-
-from pysindy.optimizers import BaseOptimizer  # noqa: E402
-
-from ._sklearn import ConvergenceWarning  # noqa: E402
-
-__all__ = ["SR3Optimizer"]
-
-# PySINDy's "l2" is the sum of squares, not half of it.
-_NAMED = {"l0": (L0, 1.0), "l1": (L1, 1.0), "l2": (L2Squared, 2.0)}
 _STEPS_PER_ITERATION = 100
-_TOLS = (
-    1e-7,
-    1e-9,
-)  # the loosest and the tightest to ask of the solver; 1e-9 is an objective to 1e-18
+# The loosest and the tightest to ask of the solver; 1e-9 is an objective to 1e-18.
+_TOLS = 1e-7, 1e-9
 _UNRELAXING_KAPPA = 100.0  # beside columns of unit length; each round gains about this factor
 _UNRELAXING_ROUNDS = 40
 _CLEARLY = 0.5  # the share of the squares that other terms must undercut to replace a support
@@ -60,7 +49,7 @@ def _better_terms(
     return w
 
 
-class SR3Optimizer(BaseOptimizer):
+class SR3Optimizer(Optimizer):
     """A stand-in for PySINDy's ``SR3`` and ``ConstrainedSR3``, with the same arguments.
 
     It minimises ``||y - Theta x||^2 / 2 + reg_weight_lam R(w) + ||x - w||^2 / (2 relax_coeff_nu)``.
@@ -137,40 +126,14 @@ class SR3Optimizer(BaseOptimizer):
         """Keep every row in later fits."""
         self.trimming_fraction = 0.0
 
-    def set_params(self, **parameters: Any) -> Self:
-        """As in scikit-learn."""
-        super().set_params(**parameters)
-        return self
-
     def _settings(self, lengths: Any = None) -> tuple[Regularizer, float, float]:
-        """R, lam and kappa, with the other numbers checked.
-
-        With `lengths`, a named convex R acts on the coefficients times those.
-        """
+        """R, lam and kappa, with the other numbers checked."""
         kappa = 1 / _checks.number("relax_coeff_nu", self.relax_coeff_nu, strict=True)
         _checks.number("tol", self.tol, strict=True)
         _checks.choice("constraint_order", self.constraint_order, ("target", "feature"))
         if _checks.number("trimming_fraction", self.trimming_fraction) >= 1:
             raise ValueError(f"trimming_fraction must be below 1, got {self.trimming_fraction}")
-        if isinstance(self.regularizer, Regularizer):
-            return self.regularizer, _checks.number("reg_weight_lam", self.reg_weight_lam), kappa
-        names = [*_NAMED, *(f"weighted_{name}" for name in _NAMED)]
-        penalty, factor = _NAMED[
-            _checks.choice("regularizer", str(self.regularizer).lower(), names)[-2:]
-        ]
-        weights = _checks.array("reg_weight_lam", self.reg_weight_lam, real=True)
-        lam = _checks.number("reg_weight_lam", weights.min())
-        if lengths is not None:
-            if weights.shape[-1:] not in ((), lengths.shape):
-                raise ValueError(
-                    f"reg_weight_lam has shape {weights.shape}, not (n_targets, {lengths.size})"
-                )
-            weights = weights / lengths**factor  # each of them is homogeneous of that degree
-        return (
-            (penalty(weights=weights.T), factor, kappa)
-            if weights.ndim
-            else (penalty(), factor * lam, kappa)
-        )
+        return *self._regularizer(lengths), kappa
 
     def _constraints(self, scale: np.ndarray, k: int) -> LinearConstraint | None:
         if (
@@ -319,20 +282,3 @@ class SR3Optimizer(BaseOptimizer):
             self.history_trimming_ = [self.trimming_array]
         if self.verbose:
             print(result)
-
-    def fit(self, x_: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit the library `x_` to the derivatives y. Rows with NaN are dropped, as in PySINDy."""
-        x, y = _checks.numeric("x_", x_), _checks.numeric("y", y)
-        if x.ndim != 2 or y.ndim not in (1, 2) or len(x) != len(y):
-            raise ValueError(f"x_ has shape {x.shape} and y has {y.shape}; their rows must match")
-        y, weights = y.reshape(len(y), -1), _checks.sample_weight(sample_weight, len(x))
-        if np.isnan(x.sum() + y.sum()):
-            whole = ~(np.isnan(x).any(axis=1) | np.isnan(y).any(axis=1))
-            x, y, weights = x[whole], y[whole], None if weights is None else weights[whole]
-        if x.size == 0:
-            raise ValueError("x_ is empty, or has NaN in every row")
-        self.Theta_ = x if weights is None else x * np.sqrt(weights)[:, None]  # as PySINDy's is
-        self.intercept_, self.n_features_in_ = 0.0, x.shape[1]
-        with _warnings.given_as(ConvergenceWarning):
-            self._reduce(x, y, weights)
-        return self

@@ -1,0 +1,1 @@
+"""Sparse dynamics that cannot blow up. Coefficients W have one row for each state."""

@@ -1,0 +1,85 @@
+"""The layout of a polynomial library of degree 1 or 2, in PySINDy's order."""
+
+from itertools import combinations, combinations_with_replacement
+
+import numpy as np
+import scipy.sparse as sp
+
+Array = np.ndarray
+Pairs = list[tuple[int, int]]
+
+
+def _are_products(columns: Array, states: Array, pairs: Pairs) -> bool:
+    return columns.shape[1] == len(pairs) and all(
+        abs(column - states[:, j] * states[:, k]).max() <= 1e-5 * abs(column).max()
+        for column, (j, k) in zip(columns.T, pairs, strict=True)
+    )
+
+
+class Library:
+    """The constant if there is one, the states, and products of two of them.
+
+    Attributes
+    ----------
+    linear : slice
+        The states' columns.
+    bends : ndarray, shape (states, terms, states)
+        The terms' second derivatives.
+    """
+
+    def __init__(self, theta: Array, n: int) -> None:
+        d = theta.shape[1]
+        first = int(d > n and (theta[:, 0] == 1).all())
+        self.linear = slice(first, first + n)
+        states, rest = theta[:, self.linear], theta[:, first + n :]
+        layouts: tuple[Pairs, ...] = (
+            list(combinations_with_replacement(range(n), 2)),
+            list(combinations(range(n), 2)),
+            [(j, j) for j in range(n)],
+            [],
+        )
+        found = [pairs for pairs in layouts if d >= n and _are_products(rest, states, pairs)]
+        if not found:
+            full = n * (n + 3) // 2
+            raise ValueError(
+                f"the library must be PolynomialLibrary of degree 1 or 2, with no control input: "
+                f"for {n} states, {n} or {full} columns, after a constant if there is one. "
+                f"These {d} columns are not the states and their products"
+            )
+        self.pairs, self.shape, self.states = found[0], (n, d), states
+        self.diagonal = np.eye(n, d, first, dtype=bool)
+        self.bends = np.zeros((n, d, n))
+        monomials: dict[tuple[int, ...], list[int]] = {}
+        for column, (j, k) in enumerate(self.pairs, first + n):
+            self.bends[j, column, k] += 1
+            self.bends[k, column, j] += 1
+            for i in range(n):
+                monomials.setdefault(tuple(sorted((i, j, k))), []).append(i * d + column)
+        self._monomials = [np.array(places) for places in monomials.values()]
+
+    def terms(self, state: Array) -> Array:
+        products = [state[j] * state[k] for j, k in self.pairs]
+        return np.concatenate([np.ones(self.linear.start), state, products])
+
+    def slopes(self, state: Array) -> Array:
+        """W times these is the Jacobian at a state."""
+        return self.diagonal.T + np.tensordot(state, self.bends, 1)
+
+    def energy(self) -> Array:
+        """Rows whose products with W.ravel() are the cubic terms of the energy's rate."""
+        rows = np.zeros((len(self._monomials), self.diagonal.size))
+        for row, places in zip(rows, self._monomials, strict=True):
+            row[places] = 1
+        return rows
+
+    def basis(self, support: Array) -> sp.csc_array:
+        """Columns that span each W.ravel() on a support that conserves energy."""
+        plain = np.flatnonzero(support & (np.arange(self.shape[1]) < self.linear.stop))
+        kept = [places[support.ravel()[places]] for places in self._monomials]
+        pairs = np.array(
+            [(places[0], other) for places in kept for other in places[1:]], int
+        ).reshape(-1, 2)
+        identity = sp.eye_array(support.size, format="csc")
+        return sp.hstack(
+            [identity[:, plain], identity[:, pairs[:, 0]] - identity[:, pairs[:, 1]]], format="csc"
+        )
