@@ -68,7 +68,7 @@ def _by_patches(values: Array) -> float:
     if np.count_nonzero(noisy) > len(patches) / 20:
         patches = patches[noisy]
     # A small drawing has too few flat patches for the first two, but most of its points are flat.
-    ceiling = 2 * _by_differences(patches.reshape(-1, *shape), first_axis=1)
+    ceiling = 2 * _by_differences(patches[::11].reshape(-1, *shape), first_axis=1)
     return min(_in_spare_directions(patches), _in_flat_patches(patches, shape), ceiling)
 
 
