@@ -11,7 +11,7 @@ pysindy = pytest.importorskip("pysindy")
 import cvxpy as cp
 
 import sr3nb
-from perf.dynamics import LORENZ, SYSTEMS, escapes, rates, record
+from perf.dynamics import LORENZ, MEAN_FIELD, SYSTEMS, System, escapes, rates, record
 from sr3nb._stable.barriers import Decaying, Trapping
 from sr3nb._stable.library import Library
 from sr3nb.sindy import SR3Optimizer, StableOptimizer
@@ -69,6 +69,27 @@ def test_the_terms_come_back_exactly_under_noise(name):
     assert_allclose(model.coefficients(), truth, rtol=0.15)
     assert_trapped(model)
     assert pickle.loads(pickle.dumps(model.optimizer)).radius_ == model.optimizer.radius_
+
+
+@pytest.mark.parametrize(("growth", "lam"), [(0.1, 0.005), (0.05, 1e-4)])
+def test_a_slow_growth_keeps_its_limit_cycle_even_on_the_threshold(growth, lam):
+    truth = np.where(MEAN_FIELD == 0.3, growth, MEAN_FIELD)
+    t, x = record(System(truth, (0.01, -0.01, 1e-4), 10 / growth), 0.01, 0)
+    assert_array_equal(fitted(StableOptimizer(lam), t, x).coefficients() != 0, truth != 0)
+
+
+def test_a_warning_says_when_gamma_is_too_strict():
+    y = STATES[:, :2] @ [[-0.02, 5], [-5, -0.02]]
+    with pytest.warns(UserWarning, match="more slowly than gamma"):
+        StableOptimizer(1e-6).fit(STATES[:, :2], y)
+    assert_allclose(
+        StableOptimizer(1e-6, gamma=-0.01).fit(STATES[:, :2], y).eigenvalues_.real, -0.02
+    )
+
+
+@unfit
+def test_states_at_rest():
+    assert fitted(StableOptimizer(), T, 1 + 0 * X).optimizer.eigenvalues_.max() <= -0.1
 
 
 @pytest.mark.parametrize(
@@ -179,6 +200,7 @@ def test_an_unstable_linear_model_gives_way_to_the_nearest_stable_one(L):
     assert squares(W) == pytest.approx(least, rel=1e-3)
 
 
+@unfit
 def test_only_the_damping_that_is_needed_is_added():
     L = np.array([[0, 10.0, 0], [-10, 0, 0], [0, 0, 0]])
     optimizer = StableOptimizer().fit(STATES, STATES @ L.T + STATES[::-1])
@@ -216,5 +238,7 @@ def test_what_is_not_supported_is_named():
             StableOptimizer(gamma=gamma)
     with pytest.raises(ValueError, match="regularizer must only choose"):
         StableOptimizer(regularizer="l2")
+    with pytest.raises(ValueError, match=r"reg_weight_lam has shape \(10, 3\)"):
+        fitted(StableOptimizer(np.ones((10, 3)), "weighted_l0"))
     with pytest.raises(TypeError, match="y must be real"):
         StableOptimizer().fit(STATES, 1j * STATES)

@@ -7,6 +7,7 @@ import numpy as np
 from .likelihood import Array, Likelihood
 from .scoring import Bounds
 
+DEPENDENT = 1e-10  # of a parameter's information, left beside the others'
 _FAR = 30  # deviations; a column whose mean is further from zero is centred for its fixed effect
 _LEAST_NOISE = 1e-24  # of y's variance; below it the residuals are rounding
 _SPARE_ROWS = 10  # beyond what the effects can fit exactly; with fewer the noise could vanish
@@ -67,44 +68,61 @@ class Design:
         means = X.mean(axis=0) * intercept
         deviations, constant = _sizes(X - means), np.ptp(X, axis=0) <= 1e-15 * abs(X[0])
         varies = (deviations > 0) & ~(constant & intercept)
-        far = np.flatnonzero(varies & (abs(means) > _FAR * deviations))
-        self._centres, self._level = np.zeros(d), y.mean() * intercept
-        self._centres[far] = means[far]
+        far = varies & (abs(means) > _FAR * deviations)
+        self._centres, self._level = means * far, y.mean() * intercept
 
+        # The rows hold 1, X, centred copies of the far columns, and y; all with the same noise.
         order, starts = np.argsort(codes, kind="stable"), np.append(0, np.bincount(codes).cumsum())
         rows = np.column_stack([np.ones(len(y)), X, X[:, far] - means[far], y - self._level])[order]
         if variance is not None:
             rows *= np.sqrt(variance.min() / variance[order])[:, None]
         sizes = _sizes(rows)
-        # A constant column's random effect would be the intercept's.
-        random = np.flatnonzero(
-            random & (sizes[: d + 1] > 0) & np.append(True, ~(constant & random[0]))
-        )
+        apart = np.append(True, ~(constant & random[0]))  # from the random intercept
+        random = np.flatnonzero(random & apart & (sizes[: d + 1] > 0))
         sizes[sizes == 0] = 1
         rows /= sizes
-        fixed, sources = np.flatnonzero(np.append(intercept, varies)), np.arange(d + 1)
-        sources[1 + far] = d + 1 + np.arange(far.size)
+        fixed = np.flatnonzero(np.append(intercept, varies))
+        sources = np.append(0, np.where(far, d + far.cumsum(), 1 + np.arange(d)))[fixed]
         prior = _prior(rows[:, -1], starts, fixed.size, random.size) if variance is None else 0.0
-        self.likelihood = Likelihood(rows, starts, sources[fixed], random, len(y), prior, threads)
+        self.likelihood = Likelihood(rows, starts, sources, random, len(y), prior, threads)
 
         self.columns = np.concatenate([fixed, random, [0]]) - 1
         self.optional, self.is_fixed = self.columns >= 0, np.arange(self.columns.size) < fixed.size
         self._units = np.append(
-            sizes[-1] / sizes[sources[fixed]], (sizes[-1] / np.append(sizes[random], 1)) ** 2
+            sizes[-1] / sizes[sources], (sizes[-1] / np.append(sizes[random], 1)) ** 2
         )
         self.spreads, slopes = np.ones(self.columns.size), self.optional & self.is_fixed
         own = self.columns[slopes]
         self.spreads[slopes] = deviations[own] / np.hypot(deviations, means - self._centres)[own]
+        self._bound(positive, None if variance is None else variance.min() / self._units[-1])
 
-        self.bounds = Bounds(
-            np.where(self.is_fixed & ~(slopes & positive), -np.inf, 0), np.full(slopes.size, np.inf)
+    def _bound(self, positive: bool, noise: float | None) -> None:
+        lower = np.where(self.is_fixed & ~(self.optional & positive), -np.inf, 0)
+        upper, self.start = (
+            np.full(lower.size, np.inf),
+            ~self.is_fixed * 0.5 / max(self.likelihood.random.size, 1),
         )
-        self.start = ~self.is_fixed * 0.5 / max(random.size, 1)
-        self.start[-1], self.bounds.lower[-1] = 0.5, _LEAST_NOISE
-        if variance is not None:
-            self.start[-1] = self.bounds.lower[-1] = self.bounds.upper[-1] = (
-                variance.min() / self._units[-1]
-            )
+        self.start[-1], lower[-1] = 0.5, _LEAST_NOISE
+        self._information = self.likelihood.at(self.start).expected
+        if noise is not None:
+            if not 1e-60 < noise < 1e60:
+                raise ValueError(f"variance is {noise:.0e} times that of y; check its units")
+            self.start[-1] = lower[-1] = upper[-1] = noise
+        self.bounds = Bounds(lower, upper)
+        if self.likelihood.fixed.size <= self.likelihood.count / 2:  # or columns depend by chance
+            spare = ~self.independent(np.ones(lower.size, bool))
+            self.start[spare] = lower[spare] = upper[spare] = 0
+
+    def independent(self, wanted: Array) -> Array:
+        """The mask `wanted`, less each effect that those before it can stand in for."""
+        places = np.flatnonzero(wanted[:-1])
+        rest, kept = self._information[np.ix_(places, places)], wanted.copy()
+        for i, whole in enumerate(rest.diagonal().copy()):
+            if rest[i, i] > DEPENDENT * whole:
+                rest[i + 1 :, i + 1 :] -= np.outer(rest[i + 1 :, i], rest[i, i + 1 :] / rest[i, i])
+            else:
+                kept[places[i]] = False
+        return kept
 
     def effects(self, theta: Array, kept: Array, scores: Array) -> Effects:
         """`scores` has a column for each random effect in the mask `kept`."""

@@ -29,7 +29,11 @@ class Point(NamedTuple):
 
 
 def _with_noise(known: Array, total: Array | float, theta: Array) -> Array:
-    """Add the column for the noise. V is linear in all the variances, which gives the `total`."""
+    """Append the noise's entry to the random effects' entries, along the last axis.
+
+    V is linear in the variances `theta`, so the entries' sum with those weights is a `total` that
+    is already at hand. That spares inverting V.
+    """
     out = np.empty((*known.shape[:-1], theta.size))
     out[..., :-1], out[..., -1] = known, (total - known @ theta[:-1]) / theta[-1]
     return out

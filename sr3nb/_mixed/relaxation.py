@@ -44,6 +44,7 @@ class Relaxation:
         ).point.theta
         theta, variances = theta.copy(), self._kinds[1]
         theta[variances] = theta[variances].sum() / max(variances.size, 1)
+        theta = np.minimum(theta, design.bounds.upper)
         self.start, self._units = likelihood.at(theta), np.ones(theta.size)
         for kind, unit in zip(self._kinds, _UNITS, strict=True):
             if kind.size:

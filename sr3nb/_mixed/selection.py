@@ -1,7 +1,6 @@
 """Which effects to keep: the relaxed fit proposes, and the BIC of a refit decides."""
 
 import math
-from collections.abc import Iterator
 from itertools import islice
 from typing import NamedTuple
 
@@ -11,32 +10,19 @@ from .._penalties.base import Penalty
 from .._warnings import warn
 from .design import Design, Effects
 from .likelihood import Array, Point
+from .moves import promising
 from .relaxation import ROUGH, Relaxation
 from .scoring import Bounds, Fit, minimize
 
 _FAIR, _FINE = 5e-3, 1e-13  # in the log-likelihood: enough to compare, and to report
 _THRESHOLDS = 0.1 * 1.5 ** np.arange(80)  # for w; the first keeps nearly every effect
 _HOPELESS = 4  # effects' worth of the BIC; the path ends after two fits that far behind the best
-_DOUBT = 2.0  # a move is tried unless the quadratic model has it lose this much of the BIC
 _FAILURES = 6  # moves in a row that were tried and lost
-_DEPENDENT = 1e-10  # of a parameter's information that is left beside the others'
 
 
 class Candidate(NamedTuple):
     score: float
     theta: Array
-
-
-def _independent(information: Array, wanted: Array) -> Array:
-    """The mask `wanted`, less each effect that those before it can stand in for."""
-    places = np.flatnonzero(wanted[:-1])
-    rest, kept = information[np.ix_(places, places)], wanted.copy()
-    for i, whole in enumerate(rest.diagonal().copy()):
-        if rest[i, i] > _DEPENDENT * whole:
-            rest[i + 1 :, i + 1 :] -= np.outer(rest[i + 1 :, i], rest[i, i + 1 :] / rest[i, i])
-        else:
-            kept[places[i]] = False
-    return kept
 
 
 def _refit(
@@ -70,8 +56,10 @@ class Search:
         design, rows = self._design, self._rows
         p = np.count_nonzero(kept & design.is_fixed)
         information = point.expected.diagonal()[:p] / design.spreads[kept][:p] ** 2
-        variances, charges = point.theta[p:], np.full(point.theta.size, math.log(rows))
-        charges[:p] = np.log(information * variances[variances > 0].mean())
+        variances = np.sort(point.theta[p:][point.theta[p:] > 0])
+        typical = max(variances[(variances.size - 1) // 2], point.theta[-1])
+        charges = np.full(point.theta.size, math.log(rows))
+        charges[:p] = np.log(np.maximum(information * typical, len(point.scores)))
         charges[:p] *= rows / max(rows - int(np.count_nonzero(point.theta[:p])), rows / 2)
         return np.maximum(charges, 2) * design.optional[kept]
 
@@ -92,49 +80,17 @@ class Search:
             (point, _), kept = relaxation.solve(relaxation.alpha_for(threshold), point, ROUGH)
             fits.append(self._candidate(kept, point.theta))
             scores = [fit.score for fit in fits]
-            if (kept <= relaxation.free).all() or min(scores[-2:]) > min(
-                scores
-            ) + _HOPELESS * math.log(self._rows):
+            behind = min(scores[-2:]) > min(scores) + _HOPELESS * math.log(self._rows)
+            if behind or (kept <= relaxation.free).all():
                 break
-        return min(
-            [self._candidate(relaxation.free, self._design.start), *fits], key=lambda fit: fit.score
-        )
-
-    def _moves(self, theta: Array) -> Iterator[Array]:
-        """Supports with one effect more, less or exchanged, in the order of a quadratic model."""
-        design, (lower, upper) = self._design, self._design.bounds
-        point, kept = design.likelihood.at(theta), (theta != 0) | ~design.optional
-        sizes = np.sqrt(point.expected.diagonal())
-        F, slopes = point.expected / np.outer(sizes, sizes), point.gradient / sizes
-        inside, outside = np.flatnonzero((theta != 0) & (lower < upper)), np.flatnonzero(~kept)
-        K = np.linalg.inv(F[np.ix_(inside, inside)] + _DEPENDENT * np.eye(inside.size))
-        U = K @ F[np.ix_(inside, outside)]
-        left, optional = (
-            1 - np.einsum("ij,ij->j", U, F[np.ix_(inside, outside)]),
-            design.optional[inside],
-        )
-        z, k, U = (theta * sizes)[inside][optional], K.diagonal()[optional], U[optional]
-        # The first row is for no removal, and the first column will be for no addition.
-        pulls = np.vstack([0 * left, U * (z / k)[:, None]]) - slopes[outside]
-        pulls = np.where(lower[outside] == 0, np.maximum(pulls, 0), pulls)
-        room = np.vstack([0 * left, U**2 / k[:, None]]) + left
-        gains = np.where(room > 100 * _DEPENDENT, pulls**2 / np.maximum(room, _DEPENDENT), 0)
-        removed, added = np.append(-1, inside[optional]), np.append(-1, outside)
-        charges = self._charges(point, np.ones(kept.size, bool))
-        changes = (np.append(0, z**2 / k) - charges[removed])[:, None] + charges[added]
-        changes[:, 1:] -= gains
-        # An exchange must owe something to the likeness of its two effects.
-        changes[1:, 1:][gains[1:] < gains[0] + 1] = changes[0, 0] = np.inf
-        for place in np.argsort(changes, axis=None, kind="stable")[
-            : np.count_nonzero(changes < _DOUBT)
-        ]:
-            (row, column), moved = divmod(place, added.size), kept.copy()
-            moved[removed[row]], moved[added[column]] = False, True
-            yield moved | ~design.optional
+        emptiest = self._candidate(relaxation.free, self._design.start)
+        return min([emptiest, *fits], key=lambda fit: fit.score)
 
     def improved(self, best: Candidate) -> Candidate:
         while True:
-            for kept in islice(self._moves(best.theta), _FAILURES):
+            point = self._design.likelihood.at(best.theta)
+            charges = self._charges(point, np.ones(best.theta.size, bool))
+            for kept in islice(promising(self._design, point, charges), _FAILURES):
                 if (other := self._candidate(kept, best.theta)).score < best.score - 2 * _FAIR:
                     best = other
                     break
@@ -156,11 +112,17 @@ def effects(design: Design, R: Penalty, alpha: float | None) -> Effects:
         best = search.along(Relaxation(design, R))
         theta = (search.improved(best) if moves else best).theta
         kept = (theta != 0) | ~design.optional
-    kept = _independent(design.likelihood.at(design.start).expected, kept)
+    kept = design.independent(kept)
     fit, theta = _refit(design, kept, theta, _FINE, 0.0)
-    advice = "allow fewer effects by random or alpha, or give variance"
-    if design.likelihood.prior and theta[-1] < 1e4 * design.bounds.lower[-1]:
+    lower, upper = design.bounds
+    advice = "allow fewer effects by random or alpha" + ", or give variance" * bool(
+        lower[-1] < upper[-1]
+    )
+    misfit = -2 * theta[-1] * fit.point.gradient[-1] / design.likelihood.count
+    if design.likelihood.prior and theta[-1] < 1e4 * lower[-1]:
         warn(f"the effects can fit every row exactly, so the noise is unknown; {advice}")
+    elif misfit > 1e8:
+        warn(f"the squared residuals are {misfit:.0e} times variance, so rounding hides the fit")
     elif not (converged and fit.converged):
         warn(f"the likelihood's maximum was not reached; {advice}")
     return design.effects(theta, kept, fit.point.scores)

@@ -44,7 +44,7 @@ class Library:
             raise ValueError(
                 f"the library must be PolynomialLibrary of degree 1 or 2, with no control input: "
                 f"for {n} states, {n} or {full} columns, after a constant if there is one. "
-                f"These {d} columns are not the states and their products"
+                f"These {d} columns are not the states and then their products, all and in order"
             )
         self.pairs, self.shape, self.states = found[0], (n, d), states
         self.diagonal = np.eye(n, d, first, dtype=bool)

@@ -11,6 +11,14 @@ _RIDGE = 1e-8  # of a column's length; a short record then has a fit too
 _ROUNDING = 1e-24  # of the derivatives' squares
 
 
+class Record(NamedTuple):
+    """The library's rows, the derivatives, and weights above zero."""
+
+    theta: Array
+    y: Array
+    weights: Array
+
+
 class Fit(NamedTuple):
     """At ``W + directions @ v``, the sum of squares is ``||v||^2`` above its least."""
 
@@ -30,14 +38,12 @@ class Misfit:
         The sum of squares with every term free, and with none.
     """
 
-    def __init__(self, library: Library, theta: Array, y: Array, weights: Array | None) -> None:
-        self.library, d = library, theta.shape[1]
-        root = (
-            np.ones(len(y)) if weights is None else np.sqrt(weights / weights[weights > 0].mean())
-        )
+    def __init__(self, library: Library, record: Record) -> None:
+        theta, y, weights = record
+        self.library, d, root = library, theta.shape[1], np.sqrt(weights / weights.mean())
         both = _triangle(np.hstack([theta, y]) * root[:, None])
         self._factor, self._targets, rest = both[:d, :d], both[:d, d:].T, both[d:, d:]
-        self.rows = int(np.count_nonzero(root))
+        self.rows = len(y)
         self._rest, self.total = (rest**2).sum(axis=0), float((both[:, d:] ** 2).sum())
         self.least = float(self._rest.sum())
 
@@ -70,11 +76,9 @@ class Misfit:
             directions,
         )
 
-    def evidence(self, fit: Fit) -> Array:
-        """The square of each coefficient over its standard error; zero off the support."""
-        W, directions = fit
-        spread = self._images(directions) * np.sqrt(self.noise(W))[:, None, None]
-        variances = (
-            ((directions @ _triangle(np.vstack(spread)).T) ** 2).sum(axis=1).reshape(W.shape)
+    def errors(self, fit: Fit) -> Array:
+        """The coefficients' standard errors."""
+        spread = self._images(fit.directions) * np.sqrt(self.noise(fit.W))[:, None, None]
+        return np.linalg.norm(fit.directions @ _triangle(np.vstack(spread)).T, axis=1).reshape(
+            fit.W.shape
         )
-        return W**2 / np.where(variances > 0, variances, np.inf)

@@ -9,7 +9,7 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _checks, _foreign, _warnings
+from .. import _checks, _warnings
 from .._mixed.design import Design, Grouped
 from .._mixed.selection import effects
 from .._penalties.base import Penalty
@@ -17,38 +17,7 @@ from .._sklearn import ConvergenceWarning
 from ..regularizers.base import penalty_of
 from ..regularizers.penalties import L1
 from ._base import LinearModel
-
-
-def _is_missing(label: Any) -> bool:
-    try:
-        return label is None or bool(label != label)
-    except TypeError:  # pandas' NA
-        return True
-
-
-def _coded(groups: Any, rows: int) -> tuple[list[Any], np.ndarray]:
-    """The distinct labels, and each row's place among them."""
-    if not isinstance(groups, list | tuple):
-        given = _foreign.gathered("groups", groups, expected=True)
-        zoned = getattr(getattr(given, "dtype", None), "tz", None) is not None
-        array = np.asarray(given, object if zoned else None)
-        if array.ndim == 0 or array.shape[1:] not in ((), (1,)):
-            raise ValueError(f"groups must have one label for each row, got shape {array.shape}")
-        if np.ma.is_masked(given):
-            raise ValueError("groups has masked labels; fill them or drop their rows")
-        # Dates then equal each other whatever their resolution was.
-        groups = (array.astype("M8[us]") if array.dtype.kind == "M" else array).ravel().tolist()
-    if len(groups) != rows:
-        raise ValueError(f"groups has {len(groups)} labels, but X has {rows} rows")
-    places: dict[Any, int] = {}
-    try:
-        codes = np.array([places.setdefault(label, len(places)) for label in groups])
-    except TypeError as error:
-        raise TypeError(f"groups must hold labels such as numbers or strings: {error}") from None
-    if missing := [place for label, place in places.items() if _is_missing(label)]:
-        where = _warnings.listed("row", np.flatnonzero(np.isin(codes, missing)))
-        raise ValueError(f"groups has a missing label in {where}; fill them or drop those rows")
-    return list(places), codes
+from ._labels import coded
 
 
 def _column(name: str, given: Any, X: Any) -> Any:
@@ -70,6 +39,8 @@ def _known_variance(given: Any, rows: int) -> np.ndarray | None:
         )
     if variance.min() <= 0:
         raise ValueError(f"variance must be positive in every row, got {variance.min():g}")
+    if variance.min() < 1e-24 * np.median(variance):
+        raise ValueError(f"variance has an entry of {variance.min():g}, below 1e-24 of its median")
     return np.broadcast_to(variance, rows)
 
 
@@ -98,12 +69,10 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         The fixed effects, and the random effects' variances.
     intercept_, intercept_variance_ : float
     noise_variance_ : float
-        The estimate; with a known `variance`, its mean.
+        The estimate; with a known `variance`, its median.
     random_effects_ : dict
         From each group's label to its predicted u: the intercept's, then one for each column.
     """
-
-    _set_aside: tuple[str, ...] = ()  # a frame's columns that held the groups or the variance
 
     def __init__(
         self,
@@ -118,8 +87,8 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         self.fit_intercept, self.regularizer = fit_intercept, regularizer
 
     def _features(self, X: Any) -> Any:
-        if self._set_aside and hasattr(X, "columns"):
-            return X[[name for name in X.columns if name not in self._set_aside]]
+        if any(self._named) and hasattr(X, "columns"):
+            return X[[name for name in X.columns if name not in self._named]]
         return X
 
     def _penalty(self) -> Penalty:
@@ -146,18 +115,15 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         alpha = None if self.alpha is None else _checks.number("alpha", self.alpha)
         if groups is None:
             raise ValueError("groups is required: give a label for each row")
-        self._set_aside = tuple(name for name in (groups, variance) if isinstance(name, str))
+        self._named = [each if isinstance(each, str) else None for each in (groups, variance)]
         groups, variance = _column("groups", groups, X), _column("variance", variance, X)
         X, y, _ = self._training_data(
             self._features(X), y, None, y_numeric=True, ensure_min_samples=2
         )
         m, y = X.shape[0], _checks.array("y", y, real=True)
         _checks.squares("y", float(np.einsum("i,i", y, y)), y)
-        (labels, codes), variance, random = (
-            _coded(groups, m),
-            _known_variance(variance, m),
-            self._random(),
-        )
+        labels, codes = coded(groups, m)
+        variance, random = _known_variance(variance, m), self._random()
         if len(labels) == 1 and random.any():
             raise ValueError(
                 "groups has only one group, so no effect can vary by group; use SR3Subset"
@@ -176,32 +142,39 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
             )
         self.intercept_, self.coef_ = float(found.fixed[0]), found.fixed[1:]
         self.intercept_variance_, self.variances_ = float(found.variances[0]), found.variances[1:]
-        self.noise_variance_ = found.noise if variance is None else float(variance.mean())
+        self.noise_variance_ = found.noise if variance is None else float(np.median(variance))
         self.random_effects_ = dict(zip(labels, found.by_group, strict=True))
         return self
 
-    def predict(self, X: Any, groups: Any = None) -> np.ndarray:
-        """With the random effects of each row's group. Without `groups`, and for a group that `fit`
-        did not see, the prediction is that of the fixed effects."""
-        check_is_fitted(self, "coef_")
-        groups, X = _column("groups", groups, X), self._validated(self._features(X), reset=False)
-        predictions = X @ self.coef_ + self.intercept_
-        if groups is None:
-            return predictions
-        (labels, codes), unseen = _coded(groups, X.shape[0]), np.zeros(1 + self.coef_.size)
-        rows, varying = (
-            np.array([self.random_effects_.get(label, unseen) for label in labels]),
-            np.flatnonzero(self.variances_),
-        )
-        columns = X[:, varying].toarray() if sp.issparse(X) else X[:, varying]
-        return (
-            predictions
-            + rows[codes, 0]
-            + np.einsum("ij,ij->i", columns, rows[:, 1 + varying][codes])
-        )
+    def _effects_of(self, labels: list[Any]) -> np.ndarray:
+        known, unseen = self.random_effects_, np.zeros(1 + self.coef_.size)
+        if not any(label in known for label in labels) and set(map(str, labels)) & set(
+            map(str, known)
+        ):
+            kinds = type(labels[0]).__name__, type(next(iter(known))).__name__
+            _warnings.warn(
+                "groups has labels of type {}, and fit saw {}, so all count as new".format(*kinds),
+                UserWarning,
+            )
+        return np.array([known.get(label, unseen) for label in labels])
 
-    def score(
-        self, X: Any, y: ArrayLike, sample_weight: Any = None, *, groups: Any = None
-    ) -> float:
+    def predict(self, X: Any, groups: Any = None) -> np.ndarray:
+        """With the random effects of each row's group, if `fit` saw it; otherwise with none.
+
+        `groups` defaults to the column that held them in `fit`, if X has it.
+        """
+        check_is_fitted(self, "coef_")
+        if groups is None and self._named[0] in getattr(X, "columns", ()):
+            groups = self._named[0]
+        groups, X = _column("groups", groups, X), self._validated(self._features(X), reset=False)
+        common = X @ self.coef_ + self.intercept_
+        if groups is None:
+            return common
+        labels, codes = coded(groups, X.shape[0])
+        u, varying = self._effects_of(labels), np.flatnonzero(self.variances_)
+        columns = X[:, varying].toarray() if sp.issparse(X) else X[:, varying]
+        return common + u[codes, 0] + np.einsum("ij,ij->i", columns, u[:, 1 + varying][codes])
+
+    def score(self, X: Any, y: ArrayLike, groups: Any = None, sample_weight: Any = None) -> float:
         """R² of `predict`."""
         return float(r2_score(y, self.predict(X, groups), sample_weight=sample_weight))

@@ -52,6 +52,11 @@ class Optimizer(BaseOptimizer):
             x, y, weights = x[whole], y[whole], None if weights is None else weights[whole]
         if x.size == 0:
             raise ValueError("x_ is empty, or has NaN in every row")
+        lams, wanted = np.shape(self.reg_weight_lam), (y.shape[1], x.shape[1])
+        if len(lams) == 2 and any(n not in (1, m) for n, m in zip(lams, wanted, strict=True)):
+            raise ValueError(
+                f"reg_weight_lam has shape {lams}, not (n_targets, n_features) = {wanted}"
+            )
         self.Theta_ = x if weights is None else x * np.sqrt(weights)[:, None]  # as PySINDy's is
         self.intercept_, self.n_features_in_ = 0.0, x.shape[1]
         with _warnings.given_as(ConvergenceWarning):

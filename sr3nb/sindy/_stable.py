@@ -3,18 +3,39 @@
 from typing import Any
 
 import numpy as np
-from scipy.optimize import LinearConstraint
 
 from .. import _checks, _warnings
 from .._stable.barriers import Decaying, Trapping
+from .._stable.damping import stable
 from .._stable.library import Library
-from .._stable.misfit import Misfit
-from .._stable.search import pruned, stable
-from ..problem import Problem
+from .._stable.misfit import Misfit, Record
+from .._stable.terms import chosen
 from ..regularizers.base import Regularizer, penalty_of
 from ._base import Optimizer
 
-_STEPS = 500  # of the relaxed fit, which only proposes
+_CLEARLY = 10  # terms' worth of the BIC
+
+
+def _warn_of_a_poor_fit(misfit: Misfit, W: np.ndarray, unbounded: np.ndarray) -> None:
+    left, before = misfit.squares(W).sum(), misfit.squares(unbounded).sum()
+    chance = _CLEARLY * np.log(misfit.rows) * misfit.noise(unbounded).mean() + 1e-12 * misfit.total
+    if misfit.rows <= 2 * W.shape[1]:
+        return
+    if left > before + chance:
+        fault = (
+            "these data decay more slowly than gamma, if at all, so it fits them clearly worse. "
+            "Bring gamma nearer 0"
+        )
+    elif left > 2 * misfit.least + 0.01 * misfit.total + chance / _CLEARLY:
+        fault = "it leaves over twice the squared error of the whole library. Lower reg_weight_lam"
+    else:
+        return
+    if misfit.library.pairs:
+        fault += (
+            ", put the states in units where their squares sum to the energy, or use "
+            "PolynomialLibrary(1) if the system is linear"
+        )
+    _warnings.warn(f"the model is stable, but {fault}", UserWarning)
 
 
 class StableOptimizer(Optimizer):
@@ -27,8 +48,8 @@ class StableOptimizer(Optimizer):
     Parameters
     ----------
     reg_weight_lam, regularizer
-        As for `SR3Optimizer`; by default, terms below 0.1 are dropped. So are those that the data
-        cannot tell from zero. The rest are refitted, with damping terms added if they are needed.
+        As for `SR3Optimizer`; by default, terms clearly below 0.1 are dropped. So are those that
+        the data cannot tell from zero. The rest are refitted, with damping added if it is needed.
     gamma : float
         Below zero: the slowest decay that is allowed, in units of one over time.
 
@@ -62,65 +83,32 @@ class StableOptimizer(Optimizer):
             or (penalty.is_constraint and penalty.count_bound is None)
         ):
             raise ValueError(
-                f"regularizer must only choose terms, of either sign, and {self.regularizer!r} does not"
+                f"regularizer must only choose terms, of either sign; got {self.regularizer!r}"
             )
         return R, lam, gamma
 
-    def _support(self, misfit: Misfit, x: np.ndarray, y: np.ndarray, weights: Any) -> np.ndarray:
-        """That of the relaxed fit with energy conserved, the better of two starts, pruned."""
-        (R, lam, _), (n, d) = self._settings(), misfit.library.shape
-        is_constraint, everything = (
-            penalty_of("regularizer", R).is_constraint,
-            np.ones((n, d), bool),
-        )
-        if lam == 0 and not is_constraint:
-            return everything
-        energy = misfit.library.energy().reshape(-1, n, d).swapaxes(1, 2).reshape(-1, n * d)
-        rules = LinearConstraint(energy, 0, 0) if energy.size else None
-        with _warnings.held_back():
-            problem = Problem(x, y, kappa=1, constraints=rules, sample_weight=weights)
-            fits = [
-                problem.solve(R, lam=lam, w0=w0, max_iter=_STEPS)
-                for w0 in (None, misfit.fit(everything).W.T)
-            ]
-        protected = (R.prox(np.full((d, n), 1e-100), lam).T != 0) & (not is_constraint)
-        support = min(fits, key=lambda fit: fit.objective).w.T != 0
-        return pruned(misfit, support, lambda W: R.prox(W.T, lam).T != 0, protected)
-
     def _reduce(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> None:
-        R, _, gamma = self._settings()
+        R, lam, gamma = self._settings()
         x, y = _checks.array("x_", x, real=True), _checks.array("y", y, real=True)
-        library = Library(x, y.shape[1])
-        misfit, barrier = (
-            Misfit(library, x, y, weights),
-            (Trapping if library.pairs else Decaying)(library, gamma),
-        )
-        support = self._support(misfit, x, y, weights)
-        W, centre = stable(misfit, barrier, support)
+        weights = np.ones(len(x)) if weights is None else weights
+        record = Record(*(each[weights > 0] for each in (x, y, weights)))
+        library = Library(record.theta, y.shape[1])
+        misfit, support = Misfit(library, record), chosen(library, record, R, lam)
+        barrier = (Trapping if library.pairs else Decaying)(library, gamma)
+        W, self.centre_ = stable(misfit, barrier, support)
         self.coef_, self.ind_, self.history_ = W, W != 0, [W]
-        self.eigenvalues_ = barrier.eigenvalues(W, centre)
-        slowest = float(self.eigenvalues_[-1].real)
-        if slowest > gamma:
-            self.centre_, self.radius_ = centre, np.inf
+        self.eigenvalues_ = barrier.eigenvalues(W, self.centre_)
+        if (slowest := float(self.eigenvalues_[-1].real)) > gamma:
+            self.radius_ = np.inf
             _warnings.warn(
-                f"no stable model was found: an eigenvalue is {slowest:.3g}, above gamma"
+                f"no stable model was found: an eigenvalue of {slowest:.3g} is above gamma"
             )
             return
-        if not W[:, library.linear.stop :].any():
-            centre = np.linalg.solve(W[:, library.linear], -W @ library.terms(0 * centre))
-        self.centre_ = centre
-        self.radius_ = (
-            float(np.linalg.norm(W @ library.terms(centre))) / -slowest if library.pairs else 0.0
-        )
+        if W[:, library.linear.stop :].any():
+            self.radius_ = float(np.linalg.norm(W @ library.terms(self.centre_))) / -slowest
+        else:
+            constant = W @ library.terms(np.zeros(len(W)))
+            self.centre_, self.radius_ = np.linalg.solve(W[:, library.linear], -constant) + 0.0, 0.0
         if not penalty_of("regularizer", R).admits(W.T):
             _warnings.warn(f"a stable model needs more terms than {R!r} allows", UserWarning)
-        left, least = misfit.squares(W).sum(), misfit.least
-        if left > 2 * least + 0.01 * misfit.total and misfit.rows > 2 * x.shape[1]:
-            _warnings.warn(
-                f"the model is stable, but leaves {left / misfit.total:.0%} of the derivatives' "
-                f"squares where the whole library leaves {least / misfit.total:.0%}. Bring gamma "
-                "nearer 0, or lower reg_weight_lam; or else these data have no such model"
-                + ", in these units of the states"
-                * bool(library.pairs),
-                UserWarning,
-            )
+        _warn_of_a_poor_fit(misfit, W, misfit.fit(support).W)

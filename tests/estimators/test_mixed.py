@@ -75,7 +75,8 @@ def test_with_no_penalty_it_is_statsmodels_on_the_sleep_study():
     )
     assert_allclose(ours.random_effects_[308], theirs.random_effects[308], rtol=1e-4)
     assert_allclose(ours.predict(frame, "Subject"), theirs.fittedvalues, rtol=1e-5)
-    assert_allclose(ours.predict(frame), ours.predict(frame[["Days"]]))
+    assert_allclose(ours.predict(frame), theirs.fittedvalues, rtol=1e-5)
+    assert_allclose(ours.predict(frame[["Days"]]), theirs.predict(data), rtol=1e-6)
     assert supports(SR3MixedEffects().fit(frame, data["Reaction"], "Subject")) == ([0], [0])
 
 
@@ -166,11 +167,22 @@ def test_a_tiny_noise_is_not_rounded_away(noise):
 
 @pytest.mark.parametrize("alpha", [None, 0])
 def test_repeated_constant_and_empty_columns_change_nothing(alpha):
-    wider = np.c_[X, 2 * X[:, 0], np.full(len(X), 0.1), np.zeros(len(X))]
+    wider = np.c_[X, 3 * X[:, 0], np.full(len(X), 0.1), np.zeros(len(X))]
     expected = SR3MixedEffects(alpha).fit(X, Y, GROUPS).predict(X, GROUPS)
     model = SR3MixedEffects(alpha).fit(sp.csr_array(wider), Y, GROUPS)
     assert_allclose(model.predict(sp.csr_array(wider), GROUPS), expected, atol=1e-5)
     assert not model.coef_[6:].any()
+
+
+@pytest.mark.parametrize("column", [np.ones(len(X)), X[:, 3]], ids=["intercept", "slope"])
+def test_one_huge_variance_hides_no_other_effect(column):
+    y = Y + 1e7 * column * np.random.default_rng(1).standard_normal(60)[GROUPS]
+    assert supports(SR3MixedEffects().fit(X, y, GROUPS)) == ([0, 2, 5], [0, 3])
+
+
+def test_a_known_variance_that_is_lost_to_rounding_is_not_called_converged():
+    with pytest.warns(sr3nb.ConvergenceWarning, match="times variance"):
+        SR3MixedEffects(0).fit(X, Y, GROUPS, 1e-18)
 
 
 def test_more_columns_than_rows():
@@ -189,6 +201,7 @@ def test_labels_of_any_type_and_unseen_groups():
     for labels in (
         GROUPS.astype(str),
         GROUPS[:, None] / 2,
+        GROUPS.astype("M8[ns]"),
         days,
         [(g % 2, str(g)) for g in GROUPS],
         [g if g % 2 else str(g - 1) for g in GROUPS],
@@ -197,10 +210,14 @@ def test_labels_of_any_type_and_unseen_groups():
         assert_array_equal(model.predict(X, labels), base.predict(X, GROUPS))
     model.fit(X, Y, days.astype("M8[ns]"))
     assert_array_equal(model.predict(X, days), base.predict(X, GROUPS))
+    for same in list(days), days.tolist():
+        assert_array_equal(model.predict(X, same), base.predict(X, GROUPS))
+    with pytest.warns(UserWarning, match="type str, and fit saw int"):
+        base.predict(X, GROUPS.astype(str))
     assert datetime.datetime(2020, 1, 1) in model.random_effects_
     mixed = base.predict(X[:2], [GROUPS[0], "new"])
     assert_allclose(mixed, [base.predict(X, GROUPS)[0], base.predict(X)[1]])
-    assert base.score(X, Y, groups=GROUPS) > 0.95 > base.score(X, Y)
+    assert base.score(X, Y, GROUPS) > 0.95 > base.score(X, Y)
 
 
 @pytest.mark.parametrize(
@@ -216,6 +233,8 @@ def test_labels_of_any_type_and_unseen_groups():
         ({}, {"groups": [[g] for g in GROUPS]}, "groups must hold labels"),
         ({}, {"variance": 0}, "variance must be positive"),
         ({}, {"variance": np.nan}, "variance contains NaN"),
+        ({}, {"variance": 1e-300}, "check its units"),
+        ({}, {"variance": np.r_[1e-99, Y[1:] ** 2]}, "below 1e-24 of its median"),
         ({}, {"variance": [1, 2]}, "variance has shape"),
         ({"alpha": -1}, {}, "alpha"),
         ({"random": [6]}, {}, "random has a column out of range"),

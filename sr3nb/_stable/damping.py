@@ -1,7 +1,6 @@
-"""From a proposed support to a sparse model that is stable."""
+"""From a support to a model that is stable."""
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -12,25 +11,6 @@ from .misfit import Fit, Misfit
 
 _TRIALS = 15  # of doing without some of the added terms: all, then halves, quarters and eighths
 _REACH = 3.0  # the states' sizes; a centre so far off costs as much as one row's noise
-
-
-def pruned(
-    misfit: Misfit, support: Array, keeps: Callable[[Array], Array], protected: Array
-) -> Array:
-    """The support less the terms that the BIC puts down to noise, or that `keeps` does not."""
-    bar = math.log(misfit.rows)
-    while True:
-        fit = misfit.fit(support)
-        support = fit.W != 0
-        if not support.any():
-            return support
-        evidence = misfit.evidence(fit)
-        weak = support & ~protected & ((evidence < bar) | ~keeps(fit.W))
-        if not weak.any():
-            return support
-        # One may be weak because of another, so each equation loses only its weakest at a time.
-        evidence = np.where(weak, evidence, np.inf)
-        support &= ~(weak & (evidence == evidence.min(axis=1, keepdims=True)))
 
 
 def _size(barrier: Barrier) -> float:
@@ -72,11 +52,9 @@ def stable(misfit: Misfit, barrier: Barrier, support: Array) -> Model:
 
     def best(kept: Array, near: Model) -> Model | None:
         start = _damped(barrier, near._replace(W=near.W * kept), diagonal & kept)
-        return (
-            None
-            if start is None or not kept.any()
-            else nearest(barrier, misfit.fit(kept), start, reach)
-        )
+        if start is None or not kept.any():
+            return None
+        return nearest(barrier, misfit.fit(kept), start, reach)
 
     model = best(support | diagonal, plain) or plain
     doubtful = [np.flatnonzero(diagonal & ~support)]
