@@ -14,7 +14,7 @@ from sr3nb.operators import Convolution
 from . import peers, workloads
 from .accuracy import IMAGE_ACCURACY, Inaccurate, check, fewest
 from .baselines import Deblurring
-from .harness import Report, Row, compared, race
+from .harness import Report, Row, compared, race, verdict
 from .pages import OURS, STOPPED
 from .pictures import psnr
 from .workloads import Workload
@@ -51,6 +51,7 @@ def _race(
 def _row(name: str, against: str, times: dict[str, float], wanted: float, settings: str) -> Row:
     row = compared(name, against, times, wanted)
     row |= {STOPPED: times["stopped"], "times faster if stopped": times["peer"] / times["stopped"]}
+    row["target"] += f"; if stopped: {verdict(row['times faster if stopped'] >= wanted)}"
     return {**row, "its settings": settings}
 
 

@@ -26,6 +26,7 @@ HERE = Path(__file__).parent
 MODULES = {"": None, ".applications": None, ".operators": None, ".theory": None}
 MODULES |= {".estimators": "sklearn", ".plotting": "matplotlib", ".sindy": "pysindy"}
 X, Y, _ = regression()
+GROUPS = np.arange(len(Y)) % 6
 
 
 def signature(function):
@@ -132,30 +133,65 @@ def core_objects():
         "path": sr3nb.Problem(X, Y).path(sr3nb.L1(weights=np.arange(12)), n_lams=3),
         "steps": applications.recover_steps(X, Y, lam=1),
         "tasks": applications.fuse_tasks([X, X], [Y, -Y], lam=1),
+        "weighted problem": sr3nb.Problem(
+            X,
+            Y**2,
+            loss=sr3nb.Tweedie(1.5),
+            sample_weight=1 + abs(Y),
+            offset=X[:, 0],
+            fit_intercept=True,
+        ),
+        "result with an intercept": sr3nb.solve(X, Y + 3, lam=1, fit_intercept=True),
+        "subset": sr3nb.Problem(X, Y + 3, fit_intercept=True).subset(),
+        "picture": applications.denoise(X),
         "completion": applications.complete_matrix(sp.csr_array(X * (X > 0)), lam=2),
     }
 
 
 def estimator_objects():
-    from sr3nb.estimators import SR3Classifier, SR3Regressor, SR3RegressorCV
+    from sr3nb.estimators import (
+        SR3Classifier,
+        SR3ClassifierCV,
+        SR3MixedEffects,
+        SR3Regressor,
+        SR3RegressorCV,
+        SR3Subset,
+    )
 
     return {
         "regressor": SR3Regressor(0.1, regularizer=sr3nb.L0()).fit(X, Y),
         "search": SR3RegressorCV(alphas=8).fit(X, Y),
         "classifier": SR3Classifier(0.05).fit(X, Y > 0),
+        "three classes": SR3ClassifierCV(alphas=8).fit(
+            X, np.digitize(Y, np.quantile(Y, [0.3, 0.6]))
+        ),
+        "counts": SR3RegressorCV(alphas=8, loss="poisson").fit(X, abs(Y).round()),
+        "best subset": SR3Subset().fit(X, Y),
+        "mixed": SR3MixedEffects().fit(X, Y + GROUPS * (1 + X[:, 0]), GROUPS),
     }
 
 
 def sindy_objects():
-    from sr3nb.sindy import SR3Optimizer
+    from sr3nb.sindy import SR3Optimizer, StableOptimizer
 
-    return {"optimizer": SR3Optimizer(0.1, trimming_fraction=0.1).fit(X, Y)}
+    return {
+        "optimizer": SR3Optimizer(0.1, trimming_fraction=0.1).fit(X, Y),
+        "stable": StableOptimizer().fit(X, np.roll(X, 1, 1) - X),
+    }
 
 
 def observed(name, item):
     """What a user would read from the object, as plain arrays."""
     if name == "problem":
         return [item.kappa, item.value(np.ones(11))]
+    if name == "weighted problem":
+        return [item.kappa, item.intercept(np.full(12, 0.1))]
+    if name == "subset":
+        return [item.coef, item.intercept, item.support, list(item.alternatives)]
+    if name == "mixed":
+        return [item.coef_, item.variances_, item.noise_variance_, item.predict(X, GROUPS)]
+    if name == "stable":
+        return [item.centre_, item.radius_, item.eigenvalues_, item.predict(X)]
     if name == "completion":
         return [item.rank, item.objective, item.x.toarray(), item.predict([1], [2])]
     if name == "path":
@@ -179,7 +215,7 @@ def test_stored_objects_open_whole(path):
         for now, then in zip(observed(name, item), expected, strict=True):
             assert_allclose(now, then, rtol=1e-7, atol=1e-12)
         if isinstance(item, sr3nb.Result):
-            assert dataclasses.replace(item).intercept == 0
+            assert (dataclasses.replace(item).intercept != 0) == ("intercept" in name)
         elif hasattr(item, "get_params"):
             assert item.get_params().keys() == type(item)().get_params().keys()
 
