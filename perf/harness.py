@@ -143,6 +143,12 @@ class Report:
             shutil.copy(path, pages.DOCS / "figures")
 
 
+def run_sections(description: str | None, sections: Mapping[str, Callable[[Report], Any]]) -> None:
+    report = Report(description, list(sections))
+    for name in report.sections:
+        report.table(name, sections[name](report))
+
+
 def panels(rows: int, columns: int, width: float = 3.8, height: float = 3.2, **options: Any) -> Any:
     from matplotlib.figure import Figure
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from sr3nb.estimators import SR3MixedEffects
 
-from .harness import Report, Row, verdict
+from .harness import Report, Row, run_sections, verdict
 
 NOISE = 0.3
 SIZES = 10, 15, 4, 8, 3, 5, 18, 9, 6
@@ -128,6 +128,4 @@ def large(report: Report) -> list[Row]:
 SECTIONS = {"mixed-effects": effects, "mixed-large": large}
 
 if __name__ == "__main__":
-    report = Report(__doc__, list(SECTIONS))
-    for name in report.sections:
-        report.table(name, SECTIONS[name](report))
+    run_sections(__doc__, SECTIONS)

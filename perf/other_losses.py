@@ -10,7 +10,7 @@ from sr3nb.estimators import SR3ClassifierCV, SR3RegressorCV, SR3Subset
 
 from . import datasets, responses, tuned_peers
 from .adelie_peer import Adelie
-from .harness import Report, Row, race, verdict
+from .harness import Report, Row, race, run_sections, verdict
 
 Fit = tuple[np.ndarray, np.ndarray]  # the coefficients, with a column a class, and the intercepts
 _LABELS = ("logistic", "multinomial")
@@ -147,11 +147,5 @@ def supports(report: Report) -> list[Row]:
 SECTIONS = {"losses-held-out": held_out, "losses-speed": speed, "losses-supports": supports}
 
 
-def main() -> None:
-    report = Report(__doc__, list(SECTIONS))
-    for name in report.sections:
-        report.table(name, SECTIONS[name](report))
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(__doc__, SECTIONS)

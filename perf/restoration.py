@@ -14,7 +14,7 @@ import sr3nb
 from sr3nb.applications import deblur, denoise
 
 from . import pictures, workloads
-from .harness import Report, Row, race, verdict
+from .harness import Report, Row, race, run_sections, verdict
 from .pictures import psnr
 
 
@@ -155,11 +155,5 @@ SECTIONS = {
 }
 
 
-def main() -> None:
-    report = Report(__doc__, list(SECTIONS))
-    for name in report.sections:
-        report.table(name, SECTIONS[name](report))
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(__doc__, SECTIONS)

@@ -18,7 +18,7 @@ from sr3nb.estimators import SR3RegressorCV
 
 from . import datasets, workloads
 from .feature_peers import RefittedLassoCV, abess, mcp_cv
-from .harness import Report, Row, race, verdict
+from .harness import Report, Row, race, run_sections, verdict
 from .pages import REFIT, ROOT
 
 Fit = Callable[[Any, np.ndarray], Any]
@@ -182,11 +182,5 @@ SECTIONS = {
 }
 
 
-def main() -> None:
-    report = Report(__doc__, list(SECTIONS))
-    for name in report.sections:
-        report.table(name, SECTIONS[name](report))
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(__doc__, SECTIONS)

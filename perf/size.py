@@ -15,7 +15,7 @@ import sr3nb
 
 from . import internals, releases, workloads
 from .adelie_peer import Adelie
-from .harness import Report, Row, race, verdict
+from .harness import Report, Row, race, run_sections, verdict
 
 
 def _peak(run: Callable[[], Any]) -> float:
@@ -149,11 +149,5 @@ SECTIONS = {
 }
 
 
-def main() -> None:
-    report = Report(__doc__, list(SECTIONS))
-    for name in report.sections:
-        report.table(name, SECTIONS[name](report))
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(__doc__, SECTIONS)

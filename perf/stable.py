@@ -12,7 +12,7 @@ from scipy.linalg import expm
 from sr3nb.sindy import StableOptimizer
 
 from .dynamics import SYSTEMS, escapes, record
-from .harness import Report, Row
+from .harness import Report, Row, run_sections
 
 LAMS = 0.1, 1, 10, 100, 1000, 1e4  # PySINDy's two have only convex penalties
 
@@ -101,6 +101,4 @@ def blow_ups(report: Report) -> list[Row]:
 SECTIONS = {"stable-terms": terms, "stable-blow-ups": blow_ups}
 
 if __name__ == "__main__":
-    report = Report(__doc__, list(SECTIONS))
-    for name in report.sections:
-        report.table(name, SECTIONS[name](report))
+    run_sections(__doc__, SECTIONS)

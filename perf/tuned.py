@@ -14,7 +14,7 @@ from sr3nb.estimators import SR3RegressorCV, SR3Subset
 from . import datasets, internals, tuned_peers, workloads
 from .adelie_peer import Adelie
 from .feature_peers import abess
-from .harness import Report, Row, panels, race, verdict
+from .harness import Report, Row, panels, race, run_sections, verdict
 
 
 def _support(model: Any) -> np.ndarray:
@@ -180,11 +180,5 @@ SECTIONS = {
 }
 
 
-def main() -> None:
-    report = Report(__doc__, list(SECTIONS))
-    for name in report.sections:
-        report.table(name, SECTIONS[name](report))
-
-
 if __name__ == "__main__":
-    main()
+    run_sections(__doc__, SECTIONS)

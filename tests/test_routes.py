@@ -195,7 +195,6 @@ CASES = {
     "UNROLL_UP_TO_WIDTH": (one_hot(), PACKED | {"COMPILE_BELOW_COST": 0}),
     "THREADED_GRAM_UP_TO_COLUMNS": (one_hot(n_threads=2), {"SPARSE_ENTRIES_PER_THREAD": 1}),
     "DENSE_COPY_UP_TO_ENTRIES": (scattered, {}),
-    "GROUP_ENTRIES_PER_THREAD": (mixed, {}),
     "DENSE_FROM_SHARE": (scattered, {}),
     "DENSE_COPY_UP_TO_PRODUCTS": (operator, {}),
     "FILTER_UP_TO_LENGTH": (image, {}),
@@ -235,6 +234,7 @@ CASES = {
     "SCRATCH_VECTORS": (by_columns, THREADED),
     "SUMMED_ENTRIES_PER_THREAD": (by_columns, THREADED),
     "VECTOR_ENTRIES_PER_THREAD": (by_columns, THREADED),
+    "GROUP_ENTRIES_PER_THREAD": (mixed, {}),
     "PIXELS_PER_THREAD": (pictures, {}),
 }
 
