@@ -66,10 +66,9 @@ def chosen_lam(report: Report) -> list[Row]:
         }
         row |= {"dB above Wiener, mean": np.mean(gains), "at least": min(gains)} if gains else {}
         row |= {"cost, median": np.median(costs)}
-        met = max(best - ours) <= 0.5, min(gains, default=1) > 0, np.median(costs) <= 5
-        rows.append(
-            {**row, "target": "0.5 dB: {}; Wiener: {}; 5 solves: {}".format(*map(verdict, met))}
-        )
+        met = {"0.5 dB": max(best - ours) <= 0.5} | ({"Wiener": min(gains) > 0} if gains else {})
+        met["5 solves"] = np.median(costs) <= 5
+        rows.append({**row, "target": "; ".join(f"{k}: {verdict(v)}" for k, v in met.items())})
     return rows
 
 
