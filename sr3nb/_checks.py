@@ -138,6 +138,16 @@ def array(name: str, value: Any, *, real: bool = False) -> np.ndarray:
     return result
 
 
+def kernel(value: Any, grid: Shape) -> np.ndarray:
+    """The weights of a convolution on this grid."""
+    weights = array("kernel", value)
+    if weights.ndim != len(grid) or weights.size == 0:
+        raise ValueError(f"kernel has shape {weights.shape}; it needs {len(grid)} nonempty axes")
+    if (np.array(weights.shape) > grid).any():
+        raise ValueError(f"kernel of shape {weights.shape} is larger than the image, {grid}")
+    return weights
+
+
 def indices(name: str, value: Any, length: int) -> np.ndarray:
     """Distinct places among `length`, in order, from their numbers or from a mask."""
     given = np.atleast_1d(value)

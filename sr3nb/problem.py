@@ -270,9 +270,8 @@ class Problem:
             result = next(
                 self._results(regularizer, lams, bar, method, tol, max_iter, w0, callback)
             )
-        if self._chose_kappa and (
-            cause := diagnosis.only_smooths(self._task, self._penalty(regularizer), result)
-        ):
+        R = penalty_of("regularizer", regularizer)
+        if self._chose_kappa and (cause := diagnosis.only_smooths(self._task, R, result)):
             warn(cause, UserWarning)
         return result
 

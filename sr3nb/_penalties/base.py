@@ -124,6 +124,10 @@ class Penalty(ABC):
         """Whether R is known to keep most entries at zero."""
         return self.limit() is not None
 
+    def may_select(self) -> bool:
+        """Whether a refit on R's zeros can stand for R: it is no ridge, and bounds only a count."""
+        return not (self.only_shrinks or (self.is_constraint and self.count_bound is None))
+
     def softened(self, alpha: float, w: Array) -> "tuple[Penalty, float] | None":
         """A nearly convex stand-in, with its alpha, whose solution makes a good start.
 

@@ -40,10 +40,10 @@ def _best_centre(barrier: Barrier, W: Array) -> Array:
     ).centre
 
 
-def stable(misfit: Misfit, barrier: Barrier, support: Array) -> Model:
-    """The fit on the support if it is stable. Otherwise the best stable one, which may need damping
-    terms that the support lacks; those that the BIC can spare are taken out again."""
-    W, diagonal = misfit.fit(support).W, barrier.library.diagonal
+def stable(misfit: Misfit, barrier: Barrier, support: Array, W: Array) -> Model:
+    """W, the fit on the support, if it is stable. Otherwise the best stable one, which may need
+    damping terms that the support lacks; those that the BIC can spare are taken out again."""
+    diagonal = barrier.library.diagonal
     plain = Model(W, _best_centre(barrier, W))
     if barrier.excess(*plain) <= 0:
         return plain

@@ -3,7 +3,6 @@
 from itertools import combinations, combinations_with_replacement
 
 import numpy as np
-import scipy.sparse as sp
 
 Array = np.ndarray
 Pairs = list[tuple[int, int]]
@@ -72,14 +71,13 @@ class Library:
             row[places] = 1
         return rows
 
-    def basis(self, support: Array) -> sp.csc_array:
+    def basis(self, support: Array) -> Array:
         """Columns that span each W.ravel() on a support that conserves energy."""
         plain = np.flatnonzero(support & (np.arange(self.shape[1]) < self.linear.stop))
         kept = [places[support.ravel()[places]] for places in self._monomials]
-        pairs = np.array(
-            [(places[0], other) for places in kept for other in places[1:]], int
-        ).reshape(-1, 2)
-        identity = sp.eye_array(support.size, format="csc")
-        return sp.hstack(
-            [identity[:, plain], identity[:, pairs[:, 0]] - identity[:, pairs[:, 1]]], format="csc"
-        )
+        pairs = [(places[0], other) for places in kept for other in places[1:]]
+        basis = np.zeros((support.size, plain.size + len(pairs)))
+        basis[plain, np.arange(plain.size)] = 1
+        for column, (first, other) in enumerate(pairs, plain.size):
+            basis[[first, other], column] = 1, -1
+        return basis

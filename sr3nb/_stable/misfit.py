@@ -60,7 +60,7 @@ class Misfit:
         return self._factor @ columns.reshape(*self.library.shape, columns.shape[1])
 
     def fit(self, support: Array) -> Fit:
-        basis = self.library.basis(support).toarray()
+        basis = self.library.basis(support)
         if not (count := basis.shape[1]):
             return Fit(np.zeros(support.shape), basis)
         A = self._images(basis).reshape(-1, count)

@@ -77,11 +77,11 @@ def chosen(
     """`problems` have rising kappas. A larger one lets x average more noise away between jumps."""
     first, found = next(problems), []
     with held_back():  # of the trials
-        for problem in chain([first], problems) if proposal is not None else ():
-            assert proposal is not None
-            if result := _holding(problem, R, proposal, options):
-                found.append(result)
-                break
+        if proposal is not None:
+            for problem in chain([first], problems):
+                if result := _holding(problem, R, proposal, options):
+                    found.append(result)
+                    break
         if found and noise is None:
             return problem, found[0]
         best = _along_a_path(first, R, noise)

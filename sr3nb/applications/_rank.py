@@ -22,9 +22,10 @@ _SOFT, _HARD = 0.6, 1.15
 
 def _largest_singular_value(matrix: Any) -> float:
     v = np.random.default_rng(0).standard_normal(matrix.shape[1])
+    adjoint = matrix.conj().T
     for _ in range(30):
         image = matrix @ v
-        v = matrix.conj().T @ (image / (np.linalg.norm(image) or 1.0))
+        v = adjoint @ (image / (np.linalg.norm(image) or 1.0))
     return float(np.linalg.norm(v))
 
 

@@ -121,9 +121,12 @@ def recover_steps(
     if (b := _checks.by_row("b", b)).ndim != 1:
         raise ValueError("b must have one dimension: steps are recovered for one signal at a time")
     C, settings = Differences(A.shape[1]), split_options(options)
-    kappas = [kappa] if kappa is not None else [usual_kappa(A, C, settings) * s for s in _KAPPAS]
+    kappas = [kappa]
+    if kappa is None:
+        usual = usual_kappa(A, C, settings)
+        kappas = [usual * share for share in _KAPPAS]
 
-    def posed(kappa: float) -> Problem:
+    def posed(kappa: float | None) -> Problem:
         return Problem(A, b, C=C, kappa=kappa, **settings)
 
     R, accuracy = (

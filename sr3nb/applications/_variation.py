@@ -103,13 +103,8 @@ def deblur(
     With "periodic", the blur wraps round. "auto" takes that where the opposite edges join. The rest
     is as in `denoise`.
     """
-    data, weights = Image(image, channel_axis), _checks.array("kernel", kernel)
-    if weights.ndim != len(data.grid) or weights.size == 0:
-        raise ValueError(
-            f"kernel has shape {weights.shape}; it needs {len(data.grid)} nonempty axes"
-        )
-    if (np.array(weights.shape) > data.grid).any():
-        raise ValueError(f"kernel of shape {weights.shape} is larger than the image, {data.grid}")
+    data = Image(image, channel_axis)
+    weights = _checks.kernel(kernel, data.grid)
     if abs(weights.sum()) <= 1e-12 * abs(weights).sum():
         raise ValueError("kernel sums to zero, so the image's mean cannot be recovered")
     free = _checks.choice("boundary", boundary, ("auto", "periodic", "free")) == "free"

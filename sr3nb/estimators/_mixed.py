@@ -93,7 +93,7 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
 
     def _penalty(self) -> Penalty:
         R = penalty_of("regularizer", L1() if self.regularizer is None else self.regularizer)
-        if R.only_shrinks or (R.is_constraint and R.count_bound is None):
+        if not R.may_select():
             raise ValueError(
                 f"regularizer must choose among the effects, and {self.regularizer!r} does not"
             )

@@ -70,13 +70,8 @@ class Convolution(_Operator):
     """
 
     def __init__(self, kernel: ArrayLike, shape: int | Sequence[int]) -> None:
-        grid, weights = _checks.shape("shape", shape), _checks.array("kernel", kernel)
-        if weights.ndim != len(grid) or weights.size == 0:
-            raise ValueError(
-                f"kernel has shape {weights.shape}; it needs {len(grid)} nonempty axes"
-            )
-        if (np.array(weights.shape) > grid).any():
-            raise ValueError(f"kernel of shape {weights.shape} is larger than the image, {grid}")
+        grid = _checks.shape("shape", shape)
+        weights = _checks.kernel(kernel, grid)
         self._hold(ConvolutionMap(weights, grid), kernel=weights.copy(), shape=grid)
 
 

@@ -77,11 +77,7 @@ class StableOptimizer(Optimizer):
             raise ValueError(f"gamma must be below 0, or nothing is bounded; got {gamma:g}")
         R, lam = self._regularizer()
         penalty = penalty_of("regularizer", R)
-        if (
-            penalty.only_shrinks
-            or penalty.positive
-            or (penalty.is_constraint and penalty.count_bound is None)
-        ):
+        if penalty.positive or not penalty.may_select():
             raise ValueError(
                 f"regularizer must only choose terms, of either sign; got {self.regularizer!r}"
             )
@@ -95,7 +91,8 @@ class StableOptimizer(Optimizer):
         library = Library(record.theta, y.shape[1])
         misfit, support = Misfit(library, record), chosen(library, record, R, lam)
         barrier = (Trapping if library.pairs else Decaying)(library, gamma)
-        W, self.centre_ = stable(misfit, barrier, support)
+        unbounded = misfit.fit(support).W
+        W, self.centre_ = stable(misfit, barrier, support, unbounded)
         self.coef_, self.ind_, self.history_ = W, W != 0, [W]
         self.eigenvalues_ = barrier.eigenvalues(W, self.centre_)
         if (slowest := float(self.eigenvalues_[-1].real)) > gamma:
@@ -111,4 +108,4 @@ class StableOptimizer(Optimizer):
             self.centre_, self.radius_ = np.linalg.solve(W[:, library.linear], -constant) + 0.0, 0.0
         if not penalty_of("regularizer", R).admits(W.T):
             _warnings.warn(f"a stable model needs more terms than {R!r} allows", UserWarning)
-        _warn_of_a_poor_fit(misfit, W, misfit.fit(support).W)
+        _warn_of_a_poor_fit(misfit, W, unbounded)
