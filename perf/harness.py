@@ -6,6 +6,7 @@ import platform
 import re
 import shutil
 import time
+import tracemalloc
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import PackageNotFoundError, version
@@ -39,6 +40,15 @@ def race(
                 if answers is not None:
                     answers[name] = answer
     return {name: float(np.median(each)) for name, each in times.items()}
+
+
+def peak_bytes(run: Callable[[], Any]) -> int:
+    """The most that a call holds at once."""
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
 def compared(name: str, against: str, times: Mapping[str, float], wanted: float) -> Row:

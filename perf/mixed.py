@@ -1,7 +1,6 @@
 """Mixed models: the choice of effects beside pysr3's, and a large fit."""
 
 import time
-import tracemalloc
 from functools import partial
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from sr3nb.estimators import SR3MixedEffects
 
-from .harness import Report, Row, run_sections, verdict
+from .harness import Report, Row, peak_bytes, run_sections, verdict
 
 NOISE = 0.3
 SIZES = 10, 15, 4, 8, 3, 5, 18, 9, 6
@@ -105,10 +104,7 @@ def large(report: Report) -> list[Row]:
         data = planted(np.full(groups, 20), *truth, 0)
         start, model = time.perf_counter(), SR3MixedEffects().fit(*data)
         seconds = time.perf_counter() - start
-        tracemalloc.start()
-        SR3MixedEffects().fit(*data)
-        peak = tracemalloc.get_traced_memory()[1] / 1e9
-        tracemalloc.stop()
+        peak = peak_bytes(partial(SR3MixedEffects().fit, *data)) / 1e9
         wrong = np.count_nonzero(
             (np.array([model.coef_, model.variances_]) != 0) != (np.array(truth) != 0)
         )

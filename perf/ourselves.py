@@ -1,6 +1,5 @@
 """sr3nb against itself: paths, nonconvex fits, the choice of solver, and size."""
 
-import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import sr3nb
 
 from . import internals, lassos, workloads
-from .harness import Report, Row, race, verdict
+from .harness import Report, Row, peak_bytes, race, verdict
 from .workloads import Workload
 
 
@@ -108,10 +107,7 @@ def scaling(report: Report) -> list[Row]:
     works = {"text": workloads.text(report.scale), "text-10x": workloads.text(10 * report.scale)}
     times, rows = race({name: work.solve for name, work in works.items()}, 5), []
     for name, work in works.items():
-        tracemalloc.start()
-        steps = work.solve().n_iter
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        steps, peak = work.solve().n_iter, peak_bytes(work.solve)
         A = work.A
         allowed = 2 * (A.data.nbytes + A.indices.nbytes + A.indptr.nbytes) + 30 * 8 * max(A.shape)
         row = {"workload": name, "entries": int(A.nnz), "s": times[name], "steps": steps}

@@ -3,8 +3,6 @@
 import multiprocessing
 import resource
 import time
-import tracemalloc
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -15,16 +13,7 @@ import sr3nb
 
 from . import internals, releases, workloads
 from .adelie_peer import Adelie
-from .harness import Report, Row, race, run_sections, verdict
-
-
-def _peak(run: Callable[[], Any]) -> float:
-    """The most bytes that a call holds at once."""
-    tracemalloc.start()
-    run()
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak
+from .harness import Report, Row, peak_bytes, race, run_sections, verdict
 
 
 def _bytes(A: Any) -> int:
@@ -33,7 +22,7 @@ def _bytes(A: Any) -> int:
 
 def one_solve(report: Report) -> list[Row]:
     work = workloads.huge(report.scale)
-    peak, allowed = _peak(work.solve), _bytes(work.A) + 30 * 8 * max(work.A.shape)
+    peak, allowed = peak_bytes(work.solve), _bytes(work.A) + 30 * 8 * max(work.A.shape)
     entries = int(work.A.nnz)
     del work
     with releases.both_sides(releases.LAST_RELEASE, report.arguments.out) as sides:
@@ -115,7 +104,7 @@ def thread_memory(report: Report) -> list[Row]:
     rows = []
     for name, run in runs.items():
         run()  # compiles
-        few, many = (_peak(partial(run, n_threads=count)) / 1e6 for count in (2, 64))
+        few, many = (peak_bytes(partial(run, n_threads=count)) / 1e6 for count in (2, 64))
         row = {"workload": name, "2 threads, MB": few, "64 threads, MB": many, "ratio": many / few}
         rows.append({**row, "target": f"2: {verdict(many <= 2 * few)}"})
     return rows

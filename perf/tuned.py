@@ -1,6 +1,5 @@
 """The tuned fits beside abess, L0Learn, glmnet, adelie, ridge and the lasso."""
 
-import tracemalloc
 from functools import partial
 from typing import Any
 
@@ -14,7 +13,7 @@ from sr3nb.estimators import SR3RegressorCV, SR3Subset
 from . import datasets, internals, tuned_peers, workloads
 from .adelie_peer import Adelie
 from .feature_peers import abess
-from .harness import Report, Row, panels, race, run_sections, verdict
+from .harness import Report, Row, panels, peak_bytes, race, run_sections, verdict
 
 
 def _support(model: Any) -> np.ndarray:
@@ -134,10 +133,7 @@ def search_memory(report: Report) -> list[Row]:
     for name in "insteval", "flights", "titles", "text":
         X, _, y, _ = datasets.held_out_fifth(name, report.scale)
         SR3RegressorCV().fit(X[: len(y) // 4], y[: len(y) // 4])  # compiles
-        tracemalloc.start()
-        SR3RegressorCV().fit(X, y)
-        peak = tracemalloc.get_traced_memory()[1]
-        tracemalloc.stop()
+        peak = peak_bytes(partial(SR3RegressorCV().fit, X, y))
         allowed = 4 * (X.data.nbytes + X.indices.nbytes + X.indptr.nbytes) + 800 * max(X.shape)
         row = {"workload": name, "peak MB": peak / 1e6, "allowed MB": allowed / 1e6}
         rows.append({**row, "target": verdict(peak < allowed)})

@@ -8,13 +8,12 @@ from scipy.integrate import solve_ivp
 pysindy = pytest.importorskip("pysindy")
 
 import sr3nb
+from perf.dynamics import LORENZ
 from sr3nb.sindy import SR3Optimizer
 
 from .helpers import l1, name_of, optimum, regression
 
 TIGHT = {"tol": 1e-12, "max_iter": 10_000}
-LORENZ = np.zeros((3, 10))
-LORENZ[[0, 0, 1, 1, 1, 2, 2], [1, 2, 1, 2, 6, 3, 5]] = -10, 10, 28, -1, -1, -8 / 3, 1
 
 
 def lorenz(_, s):
