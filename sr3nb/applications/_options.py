@@ -1,6 +1,8 @@
 """What the applications share in passing options on to a `Problem`."""
 
+import inspect
 from collections.abc import Iterable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,6 +10,34 @@ import numpy as np
 from ..problem import Problem
 
 ROW_OPTIONS = ("sample_weight", "offset", "fit_intercept")
+# The applications set C, kappa and lam themselves, and some have their own default accuracy.
+_NEVER_DROPPED = ("C", "kappa", "lam", "tol", "max_iter")
+_DEFAULTS = {
+    name: parameter.default
+    for function in (Problem, Problem.solve)
+    for name, parameter in inspect.signature(function).parameters.items()
+    if parameter.kind is parameter.KEYWORD_ONLY and name not in _NEVER_DROPPED
+}
+
+
+def _is_default(value: Any, default: Any) -> bool:
+    """Compare like with like, so that an array or a value of the wrong type is never a default."""
+    kinds = (bool, np.bool_), str, Real, type(None)
+    kind = next(kind for kind in kinds if isinstance(default, kind))
+    return isinstance(value, kind) and bool(value == default)
+
+
+def without_defaults(options: dict[str, Any]) -> dict[str, Any]:
+    """Return the options that differ from the defaults of `Problem` and `Problem.solve`.
+
+    A route may then be chosen by the names that are left. `tol` and `max_iter` always stay, and so
+    do unknown names, for the solver to refuse.
+    """
+    return {
+        name: value
+        for name, value in options.items()
+        if not (name in _DEFAULTS and _is_default(value, _DEFAULTS[name]))
+    }
 
 
 def refuse(options: dict[str, Any], names: Iterable[str], where: str) -> None:
