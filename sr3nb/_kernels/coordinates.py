@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .jit import kernel, summing_kernel
+from .jit import kernel, summing_kernel, unsigned_range
 
 Array = np.ndarray
 _MOST_PASSES = 3000
@@ -76,14 +76,14 @@ def _sweep(
         if matrix.size:
             slope = slopes[0, n]
         elif coupling.size:
-            for e in range(count):
+            for e in unsigned_range(count):
                 i = rows[first + e] if rows.size else e
                 slope += entries[first + e] * (slopes[k, i] - coupling[k, i] * shared[i])
         elif rows.size:
-            for e in range(count):
+            for e in unsigned_range(count):
                 slope += entries[first + e] * slopes[k, rows[first + e]]
         else:
-            for e in range(count):
+            for e in unsigned_range(count):
                 slope += entries[first + e] * slopes[k, e]
         new, gain = _best(x[n], slope, diagonal[n], lams[n], kappa)
         if gain < least:
@@ -94,13 +94,13 @@ def _sweep(
             for j in range(x.size):
                 slopes[0, j] += step * matrix[n, j]
         elif rows.size:
-            for e in range(count):
+            for e in unsigned_range(count):
                 slopes[k, rows[first + e]] += step * entries[first + e] * bends[k, rows[first + e]]
         else:
-            for e in range(count):
+            for e in unsigned_range(count):
                 slopes[k, e] += step * entries[first + e] * bends[k, e]
         if coupling.size:
-            for e in range(count):
+            for e in unsigned_range(count):
                 i = rows[first + e] if rows.size else e
                 shared[i] += step * entries[first + e] * coupling[k, i]
     return total, held

@@ -14,7 +14,7 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
-from .jit import kernel
+from .jit import kernel, unsigned_range
 
 Array = np.ndarray
 _ZERO, _ONE, _TWO = map(np.uint64, range(3))
@@ -51,7 +51,7 @@ def survey(indptr: Array, indices: Array, data: Array, totals: Array) -> tuple[b
     flat = totals.ravel()
     for i in range(indptr.size - 1):
         ahead, previous = _AHEAD if indptr[i + 1] + _AHEAD < indptr[-1] else _ZERO, -1
-        for e in range(indptr[i], indptr[i + 1]):
+        for e in unsigned_range(indptr[i], indptr[i + 1]):
             prefetch(flat, _TWO * indices[e + ahead])
             j = indices[e]
             if j >= len(totals):
@@ -94,7 +94,7 @@ def misfit(indptr: Array, indices: Array, data: Array, pairs: Array, b: Array) -
             for e in range(first, last):
                 pairs[_TWO * indices[e] + _ONE] += data[e] * total
         else:
-            for e in range(first, last):
+            for e in unsigned_range(first, last):
                 prefetch(pairs, _TWO * indices[e + ahead])
                 total += pairs[_TWO * indices[e]]
             for e in range(first, last):
@@ -107,7 +107,7 @@ def misfit(indptr: Array, indices: Array, data: Array, pairs: Array, b: Array) -
 def forward(indptr: Array, indices: Array, data: Array, x: Array, out: Array) -> None:
     for i in range(indptr.size - 1):
         ahead, total = _AHEAD if indptr[i + 1] + _AHEAD < indptr[-1] else _ZERO, 0.0
-        for e in range(indptr[i], indptr[i + 1]):
+        for e in unsigned_range(indptr[i], indptr[i + 1]):
             prefetch(x, indices[e + ahead])
             total += (data[e] if data.size else 1.0) * x[indices[e]]
         out[i] = total
@@ -118,7 +118,7 @@ def adjoint(indptr: Array, indices: Array, data: Array, y: Array, power: int, ou
     """Add A^T y to `out`, with the entries of A to the `power` 1 or 2."""
     for i in range(indptr.size - 1):
         ahead, factor = _AHEAD if indptr[i + 1] + _AHEAD < indptr[-1] else _ZERO, y[i]
-        for e in range(indptr[i], indptr[i + 1]):
+        for e in unsigned_range(indptr[i], indptr[i + 1]):
             prefetch(out, indices[e + ahead])
             entry = data[e] if data.size else 1.0
             out[indices[e]] += factor * (entry if power == 1 else entry * entry)
@@ -137,7 +137,7 @@ def transpose(
     """Deal the entries of some CSC columns, from the `first`, to their rows' next `places`."""
     for j in range(edges.size - 1):
         near = _AHEAD // np.uint64(4) if edges[j + 1] + _AHEAD < edges[-1] else _ZERO
-        for e in range(edges[j], edges[j + 1]):
+        for e in unsigned_range(edges[j], edges[j + 1]):
             prefetch(places, rows[e + _TWO * near])
             prefetch(indices, places[rows[e + near]])
             prefetch(out, places[rows[e + near]])

@@ -10,7 +10,7 @@ Vectors are C-contiguous arrays with one row for each target.
 import functools
 import inspect
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, TypeVar, cast
 
@@ -61,6 +61,15 @@ def summing_kernel(function: Function) -> Function:
 def shared(function: Function) -> Function:
     """Leave a function in Python, and let compiled code call it too."""
     return cast(Function, extending.register_jitable(error_model="numpy")(function))
+
+
+def _python_unsigned_range(*bounds: Any) -> Iterator[np.uint64]:
+    return map(np.uint64, range(*bounds))
+
+
+# For a counter that is added to an unsigned index. Compiled, `range` keeps its bounds' type. In
+# Python it yields an int, and NumPy 1 makes a float of the sum of an int and a uint64.
+unsigned_range: Any = _python_unsigned_range if numba.config.DISABLE_JIT else range  # type: ignore[attr-defined]
 
 
 def is_ready(compiled_kernel: Callable[..., Any], *arguments: Any) -> bool:

@@ -1,0 +1,44 @@
+"""The kernels with unsigned indices, on problems that are small enough to run without the JIT."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from numpy.testing import assert_allclose
+
+from sr3nb import _routes
+from sr3nb._linear.models import _ByProducts
+from sr3nb._maps.by_columns import DenseColumns, SparseColumns
+from sr3nb._maps.sparse import SparseMap
+from sr3nb._terms.linked import Terms
+
+
+@pytest.mark.parametrize("far_from", [0, 10**9])
+@pytest.mark.parametrize("ones", [False, True])
+@pytest.mark.parametrize("form", [sp.csr_array, sp.csc_array])
+def test_sparse_products_are_the_dense_ones(far_from, ones, form, monkeypatch):
+    monkeypatch.setattr(_routes, "FAR_FROM_COLUMNS", far_from)
+    monkeypatch.setattr(_routes, "TRANSPOSE_FROM_ENTRIES", 0)
+    monkeypatch.setattr(_routes, "PACK_FROM_ENTRIES", 0)
+    rng = np.random.default_rng(0)
+    M = (rng.random((40, 30)).argsort(axis=1) < 5) * (1.0 if ones else rng.normal(size=(40, 30)))
+    A, x, y = SparseMap("A", form(M), 1), rng.normal(size=(1, 30)), rng.random((1, 40))
+    assert_allclose(A.norms.squares, (M**2).sum(axis=0))
+    assert_allclose(A.forward(x), x @ M.T)
+    assert_allclose(A.adjoint(y), y @ M)
+    assert_allclose(A.gram(x), x @ M.T @ M)
+    assert_allclose(A.misfit(x, y)[0], (x @ M.T - y) @ M)
+    assert_allclose(A.weighted_squares(y[0]), y[0] @ M**2)
+    assert_allclose(A.dense_gram(), M.T @ M, atol=1e-12)
+
+
+@pytest.mark.parametrize("is_sparse", [False, True])
+@pytest.mark.parametrize("is_coupled", [False, True])
+def test_coordinate_descent_takes_newtons_step(is_sparse, is_coupled):
+    rng = np.random.default_rng(0)
+    M = rng.normal(size=(30, 3)) * (rng.random((30, 3)) < 0.6)
+    csc, slopes, bends = sp.csc_array(M), rng.normal(size=(1, 30)), 1 + rng.random((1, 30))
+    A = SparseColumns(csc.indptr, csc.indices, csc.data, 30) if is_sparse else DenseColumns(M.T)
+    terms = Terms(0 * slopes, slopes, bends, rng.random((1, 30)) if is_coupled else None)
+    model, zeros = _ByProducts(A, np.nonzero(np.ones((1, 3)))), np.zeros(3)
+    x = model.step(terms, zeros, zeros, 1.0, 1e-12, True)[0]
+    assert_allclose(x, np.linalg.solve(M.T * bends @ M, -slopes[0] @ M), atol=2e-3)
