@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from . import _checks
+from ._host import linalg
 from ._maps.convert import as_map
 from .operators import Convolution, Differences
 from .problem import Problem
@@ -66,19 +67,19 @@ def _ratios(A: np.ndarray, C: np.ndarray | None) -> np.ndarray:
     n, rank = (d, d) if C is None else (len(C), d)
     reduced = A
     if C is not None:
-        gram = C.conj().T @ C
+        gram = linalg.product(C.conj().T, C)
         bound = gram.diagonal().real.mean()
         if bound > 0 and abs(gram - bound * np.eye(d)).max() <= 1e-13 * bound:  # a tight frame
             reduced = A / np.sqrt(bound)
         else:
-            _, values, right = np.linalg.svd(C, full_matrices=n < d)
+            _, values, right = linalg.svd(C, full_matrices=n < d)
             rank = int(_nonzero(values, max(C.shape)).sum())
-            reduced = A @ right[:rank].conj().T / values[:rank]
+            reduced = linalg.product(A, right[:rank].conj().T) / values[:rank]
             if rank < d:  # what the null space of C can fit costs nothing
-                basis, sizes, _ = np.linalg.svd(A @ right[rank:].conj().T, full_matrices=False)
+                basis, sizes, _ = linalg.svd(linalg.product(A, right[rank:].conj().T))
                 basis = basis[:, sizes > max(A.shape) * np.finfo(float).eps * np.linalg.norm(A)]
-                reduced = reduced - basis @ (basis.conj().T @ reduced)
-    values = np.linalg.svd(reduced, compute_uv=False) if rank else np.empty(0)
+                reduced = reduced - linalg.product(basis, linalg.product(basis.conj().T, reduced))
+    values = linalg.singular_values(reduced) if rank else np.empty(0)
     values = np.where(_nonzero(values, max(A.shape)), values, 0.0)
     return np.concatenate([np.full(n - rank, np.inf), values, np.zeros(rank - values.size)])
 

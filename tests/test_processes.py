@@ -134,3 +134,50 @@ def test_a_shared_problem_keeps_few_solutions_and_each_thread_its_own():
         sys.setswitchinterval(interval)
     np.testing.assert_allclose(found, expected, rtol=1e-8)
     assert len(problem._task.null_solutions) <= 2
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs SIGINT")
+def test_ctrl_c_is_heard_while_a_factorisation_runs():
+    # The signal is sent once the routine is entered. If it holds the GIL or runs in the main
+    # thread, then it has returned by the time that the handler runs.
+    code = """
+import numpy as np, os, scipy.linalg, scipy.sparse as sp, signal, threading, time, sr3nb
+from sr3nb import theory
+from sr3nb._linear import null_space
+from sr3nb._maps.convert import as_map
+from tests.linear.test_solvers import grid
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def is_heard(module, name, run):
+    routine, entered, returned = getattr(module, name), threading.Event(), threading.Event()
+    def watched(*arguments, **options):
+        entered.set()
+        try:
+            return routine(*arguments, **options)
+        finally:
+            returned.set()
+    def press():
+        entered.wait()
+        time.sleep(0.02)
+        os.kill(os.getpid(), signal.SIGINT)
+    threading.Thread(target=press, daemon=True).start()
+    setattr(module, name, watched)
+    try:
+        run()
+        time.sleep(10)
+    except KeyboardInterrupt:
+        setattr(module, name, routine)
+        return entered.is_set() and not returned.is_set() and returned.wait()
+
+tall = np.random.default_rng(0).standard_normal((12_000, 400))
+square = tall.reshape(-1, 1000)[:1200]
+problem = sr3nb.Problem(square, square.sum(axis=1))
+result, C = problem.solve(lam=1.0), as_map("C", sp.csr_array(grid(80).T @ grid(80)), 1)
+print(
+    is_heard(np.linalg, "lstsq", lambda: problem.refit(result)),
+    is_heard(scipy.linalg, "qr", lambda: theory.singular_values(tall, 1.0)),
+    is_heard(np.linalg, "svd", lambda: sr3nb.Spectral(tall.shape).prox(tall.ravel(), 1.0)),
+    is_heard(null_space, "splu", lambda: null_space.spanning_map(C, np.arange(80**2) > 0)),
+)
+"""
+    assert python(code).split() == ["True"] * 4

@@ -25,7 +25,7 @@ _Outcome = tuple[Any, BaseException | None]
 
 _NATIVE = "sr3nb-native"
 # Nanoseconds. Nobody notices that Ctrl-C waited for a call shorter than this.
-_NOTICEABLE = 1e8
+NOTICEABLE = 1e8
 # Seconds. On Windows a wait hears Ctrl-C only when it times out.
 _POLL = 0.1
 # Seconds. A refusal to start a thread may pass, but asking at every product would be slow.
@@ -185,7 +185,7 @@ def spread(task: Callable[[Any], T], parts: Sequence[Any]) -> list[T]:
 
 def interruptible(task: Callable[[], T], nanoseconds: float) -> T:
     """Run a native call that may be long so that Ctrl-C need not wait for its end."""
-    if nanoseconds < _NOTICEABLE:
+    if nanoseconds < NOTICEABLE:
         return task()
     work = [task]  # popped, so that a thread that is slow to end holds no arrays
     outcomes: SimpleQueue[_Outcome] = SimpleQueue()

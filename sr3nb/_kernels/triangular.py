@@ -1,4 +1,4 @@
-"""Solves with Cholesky factors."""
+"""Solves with Cholesky and LU factors."""
 
 import numpy as np
 
@@ -47,3 +47,28 @@ def solve_sparse(
                 total -= data[e].conjugate() * y[indices[e]]
             y[j] = out[target, order[j]] = total
     return out
+
+
+@kernel
+def solve_lu(
+    L_indptr: Array,
+    L_indices: Array,
+    L_data: Array,
+    U_indptr: Array,
+    U_indices: Array,
+    U_data: Array,
+    pivots: Array,
+    y: Array,
+) -> None:
+    """Overwrite y with (L U)^-1 y. The entries off the diagonals are given by columns.
+
+    L has a unit diagonal, and that of U holds the `pivots`.
+    """
+    for j in range(y.size):
+        known = y[j]
+        for e in range(L_indptr[j], L_indptr[j + 1]):
+            y[L_indices[e]] -= L_data[e] * known
+    for j in range(y.size - 1, -1, -1):
+        y[j] = known = y[j] / pivots[j]
+        for e in range(U_indptr[j], U_indptr[j + 1]):
+            y[U_indices[e]] -= U_data[e] * known

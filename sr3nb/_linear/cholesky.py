@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import _routes
+from .._host import linalg
 from .._host.threads import interruptible
 from .._maps.base import Map
 from .._maps.dense import GramMap
@@ -19,7 +20,7 @@ def weighted_gram(B: Any, weights: np.ndarray) -> Any:
     if sp.issparse(B):
         return B.conj().T @ (sp.diags_array(weights) @ B)
     scaled = B * np.sqrt(weights)[:, None]
-    return scaled.conj().T @ scaled
+    return linalg.product(scaled.conj().T, scaled)
 
 
 def dense_forming_cost(A: Map, C: Map) -> float:

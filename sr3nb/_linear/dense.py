@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _routes
-from .._host.threads import interruptible
+from .._host import linalg
 from .._kernels import triangular, vectors
 from .._kernels.jit import record
 from .base import LEAST_PIVOT, SHIFTS, positive
@@ -40,7 +40,7 @@ def cholesky(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
     for shift in SHIFTS:
         np.fill_diagonal(matrix, diagonal * (1 + shift))
         try:
-            L = interruptible(lambda: np.linalg.cholesky(matrix), factor_cost(len(matrix)))
+            L = linalg.cholesky(matrix)
         except np.linalg.LinAlgError:
             continue
         if (L.diagonal().real ** 2 > LEAST_PIVOT * diagonal).all():

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _routes
+from .._host import linalg
 from .._lazy import lazy
 from .._maps.base import Map
 from .._maps.derived import small_copy
@@ -57,8 +58,8 @@ class GramRows:
             rows = self._A.gram(units)
         else:
             B, means = self._entries
-            rows = self._transposed[chosen] @ B.matrix
-            rows = rows.toarray() if B.is_sparse else rows
+            part = self._transposed[chosen]
+            rows = (part @ B.matrix).toarray() if B.is_sparse else linalg.product(part, B.matrix)
             if means is not None:
                 rows -= np.outer(means[chosen], means)
         rows *= self._scale

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._host import linalg
 from .base import Inverse
 
 
@@ -42,11 +43,11 @@ class LowRankUpdate:
     def __init__(self, inverse: Inverse, rows: np.ndarray, weights: np.ndarray) -> None:
         self._inverse = inverse
         self._images = np.array([inverse.apply(row).ravel() for row in rows])
-        inner = self._images @ rows.reshape(len(rows), -1).T
+        inner = linalg.product(self._images, rows.reshape(len(rows), -1).T)
         diagonal = inner.diagonal()
         # Past this the subtraction in `apply` would leave nothing but rounding.
         inner = inner + np.diag(np.maximum(1 / weights, 1e-9 * diagonal))
-        self._core = np.linalg.inv(inner)
+        self._core = linalg.inv(inner)
 
     def apply(self, rhs: np.ndarray) -> np.ndarray:
         correction = self._core @ (self._images @ rhs.ravel()) @ self._images

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator, lsmr, norm
 
 from .. import _routes
+from .._host import linalg
 from .._warnings import warn
 
 _TIGHT: dict[str, Any] = {"atol": 1e-14, "btol": 1e-14, "conlim": 0}
@@ -23,9 +24,9 @@ def _dense(A: np.ndarray, b: np.ndarray) -> np.ndarray:
     lengths = np.sqrt(np.einsum("ij,ij->j", A.conj(), A).real)
     scale = 1 / np.where(lengths > 0, lengths, np.inf)
     cut = 4 * _EPS * np.sqrt(max(A.shape))
-    y, _, rank, _ = np.linalg.lstsq(A * scale, b, rcond=cut)
+    y, rank = linalg.lstsq(A * scale, b, cut)
     if rank < np.count_nonzero(lengths):
-        least, _, seen, _ = np.linalg.lstsq(A, b, rcond=cut)
+        least, seen = linalg.lstsq(A, b, cut)
         if seen == rank and np.linalg.norm(A @ (least - y * scale)) <= 1e-8 * np.linalg.norm(b):
             return least
     return y * scale

@@ -5,6 +5,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from .. import _routes
+from .._host import linalg
 from .._kernels import coordinates
 from .._lazy import lazy
 from .._maps.by_columns import Columns, DenseColumns
@@ -82,10 +83,10 @@ class _ByMatrix(_Coordinates):
         )
         if terms.coupling is not None:
             rooted = picked * (terms.coupling / unit).astype(picked.dtype, copy=False)[targets]
-            H -= rooted @ rooted.T
+            H -= linalg.product(rooted, rooted.T)
         for root, own in zip(roots, map(slice, edges[:-1], edges[1:]), strict=True):
             rooted = picked[own] * root
-            H[own, own] = rooted @ rooted.T
+            H[own, own] = linalg.product(rooted, rooted.T)
         H *= (unit * sizes) * (unit * sizes).T
         H.flat[:: len(H) + 1] *= 1 + (1e-5 if roughly else 1e-10)  # above the rounding
         self._matrix, self._bends, self._diagonal = H, terms.curvatures, H.diagonal().copy()
@@ -94,7 +95,7 @@ class _ByMatrix(_Coordinates):
         """Newton's step."""
         H = self._matrix if self._diagonal.all() else self._matrix + np.diag(self._diagonal == 0)
         try:
-            step = np.linalg.solve(H, -gradient)
+            step = linalg.solve(H, -gradient)
         except np.linalg.LinAlgError:
             return None
         return step if gradient @ step <= 0 else None

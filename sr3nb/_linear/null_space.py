@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, norm, splu
 
 from .. import _routes
-from .._host import resources
+from .._host import linalg, resources
+from .._host.threads import interruptible
+from .._kernels import triangular
 from .._maps.base import Map
 from .._maps.derived import explicit, from_matrix, selection
 from .._maps.opaque import OpaqueMap
@@ -34,8 +35,29 @@ def _tied_unknowns(rows: Any) -> Any:
 
 
 def _by_svd(rows: Any) -> np.ndarray:
-    triangle = np.linalg.qr(rows.toarray(), mode="r")
-    return scipy.linalg.null_space(triangle, rcond=1e-15 * max(rows.shape))
+    _, sizes, right = linalg.svd(linalg.triangle(rows.toarray()), full_matrices=True)
+    rank = np.count_nonzero(sizes > 1e-15 * max(rows.shape) * sizes.max(initial=0))
+    return right[rank:].conj().T
+
+
+class _SparseLU:
+    """SuperLU's factors, copied out: its own are freed only by the thread that made them."""
+
+    def __init__(self, matrix: Any) -> None:
+        lu = splu(sp.csc_matrix(matrix))
+        L, U = sp.tril(lu.L, -1, format="csc"), sp.triu(lu.U, 1, format="csc")
+        self._L, self._U = (
+            (M.indptr.astype(np.uint64), M.indices.astype(np.uint32), M.data) for M in (L, U)
+        )
+        self._pivots = lu.U.diagonal()
+        self._rows, self._columns = np.argsort(lu.perm_r), lu.perm_c.copy()
+
+    def solve(self, rhs: np.ndarray) -> np.ndarray:
+        """For a vector, or for each column of a matrix."""
+        sides = np.ascontiguousarray(rhs[self._rows].T, self._pivots.dtype)
+        for y in np.atleast_2d(sides):
+            triangular.solve_lu(*self._L, *self._U, self._pivots, y)
+        return sides.T[self._columns]
 
 
 def _factored_projector(E: Any) -> Projector | None:
@@ -54,7 +76,7 @@ def _factored_projector(E: Any) -> Projector | None:
     a, e = (1e-9, 0.0) if independent else (1e-6, 1e-14)
     system = sp.block_array([[a * sp.eye_array(d), E.conj().T], [E, -e * sp.eye_array(n)]])
     try:
-        factor = splu(sp.csc_matrix(system))
+        factor = _SparseLU(system)
     except (RuntimeError, SystemError, MemoryError):
         return None
 
@@ -73,7 +95,7 @@ def _sampled_basis(project: Projector, d: int, least: int) -> np.ndarray | None:
     """Orthonormal columns for the range of a projector; None if they would be too many."""
     count, rng = least + _SPARE, np.random.default_rng(0)
     while d * count <= _routes.NULL_BASIS_UP_TO_ENTRIES:
-        basis, sizes, _ = np.linalg.svd(project(rng.standard_normal((d, count))), False)
+        basis, sizes, _ = linalg.svd(project(rng.standard_normal((d, count))))
         rank = int(np.count_nonzero(sizes > 1e-3))  # a projection of random vectors is near 1
         if rank + _SPARE <= count:
             return basis[:, :rank]
@@ -104,7 +126,8 @@ def spanning_map(C: Map, zero: np.ndarray) -> Map | None:
         E = E[np.flatnonzero(np.diff(E.indptr))]
         E = sp.csr_array(sp.diags_array(1 / norm(E, axis=1)) @ E).sorted_indices()
         if d > _routes.SVD_NULL_SPACE_UP_TO_COLUMNS and E.nnz < E.shape[0] * d / 10:
-            project = _factored_projector(E)
+            at_worst = _routes.FLOP * sum(E.shape) ** 3  # the fill is not known yet
+            project = interruptible(lambda: _factored_projector(E), at_worst)
         if project is None and max(E.shape) * d <= _routes.NULL_BASIS_UP_TO_ENTRIES:
             return _as_map(_by_svd(E))
         if project and (basis := _sampled_basis(project, d, max(d - E.shape[0], 0))) is not None:

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .. import _checks
+from .._host import linalg
 from .._maps.base import Map
 from .._warnings import warn
 from .base import factorable
@@ -51,15 +52,15 @@ def dense_form(A: Map, b: np.ndarray, kappa: float) -> tuple[np.ndarray, np.ndar
         M = entries.B.matrix.toarray() if entries.B.is_sparse else entries.B.matrix
     if m < d:
         try:
-            whiten = np.linalg.inv(np.linalg.cholesky(M @ M.T / kappa + np.eye(m)))
+            whiten = linalg.inv(linalg.cholesky(linalg.product(M, M.T) / kappa + np.eye(m)))
         except np.linalg.LinAlgError:  # one column dwarfs kappa by 1e16
             return None
-        return whiten @ M, b @ whiten.T
+        return linalg.product(whiten, M), b @ whiten.T
     # v(w) is the part of [b; sqrt(kappa) w] outside the range of [A; sqrt(kappa) I]. Orthogonal
     # factors find it whatever the columns' units, as a polynomial library needs.
-    short = np.asarray(np.linalg.qr(np.hstack([M, b.T]), mode="r"))[:d]
+    short = linalg.triangle(np.hstack([M, b.T]))[:d]
     stacked = np.vstack([short[:, :d], np.sqrt(kappa) * np.eye(d)])
-    outside = np.linalg.qr(stacked, "complete")[0][:, d:]
+    outside = linalg.complete_q(stacked)[:, d:]
     return np.ascontiguousarray(np.sqrt(kappa) * outside[d:].T), -short[:, d:].T @ outside[:d]
 
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from .._host import linalg
 from .._kernels import sweeps
 from .gram_rows import GramRows
 
@@ -67,7 +68,7 @@ class Selection:
         if self._q[columns].min(initial=0) > -_SHAKY:
             return self.squares
         correlation, G = self._origin[0][:, columns], self._gram.square(columns)
-        fit = np.linalg.lstsq(G, correlation.T, rcond=1e-15)[0].T
+        fit = linalg.lstsq(G, correlation.T, 1e-15)[0].T
         return self._origin[1] + float((fit * (fit @ G - 2 * correlation + 1e-15 * fit)).sum())
 
     def _reserve(self, more: int) -> None:

@@ -5,6 +5,7 @@ from typing import Self
 import numpy as np
 
 from .. import _routes
+from .._host import linalg
 from .._kernels import vectors
 from .._maps import transforms
 from .._maps.base import Map
@@ -103,8 +104,8 @@ class _Coupled:
 
     def __init__(self, grams: np.ndarray, coupling: float) -> None:
         self._coupling = coupling
-        self._blocks = np.linalg.inv(grams + coupling * len(grams) * np.eye(grams.shape[1]))
-        self._core = np.linalg.pinv((self._blocks @ grams).mean(axis=0), 1e-14, hermitian=True)
+        self._blocks = linalg.inv(grams + coupling * len(grams) * np.eye(grams.shape[1]))
+        self._core = linalg.hermitian_pinv(linalg.product(self._blocks, grams).mean(axis=0), 1e-14)
 
     def apply(self, rhs: np.ndarray) -> np.ndarray:
         alone = self._blocks @ rhs.T.reshape(*self._blocks.shape[:2], -1)
@@ -131,7 +132,7 @@ class Blocks(Solver):
         B, count = entries_of(A).B, C.structure.fused_tasks
         width = A.shape[1] // count
         blocks = [B.matrix[:, start : start + width] for start in range(0, A.shape[1], width)]
-        grams = [block.conj().T @ block for block in blocks]
+        grams = [linalg.product(block.conj().T, block) for block in blocks]
         self._grams = np.array([gram.toarray() if B.is_sparse else gram for gram in grams])
         self.apply_cost = 2 * _routes.READ * self._grams.size + 2e4
         self.build_cost = self.setup_cost = 10 * count * dense.factor_cost(width)

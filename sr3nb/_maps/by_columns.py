@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import _routes
+from .._host import linalg
 from .._kernels import sparse as kernels
 from .._lazy import lazy
 from .base import Stored
@@ -63,10 +64,10 @@ class DenseColumns(Columns):
         self.edges = np.arange(len(transposed) + 1, dtype=np.uint64) * np.uint64(self.height)
 
     def forward(self, x: Array) -> Array:
-        return x @ self._array
+        return linalg.product(x, self._array)
 
     def adjoint(self, y: Array) -> Array:
-        return y @ self._array.T
+        return linalg.product(y, self._array.T)
 
     @lazy
     def _squares(self) -> Array:

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 from .. import _checks, _routes
-from .._host.threads import interruptible, spread
+from .._host import linalg
+from .._host.threads import spread
 from .._kernels import dense
 from .._lazy import lazy
 from .base import Map, Stored, Structure, diagonal_structure
@@ -50,10 +51,10 @@ class DenseMap(Stored):
         return self._survey(np.ascontiguousarray(weights))[1]
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
-        return x @ self.matrix.T
+        return linalg.product(x, self.matrix.T)
 
     def _adjoint(self, y: np.ndarray) -> np.ndarray:
-        return (y.conj() @ self.matrix).conj()
+        return linalg.product(y.conj(), self.matrix).conj()
 
     def _reads_once(self, x: np.ndarray) -> bool:
         large = self.matrix.size > _routes.DENSE_KERNELS_FROM_ENTRIES
@@ -89,8 +90,7 @@ class DenseMap(Stored):
 
     def dense_gram(self, columns: np.ndarray | None = None) -> np.ndarray:
         if self._known_gram is None:
-            A = self.matrix
-            self._known_gram = interruptible(lambda: A.conj().T @ A, self.gram_cost)
+            self._known_gram = linalg.product(self.matrix.conj().T, self.matrix)
         return self._known_gram if columns is None else self._known_gram[np.ix_(columns, columns)]
 
 
@@ -108,7 +108,7 @@ class GramMap(Map):
         return self._A.adjoint(y)
 
     def _gram(self, x: np.ndarray) -> np.ndarray:
-        return x @ self._matrix.T
+        return linalg.product(x, self._matrix.T)
 
     @lazy
     def record(self) -> Matrix | None:

@@ -4,8 +4,9 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs, solve_triangular
+from scipy.linalg import solve_triangular
 
+from .._host import linalg
 from .._warnings import listed, warn
 from .base import Map, Stored
 from .dense import DenseMap
@@ -27,13 +28,13 @@ def _triangle(gram: np.ndarray, pivot: bool) -> tuple[np.ndarray, np.ndarray] | 
     scale = 1 / np.where(lengths > 0, lengths, 1)
     unit = gram * scale * scale[:, None]
     with suppress(np.linalg.LinAlgError):
-        L = np.linalg.cholesky(unit)
+        L = linalg.cholesky(unit)
         if L.diagonal().real.min() > _SOUND_PIVOT:
             return L.conj().T * lengths, np.arange(len(gram))
     if not pivot:
         return None
-    factor, order, rank, _ = get_lapack_funcs("pstrf", [unit])(unit, tol=1e-14)
-    return np.triu(factor[:rank]) * lengths[order - 1], order - 1
+    R, order = linalg.pivoted_cholesky(unit, 1e-14)
+    return R * lengths[order], order
 
 
 def _solve(R: np.ndarray, rows: np.ndarray, trans: str) -> np.ndarray:
@@ -163,7 +164,7 @@ class Moments(NamedTuple):
         if not 0 < varying.size < A.shape[0] or _triangle(unit, pivot=False) is not None:
             return
         weak = np.random.default_rng(0).standard_normal(varying.size)
-        weak = np.linalg.solve(unit + 1e-13 * np.eye(varying.size), weak)
+        weak = linalg.solve(unit + 1e-13 * np.eye(varying.size), weak)
         weak, x = weak / np.linalg.norm(weak), np.zeros((1, lengths.size), weak.dtype)
         x[0, varying] = weak / lengths[varying]
         image = A.forward(x)[0]

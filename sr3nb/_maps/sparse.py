@@ -219,9 +219,9 @@ class SparseMap(Stored):
         return float(np.einsum("i,i", lengths, lengths)) + super().gram_cost
 
     def dense_gram(self, columns: np.ndarray | None = None) -> np.ndarray:
-        if columns is not None:
-            return self._gram_block(columns)
-        return interruptible(lambda: self._gram_block(np.arange(self.shape[1])), self.gram_cost)
+        chosen = np.arange(self.shape[1]) if columns is None else columns
+        cost = self.gram_cost * chosen.size / self.shape[1]
+        return interruptible(lambda: self._gram_block(chosen), cost)
 
     def _gram_block(self, columns: np.ndarray) -> np.ndarray:
         size = columns.size

@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from .. import _routes
+from .._host import linalg
 from .._penalties.base import Penalty
 from . import duality
 from .task import Outcome, Task
@@ -64,7 +65,7 @@ def solutions(
         return {}
     (A, b), kappa = task.term.quadratic, task.system.kappa
     assert A.stored is not None
-    gain = np.linalg.inv(A.stored.dense_gram() / kappa + np.eye(A.shape[1]))
+    gain = linalg.inv(A.stored.dense_gram() / kappa + np.eye(A.shape[1]))
     base = task.correlation[0] @ gain / kappa
     # Just below lam_max, only the null solution that defines it can tell whether w is empty.
     top = abs(base).max()

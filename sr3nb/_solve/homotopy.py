@@ -9,11 +9,14 @@ working set of columns, and one product checks all its points against the others
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .. import _routes
+from .._host import linalg
+from .._host.threads import interruptible
 from .._kernels import homotopy as kernels
 from .._linear.selection import INDEPENDENT
 
@@ -59,7 +62,7 @@ class FewColumns:
         scale = 1 / np.sqrt(self._gram.diagonal() + kappa)[:, None]  # for any columns' units
         H = self._gram * scale * scale.T
         np.fill_diagonal(H, 1)
-        return (kappa * scale * np.linalg.solve(H, sides * scale)).T
+        return (kappa * scale * linalg.solve(H, sides * scale)).T
 
     def only_null_pull(self, kappa: float) -> Array:
         return self._solved(kappa, self._correlation[:, None])[0]
@@ -96,19 +99,20 @@ class FewRows:
 
     def gram(self, columns: Array) -> tuple[Array, Array]:
         part = self._A.columns(columns)
-        return part.T @ part, self._b @ part
+        return linalg.product(part.T, part), self._b @ part
 
     def relaxed(self, kappa: float, columns: Array) -> Lasso:
         if self._last is None or self._last[0] != kappa:
-            factor = np.linalg.cholesky(self._outer_gram / kappa + np.eye(self._b.size))
-            self._last = kappa, np.linalg.inv(factor)
+            factor = linalg.cholesky(self._outer_gram / kappa + np.eye(self._b.size))
+            self._last = kappa, linalg.inv(factor)
         whiten = self._last[1]
-        F, g = self._A.columns(columns).T @ whiten.T, whiten @ self._b
-        return Lasso(F @ F.T, F @ g, lambda used, w: (g - w @ F[used]) @ whiten)
+        F, g = linalg.product(self._A.columns(columns).T, whiten.T), whiten @ self._b
+        gram = linalg.product(F, F.T)
+        return Lasso(gram, F @ g, lambda used, w: (g - w @ F[used]) @ whiten)
 
     def only_null_pull(self, kappa: float) -> Array:
         H = self._outer_gram / kappa + np.eye(self._b.size)
-        return self._A.adjoint(np.linalg.solve(H, self._b)[None])[0]
+        return self._A.adjoint(linalg.solve(H, self._b)[None])[0]
 
     def pulls(self, duals: Array) -> Array:
         return self._A.adjoint(duals)
@@ -122,6 +126,11 @@ def _scaled_state(gram: Array, correlation: Array, most: int, targets: int) -> t
     unit = np.multiply(gram, scale, order="C")
     unit *= scale[:, None]
     return scale, unit, T, 1.0 * (lengths > 0), np.empty(len(T), np.int64)
+
+
+def _sweeping_cost(T: Array) -> float:
+    """Nanoseconds to fill the table: each column that enters reads and writes all of it."""
+    return 2 * _routes.READ * len(T) * T.size
 
 
 class Points(NamedTuple):
@@ -147,7 +156,8 @@ def _among(form: Form, kappa: float, lams: Array, columns: Array, most: int) -> 
     lasso = form.relaxed(kappa, columns)
     scale, unit, T, q, S = _scaled_state(lasso.gram, lasso.correlation, min(most, columns.size), 2)
     w = np.zeros((lams.size, columns.size))
-    done = kernels.advance(T, q, S, 2, unit, scale, np.zeros(columns.size), lams, INDEPENDENT, w)
+    state = T, q, S, 2, unit, scale, np.zeros(columns.size)
+    done = interruptible(lambda: kernels.advance(*state, lams, INDEPENDENT, w), _sweeping_cost(T))
     w = w[:done] * scale
     used = np.flatnonzero(w.any(axis=0))
     w = w[:, used]
@@ -186,6 +196,7 @@ def refits(form: Form, points: Points) -> Array:
     """The least-squares fit on each point's support, laid out as its w."""
     most = int(np.count_nonzero(points.w, axis=1).max(initial=0))
     scale, unit, T, q, S = _scaled_state(*form.gram(points.columns), most, 1)
-    fits = np.zeros(points.w.shape)
-    kernels.refit_each(T, q, S, 1, unit, INDEPENDENT / 100, np.ascontiguousarray(points.w), fits)
+    fits, w = np.zeros(points.w.shape), np.ascontiguousarray(points.w)
+    refit = partial(kernels.refit_each, T, q, S, 1, unit, INDEPENDENT / 100, w, fits)
+    interruptible(refit, _sweeping_cost(T))
     return fits * scale

@@ -8,6 +8,7 @@ from scipy.linalg import block_diag
 from scipy.sparse.linalg import LinearOperator
 
 from .. import _routes
+from .._host import linalg
 from .._linear.system import System
 from .._maps.base import Map
 from .._maps.derived import explicit, from_matrix
@@ -91,12 +92,12 @@ def _under_equalities(task: Task, free: np.ndarray) -> np.ndarray | None:
     M = block_diag(*(A.stored.matrix[:, row] for row in free))
     scale = 1 / np.maximum(np.linalg.norm(M, axis=0), 1e-150)
     E = rules.E[:, np.flatnonzero(free)].toarray() * scale
-    left, sizes, right = np.linalg.svd(E)
+    left, sizes, right = linalg.svd(E, full_matrices=True)
     if not sizes[-1] > _WELL_CONDITIONED * sizes[0]:
         return None
     y = rules.lower @ left / sizes @ right[: len(E)]  # it meets the constraints
     N, M = right[len(E) :].T, M * scale  # and so does y + N step
-    step, _, rank, _ = np.linalg.lstsq(M @ N, b.ravel() - M @ y, _WELL_CONDITIONED)
+    step, rank = linalg.lstsq(M @ N, b.ravel() - M @ y, _WELL_CONDITIONED)
     fit = np.zeros(free.shape)
     fit[free] = (y + N @ step) * scale
     return fit if rank == N.shape[1] and rules.holds(fit) else None

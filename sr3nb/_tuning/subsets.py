@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _routes
+from .._host import linalg
 from .._kernels import sweeps, vectors
 from .._linear.gram_rows import GramRows, column_lengths
 from .._linear.selection import INDEPENDENT, RESOLVED, Selection
@@ -110,7 +111,7 @@ class SubsetSearch:
         """For strips of columns, the squares once each is added (None) or replaces a chosen one."""
         chosen, k = self._goal.best, len(self._correlation)
         n, own = chosen.size, np.searchsorted(self._names, chosen)
-        K = np.linalg.inv(self._working.block(own)[:, own])
+        K = linalg.inv(self._working.block(own)[:, own])
         beta = self._correlation[:, chosen] @ K
         self.squares = self._squares - float((beta * self._correlation[:, chosen]).sum())
         S = np.r_[np.zeros(k, np.int64), np.arange(n)]
@@ -119,7 +120,7 @@ class SubsetSearch:
             T[:k, :n], T[:k, n:], T[k:, n:] = (
                 beta,
                 self._correlation[:, strip] - beta @ rows,
-                K @ rows,
+                linalg.product(K, rows),
             )
             q = self._gram.diagonal[strip] - np.einsum("an,an->n", rows, T[k:, n:])
             taken = chosen[(strip.start <= chosen) & (chosen < strip.stop)] - strip.start

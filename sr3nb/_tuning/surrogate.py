@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._host import linalg
 from .._linear.selection import INDEPENDENT
 from .._linear.system import System
 from .._maps.by_columns import Columns
@@ -43,7 +44,7 @@ class Surrogate:
             if terms.coupling is not None:
                 shared -= terms.coupling @ terms.coupling.T
             np.fill_diagonal(shared, terms.curvatures.sum(axis=1) + 1e-200)
-            sizes, mixtures = np.linalg.eigh(shared / shared.trace())
+            sizes, mixtures = linalg.eigh(shared / shared.trace())
             mixtures, roots = mixtures.T[sizes > 1e-9], np.sqrt(sizes[sizes > 1e-9, None])
             self._root, self._slopes = mixtures * roots, mixtures / roots @ terms.slopes
 
@@ -77,8 +78,8 @@ class Surrogate:
         """For the fit with these coefficients on its `own` columns of A."""
         scale = self._scale(A)
         rows = A.gram_rows(own, self._bends) * scale * scale[own, None]
-        inverse = np.linalg.inv(rows[:, own] + 1e-12 * np.eye(own.size))
-        through, diagonal = inverse @ rows, inverse.diagonal()
+        inverse = linalg.inv(rows[:, own] + 1e-12 * np.eye(own.size))
+        through, diagonal = linalg.product(inverse, rows), inverse.diagonal()
         left = 1 - np.einsum("an,an->n", rows, through)
         pulls = -A.adjoint(self._slopes) * scale
         pulls -= pulls[:, own] @ through
