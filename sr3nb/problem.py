@@ -19,7 +19,7 @@ from ._solve.refit import refit
 from ._solve.task import DEFAULT_MAX_ITER, DEFAULT_TOL, Outcome, Task
 from ._terms.base import LinearSystem
 from ._tuning import criteria, deviance_subsets, subsets
-from ._warnings import held_back, warn
+from ._warnings import warn
 from .regularizers.base import Regularizer, penalty_of
 from .regularizers.penalties import L1
 from .result import Path, Result, Subset
@@ -472,34 +472,17 @@ class Problem:
             raise ValueError("give only one of criterion, noise and nonzeros")
         if nonzeros is not None:
             return criteria.by_count(path, _checks.integer("nonzeros", nonzeros, low=0))
-        task, data = self._task, self._task.term.data
+        task = self._task
         if not task.term.has_rows or (noise is not None and not task.term.is_quadratic):
             other = "noise holds for least squares alone" if task.term.has_rows else ""
             raise ValueError(other or "criterion and noise are not supported with a CustomLoss")
-
-        def deviance(result: Result) -> tuple[float, float]:
-            with held_back():  # a support that separates the classes has no finite fit
-                kept, fit = self._refit(result)
-            term, each = kept.term.linked, np.count_nonzero(fit) // len(fit)
-            misfit = 2 * term.value_at(fit) * data.observations / data.total_weight
-            return misfit, term.dispersion_of_fit(term.fitted(fit), each)
-
-        def squares(result: Result) -> float:
-            kept, fit = self._refit(result)
-            return 2 * kept.term.value_at(fit) * data.observations / data.total_weight
-
-        rows = data.observations * (1 - task.trim / data.total_weight)
         if noise is not None:
-            freedom = (rows - data.fit_intercept) * task.targets
             noise = _checks.number("noise", noise, strict=True)
-            return criteria.by_noise(path, squares, freedom, noise)
+            return criteria.by_noise(path, task, self._refit, noise)
         name = _checks.choice(
             "criterion", "ebic" if criterion is None else criterion, criteria.NAMES
         )
-        if task.term.linked is not None:
-            size = rows if task.term.has_classes else rows * task.targets
-            return criteria.by_deviance(path, deviance, size, name)
-        return criteria.by_criterion(path, squares, rows * task.targets, name)
+        return criteria.by_criterion(path, task, self._refit, name)
 
 
 def split_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -1,8 +1,10 @@
 """The subset search, judged by brute force."""
 
+import functools
 import itertools
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -199,3 +201,122 @@ def test_few_rows_do_not_run_the_search_to_its_largest_size():
         sizes.append(sr3nb.Problem(A, b).subset().support.sum())
     assert min(sizes) == 3
     assert max(sizes) <= 5
+
+
+def rare_events(seed, exposures):
+    """With effects that range down to the edge of detection, so that any change of scale shows."""
+    rng = np.random.default_rng(seed)
+    A, exposure = rng.standard_normal((200, 8)), exposures(rng)
+    mean = 2 * exposure / exposure.mean() * np.exp(A[:, :5] @ [0.4, -0.2, 0.15, 0.12, 0.1])
+    return A, rng.poisson(mean), exposure
+
+
+EXPOSURES = {
+    "years": lambda rng: rng.uniform(2e3, 5e4, 200),
+    "shares": lambda rng: rng.uniform(1e-4, 1e-3, 200),
+    "whole": lambda rng: 1.0 * rng.integers(2000, 50_000, 200),
+    "months": lambda rng: 1.0 * rng.integers(1, 13, 200),
+    "halves": lambda rng: rng.choice([0.25, 0.5, 1.0], 200),
+    "equal": lambda rng: np.full(200, 365.0),
+}
+
+
+@pytest.mark.parametrize(("seed", "kind"), list(enumerate(EXPOSURES)))
+def test_rates_weighted_by_exposure_choose_as_counts_with_an_offset_do(seed, kind):
+    A, counts, exposure = rare_events(seed, EXPOSURES[kind])
+    problem = functools.partial(sr3nb.Problem, A, loss="poisson", fit_intercept=True)
+    by_offset, rates = problem(counts, offset=np.log(exposure)), counts / exposure
+    assert (expected := chosen(by_offset.subset()))
+    for b in rates, np.float32(rates), 1e5 * rates:
+        assert chosen(problem(b, sample_weight=exposure).subset()) == expected
+    for unit in 1, 1e-3, 7.0:
+        by_weight = problem(rates / unit, sample_weight=exposure * unit)
+        assert chosen(by_weight.subset()) == expected
+    path = by_weight.path(n_lams=12)
+    assert chosen(by_weight.select(path)) == chosen(by_offset.select(path)) != ()
+
+
+@pytest.mark.parametrize("kind", ["years", "whole"])
+def test_rounded_rates_are_not_taken_for_counts_of_their_last_digit(kind):
+    A, counts, exposure = rare_events(0, EXPOSURES[kind])
+    options = {"loss": "poisson", "fit_intercept": True, "sample_weight": exposure.round(1)}
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # of whole weights
+        found = chosen(sr3nb.Problem(A, (counts / exposure).round(5), **options).subset())
+    assert {0} <= set(found) <= set(range(5))
+
+
+def test_the_search_refits_rates_on_the_subset_of_their_counts():
+    estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
+    A, counts, exposure = rare_events(0, EXPOSURES["whole"])
+    model = estimators.SR3RegressorCV(loss="poisson", refit="subset", alphas=6, cv=3)
+    expected = model.fit(A, counts, offset=np.log(exposure)).coef_
+    assert_allclose(model.fit(A, counts / exposure, exposure).coef_, expected, atol=1e-6)
+
+
+def responses(loss, seed=0, m=150):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((m, 8))
+    u = A[:, :5] @ [1, -0.6, 0.4, 0.3, 0.2]
+    draws = {
+        "logistic": lambda: 1.0 * (u > rng.logistic(size=m)),
+        "poisson": lambda: 1.0 * rng.poisson(np.exp(u / 2)),
+        "gamma": lambda: rng.exponential(np.exp(u)),
+        "cox": lambda: np.c_[rng.exponential(np.exp(-u)), rng.random(m) < 0.8],
+        sr3nb.Tweedie(1.5): lambda: rng.gamma(rng.poisson(np.exp(u / 2)), np.exp(u / 2)),
+    }
+    return A, draws.get(loss, lambda: u + rng.standard_normal(m))()
+
+
+LOSSES = ["least_squares", "huber", "logistic", "poisson", "gamma", "cox", sr3nb.Tweedie(1.5)]
+
+
+def subset_of(A, b, loss, weights):
+    problem = sr3nb.Problem(A, b, loss=loss, sample_weight=weights, fit_intercept=loss != "cox")
+    return chosen(problem.subset())
+
+
+@pytest.mark.parametrize("loss", LOSSES, ids=str)
+def test_every_loss_counts_whole_weights_as_repeated_rows(loss):
+    (A, b), counts = responses(loss), np.arange(150) % 4
+    repeated = subset_of(A.repeat(counts, axis=0), b.repeat(counts, axis=0), loss, None)
+    assert subset_of(A, b, loss, counts) == repeated
+
+
+@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("loss", LOSSES, ids=str)
+def test_the_subset_ignores_the_units_and_levels_of_a_b_and_the_weights(loss, seed):
+    (A, b), rng = responses(loss, seed), np.random.default_rng(seed)
+    weights = rng.uniform(0.5, 2, 150)
+    assert (expected := subset_of(A, b, loss, weights))
+    assert subset_of((A + 1e3) * 10 ** rng.uniform(-6, 6, 8), b, loss, weights) == expected
+    for unit in 1e-7, 1e7:
+        assert subset_of(A, b, loss, unit * weights) == expected
+        if loss == "least_squares":
+            assert subset_of(A, unit * (b + 1e3), loss, weights) == expected
+        elif loss == "huber":
+            assert subset_of(A, unit * (b + 1e3), sr3nb.Huber(1.35 * unit), weights) == expected
+        elif loss not in ("logistic", "poisson"):
+            scaled = b * [unit, 1] if loss == "cox" else unit * b
+            assert subset_of(A, scaled, loss, weights) == expected
+
+
+@pytest.mark.parametrize("loss", ["logistic", "poisson", "cox"])
+def test_widely_spread_sampling_weights_admit_few_useless_columns(loss):
+    chosen_columns = []
+    for seed in range(4):
+        (A, b), rng = responses(loss, seed, 2000), np.random.default_rng(seed + 9)
+        A = np.c_[A, rng.standard_normal((2000, 20))]
+        chosen_columns += subset_of(A, b, loss, rng.lognormal(5, 1.5, 2000))
+    # One row can hold a tenth of these weights, and then even the strongest effect is in doubt.
+    assert chosen_columns.count(0) >= 3
+    assert sum(column >= 5 for column in chosen_columns) <= 1
+
+
+@pytest.mark.parametrize("loss", ["least_squares", "logistic"])
+def test_large_whole_weights_are_warned_of_unless_the_size_is_given(loss):
+    problem = sr3nb.Problem(*responses(loss), loss=loss, sample_weight=100 + np.arange(150))
+    for choose in problem.subset, lambda: problem.select(problem.path(n_lams=3)):
+        with pytest.warns(UserWarning, match="counts these 150 rows as 26,175"):
+            choose()
+    with warnings.catch_warnings(action="error"):
+        problem.subset(2)

@@ -169,6 +169,11 @@ class DataTerm(ABC):
         """The user's shape of x."""
         return (self.data.A.shape[1], *self.data.targets)
 
+    @property
+    def observations(self) -> float:
+        """The sample size of an information criterion."""
+        return self.data.observations
+
     # The loss.
 
     @abstractmethod

@@ -9,7 +9,7 @@ from .._kernels import vectors
 from .._lazy import lazy
 from .._maps.base import Map
 from .._maps.weighting import weighted
-from .base import Array, DataTerm
+from .base import Array, DataTerm, are_counts
 
 LONGEST_STEP = 10  # in u, that a row may ask for; a lesser curvature is raised to keep to it
 
@@ -60,12 +60,24 @@ class Linked(DataTerm):
         """
         return None
 
-    def dispersion_of_fit(self, u: Array, parameters: int) -> float:
-        """`dispersion`, allowing for the rows that each target's parameters use up; or 1."""
-        if (found := self.dispersion(u)) is None:
+    def deviance_unit(self, u: Array, parameters: int) -> float:
+        """What the weighted deviance is divided by, so that a useless parameter lowers it by 1.
+
+        A likelihood fixes each row's variance, so weights that do not count rows are taken for
+        sampling weights. Their unit is ``sum(weights^2) / sum(weights)``: their mean times Kish's
+        design effect, as in the first-order correction of Rao and Scott.
+        """
+        if (dispersion := self.dispersion(u)) is not None:
+            return self._estimated_unit(dispersion, parameters)
+        if (weights := self.data.weights) is None or are_counts(weights):
             return 1.0
-        rows, rounding = self.data.observations, 1e-12 * self.size / self.data.total_weight
-        return max(found * rows / max(rows - parameters - 1, 1), rounding, 1e-100)
+        return float(np.average(weights, weights=weights / weights.max()))
+
+    def _estimated_unit(self, dispersion: float, parameters: int) -> float:
+        """It allows for the rows that each target's parameters use up."""
+        rows, weight = self.observations, self.data.total_weight
+        unbiased = dispersion * rows / max(rows - parameters - 1, 1)
+        return max(unbiased, 1e-12 * self.size / weight, 1e-100) * weight / rows
 
     def score(self, u: Array) -> float | None:
         """The share of the deviance at x = 0 that u explains; None where R^2 suits the loss."""

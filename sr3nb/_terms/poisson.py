@@ -3,9 +3,11 @@
 import numpy as np
 
 from .._lazy import lazy
-from .base import Array
+from . import exposures
+from .base import Array, are_counts
 from .linked import LONGEST_STEP, Terms
 from .rowwise import Rowwise
+from .tweedie import pearson_dispersion
 
 
 class Poisson(Rowwise, name="poisson"):
@@ -36,6 +38,30 @@ class Poisson(Rowwise, name="poisson"):
     @staticmethod
     def mean(u: Array) -> Array:
         return np.exp(u)
+
+    @lazy
+    def _event_size(self) -> float | None:
+        b, weights = self.data.b, self.data.weights
+        return None if weights is None else exposures.event_size(b, weights)
+
+    @property
+    def observations(self) -> float:
+        """An exposure repeats no row, even if it is whole."""
+        if self._event_size is None:
+            return super().observations
+        return float(np.count_nonzero(self.data.all_weights))
+
+    def deviance_unit(self, u: Array, parameters: int) -> float:
+        """Rates that are weighted by exposure have the deviance of their counts, in events.
+
+        If the counts cannot be recovered, as from rounded rates, the unit is estimated.
+        """
+        if self._event_size is not None:
+            return self._event_size
+        weights = self.data.all_weights
+        if are_counts(weights) or are_counts(self.data.b[:, weights > 0]):
+            return super().deviance_unit(u, parameters)
+        return self._estimated_unit(pearson_dispersion(self, u, 1), parameters)
 
     def constant(self) -> float:
         return float(self.weigh(self.data.b * (1 - self._logs)).sum())

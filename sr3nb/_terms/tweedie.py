@@ -13,6 +13,16 @@ def _growth(rate: float, t: Array) -> Array:
     return np.expm1(rate * t) / rate if rate else t
 
 
+def pearson_dispersion(term: Rowwise, u: Array, power: float) -> float:
+    """The weighted mean of ``(b - mean)^2 / mean^power``, with ``mean = exp(u)``.
+
+    The mean deviance would be far too low where most of b is zero.
+    """
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = (term.data.b * np.exp(-u) - 1) ** 2 * np.exp((2 - power) * u)
+    return float(term.weigh(squares).sum()) / (term.data.total_weight * len(u))
+
+
 class Tweedie(Rowwise):
     """``mean^(2 - p) / (2 - p) - b mean^(1 - p) / (1 - p)``, with ``mean = exp(u)``.
 
@@ -85,10 +95,7 @@ class Tweedie(Rowwise):
         return np.exp(u)
 
     def dispersion(self, u: Array) -> float:
-        """Pearson's estimate. The deviance would be far too low where most of b is zero."""
-        with np.errstate(over="ignore", invalid="ignore"):
-            squares = (self.data.b * np.exp(-u) - 1) ** 2 * np.exp((2 - self._power) * u)
-        return float(self.weigh(squares).sum()) / (self.data.total_weight * len(u))
+        return pearson_dispersion(self, u, self._power)
 
 
 class Gamma(Tweedie, name="gamma"):

@@ -2,16 +2,22 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from .._warnings import warn
+from .._solve.task import Task
+from .._terms.base import DataTerm
+from .._warnings import held_back, warn
 from ..result import Path, Result
 
 NAMES = ("ebic", "bic", "aic")
-Misfit = Callable[[Result], float]  # the sum of the squared residuals of a result's refit
-Deviance = Callable[[Result], tuple[float, float]]  # of a result's refit, and the dispersion there
+Refit = Callable[[Result], tuple[Task, np.ndarray]]  # the task on a result's rows, and its refit
+
+# Repeats of the average row. A useless column gains about so much if the weights are not counts,
+# and the BIC charges each about as much.
+_MANY_REPEATS = 10
 
 
 def log_choices(n: int, count: int) -> float:
@@ -25,11 +31,25 @@ def charge(name: str, count: int, n: int, rows: float, targets: int = 1) -> floa
     return count * targets * each + (2 * log_choices(n, count) if name == "ebic" else 0)
 
 
+def warn_of_many_repeats(term: DataTerm) -> None:
+    """A survey's weights are often whole too, and nothing in the data tells them from counts."""
+    rows = np.count_nonzero(term.data.all_weights)
+    if term.observations > _MANY_REPEATS * rows:
+        warn(
+            f"sample_weight holds whole numbers, so the criterion counts these {rows:,} rows as "
+            f"{term.observations:,.0f} and admits many columns; if the weights do not count "
+            "repeated rows, divide them by their mean",
+            UserWarning,
+        )
+
+
 def _sparsest_first(path: Path) -> list[Result]:
     return sorted(path, key=lambda result: (np.count_nonzero(result.w), -result.lam))
 
 
-def _fits(path: Path, misfit: Misfit | Deviance, most: float) -> Iterator[tuple[Result, int, Any]]:
+def _fits(
+    path: Path, misfit: Callable[[Result], Any], most: float
+) -> Iterator[tuple[Result, int, Any]]:
     """Each support of at most `most` entries, once, with its size and misfit."""
     last = None
     for result in _sparsest_first(path):
@@ -45,9 +65,28 @@ def by_count(path: Path, wanted: int) -> Result:
     return min(_sparsest_first(path), key=lambda result: abs(np.count_nonzero(result.w) - wanted))
 
 
-def by_noise(path: Path, misfit: Misfit, size: float, noise: float) -> Result:
-    fits = []
-    for result, count, squares in _fits(path, misfit, math.inf):
+def _rows(task: Task) -> float:
+    """The observations that trimming leaves."""
+    return task.term.observations * (1 - task.trim / task.term.data.total_weight)
+
+
+def _squares(task: Task, refit: Refit, result: Result) -> float:
+    """The refit's sum of squared residuals, for weights that sum to the observations."""
+    kept, fit = refit(result)
+    return 2 * kept.term.value_at(fit) * task.term.observations / task.term.data.total_weight
+
+
+def _deviance(refit: Refit, result: Result) -> tuple[float, float]:
+    """The refit's deviance, and its `Linked.deviance_unit`."""
+    with held_back():  # a support that separates the classes has no finite fit
+        kept, fit = refit(result)
+    term, parameters = kept.term.linked, np.count_nonzero(fit) // len(fit)
+    return 2 * term.value_at(fit), term.deviance_unit(term.fitted(fit), parameters)
+
+
+def by_noise(path: Path, task: Task, refit: Refit, noise: float) -> Result:
+    size, fits = (_rows(task) - task.term.data.fit_intercept) * task.targets, []
+    for result, count, squares in _fits(path, partial(_squares, task, refit), math.inf):
         freedom = max(size - count, 1)
         if squares <= noise**2 * (freedom + 3 * math.sqrt(2 * freedom)):  # chi-squared, 3 sd up
             return result
@@ -56,25 +95,22 @@ def by_noise(path: Path, misfit: Misfit, size: float, noise: float) -> Result:
     return min(fits, key=lambda fit: fit[0])[1]
 
 
-def by_deviance(path: Path, deviance: Deviance, size: float, name: str) -> Result:
-    """The dispersion is that of the choice, which rests on it; so they are found in turns."""
-    fits = list(_fits(path, deviance, size / 2))
+def _by_deviance(fits: list[tuple[Result, int, Any]], size: float, name: str) -> Result:
+    """Alternate between selecting with a unit of deviance and taking that of the selected fit."""
 
     def score(fit: tuple[Result, int, Any]) -> float:
-        result, count, (misfit, _) = fit
-        return misfit / dispersion + charge(name, count, result.w.size, size)
+        result, count, (deviance, _) = fit
+        return deviance / unit + charge(name, count, result.w.size, size)
 
-    dispersion = float(np.median([fit[2][1] for fit in fits]))
+    unit = float(np.median([fit[2][1] for fit in fits]))
     for _ in fits:
-        best, before = min(fits, key=score), dispersion
-        if (dispersion := best[2][1]) == before:
+        best, before = min(fits, key=score), unit
+        if (unit := best[2][1]) == before:
             break
     return best[0]
 
 
-def by_criterion(path: Path, misfit: Misfit, size: float, name: str) -> Result:
-    """Supports above half the data are left out: as they near an exact fit, any criterion falls."""
-    fits = list(_fits(path, misfit, size / 2))
+def _by_squares(fits: list[tuple[Result, int, float]], size: float, name: str) -> Result:
     rounding = 1e-24 * fits[0][2] + 1e-300
 
     def score(fit: tuple[Result, int, float]) -> float:
@@ -82,3 +118,12 @@ def by_criterion(path: Path, misfit: Misfit, size: float, name: str) -> Result:
         return size * math.log(squares + rounding) + charge(name, count, result.w.size, size)
 
     return min(fits, key=score)[0]
+
+
+def by_criterion(path: Path, task: Task, refit: Refit, name: str) -> Result:
+    """Supports above half the data are left out: as they near an exact fit, any criterion falls."""
+    warn_of_many_repeats(task.term)
+    size = _rows(task) * (1 if task.term.has_classes else task.targets)
+    if task.term.linked is None:
+        return _by_squares(list(_fits(path, partial(_squares, task, refit), size / 2)), size, name)
+    return _by_deviance(list(_fits(path, partial(_deviance, refit), size / 2)), size, name)

@@ -16,7 +16,7 @@ from .._maps.dense import DenseMap
 from .._maps.derived import small_copy
 from .._solve import newton, sound
 from .._solve.task import Task
-from . import subsets
+from . import criteria, subsets
 from .goal import Goal
 from .proposals import Proposal, proposals
 from .surrogate import Surrogate
@@ -29,16 +29,16 @@ _DOUBT = 0.5  # the share by which the surrogate may misjudge a gain or a cost
 
 
 class Candidate(NamedTuple):
-    """`model` is laid out as in `newton.Design`."""
+    """`model` is laid out as in `newton.Design`, and `unit` is its `Linked.deviance_unit`."""
 
     columns: Array
     model: Array
     value: float
-    dispersion: float
+    unit: float
 
 
 class DevianceSubsetSearch:
-    """A set costs its deviance, over the dispersion at the best set so far, plus its charge.
+    """A set costs its deviance, over its unit at the best set so far, plus its charge.
 
     Unless it is `thorough`, it tries fewer swaps.
     """
@@ -52,19 +52,15 @@ class DevianceSubsetSearch:
         thorough: bool = True,
     ) -> None:
         self._is_thorough = thorough
-        self._design, self._term, self._kept, data = design, design.term, kept, design.term.data
-        targets = data.width - design.term.has_classes
-        self._arguments = data.observations, targets, design.width, kept.size, size, criterion
+        self._design, self._term, self._kept = design, design.term, kept
+        rows, targets = self._term.observations, self._term.data.width - self._term.has_classes
+        self._arguments = rows, targets, design.width, kept.size, size, criterion
         self._goal, self._known = Goal(*self._arguments), set[bytes]()
         self._starts: Sequence[Proposal] = ()
         self._leading = np.empty(0, np.int64)
-        self._unit = self._term.size / data.observations  # only for the first fit's tolerance
+        self._unit = self._term.size / rows  # only for the first fit's tolerance
         self.best = self._fit(kept, design.empty)
-        self._take_dispersion(self.best)
-
-    def _take_dispersion(self, fit: Candidate) -> None:
-        data = self._term.data
-        self._unit = fit.dispersion * data.total_weight / data.observations
+        self._unit = self.best.unit
 
     def _fit(self, columns: Array, start: Array) -> Candidate:
         design, term = self._design, self._term
@@ -74,8 +70,7 @@ class DevianceSubsetSearch:
         found, chosen = newton.on_support(design, term, free, start, min(max(tol, 1e-6), 1e-2))
         model, (u, point) = np.zeros_like(start), found.here()
         model[:, chosen] = found.model
-        dispersion = term.dispersion_of_fit(u, columns.size)
-        return Candidate(np.sort(columns), model, point.value, dispersion)
+        return Candidate(np.sort(columns), model, point.value, term.deviance_unit(u, columns.size))
 
     def _cost(self, fit: Candidate) -> float:
         size, goal = fit.columns.size, self._goal
@@ -92,11 +87,10 @@ class DevianceSubsetSearch:
             return False
         self._known.add(key)
         fit = self._fit(columns, self.best.model)
-        if fit.dispersion < self.best.dispersion:  # the better fit tells the noise better
-            self._take_dispersion(fit)
+        self._unit = min(fit.unit, self.best.unit)  # the better fit tells the noise better
         if better := self._cost(fit) < self._cost(self.best) - 10 * _TOL:
             self.best = fit
-        self._take_dispersion(self.best)
+        self._unit = self.best.unit
         return better
 
     def _surrogate(self) -> Surrogate:
@@ -191,6 +185,8 @@ def _with_entries(task: Task) -> Task:
 def best_subset(task: Task, size: int | None, criterion: str, kept: Array) -> subsets.Found:
     """For a task with no `subsets.obstacle`."""
     task = _with_entries(task)
+    if size is None:
+        criteria.warn_of_many_repeats(task.term)
     search = DevianceSubsetSearch(design := newton.Design(task.term.linked), kept, size, criterion)
     best = search.run()
     x, intercept = sound.on_columns(task, best.columns, best.model[:, : design.width])

@@ -24,6 +24,7 @@ from .._penalties.base import Penalty
 from .._solve import refit
 from .._solve.task import Task
 from .._terms.base import LinearSystem
+from . import criteria
 from .goal import HEADROOM, Goal
 from .proposals import Proposal, proposals
 from .targets import Targets
@@ -285,7 +286,9 @@ def _search(
 def best_subset(task: Task, size: int | None, criterion: str, kept: np.ndarray) -> Found:
     """For a task of least squares with no `obstacle`."""
     assert task.term.quadratic is not None
-    lengths, rows = column_lengths(task.system.A), task.term.data.observations
+    if size is None:
+        criteria.warn_of_many_repeats(task.term)
+    lengths, rows = column_lengths(task.system.A), task.term.observations
     starts = proposals(task, lengths)
     x, chosen, searches = _search(task.term.quadratic, rows, starts, lengths, kept, size, criterion)
     alternatives = dict.fromkeys(chosen.tolist(), np.empty(0, np.int64))

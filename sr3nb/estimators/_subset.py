@@ -64,7 +64,8 @@ class SR3Subset(SelectorMixin, Regressor):
         """Fit to dense, sparse or Dask X, and one target or several.
 
         Whole-number weights count as repeated rows, so large ones admit many columns. If they are
-        not counts, divide them by their mean.
+        not counts, divide them by their mean. With the Poisson loss, y may also hold rates, and the
+        weights their exposures.
         """
         with _warnings.given_as(ConvergenceWarning), _room.explained("X", X):
             rows, centre = (
