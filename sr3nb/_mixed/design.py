@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _room, _routes
+from .._host import resources
 from .likelihood import Array, Likelihood
 from .scoring import Bounds
 
@@ -12,6 +14,9 @@ _FAR = 30  # deviations; a column whose mean is further from zero is centred for
 _LEAST_NOISE = 1e-24  # of y's variance; below it the residuals are rounding
 _SPARE_ROWS = 10  # beyond what the effects can fit exactly; with fewer the noise could vanish
 _PRIOR_SHARE = 1e-2  # of the variance that the groups' means leave
+# The arrays that a fit holds at its peak: as large as X, with a row for each group, over pairs of
+# columns in each thread, and over pairs of parameters.
+_COPIES, _SCORES, _SUMS, _HESSIANS = 5, 3, 6, 14
 
 
 class Grouped(NamedTuple):
@@ -45,6 +50,32 @@ def _prior(y: Array, starts: Array, fixed: int, random: int) -> float:
     return _PRIOR_SHARE * (float(within.var()) or 1.0)
 
 
+def _bytes_needed(rows: int, columns: int, random: int, groups: int, threads: int) -> float:
+    """Estimate a fit's peak memory, from the dense arrays that it holds at once."""
+    width, parameters = columns + 2, columns + random + 3
+    parts = min(threads, 1 + rows * width // _routes.GROUP_ENTRIES_PER_THREAD)
+    squares = _SUMS * parts * width**2 + _HESSIANS * parameters**2
+    return 8.0 * ((_COPIES * rows + _SCORES * groups) * width + squares)
+
+
+def require_memory(shape: tuple[int, int], random: int, groups: int, threads: int) -> None:
+    """Refuse a model that could not fit in memory. `random` of X's columns may vary by group."""
+    rows, columns = shape
+    needed, limit = _bytes_needed(*shape, random, groups, threads), resources.memory_limit()
+    if needed <= limit:
+        return
+    remedy = "use fewer rows or columns"
+    if _bytes_needed(*shape, 0, groups, threads) <= limit:
+        remedy = "name fewer columns in random, or set random=None"
+    elif _bytes_needed(0, columns, random, 0, threads) > needed / 2:
+        remedy = "use fewer columns, such as those that SR3Regressor keeps at a small alpha"
+    raise _room.TooLarge(
+        f"X has shape ({rows:,}, {columns:,}): a mixed model holds X dense, with a matrix over all "
+        f"pairs of effects, which needs about {needed / 1e9:,.1f} GB of memory, and the limit is "
+        f"{limit / 1e9:,.1f} GB; {remedy}"
+    )
+
+
 class Design:
     """`random` is a mask, with the intercept first. `positive` is for the fixed effects.
 
@@ -54,6 +85,9 @@ class Design:
         For each parameter, its column of X; -1 for an intercept or the noise.
     optional, is_fixed : ndarray of bool
         Whether a parameter belongs to a column, and whether it is a fixed effect.
+    off_centre : ndarray of bool
+        Whether a parameter is the variance of a column whose mean is over a deviation from zero.
+        That is asked only of a model with both intercepts, since no other is free of an origin.
     spreads : ndarray
         A fixed effect times this is its effect for one deviation of its column.
     start : ndarray
@@ -64,11 +98,13 @@ class Design:
         self, data: Grouped, intercept: bool, random: Array, positive: bool, threads: int
     ) -> None:
         X, y, codes, variance = data
+        self._data, self._options = data, (intercept, random, positive, threads)
         self.width = d = X.shape[1]
         means = X.mean(axis=0) * intercept
         deviations, constant = _sizes(X - means), np.ptp(X, axis=0) <= 1e-15 * abs(X[0])
         varies = (deviations > 0) & ~(constant & intercept)
         far = varies & (abs(means) > _FAR * deviations)
+        self._shifts = means * (varies & (abs(means) > deviations) & random[1:] & random[0])
         self._centres, self._level = means * far, y.mean() * intercept
 
         # The rows hold 1, X, centred copies of the far columns, and y; all with the same noise.
@@ -88,6 +124,7 @@ class Design:
 
         self.columns = np.concatenate([fixed, random, [0]]) - 1
         self.optional, self.is_fixed = self.columns >= 0, np.arange(self.columns.size) < fixed.size
+        self.off_centre = self.optional & ~self.is_fixed & (self._shifts[self.columns] != 0)
         self._units = np.append(
             sizes[-1] / sizes[sources], (sizes[-1] / np.append(sizes[random], 1)) ** 2
         )
@@ -112,6 +149,10 @@ class Design:
         if self.likelihood.fixed.size <= self.likelihood.count / 2:  # or columns depend by chance
             spare = ~self.independent(np.ones(lower.size, bool))
             self.start[spare] = lower[spare] = upper[spare] = 0
+
+    def centred(self) -> "Design":
+        """Return a design with the same parameters, in which no column is off centre."""
+        return Design(self._data._replace(X=self._data.X - self._shifts), *self._options)
 
     def independent(self, wanted: Array) -> Array:
         """The mask `wanted`, less each effect that those before it can stand in for."""

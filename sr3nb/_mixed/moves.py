@@ -1,9 +1,10 @@
-"""What one effect more, less or exchanged would do to the BIC, by a quadratic model."""
+"""What one effect more, less or exchanged would do to the criterion, by a quadratic model."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
+from . import criterion
 from .design import DEPENDENT, Design
 from .likelihood import Array, Point
 
@@ -29,13 +30,24 @@ def _changes(design: Design, point: Point, inside: Array, outside: Array) -> Arr
     return np.append(0, z**2 / k)[:, None] - np.pad(gains, ((0, 0), (1, 0)))
 
 
-def promising(design: Design, point: Point, charges: Array) -> Iterator[Array]:
-    """Masks of the parameters, the best first. `charges` are the BIC's for each."""
+def conversions(design: Design, point: Point) -> Iterator[Array]:
+    """Yield masks in which a column's variance gives way to the fixed effect that it lacks.
+
+    A variance can stand in for a large fixed effect. The quadratic model cannot see the gain from
+    undoing that, because the same variance makes the fixed effect look uncertain.
+    """
+    kept = (point.theta != 0) | ~design.optional
+    varying = design.columns[kept & design.optional & ~design.is_fixed]
+    for place in np.flatnonzero(~kept & design.is_fixed & np.isin(design.columns, varying)):
+        yield kept ^ ((design.columns == design.columns[place]) & np.less(*design.bounds))
+
+
+def promising(design: Design, point: Point) -> Iterator[Array]:
+    """Yield masks of the parameters that are one move away, the most promising first."""
     kept, movable = (point.theta != 0) | ~design.optional, np.less(*design.bounds)
     inside, outside = np.flatnonzero(movable & (point.theta != 0)), np.flatnonzero(movable & ~kept)
     changes = _changes(design, point, inside, outside)
-    changes[1:] -= np.where(design.optional, charges, -np.inf)[inside, None]
-    changes[:, 1:] += charges[outside]
+    changes += criterion.changes(design, point, inside, outside)
     changes[0, 0] = np.inf
     order = np.argsort(changes, axis=None, kind="stable")
     for place in order[: np.count_nonzero(changes < _DOUBT)]:

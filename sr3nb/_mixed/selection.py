@@ -1,16 +1,17 @@
-"""Which effects to keep: the relaxed fit proposes, and the BIC of a refit decides."""
+"""Which effects to keep: the relaxed fit proposes, and the extended BIC of a refit decides."""
 
 import math
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
 
 from .._penalties.base import Penalty
-from .._warnings import warn
+from .._warnings import listed, warn
+from . import criterion
 from .design import Design, Effects
-from .likelihood import Array, Point
-from .moves import promising
+from .likelihood import Array
+from .moves import conversions, promising
 from .relaxation import ROUGH, Relaxation
 from .scoring import Bounds, Fit, minimize
 
@@ -18,6 +19,7 @@ _FAIR, _FINE = 5e-3, 1e-13  # in the log-likelihood: enough to compare, and to r
 _THRESHOLDS = 0.1 * 1.5 ** np.arange(80)  # for w; the first keeps nearly every effect
 _HOPELESS = 4  # effects' worth of the BIC; the path ends after two fits that far behind the best
 _FAILURES = 6  # moves in a row that were tried and lost
+_STRONG = 6  # in the criterion: a Bayes factor of 20, which counts as strong evidence
 
 
 class Candidate(NamedTuple):
@@ -46,32 +48,19 @@ class Search:
         self._design, self._rows = design, design.likelihood.count
         self._tried: dict[bytes, Candidate] = {}
 
-    def _charges(self, point: Point, kept: Array) -> Array:
-        """The BIC's for each of a point's parameters: the logarithm of the rows that tell of it.
-
-        For a fixed effect, that is its information times a typical variance: the number of rows if
-        nothing is random, and about that of the groups if the effect varies by group. The last
-        factor makes up for the variances that the fixed effects hide.
-        """
-        design, rows = self._design, self._rows
-        p = np.count_nonzero(kept & design.is_fixed)
-        information = point.expected.diagonal()[:p] / design.spreads[kept][:p] ** 2
-        variances = np.sort(point.theta[p:][point.theta[p:] > 0])
-        typical = max(variances[(variances.size - 1) // 2], point.theta[-1])
-        charges = np.full(point.theta.size, math.log(rows))
-        charges[:p] = np.log(np.maximum(information * typical, len(point.scores)))
-        charges[:p] *= rows / max(rows - int(np.count_nonzero(point.theta[:p])), rows / 2)
-        return np.maximum(charges, 2) * design.optional[kept]
-
     def _candidate(self, kept: Array, theta: Array) -> Candidate:
         design, key = self._design, kept.tobytes()
         if key not in self._tried:
             score = math.inf  # as the fit nears an exact one, any criterion falls
-            if np.count_nonzero(kept & design.is_fixed & design.optional) <= self._rows / 2:
+            if criterion.is_trusted(design, kept):
                 (point, _), theta = _refit(design, kept, theta, _FAIR, design.likelihood.prior)
-                score = 2 * point.value + self._charges(point, kept) @ (point.theta != 0)
+                score = 2 * point.value + criterion.penalty(design, point, kept)
             self._tried[key] = Candidate(score, theta)
         return self._tried[key]
+
+    def fitted(self, kept: Array) -> Candidate:
+        """Fit the parameters in a mask, from a neutral start."""
+        return self._candidate(kept, self._design.start)
 
     def along(self, relaxation: Relaxation) -> Candidate:
         """The best support on a path of alphas."""
@@ -83,14 +72,13 @@ class Search:
             behind = min(scores[-2:]) > min(scores) + _HOPELESS * math.log(self._rows)
             if behind or (kept <= relaxation.free).all():
                 break
-        emptiest = self._candidate(relaxation.free, self._design.start)
-        return min([emptiest, *fits], key=lambda fit: fit.score)
+        return min([self.fitted(relaxation.free), *fits], key=lambda fit: fit.score)
 
     def improved(self, best: Candidate) -> Candidate:
         while True:
             point = self._design.likelihood.at(best.theta)
-            charges = self._charges(point, np.ones(best.theta.size, bool))
-            for kept in islice(promising(self._design, point, charges), _FAILURES):
+            likely = islice(promising(self._design, point), _FAILURES)
+            for kept in chain(conversions(self._design, point), likely):
                 if (other := self._candidate(kept, best.theta)).score < best.score - 2 * _FAIR:
                     best = other
                     break
@@ -98,19 +86,52 @@ class Search:
                 return best
 
 
+def _warn_of_origins(design: Design, best: Candidate) -> None:
+    """Warn if the random slopes would fit better about their columns' means than about zero.
+
+    A slope is uncorrelated with the intercept at its column's zero. Far from that zero it looks
+    like a second intercept, and may be lost. So we go on with the search on centred columns.
+    """
+    if not design.off_centre.any():
+        return
+    search, kept = Search(design.centred()), (best.theta != 0) | ~design.optional
+    other = search.improved(search.fitted(kept))
+    slopes = design.off_centre & (kept | (other.theta != 0))
+    # A change in the chosen effects matters at any gain. Otherwise the gain must be clear.
+    margin = 2 * _FAIR if (slopes & ~kept).any() else _STRONG
+    if slopes.any() and other.score < best.score - margin:
+        warn(
+            f"X is off centre in {listed('column', design.columns[slopes])}, and random slopes "
+            "fit better about the mean than about zero; subtract the mean from those columns, or "
+            "leave them out of random",
+            UserWarning,
+        )
+
+
+def _searched(design: Design, R: Penalty) -> Array:
+    """Return the parameters with the least criterion that the search finds."""
+    search = Search(design)
+    best = search.along(Relaxation(design, R))
+    if not (R.counts_entries or (R.positive and not R.tells_entries_apart)):
+        return best.theta  # single moves would undo what weights or groups ask for
+    starts = [best]
+    if not criterion.is_trusted(design, design.optional):
+        # The path began from a fit that is mostly noise, so forward selection gets a turn too.
+        starts.append(search.fitted(~design.optional))
+    best = min(map(search.improved, starts), key=lambda fit: fit.score)
+    _warn_of_origins(design, best)
+    return best.theta
+
+
 def effects(design: Design, R: Penalty, alpha: float | None) -> Effects:
-    """Those that `alpha` keeps, or the BIC if it is None, at their greatest likelihood."""
+    """Those that `alpha` keeps, or the criterion if it is None, at their greatest likelihood."""
     theta, kept, converged = design.start, np.ones(design.start.size, bool), True
     if alpha or R.is_constraint:
         relaxation = Relaxation(design, R)
         (point, converged), kept = relaxation.solve(alpha or 1.0, relaxation.start, 1e-6)
         theta = point.theta
     elif alpha is None:
-        search = Search(design)
-        # Single moves would undo what weights or groups ask for.
-        moves = R.counts_entries or (R.positive and not R.tells_entries_apart)
-        best = search.along(Relaxation(design, R))
-        theta = (search.improved(best) if moves else best).theta
+        theta = _searched(design, R)
         kept = (theta != 0) | ~design.optional
     kept = design.independent(kept)
     fit, theta = _refit(design, kept, theta, _FINE, 0.0)

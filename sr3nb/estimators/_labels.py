@@ -28,6 +28,8 @@ def _plain(label: Any) -> Any:
 def _listed(groups: Any) -> Any:
     if isinstance(groups, list | tuple):
         return groups
+    if hasattr(type(groups), "to_pylist") and groups.null_count:
+        return groups.to_pylist()  # NumPy would read a null of a pyarrow dictionary as some label
     given = _foreign.gathered("groups", groups, expected=True)
     is_zoned = getattr(getattr(given, "dtype", None), "tz", None) is not None
     array = np.asarray(given, object if is_zoned else None)

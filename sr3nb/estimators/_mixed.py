@@ -9,8 +9,8 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _checks, _warnings
-from .._mixed.design import Design, Grouped
+from .. import _checks, _room, _warnings
+from .._mixed.design import Design, Grouped, require_memory
 from .._mixed.selection import effects
 from .._penalties.base import Penalty
 from .._sklearn import ConvergenceWarning
@@ -19,12 +19,30 @@ from ..regularizers.penalties import L1
 from ._base import LinearModel
 from ._labels import coded
 
+_NO_GROUPS = (
+    "groups was given to fit but not here, so the prediction leaves out the random effects. Pass "
+    "groups to predict and score. Inside scikit-learn's tools, keep the labels in a column of X "
+    "and give fit its name, as in params={'groups': 'site'}; metadata routing also delivers them, "
+    "except in cross_val_predict or with scoring set. For the population-level prediction, pass "
+    "labels that fit never saw, such as groups=['new'] * X.shape[0]"
+)
+
+
+def _names(X: Any) -> list[Any]:
+    """List the column names of a pyarrow, pandas or polars table. An array has none."""
+    # In pyarrow, `columns` holds the data. In pandas, any attribute may be a column.
+    return list(X.column_names if _is_arrow(X) else getattr(X, "columns", ()))
+
+
+def _is_arrow(X: Any) -> bool:
+    return hasattr(type(X), "column_names")
+
 
 def _column(name: str, given: Any, X: Any) -> Any:
-    """`given`, or the column of a frame that it names."""
+    """`given`, or the column of a table that it names."""
     if not isinstance(given, str):
         return given
-    if given not in getattr(X, "columns", ()):
+    if given not in _names(X):
         raise ValueError(f"{name} names {given!r}, which is not a column of X")
     return X[given]
 
@@ -54,7 +72,7 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
     ----------
     alpha : float, optional
         The penalty's weight beside the log-likelihood; with `L1`, about 1 is moderate.
-        None chooses by the BIC, and 0 keeps every effect.
+        None chooses by the extended BIC, and 0 keeps every effect.
     random : "all", None or array_like
         The columns whose effect may vary by group: their numbers, a mask, or a frame's names.
     random_intercept, fit_intercept : bool
@@ -74,6 +92,11 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         From each group's label to its predicted u: the intercept's, then one for each column.
     """
 
+    # Under metadata routing these are requested by default, since the model is wrong without them.
+    __metadata_request__fit = {"groups": True, "variance": True}  # noqa: RUF012
+    __metadata_request__predict = {"groups": True}  # noqa: RUF012
+    __metadata_request__score = {"groups": True}  # noqa: RUF012
+
     def __init__(
         self,
         alpha: float | None = None,
@@ -87,9 +110,12 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         self.fit_intercept, self.regularizer = fit_intercept, regularizer
 
     def _features(self, X: Any) -> Any:
-        if any(self._named) and hasattr(X, "columns"):
-            return X[[name for name in X.columns if name not in self._named]]
-        return X
+        """Return X without the columns that held the groups and the variance in `fit`."""
+        names = _names(X)
+        features = [name for name in names if not (isinstance(name, str) and name in self._named)]
+        if len(features) == len(names):
+            return X
+        return X.select(features) if _is_arrow(X) else X[features]
 
     def _penalty(self) -> Penalty:
         R = penalty_of("regularizer", L1() if self.regularizer is None else self.regularizer)
@@ -110,8 +136,8 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
 
     def fit(self, X: Any, y: ArrayLike, groups: Any, variance: Any = None) -> Self:
         """`groups` has a label of any type for each row. `variance` is the noise's, if it is known:
-        a number, or one for each row. Either may instead name a column of a frame X, which is then
-        no feature."""
+        a number, or one for each row. Either may instead name a column of a pandas, polars or
+        pyarrow table X, which is then no feature."""
         alpha = None if self.alpha is None else _checks.number("alpha", self.alpha)
         if groups is None:
             raise ValueError("groups is required: give a label for each row")
@@ -133,13 +159,13 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
                 "groups has one row in each group, so the random intercept cannot be told from "
                 "the noise; give variance, or set random_intercept=False"
             )
-        data, R = Grouped(X.toarray() if sp.issparse(X) else X, y, codes, variance), self._penalty()
+        R, threads = self._penalty(), _checks.threads(None)
         R.bind(X.shape[1:], X.dtype)  # raises if its weights or groups do not fit
         intercept = _checks.flag("fit_intercept", self.fit_intercept)
-        with _warnings.given_as(ConvergenceWarning):
-            found = effects(
-                Design(data, intercept, random, R.positive, _checks.threads(None)), R, alpha
-            )
+        require_memory(X.shape, int(random[1:].sum()), len(labels), threads)
+        with _warnings.given_as(ConvergenceWarning), _room.explained("X", X):
+            data = Grouped(X.toarray() if sp.issparse(X) else X, y, codes, variance)
+            found = effects(Design(data, intercept, random, R.positive, threads), R, alpha)
         self.intercept_, self.coef_ = float(found.fixed[0]), found.fixed[1:]
         self.intercept_variance_, self.variances_ = float(found.variances[0]), found.variances[1:]
         self.noise_variance_ = found.noise if variance is None else float(np.median(variance))
@@ -161,14 +187,18 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
     def predict(self, X: Any, groups: Any = None) -> np.ndarray:
         """With the random effects of each row's group, if `fit` saw it; otherwise with none.
 
-        `groups` defaults to the column that held them in `fit`, if X has it.
+        `groups` defaults to the column that held them in `fit`, if X has it. With no groups at
+        all, it warns and gives the population-level prediction. To ask for that on purpose, pass
+        labels that `fit` never saw.
         """
         check_is_fitted(self, "coef_")
-        if groups is None and self._named[0] in getattr(X, "columns", ()):
+        if groups is None and self._named[0] is not None and self._named[0] in _names(X):
             groups = self._named[0]
         groups, X = _column("groups", groups, X), self._validated(self._features(X), reset=False)
         common = X @ self.coef_ + self.intercept_
         if groups is None:
+            if self.intercept_variance_ or self.variances_.any():
+                _warnings.warn(_NO_GROUPS, UserWarning)
             return common
         labels, codes = coded(groups, X.shape[0])
         u, varying = self._effects_of(labels), np.flatnonzero(self.variances_)

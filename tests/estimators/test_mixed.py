@@ -1,5 +1,7 @@
 import datetime
 import pickle
+import tracemalloc
+import warnings
 
 import numpy as np
 import pytest
@@ -10,10 +12,14 @@ from scipy.stats import multivariate_normal
 
 pytest.importorskip("sklearn")
 
+from sklearn import config_context
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict, cross_val_score
+from sklearn.pipeline import Pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import sr3nb
 from sr3nb import _routes
+from sr3nb._host import resources
 from sr3nb._mixed.design import Design, Grouped
 from sr3nb.estimators import SR3MixedEffects
 
@@ -31,6 +37,11 @@ def grouped(count=60, most=14, noise=0.5, seed=0):
 
 
 X, Y, GROUPS = grouped()
+FOLDS = KFold(2, shuffle=True, random_state=0)
+
+
+def population(model, X):
+    return model.predict(X, ["new"] * len(X))
 
 
 def supports(model):
@@ -76,7 +87,7 @@ def test_with_no_penalty_it_is_statsmodels_on_the_sleep_study():
     assert_allclose(ours.random_effects_[308], theirs.random_effects[308], rtol=1e-4)
     assert_allclose(ours.predict(frame, "Subject"), theirs.fittedvalues, rtol=1e-5)
     assert_allclose(ours.predict(frame), theirs.fittedvalues, rtol=1e-5)
-    assert_allclose(ours.predict(frame[["Days"]]), theirs.predict(data), rtol=1e-6)
+    assert_allclose(population(ours, frame[["Days"]]), theirs.predict(data), rtol=1e-6)
     assert supports(SR3MixedEffects().fit(frame, data["Reaction"], "Subject")) == ([0], [0])
 
 
@@ -94,7 +105,9 @@ def test_known_variances_give_the_dense_maximum_and_its_predictions():
     assert loss(found) <= best.fun + 1e-9
     assert_allclose(found, best.x, atol=1e-3)
     V = covariance(X, groups, found[4:], noise)
-    assert_allclose(model.predict(X, groups), y - noise * np.linalg.solve(V, y - model.predict(X)))
+    assert_allclose(
+        model.predict(X, groups), y - noise * np.linalg.solve(V, y - population(model, X))
+    )
 
 
 def test_a_meta_analysis_has_one_row_a_group():
@@ -125,7 +138,7 @@ def test_it_finds_the_effects_and_refits_them(regularizer):
     V = covariance(
         X, GROUPS, np.r_[model.intercept_variance_, model.variances_], model.noise_variance_
     )
-    assert_allclose(X[:, [0, 2, 5]].T @ np.linalg.solve(V, Y - model.predict(X)), 0, atol=1e-4)
+    assert_allclose(X[:, [0, 2, 5]].T @ np.linalg.solve(V, Y - population(model, X)), 0, atol=1e-4)
     assert model.noise_variance_ == pytest.approx(0.25, rel=0.2)
 
 
@@ -189,10 +202,130 @@ def test_more_columns_than_rows():
     X, y, groups = grouped(20, 10)
     X = np.c_[X, np.random.default_rng(1).standard_normal((len(X), 150))]
     chosen = supports(SR3MixedEffects(random=[0, 3]).fit(X, y, groups))
-    assert {0, 2, 5} <= set(chosen[0])
-    assert len(chosen[0]) < 8
+    assert chosen == ([0, 2, 5], [0, 3])
     with pytest.warns(sr3nb.ConvergenceWarning, match="allow fewer effects"):
         SR3MixedEffects(0).fit(X, y, groups)
+
+
+@pytest.mark.parametrize("random", [None, "all"])
+@pytest.mark.parametrize(("rows", "columns", "count"), [(40, 40, 10), (40, 60, 4)])
+def test_a_wide_table_gains_no_false_effects(rows, columns, count, random):
+    wrong, groups = 0, np.arange(rows) % count
+    for rng in map(np.random.default_rng, range(3)):
+        X = rng.standard_normal((rows, columns))
+        y = 3 * X[:, 1] - 2 * X[:, 7] + rng.normal(size=count)[groups] + rng.normal(0, 0.5, rows)
+        fixed, varying = supports(SR3MixedEffects(random=random).fit(X, y, groups))
+        assert {1, 7} <= set(fixed)
+        wrong += len(fixed) - 2 + len(varying)
+    assert wrong <= 1
+
+
+@pytest.mark.parametrize("slopes", [False, True])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_default_fit_follows_units_and_levels_or_warns(seed, slopes):
+    rng, (X, y, groups) = np.random.default_rng(seed), grouped(30, seed=seed)
+    if not slopes:
+        y = X @ COEF + rng.standard_normal(30)[groups] + rng.standard_normal(len(y))
+    base = SR3MixedEffects().fit(X, y, groups)
+    for distance in 0, 5, 1e2, 1e6:
+        unit, units = 10 ** rng.uniform(-8, 8), rng.choice([-1, 1], 6) * 10 ** rng.uniform(-8, 8, 6)
+        moved, level = (X + distance * rng.uniform(1, 2, 6)) * units, rng.uniform(-1e6, 1e6)
+        model, target = SR3MixedEffects(), (y + level) * unit
+        if slopes and distance:
+            with pytest.warns(UserWarning, match="off centre in columns 0, .*3.*subtract the mean"):
+                model.fit(moved, target, groups)
+            continue
+        with warnings.catch_warnings(action="error"):
+            model.fit(moved, target, groups)
+        assert_allclose(model.coef_ * units / unit, base.coef_, atol=1e-5)
+        found = model.predict(moved, groups) / unit - level
+        assert_allclose(found, base.predict(X, groups), atol=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_slopes_that_do_vary_about_a_distant_zero_give_no_warning():
+    rng = np.random.default_rng(1)
+    slopes, intercepts = rng.standard_normal((2, 60))[:, GROUPS]
+    y = intercepts + (2 + slopes) * (X[:, 0] + 3) + rng.normal(0, 0.5, len(X))
+    assert supports(SR3MixedEffects().fit(X + 3, y, GROUPS)) == ([0], [0])
+
+
+@pytest.mark.parametrize(
+    ("shape", "remedy"),
+    [((3000, 3000), "fewer columns"), ((100, 600), "random=None"), ((10**5, 50), "fewer rows")],
+)
+def test_a_model_too_large_for_memory_is_refused_before_it_is_built(shape, remedy, monkeypatch):
+    monkeypatch.setattr(resources, "memory_limit", lambda: 1e8)
+    X, rows = sp.eye_array(*shape, format="csr"), np.arange(shape[0])
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=f"X has shape .* 0.1 GB; .*{remedy}"):
+            SR3MixedEffects().fit(X, np.sin(rows), rows % 5)
+        assert tracemalloc.get_traced_memory()[1] < 2e7
+    finally:
+        tracemalloc.stop()
+
+
+def scores_by_hand(variance=None):
+    for train, test in FOLDS.split(X):
+        known = None if variance is None else variance[train]
+        model = SR3MixedEffects(0).fit(X[train], Y[train], GROUPS[train], known)
+        yield model.score(X[test], Y[test], GROUPS[test])
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_a_tool_that_drops_the_groups_draws_a_warning(routing):
+    model, params = SR3MixedEffects(0), {"groups": GROUPS}
+    with config_context(enable_metadata_routing=routing):
+        for run in (
+            lambda: cross_val_predict(model, X, Y, cv=FOLDS, params=params),
+            lambda: cross_val_score(model, X, Y, cv=FOLDS, params=params, scoring="r2"),
+            lambda: Pipeline([("mixed", model.fit(X, Y, GROUPS))]).score(X, Y),
+        ):
+            with pytest.warns(UserWarning, match="column of X.*routing.*never saw"):
+                run()
+
+
+@pytest.mark.filterwarnings("error")
+def test_routing_delivers_groups_and_variance_unasked():
+    params = {"groups": GROUPS, "variance": np.linspace(0.1, 2, len(Y))}
+    expected, model = list(scores_by_hand(params["variance"])), SR3MixedEffects(0)
+    pipeline = Pipeline([("mixed", SR3MixedEffects(0))])
+    with config_context(enable_metadata_routing=True):
+        assert_allclose(cross_val_score(model, X, Y, cv=FOLDS, params=params), expected)
+        search = GridSearchCV(model, {"alpha": [0]}, cv=FOLDS).fit(X, Y, **params)
+        assert search.best_score_ == pytest.approx(np.mean(expected))
+        found = pipeline.fit(X, Y, **params).predict(X, groups=GROUPS)
+        score = pipeline.score(X, Y, groups=GROUPS)
+    assert_allclose(found, model.fit(X, Y, **params).predict(X, GROUPS))
+    assert score == pytest.approx(model.score(X, Y, GROUPS))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("library", "maker"),
+    [("pandas", "DataFrame"), ("polars", "DataFrame"), ("pyarrow", "table")],
+)
+def test_groups_and_variance_may_name_columns_of_any_table(library, maker):
+    make, variance = getattr(pytest.importorskip(library), maker), np.linspace(0.1, 2, len(Y))
+    features = dict(zip("abcdef", X.T, strict=True))
+    table = make({"site": [f"s{g}" for g in GROUPS], **features, "noise": variance})
+    model = SR3MixedEffects(0, random=["a", "d"]).fit(table, Y, "site", "noise")
+    plain = SR3MixedEffects(0, random=[0, 3]).fit(X, Y, GROUPS, variance)
+    assert_allclose(model.predict(table), plain.predict(X, GROUPS))
+    assert_allclose(population(model, table), population(plain, X))
+    with pytest.warns(UserWarning, match="leaves out the random effects"):
+        assert_allclose(model.predict(make(features)), population(plain, X))
+    params = {"groups": "site", "variance": "noise"}
+    scores = cross_val_score(SR3MixedEffects(0), table, Y, cv=FOLDS, params=params, scoring="r2")
+    assert_allclose(scores, list(scores_by_hand(variance)))
+
+
+def test_a_null_in_a_pyarrow_dictionary_is_a_missing_label():
+    pa = pytest.importorskip("pyarrow")
+    site = pa.array([None, *map(str, GROUPS[1:])]).dictionary_encode()
+    with pytest.raises(ValueError, match="missing label in row 0"):
+        SR3MixedEffects().fit(pa.table({"x": X[:, 0], "site": site}), Y, "site")
 
 
 def test_labels_of_any_type_and_unseen_groups():
@@ -216,8 +349,8 @@ def test_labels_of_any_type_and_unseen_groups():
         base.predict(X, GROUPS.astype(str))
     assert datetime.datetime(2020, 1, 1) in model.random_effects_
     mixed = base.predict(X[:2], [GROUPS[0], "new"])
-    assert_allclose(mixed, [base.predict(X, GROUPS)[0], base.predict(X)[1]])
-    assert base.score(X, Y, GROUPS) > 0.95 > base.score(X, Y)
+    assert_allclose(mixed, [base.predict(X, GROUPS)[0], X[1] @ base.coef_ + base.intercept_])
+    assert base.score(X, Y, GROUPS) > 0.95 > base.score(X, Y, ["new"] * len(Y))
 
 
 @pytest.mark.parametrize(
@@ -256,6 +389,7 @@ class WithGroups(SR3MixedEffects):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:groups was given to fit")
 @parametrize_with_checks([WithGroups()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
