@@ -192,21 +192,18 @@ def reflect_data(
 @kernel
 def shrunk_gradient(
     x: Array,
-    corner: tuple[int, ...],
     ends: tuple[int, ...],
     edge: float,
     isotropic: bool,
     factor: float,
     w: Array,
 ) -> None:
-    """The factor times the best w, for x from the `corner` on. `ends` is as in `reflect`."""
+    """The factor times the best w, for the top left part of x. `ends` is as in `reflect`."""
     right = np.empty(x.shape[1])
-    across, left = right[corner[1] :], corner[1]
-    for number in range(w.shape[1]):
-        i = corner[0] + number
-        row, below, downward = x[i, left:], _differences(x, i, right)[left:], 1.0 * (i < ends[0])
+    for i in range(w.shape[1]):
+        row, below, downward = x[i], _differences(x, i, right), 1.0 * (i < ends[0])
         right[ends[1] :] = 0.0
-        w0, w1 = w[0, number], w[1, number]
+        w0, w1 = w[0, i], w[1, i]
         for j in range(w0.size):
-            a, b = _shrunk((below[j] - row[j]) * downward, across[j], edge, 1.0, isotropic)
+            a, b = _shrunk((below[j] - row[j]) * downward, right[j], edge, 1.0, isotropic)
             w0[j], w1[j] = factor * a + 0.0, factor * b + 0.0

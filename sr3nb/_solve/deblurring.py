@@ -98,7 +98,7 @@ class PeriodicDeblurring(Picture):
             self._reflect(_STRIDE, change)
             self._by_rows(kernels.divergence, change, rho, pull)
             self._follow(pull)
-            self.n_iter += 1
+            self._count_step()
             if step % _CHECK_EVERY == 0 or step == steps:
                 values.append(self._value(lam))
                 self.objective, self.residual = values[-1], self._from_the_trend(values, 2)
@@ -108,7 +108,7 @@ class PeriodicDeblurring(Picture):
     def gap(self) -> float | None:
         """That of `duality`, from the x that is best for the w at hand."""
         lam, kappa, pull, w = self._lam, self._kappa, np.empty_like(self.x), np.empty_like(self._z)
-        kernels.shrunk_gradient(self.x, (0, 0), self.ends, lam / kappa, self._isotropic, 1.0, w)
+        kernels.shrunk_gradient(self.x, self.ends, lam / kappa, self._isotropic, 1.0, w)
         self._by_rows(kernels.divergence, w, kappa, pull)
         modes = self._blur.conj() * self._forth(self._b) + self._forth(pull)
         modes /= abs(self._blur) ** 2 + kappa * self._laplacian
@@ -138,7 +138,6 @@ class FreeDeblurring(PeriodicDeblurring):
         from scipy.fft import next_fast_len
 
         sides = [(n, k, (k - 1) // 2) for n, k in zip(self._b.shape, taps, strict=True)]
-        self.frame = tuple(slice(before, before + n) for n, _, before in sides)
         self.ends = tuple(n + k - 2 for n, k, _ in sides)
         margins = [(before, next_fast_len(n + k - 1, True) - n - before) for n, k, before in sides]
         self.x = np.pad(self._b, margins, "edge")

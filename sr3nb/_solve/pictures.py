@@ -26,17 +26,17 @@ class Picture(ABC):
     Attributes
     ----------
     x : ndarray
-    frame : tuple of slice
-        The part of x that is shown.
     objective, residual : float
         As in `Result`.
     ends : tuple of int
         The row and the column from which differences are zero, or do not count.
     n_iter : int
+    bar : tqdm or None
+        A progress bar, which counts the steps.
     """
 
     x: Array
-    frame: tuple[slice, ...] = (slice(None), slice(None))
+    bar: Any = None
 
     def __init__(self, b: Array, kappa: float, isotropic: bool, threads: int) -> None:
         self._b, self._kappa, self._isotropic = b, kappa, isotropic
@@ -48,6 +48,12 @@ class Picture(ABC):
     def _by_rows(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
         edges = [len(self.x) * part // self._threads for part in range(self._threads + 1)]
         return spread(lambda rows: kernel(rows, *arguments), list(itertools.pairwise(edges)))
+
+    def _count_step(self) -> None:
+        self.n_iter += 1
+        if self.bar is not None:
+            self.bar.set_postfix_str(f"residual {self.residual:.1e}", refresh=False)
+            self.bar.update()
 
     def _from_the_trend(self, values: list[float], least: int) -> float:
         """The decrease over the last quarter of the steps is about what 1 / k^2 would leave."""
@@ -85,7 +91,8 @@ class _Gliding(Picture):
         return squares, uphill
 
     def _move(self) -> None:
-        self.x, self._next, self.n_iter = self._next, self.x, self.n_iter + 1
+        self.x, self._next = self._next, self.x
+        self._count_step()
 
 
 class Denoising(_Gliding):

@@ -9,15 +9,14 @@ def _power(differences: np.ndarray) -> float:
     return float(np.mean(abs(differences) ** 2))
 
 
-def _axis_joins(channels: list[np.ndarray], taps: np.ndarray, axis: int) -> bool:
+def _axis_joins(values: np.ndarray, taps: np.ndarray, axis: int) -> bool:
     before, middle, after = np.pad(taps, 1)[taps.size // 2 : taps.size // 2 + 3]
-    if channels[0].shape[axis] < 4 or abs(taps).sum() <= (1 + 1e-6) * abs(middle):
+    if values.shape[axis] < 4 or abs(taps).sum() <= (1 + 1e-6) * abs(middle):
         return True  # nothing is blurred across these edges
-    rim = np.array([np.moveaxis(each, axis, 0)[[-2, -1, 0, 1]] for each in channels])
-    steps = np.diff(rim, axis=1)
-    seam, beside, count = _power(steps[:, 1]), _power(steps[:, ::2]), steps[0, 0].size
+    steps = np.diff(np.moveaxis(values, axis, 0)[[-2, -1, 0, 1]], axis=0)
+    seam, beside, count = _power(steps[1]), _power(steps[::2]), steps[0].size
     if count < 30:  # too few to tell the noise
-        beside = max(beside, *(_power(np.diff(each, axis=axis)) for each in channels))
+        beside = max(beside, _power(np.diff(values, axis=axis)))
     allowed = (1.3 + 10 / math.sqrt(count)) * beside
     if not seam > allowed:
         return True
@@ -27,14 +26,14 @@ def _axis_joins(channels: list[np.ndarray], taps: np.ndarray, axis: int) -> bool
     ):
         return False
     # A peaked kernel leaves a jump sharp, but echoes it in the steps beside. Noise hides some echo.
-    echo, due = np.mean(steps[:, ::2].sum(axis=1) * steps[:, 1].conj()), (before + after) / middle
+    echo, due = np.mean(steps[::2].sum(axis=0) * steps[1].conj()), (before + after) / middle
     return bool((echo / due).real + beside / abs(due) > seam / 2)
 
 
-def join(channels: list[np.ndarray], kernel: np.ndarray) -> bool:
+def join(values: np.ndarray, kernel: np.ndarray) -> bool:
     """Whether each step from one edge to the opposite looks as a periodic blur would leave it."""
     profiles = (
         np.moveaxis(kernel, axis, 0).reshape(n, -1).sum(axis=1)
         for axis, n in enumerate(kernel.shape)
     )
-    return all(_axis_joins(channels, taps, axis) for axis, taps in enumerate(profiles))
+    return all(_axis_joins(values, taps, axis) for axis, taps in enumerate(profiles))

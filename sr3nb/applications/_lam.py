@@ -1,21 +1,24 @@
-"""The lam of an image, where the user gives none."""
+"""The lam of each channel of an image, where the user gives none."""
 
 import math
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
 from .._maps import transforms
-from .._warnings import held_back
+from .._warnings import held_back, listed, warn
 from ..regularizers.base import penalty_of
-from . import _noise, _pictures
-from ._image import Array, Job, Loop
-from ._options import require_squares
-from ._risk import Fitter, least_risk
+from . import _noise, _pictures, _repeats
+from ._cropping import cropped
+from ._image import Array, Image, Job, Loop
+from ._options import names_entries, require_squares
+from ._risk import Fitter, least_risk, white_probe
 
 _SAMPLE_POINTS = 300_000  # of a larger picture, some tiles with so many in all stand for it
+_LEAST_SAMPLE_POINTS = 100_000  # for each channel, where several share the number above
 _TILE = 128
 _LEAST_NOISE = 1e-4  # of the image's deviation; with none, no lam above zero would be best
 _INPAINTING_PULL = 1 / 50  # lam for `L1`, over the observed points' deviation
@@ -23,6 +26,13 @@ _INPAINTING_PULL = 1 / 50  # lam for `L1`, over the observed points' deviation
 _DENOISING_PULL, _DENOISING_RATIO, _DEBLURRING_PULL, _DEBLURRING_RATIO = 0.7, 1.4, 0.3, 2.0
 _DENOISING_STEPS, _DEBLURRING_STEPS = 20, 16  # for each lam; the error has then settled
 _UNDONE = 1e-2  # the squared gain of a blur down to which the error is measured as if unblurred
+_ALIKE = 1.5  # lams within this ratio share their mean, since the error is flat near its minimum
+# Many short channels are judged together if their noise is alike, since each alone tells little.
+_SHORT_POINTS, _MANY_CHANNELS, _ALIKE_NOISE = 1000, 8, 2.0
+_CORRELATED = 10  # the factor by which skipping every other point must raise the noise's estimate
+_LEAST_SIDE = 16  # points, for a slice of a volume to count as a picture
+_MOST_COLOURS = 4  # an end axis no longer than this may hold colours, as in RGBA
+_UNEVEN_NOISE = 2.0  # the ratio of one colour's noise to the whole volume's that earns a warning
 
 
 def _lam_for(job: Job, threshold: float) -> float:
@@ -33,26 +43,29 @@ def _lam_for(job: Job, threshold: float) -> float:
     return job.kappa * R.alpha_to_zero(np.array([threshold]))
 
 
-def _deviation(values: Array) -> float:
-    return math.sqrt(np.mean([each.var() for each in values]))
-
-
-def _sample(job: Job, values: Array) -> tuple[Job, Array]:
-    """Tiles from all over a large image, as if they were its channels."""
-    grid = values.shape[1:]
+def _tiles(job: Job, grid: tuple[int, ...], points: int) -> list[tuple[slice, ...]]:
+    """Return tiles with about so many points from all over a large grid, or a small grid whole."""
     reach = np.zeros(len(grid), int) if job.kernel is None else np.array(job.kernel.shape)
     tile = np.minimum(grid, np.maximum(round(_TILE ** (2 / len(grid))), 8 * reach))
-    count = max(_SAMPLE_POINTS // math.prod(tile), 1)
-    if values.size <= 2 * count * math.prod(tile):
-        return job, values
+    count = max(points // math.prod(tile), 1)
+    if math.prod(grid) <= 2 * count * math.prod(tile):
+        return [tuple(slice(0, n) for n in grid)]
     places = (
         0.5 + np.outer(np.arange(count), np.sqrt([2, 3, 5, 7, 11, 13])[np.arange(len(grid)) % 6])
     ) % 1
     corners = (places * (grid - tile + 1)).astype(int)
-    tiles = [
-        values[n % len(values)][tuple(map(slice, at, at + tile))] for n, at in enumerate(corners)
-    ]
-    return job._replace(free=job.kernel is not None), np.array(tiles)
+    return [tuple(map(slice, at, at + tile)) for at in corners]
+
+
+def _probe(group: list[Array], tiles: list[tuple[slice, ...]], sample: Array) -> Array:
+    """Return random signs for each channel's tiles, copied wherever the channel's values are."""
+    probe = white_probe(sample)
+    for signs, (sources, tile) in zip(
+        probe, product(map(_repeats.originals, group), tiles), strict=True
+    ):
+        pairs = zip(sources, tile, strict=True)
+        signs[:] = signs[np.ix_(*(np.maximum(of[part] - part.start, 0) for of, part in pairs))]
+    return probe
 
 
 def _by_pictures(job: Job, threads: int, values: Array) -> Fitter:
@@ -91,18 +104,22 @@ def _sharpening(kernel: Array, grid: tuple[int, ...]) -> Any:
     return lambda values: transforms.multiply("fourier", weights, values.reshape(len(values), -1))
 
 
-def choose(job: Job, values: Array, noise: float | None, options: dict[str, Any]) -> float:
-    if job.observed is not None:  # where all that is seen is the same, any lam fills in that
-        return _lam_for(
-            job, _INPAINTING_PULL * (_deviation(values[:, job.observed]) or 1.0) / job.kappa
-        )
-    require_squares(options)
-    noise = _noise.estimate(values, job.kernel) if noise is None else _checks.number("noise", noise)
-    job, sample = _sample(job, values)
-    if not (deviation := _deviation(sample)):
-        return _lam_for(job, 0.0)
+def _noise_in(values: Array, kernel: Array | None) -> float:
+    """Estimate a channel's noise from those of its values that are not copies."""
+    distinct = _repeats.without_copies(values)
+    fits = kernel is not None and np.less_equal(kernel.shape, distinct.shape).all()
+    return _noise.estimate(distinct, kernel if fits else None)
+
+
+def _by_risk(job: Job, group: list[Array], noise: float, points: int, threads: int) -> float:
+    """Return the lam of least estimated error for some channels, judged on about so many points."""
+    tiles = _tiles(job, group[0].shape, points)
+    group = group[:: max(len(group) * group[0].size // points, 1)]
+    sample = np.array([values[tile] for values, tile in product(group, tiles)])
+    if sample.shape[1:] != group[0].shape:
+        job = job._replace(free=job.kernel is not None)
+    deviation = math.sqrt(np.mean([each.var() for each in sample])) or float(group[0].std())
     noise, is_convex = max(noise, _LEAST_NOISE * deviation), job.regularizer.convex
-    threads = _checks.threads(options.get("n_threads"))
     fitter: Any = partial(_by_the_loop, job, {"n_threads": threads})
     if _pictures.suits(job, sample, {}):
         fitter = partial(_by_pictures, job, threads)
@@ -114,6 +131,121 @@ def choose(job: Job, values: Array, noise: float | None, options: dict[str, Any]
     # `L1` pulls with lam; a hard threshold acts on differences of about the noise's size.
     threshold = pull * gain / job.kappa if is_convex else math.sqrt(pull * noise / job.kappa)
     nudge = 0.1 if is_convex else 1.0  # a smaller one seldom meets a nonconvex fit's jumps
+    probe = _probe(group, tiles, sample)
     return least_risk(
-        fitter, sample, noise, lambda s: _lam_for(job, s * threshold), ratio, weigh, nudge
+        fitter, sample, noise, probe, lambda s: _lam_for(job, s * threshold), ratio, weigh, nudge
     )
+
+
+def _finds_no_noise(values: Array, noise: float) -> bool:
+    """Whether the estimate is next to zero, or as far too low as interpolation would leave it."""
+    if noise <= _LEAST_NOISE * values.std():
+        return True
+    return _noise_in(values[(slice(None, None, 2),) * values.ndim], None) > _CORRELATED * noise
+
+
+def _colour_axis(values: Array, noise: float) -> int | None:
+    """Return a short end axis of a volume along which the noise is not even and independent."""
+    for axis in (2, 0) if values.ndim == 3 else ():
+        colours = np.moveaxis(values, axis, 0)
+        if 1 < len(colours) <= _MOST_COLOURS and min(colours.shape[1:]) >= _LEAST_SIDE:
+            noises = [_noise_in(each, None) for each in colours]
+            if max(noises) > _UNEVEN_NOISE * min(noise, *noises):
+                return axis
+    return None
+
+
+def _doubt(job: Job, image: Image, noises: dict[int, float]) -> str | None:
+    """Return the reason, if there is one, to distrust these estimates of the channels' noise."""
+    if image.axis is None and (axis := _colour_axis(image.values[0], noises[0])) is not None:
+        return (
+            f"the noise is uneven or shared along axis {axis} of image, so lam may be poor; "
+            f"if that axis holds colours, give channel_axis={axis}"
+        )
+    if job.kernel is not None:  # deblurring is of use without noise too
+        blurred = [axis for axis, taps in enumerate(job.kernel.shape) if taps > 1]
+        if any(
+            _repeats.is_staircase(image.values[n], axis) for n, axis in product(noises, blurred)
+        ):
+            return (
+                "image repeats its values, which hides its noise and does not fit a blur; if it "
+                "was enlarged, deblur it at its original size, or else give lam"
+            )
+    elif quiet := [n for n, noise in noises.items() if _finds_no_noise(image.values[n], noise)]:
+        where = "image" if image.axis is None else f"{listed('channel', np.array(quiet))} of image"
+        return (
+            f"no noise was found in {where}, so next to none is removed; if its values were "
+            "repeated or interpolated, pass the original ones, or give lam"
+        )
+    return None
+
+
+def _groups(noises: dict[int, float], points: int) -> list[list[int]]:
+    """Split channels of so many points each into the groups that are judged together."""
+    pools = points < _SHORT_POINTS and len(noises) > _MANY_CHANNELS
+    groups: list[list[int]] = []
+    for number in sorted(noises, key=noises.__getitem__):
+        if pools and groups and noises[number] <= _ALIKE_NOISE * noises[groups[-1][0]]:
+            groups[-1].append(number)
+        else:
+            groups.append([number])
+    return groups
+
+
+def _for_each(job: Job, image: Image, channels: Array, noise: Any, threads: int) -> list[float]:
+    """Return the lam of each of these channels."""
+    if job.observed is not None:
+        deviations = (image.values[number][job.observed].std() for number in channels)
+        return [_lam_for(job, _INPAINTING_PULL * each / job.kappa) for each in deviations]
+    if job.kernel is not None:  # the fitted data depend neither on its padding nor on its centre
+        job = job._replace(kernel=cropped(job.kernel)[0], centre=None)
+    noises = dict.fromkeys(channels.tolist(), noise)
+    if noise is None:
+        noises = {number: _noise_in(image.values[number], job.kernel) for number in noises}
+        if doubt := _doubt(job, image, noises):
+            warn(doubt, UserWarning)
+    groups = _groups(noises, math.prod(image.grid))
+    lams: dict[int, float] = {}
+    points = max(_SAMPLE_POINTS // len(groups), _LEAST_SAMPLE_POINTS)
+    for group in groups:
+        pooled = math.sqrt(np.mean([noises[number] ** 2 for number in group]))
+        lam = _by_risk(job, [image.values[number] for number in group], pooled, points, threads)
+        lams |= dict.fromkeys(group, lam)
+    return [lams[number] for number in noises]
+
+
+def _tying_option(options: dict[str, Any]) -> str | None:
+    """Return the name of an option that needs all the channels in one solve, if there is one."""
+    if names_entries(options.get("constraints")):
+        return "constraints"
+    return next((name for name in ("trim", "loss", "callback") if name in options), None)
+
+
+def choose(
+    job: Job, image: Image, noise: Any, options: dict[str, Any]
+) -> tuple[float, Array | None]:
+    """Return the geometric mean of the channels' lams, and those lams if one will not serve all.
+
+    A constant channel is restored exactly at any lam, so it has no say.
+    """
+    if job.observed is None:
+        require_squares(options)
+        noise = None if noise is None else _checks.number("noise", noise)
+    seen = image.values if job.observed is None else image.values[:, job.observed]
+    channels = np.flatnonzero([(each != each.flat[0]).any() for each in seen])
+    if not channels.size:  # a gap is filled only if lam is above zero
+        return _lam_for(job, 0.0 if job.observed is None else _INPAINTING_PULL / job.kappa), None
+    own = _for_each(job, image, channels, noise, _checks.threads(options.get("n_threads")))
+    mean = math.prod(lam ** (1 / len(own)) for lam in own)
+    if max(own) <= _ALIKE * min(own):
+        return mean, None
+    if name := _tying_option(options):
+        warn(
+            f"the channels need lams from {min(own):.3g} to {max(own):.3g}, but with {name} they "
+            f"share lam = {mean:.3g}; restore each channel on its own",
+            UserWarning,
+        )
+        return mean, None
+    lams = np.full(len(seen), mean)
+    lams[channels] = own
+    return mean, lams

@@ -93,13 +93,10 @@ def _where_the_blur_is_strongest(values: Array, kernel: Array) -> float:
     return math.sqrt(np.median(powers[weakest]) / math.log(2))  # they are exponential
 
 
-def estimate(channels: Array, kernel: Array | None) -> float:
-    """Of one entry; for complex ones, with both parts together."""
-    squares = []
-    for values in channels:
-        parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
-        found = math.hypot(*map(_by_patches, parts))
-        if kernel is not None:
-            found = min(found, _where_the_blur_is_strongest(values, kernel))
-        squares.append(found**2)
-    return _UNBIASING * math.sqrt(np.mean(squares))
+def estimate(values: Array, kernel: Array | None) -> float:
+    """Return the noise in one entry of a channel; if that is complex, in both parts together."""
+    parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
+    found = math.hypot(*map(_by_patches, parts))
+    if kernel is not None:
+        found = min(found, _where_the_blur_is_strongest(values, kernel))
+    return _UNBIASING * found

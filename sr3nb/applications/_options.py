@@ -40,6 +40,19 @@ def without_defaults(options: dict[str, Any]) -> dict[str, Any]:
     }
 
 
+def names_entries(constraints: Any) -> bool:
+    """Whether constraints depend on how x is laid out, as all but bounds of two scalars do."""
+    if isinstance(constraints, list | tuple):
+        return any(map(names_entries, constraints))
+    if constraints is None:
+        return False
+    from scipy.optimize import Bounds
+
+    return not (
+        isinstance(constraints, Bounds) and np.size(constraints.lb) == np.size(constraints.ub) == 1
+    )
+
+
 def refuse(options: dict[str, Any], names: Iterable[str], where: str) -> None:
     for name in names:
         if options.get(name) is not None and options[name] is not False:

@@ -8,14 +8,15 @@ import numpy as np
 from .. import _checks
 from .._kernels import pictures as kernels
 from .._solve.deblurring import FreeDeblurring, PeriodicDeblurring
+from .._solve.monitor import progress_bar
 from .._solve.pictures import Denoising, Inpainting, Picture
 from .._solve.task import DEFAULT_MAX_ITER, DEFAULT_TOL
 from .._warnings import warn
 from ..regularizers.penalties import L1
 from ..result import Result
-from ._image import Array, Image, Job
+from ._image import Array, Image, Job, framed
 
-_OPTIONS = {"tol", "max_iter", "n_threads"}
+_OPTIONS = {"tol", "max_iter", "n_threads", "progress"}
 _LEAST_TOL = 1e-7  # these loops watch the objective, whose rounding would hide a lesser one
 _KAPPAS = 1e-3, 1e3  # beside the data's curvature; the steps grow with the root of either extreme
 
@@ -66,14 +67,20 @@ class Channel:
 
     def write(self, x: Array, w: Array) -> None:
         loop, job, factor = self.loop, self._job, self.unit / self._gain
-        np.multiply(loop.x[loop.frame], factor, out=x)
-        x += self._level / self._gain
-        corner = tuple(part.start or 0 for part in loop.frame)
         edge = self._lam * self._gain**2 / job.kappa
-        kernels.shrunk_gradient(loop.x, corner, loop.ends, edge, job.isotropic, factor, w)
+        scene, differences = loop.x, w
+        if job.free:
+            scene = loop.x[: loop.ends[0] + 1, : loop.ends[1] + 1]
+            differences = np.empty((2, *scene.shape))
+        kernels.shrunk_gradient(loop.x, loop.ends, edge, job.isotropic, factor, differences)
+        if job.free:
+            scene, w[:] = framed(job.frame(x.shape), scene, differences)
+        np.multiply(scene, factor, out=x)
+        x += self._level / self._gain
 
 
-def restore(job: Job, image: Image, lam: float, **options: Any) -> Result:
+def restore(job: Job, image: Image, lam: float, lams: Array | None, **options: Any) -> Result:
+    """Restore the image at `lam`, or each channel at its entry of `lams` if there are any."""
     tol = _checks.number("tol", options.get("tol", DEFAULT_TOL))
     max_iter = _checks.integer("max_iter", options.get("max_iter", DEFAULT_MAX_ITER))
     threads, shape = _checks.threads(options.get("n_threads")), image.values.shape
@@ -81,7 +88,8 @@ def restore(job: Job, image: Image, lam: float, **options: Any) -> Result:
     objective, residual, steps, gaps = 0.0, 0.0, 0, []
     for number, values in enumerate(image.values):
         channel = Channel(job, values, threads)
-        channel.minimize(lam, tol, max_iter)
+        with progress_bar(options.get("progress", False), None, "step") as channel.loop.bar:
+            channel.minimize(lam if lams is None else float(lams[number]), tol, max_iter)
         channel.write(x[number], w[number])
         loop, squares = channel.loop, channel.unit**2
         objective += loop.objective * squares

@@ -14,10 +14,20 @@ Fitter = Callable[[float], Array]  # from lam to the fitted data
 _MOST_RUNGS = 12
 
 
+def white_probe(like: Array) -> Array:
+    """Return seeded random signs of unit variance, in the shape and field of an array."""
+    rng = np.random.default_rng(0)
+    probe = rng.choice([-1.0, 1.0], like.shape)
+    if np.iscomplexobj(like):
+        return (probe + 1j * rng.choice([-1.0, 1.0], like.shape)) / math.sqrt(2)
+    return probe
+
+
 def least_risk(
     fitter_of: Callable[[Array], Fitter],
     b: Array,
     noise: float,
+    probe: Array,
     lam_at: Callable[[float], float],
     ratio: float,
     weigh: Callable[[Array], Array],
@@ -25,12 +35,9 @@ def least_risk(
 ) -> float:
     """The best lam, sought in steps of this `ratio` from ``lam_at(1)``.
 
-    The error is measured after `weigh`, and the added noise is the share `nudge` of the given.
+    The error is measured after `weigh`. The added noise is ``nudge * noise * probe``, where `probe`
+    has unit variance and is correlated as the noise in b is.
     """
-    rng = np.random.default_rng(0)
-    probe = rng.choice([-1.0, 1.0], b.shape)
-    if np.iscomplexobj(b):
-        probe = (probe + 1j * rng.choice([-1.0, 1.0], b.shape)) / math.sqrt(2)
     fit, nudged = fitter_of(b), fitter_of(b + nudge * noise * probe)
     weighed = weigh(probe).conj()
 

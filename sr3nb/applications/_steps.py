@@ -17,7 +17,7 @@ from ..regularizers.base import Regularizer, penalty_of
 from ..regularizers.penalties import L0
 from ..result import Path, Result
 from . import _jumps
-from ._options import refuse_noise, usual_kappa
+from ._options import refuse_noise, usual_kappa, without_defaults
 
 _L0 = L0()
 _FRUITLESS_MOVES = 24  # in a row end the search; that is every move of a dozen jumps
@@ -115,6 +115,7 @@ def recover_steps(
     keeps a new fixed point if it has no more jumps and `Problem.select` prefers it; with another
     loss or with constraints, if its objective is lower.
     """
+    options = without_defaults(options)
     A = Structured(as_map("A", A, _checks.threads(options.get("n_threads"))))  # checked once
     if A.shape[1] < 2:
         raise ValueError("A must have at least two columns for x to have a step")

@@ -15,7 +15,7 @@ from ..operators import PairwiseDifferences
 from ..problem import Problem, split_options
 from ..regularizers.composite import Group
 from ..result import Result
-from ._options import refuse, usual_kappa
+from ._options import refuse, usual_kappa, without_defaults
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,6 +75,7 @@ def fuse_tasks(
     speak of rows see those of the tasks one after another, and `constraints` act on ``x.ravel()``.
     """
     matrices, targets = _checked(As, bs)
+    options = without_defaults(options)
     k, n = len(matrices), matrices[0].shape[1]
     refuse(options, ["fit_intercept"], "fused tasks; give each task a column of ones")
     A, C = sp.block_diag(matrices, format="csr"), PairwiseDifferences(k, n)

@@ -10,8 +10,9 @@ from ..regularizers.base import Regularizer, penalty_of
 from ..regularizers.penalties import L1
 from ..result import Result
 from . import _edges, _lam, _pictures
+from ._cropping import cropped
 from ._image import Image, Job, by_the_loop
-from ._options import ROW_OPTIONS, refuse, refuse_noise
+from ._options import ROW_OPTIONS, names_entries, refuse, refuse_noise, without_defaults
 
 _L1 = L1()
 
@@ -29,18 +30,20 @@ def _restore(job: Job, image: Image, lam: Any, noise: Any, options: dict[str, An
     job = job._replace(kappa=float(job.kappa), isotropic=_checks.flag("isotropic", job.isotropic))
     seen = image.values if job.observed is None else image.values[:, job.observed]
     _checks.squares("image", _squares(seen), seen)
+    options = without_defaults(options)
     refuse(options, ROW_OPTIONS, "an image")
     is_constraint = penalty_of("regularizer", job.regularizer).is_constraint
     refuse_noise(noise, lam is None and not is_constraint)
+    lams = None
     if lam is None and not is_constraint:
-        lam = _lam.choose(job, image.values, noise, options)
+        lam, lams = _lam.choose(job, image, noise, options)
     if (
         lam is not None
         and _checks.number("lam", lam) > 0
         and _pictures.suits(job, image.values, options)
     ):
-        return _pictures.restore(job, image, float(lam), **options)
-    return by_the_loop(job, image, lam=lam, **options)
+        return _pictures.restore(job, image, float(lam), lams, **options)
+    return by_the_loop(job, image, lam, lams, **options)
 
 
 def denoise(
@@ -70,7 +73,9 @@ def denoise(
     isotropic : bool
         Whether to treat all directions alike.
     channel_axis : int, optional
-        The axis of the colours, each of which is treated on its own.
+        The axis of the colours, each of which is treated on its own. A given `lam` serves them all.
+        Otherwise colours that need different lams get them, and ``result.lam`` is their geometric
+        mean.
     noise : float, optional
         The noise's standard deviation, for choosing `lam`. By default it is estimated.
 
@@ -78,6 +83,11 @@ def denoise(
     -------
     Result
         ``x`` has the shape of `image`, and ``w[i]`` holds the differences along the i-th axis.
+
+    Warns
+    -----
+    UserWarning
+        If the noise is to be estimated and none is found, or colours seem to lack `channel_axis`.
     """
     job = Job(regularizer, isotropic, 8.0 if kappa is None else kappa)
     return _restore(job, Image(image, channel_axis), lam, noise, options)
@@ -96,12 +106,13 @@ def deblur(
     boundary: str = "auto",
     **options: Any,
 ) -> Result:
-    """Undo a convolution with `kernel`, which is used as given, by total variation.
+    """Undo a convolution with `kernel`, which is not normalised, by total variation.
 
     `kappa` is by default a quarter of the square of the kernel's sum. With ``boundary="free"``, the
     scene beyond the frame is unknown too: the objective covers it, but x and w show the frame.
-    With "periodic", the blur wraps round. "auto" takes that where the opposite edges join. The rest
-    is as in `denoise`.
+    With "periodic", the blur wraps round. "auto" takes that where the opposite edges join. The
+    kernel's centre is at ``length // 2``, and zeros or negligible tails round it do not enlarge the
+    scene. The rest is as in `denoise`.
     """
     data = Image(image, channel_axis)
     weights = _checks.kernel(kernel, data.grid)
@@ -110,9 +121,15 @@ def deblur(
     free = _checks.choice("boundary", boundary, ("auto", "periodic", "free")) == "free"
     if boundary == "auto":
         with np.errstate(all="ignore"):  # entries that are not finite are named below
-            free = not _edges.join(list(data.values), weights)
+            free = not all(_edges.join(channel, weights) for channel in data.values)
     kappa = abs(weights.sum()) ** 2 / 4 if kappa is None else kappa
-    return _restore(Job(regularizer, isotropic, kappa, weights, free), data, lam, noise, options)
+    job = Job(regularizer, isotropic, kappa, weights, free)
+    # Weights and constraints for single entries are laid out for the scene of the whole kernel.
+    by_entry = penalty_of("regularizer", regularizer).tells_entries_apart
+    if free and not (by_entry or names_entries(options.get("constraints"))):
+        core, centre = cropped(weights)
+        job = job._replace(kernel=core, centre=centre)
+    return _restore(job, data, lam, noise, options)
 
 
 def inpaint(

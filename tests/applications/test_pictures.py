@@ -1,18 +1,21 @@
 """Free edges, the pictures' own loops, and the choice of lam."""
 
 import tracemalloc
+from functools import partial
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import ndimage, signal
+from scipy.optimize import Bounds
 
 import sr3nb
 from perf.pictures import framed, kernels, psnr
-from sr3nb.applications import complete_matrix, deblur, denoise, inpaint, recover_steps
+from sr3nb.applications import _repeats, complete_matrix, deblur, denoise, inpaint, recover_steps
 
 from ..helpers import optimum
+from .test_steps_and_tasks import DEFAULT_OPTIONS
 from .test_variation import matrix_of
 
 
@@ -61,7 +64,7 @@ def test_the_pictures_loops_agree_with_the_general_one(job, isotropic):
     options = {"lam": 9, "isotropic": isotropic, "channel_axis": 1}
     own, general = (
         call(image, tol=1e-7, **options),
-        call(image - 1e6, tol=1e-8, method="auto", **options),
+        call(image - 1e6, tol=1e-8, **options),
     )
     assert own.objective == pytest.approx(general.objective, rel=1e-9)
     if isotropic:  # or else x may not be unique
@@ -121,11 +124,164 @@ def test_lam_is_chosen_for_other_regularizers_and_for_flat_or_complex_pictures()
     both = denoise(image + 1j * noisy(0 * truth, 10, 2))
     assert psnr(both.x.real, truth) > psnr(image, truth) + 3
     assert_allclose(denoise(np.full((5, 6), 7.0)).x, 7)
-    assert_allclose(denoise(truth).x, truth, atol=1)
+    with pytest.warns(UserWarning, match="no noise was found"):
+        assert_allclose(denoise(truth).x, truth, atol=1)
     assert denoise(np.pad(image, 30)).lam > 3  # a flat border has no noise to tell
     seen = noisy(0 * truth, 1) > 0
     assert_allclose(inpaint(np.full(truth.shape, 5.0), seen).x, 5)
     assert inpaint(np.where(seen, truth, np.nan), seen).lam == pytest.approx(truth[seen].std() / 50)
+
+
+def restorer(job, shape):
+    """One of the three functions as a function of the image, and the blur that it undoes."""
+    kernel = np.ones((3,) * len(shape)) / 3 ** len(shape)
+    if job == "deblur":
+        return partial(deblur, kernel=kernel, boundary="free"), partial(
+            ndimage.convolve, weights=kernel
+        )
+    if job == "inpaint":
+        return partial(inpaint, observed=noisy(np.zeros(shape), 1) > -0.5), np.asarray
+    return denoise, np.asarray
+
+
+JOBS = ["denoise", "deblur", "inpaint"]
+QUIET = pytest.mark.filterwarnings("error::UserWarning")
+
+
+@QUIET
+@pytest.mark.parametrize("shape", [(200,), (24, 30)])
+@pytest.mark.parametrize("job", JOBS)
+def test_the_default_answer_follows_a_change_of_units_and_level(job, shape):
+    (restore, blur), rng = restorer(job, shape), np.random.default_rng(0)
+    image = noisy(blur(scene(shape)), 5)
+    plain = restore(image)
+    for unit in 10 ** rng.uniform([-12, 3], [-3, 12]):
+        level = unit * 10 ** rng.uniform(3, 9)
+        moved = restore(unit * image + level)
+        assert moved.lam == pytest.approx(unit * plain.lam, rel=1e-3, abs=0)
+        assert_allclose((moved.x - level) / unit, plain.x, atol=0.01)
+
+
+def test_a_nonconvex_answer_follows_a_change_of_level():
+    restore = partial(denoise, regularizer=sr3nb.L0())
+    image = noisy(scene((20, 24)), 5)
+    assert_allclose(restore(image + 1e3).x - 1e3, restore(image).x, atol=1e-6)
+
+
+@QUIET
+@pytest.mark.parametrize("shape", [(200,), (24, 30)])
+@pytest.mark.parametrize("job", JOBS)
+def test_channels_in_unequal_units_come_out_as_on_their_own(job, shape):
+    restore, blur = restorer(job, shape)
+    dim, bright = (unit * noisy(blur(scene(shape, n)), 5, n) for n, unit in enumerate([1e-3, 1e3]))
+    together = restore(np.stack([dim, np.ones(shape), bright], axis=-1), channel_axis=-1)
+    alone = restore(dim), restore(bright)
+    for channel, each in zip((0, 2), alone, strict=True):
+        assert_allclose(together.x[..., channel], each.x, atol=1e-4 * each.x.std())
+        assert_allclose(together.w[..., channel], each.w, atol=1e-4 * each.x.std())
+    assert_allclose(together.x[..., 1], 1)
+    assert type(together.lam) is float and together.converged
+    assert together.lam == pytest.approx(np.sqrt(alone[0].lam * alone[1].lam))
+    assert together.objective == pytest.approx(alone[0].objective + alone[1].objective)
+
+
+def test_channels_that_are_alike_share_the_lam_that_is_reported():
+    image = noisy(np.dstack([scene((40, 50))] * 3), 10)
+    chosen = denoise(image, channel_axis=-1)
+    assert_array_equal(chosen.x, denoise(image, channel_axis=-1, lam=chosen.lam).x)
+
+
+def test_many_short_channels_are_judged_in_groups_of_like_noise():
+    units = np.repeat([1, 100], 6)[:, None]
+    truth = np.repeat(noisy(np.zeros((12, 4)), 3, seed=2), 25, axis=1)
+    x = denoise(units * noisy(truth, 1), channel_axis=0).x / units
+    assert (np.std(x - truth, axis=1) < 0.6).all()
+
+
+def test_unequal_channels_take_bounds_and_a_start_and_warn_if_they_must_share_lam():
+    image = noisy(100 + scene((200,)), 5)[:, None] * [1, 100]
+    first = denoise(image, channel_axis=1)
+    again = denoise(image, channel_axis=1, w0=first.w, constraints=Bounds(0, np.inf))
+    assert_allclose(again.x, first.x, rtol=1e-3)
+    with pytest.warns(UserWarning, match="with callback they share lam"):
+        denoise(image, channel_axis=1, callback=lambda step: None)
+
+
+@QUIET
+@pytest.mark.parametrize(
+    ("shape", "copy"),
+    [
+        ((40, 40), lambda a: np.dstack([a] * 3)),
+        ((40, 40), lambda a: a.round().repeat(2, 0).repeat(3, 1)),
+        ((40, 40), lambda a: ndimage.zoom(a, 1.5, order=0)),
+        ((300,), lambda a: a.repeat(3)),
+        ((300,), lambda a: a.repeat(np.random.default_rng(0).integers(1, 5, a.size))),
+    ],
+    ids=["grey as RGB", "enlarged", "enlarged by half", "held", "held unevenly"],
+)
+def test_noise_is_removed_from_repeated_values(shape, copy):
+    truth, image = copy(scene(shape)), copy(noisy(scene(shape), 20))
+    assert psnr(denoise(image).x, truth) > psnr(image, truth) + 3
+
+
+def test_noise_that_cannot_be_measured_is_warned_of():
+    image = noisy(scene((40, 40)), 20)
+    for hidden in image.repeat(8, 0), image[0].repeat(20), ndimage.zoom(image, 2, order=1):
+        with pytest.warns(UserWarning, match="no noise was found"):
+            denoise(hidden)
+    for last in np.full(image.shape, 255), 0.5 * image:
+        with pytest.warns(UserWarning, match="give channel_axis=2"):
+            denoise(np.dstack([image, image, last]), tol=1e-2)
+    with pytest.warns(UserWarning, match="repeats its values"):
+        deblur(image.repeat(2, 0), np.ones((3, 3)), tol=1e-2)
+
+
+@pytest.mark.parametrize("clean", [np.repeat([0.0, 3, 1, 5], 3), np.arange(90) // 3 % 2])
+def test_clean_steps_are_not_taken_for_repeated_noise(clean):
+    assert_array_equal(_repeats.without_copies(clean), clean)
+
+
+@pytest.mark.parametrize("shape", [(60,), (30, 32)])
+@pytest.mark.parametrize("taps", [3, 4])
+@pytest.mark.parametrize("padding", [(12, 12), (6, 5), (5, 6), (0, 20), (19, 1)])
+def test_zeros_round_a_kernel_only_move_its_centre(shape, taps, padding):
+    kernel = 0.5 + np.random.default_rng(0).random((taps,) * len(shape))
+    image = noisy(ndimage.convolve(scene(shape), kernel), 1)
+    restore = partial(deblur, image, lam=20, boundary="free")
+    plain, padded = restore(kernel), restore(np.pad(kernel, padding))
+    assert padded.n_iter <= 1.2 * plain.n_iter and padded.objective == pytest.approx(
+        plain.objective
+    )
+    # SciPy says where the padded kernel moves a point to.
+    point = np.eye(99)[49]
+    before, after = (
+        ndimage.convolve(point, line).argmax()
+        for line in (np.eye(taps)[0], np.pad(np.eye(taps)[0], padding))
+    )
+    inside = ndimage.shift(np.ones(shape), before - after, order=0) > 0
+    moved = ndimage.shift(plain.x, before - after, order=0)
+    assert_allclose(padded.x[inside], moved[inside], atol=0.01)
+    for axis in range(len(shape)):  # w is within lam / kappa of the differences everywhere
+        misfit = np.diff(padded.x, axis=axis) - np.delete(padded.w[axis], -1, axis)
+        assert abs(misfit).max() < 1.01 * padded.lam / padded.kappa
+
+
+def test_negligible_tails_of_a_kernel_cost_nothing():
+    whole = np.outer(*[np.exp(-(np.arange(-20, 20) ** 2) / 2)] * 2)
+    image = noisy(ndimage.convolve(scene((40, 40)), whole), 5)
+    small, large = deblur(image, whole[15:26, 15:26]), deblur(image, whole)
+    assert large.converged and large.n_iter <= 1.2 * small.n_iter
+    assert_allclose(large.x, small.x, atol=0.05)
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_default_options_and_a_progress_bar_change_nothing(job, capsys):
+    restore, image = restorer(job, (20, 24))[0], noisy(scene((20, 24)), 5)
+    plain = restore(image)
+    assert_array_equal(restore(image, **DEFAULT_OPTIONS).x, plain.x)
+    pytest.importorskip("tqdm")
+    assert_array_equal(restore(image, progress=True).x, plain.x)
+    assert f"{plain.n_iter}step" in capsys.readouterr().err
 
 
 @pytest.mark.slow

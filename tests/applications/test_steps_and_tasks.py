@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,6 +9,11 @@ import sr3nb
 from sr3nb.applications import fuse_tasks, recover_steps
 
 RNG = np.random.default_rng(0)
+DEFAULT_OPTIONS = {
+    **dict.fromkeys(["w0", "callback", "constraints", "sample_weight", "offset", "n_starts"]),
+    **{"method": "auto", "linear_solver": "auto", "loss": "least_squares", "trim": 0},
+    **{"progress": False, "fit_intercept": False, "n_threads": None, "tol": 1e-5},
+}
 
 
 def test_steps_are_found_and_both_reconstructions_are_close():
@@ -77,6 +84,27 @@ def test_steps_are_found_despite_outliers_and_a_level(options):
     steps = recover_steps(A, b, lam=0.1, fit_intercept=True, **options)
     assert steps.jumps.tolist() == [29, 59]
     assert steps.intercept == pytest.approx(40, abs=0.3)
+
+
+@pytest.mark.parametrize("measures", [False, True])
+def test_steps_follow_a_change_of_units_and_level(measures):
+    rng, truth = np.random.default_rng(0), np.repeat([0.0, 2, -1, 1], 15)
+    A = rng.standard_normal((50, 60)) if measures else np.eye(60)
+    b = A @ truth + 0.2 * rng.standard_normal(len(A))
+    plain = recover_steps(A, b)
+    for unit, gain in 10 ** rng.uniform(-9, 9, (3, 2)):
+        level = unit * 10 ** rng.uniform(2, 8)
+        moved = recover_steps(gain * A, gain * (unit * b + level * A.sum(axis=1)))
+        assert {14, 29, 44} <= set(moved.jumps) == set(plain.jumps)
+        assert_allclose((moved.averaged - level) / unit, plain.averaged, atol=1e-4)
+
+
+def test_default_options_change_nothing():
+    A = np.random.default_rng(0).standard_normal((2, 30, 20))
+    b = A @ np.repeat([0.0, 2], 10) + 0.1 * np.random.default_rng(1).standard_normal((2, 30))
+    for call in partial(recover_steps, A[0], b[0]), partial(fuse_tasks, A, b, lam=0.1):
+        plain, spelled = call(), call(**DEFAULT_OPTIONS)
+        assert spelled.n_iter == plain.n_iter and (spelled.x == plain.x).all()
 
 
 def test_options_that_mean_nothing_are_refused_by_name():
