@@ -135,7 +135,9 @@ def complete(
     monitor: Monitor,
     threads: int,
     start: LowRankFit | None = None,
+    rough: bool = False,
 ) -> LowRankFit:
+    """Minimise the objective above. A `rough` fit does not check that no rank is missing."""
     weight = kappa / (1 + kappa)
     completer = _Completer(data, outer, lam / weight, threads)
     U, V = (np.zeros((length, 0), data.dtype) for length in data.shape)
@@ -143,7 +145,8 @@ def complete(
     floor = 2e-7 * point.objective + 1e-300
     if start is not None and start.left.size:
         s = np.linalg.norm(start.left, axis=0) ** 2
-        point = completer.point(start.left / np.sqrt(s), s, start.right.conj() / np.sqrt(s))
+        left, s, right = start.left[:, s > 0], s[s > 0], start.right[:, s > 0]
+        point = completer.point(left / np.sqrt(s), s, right.conj() / np.sqrt(s))
     history, residual = [point.objective], math.inf
     for _ in range(3):  # power iterations, so that the first directions are the strongest
         completer.prox_step(point, 0)
@@ -156,7 +159,7 @@ def complete(
         history.append(point.objective)
         recent = history[-min(len(history), 3 + len(history) // 10)] - point.objective
         residual = math.sqrt(abs(recent) / (point.objective + floor))
-        if residual <= tol and (growing or not completer.is_whole(point)):
+        if residual <= tol and (growing or not (rough or completer.is_whole(point))):
             residual = math.inf
         monitor.report(1, point.s, point.s, residual)
         if residual <= tol:

@@ -1,5 +1,6 @@
 """Matrix completion."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,10 +22,16 @@ from ..regularizers.base import Regularizer, penalty_of
 from ..regularizers.composite import Spectral
 from ..regularizers.penalties import L1
 from ..result import Result
-from . import _rank
-from ._options import ROW_OPTIONS, refuse, refuse_noise, require_squares
+from . import _rank, _standardize
+from ._options import ROW_OPTIONS, refuse, refuse_noise, require_squares, without_defaults
 
 _L1 = L1()
+_SPARSE_TOL, _SPARSE_MAX_ITER = 1e-4, 2000
+# Filled entries are suspect if they lie this many standard deviations from the means, in RMS.
+_RUNAWAY = 3.0
+_MOST_CHECKED = 100_000  # entries
+# With fewer entries, a bound on the rank is taken as it is: each one held out may be indispensable.
+_FEWEST_TO_TUNE = 30
 
 
 class SparsePlusLowRank(LinearOperator):
@@ -58,10 +65,15 @@ class Completion(Result):
 
     For sparse data they are LinearOperators with a method ``toarray()``.
 
+    x and w are always in the data's units. Where `complete_matrix` standardized the data, `lam`,
+    `objective`, `residual` and `gap` are those of the standardized problem.
+
     Attributes
     ----------
     rank : int
-        The rank of w.
+        The rank of w. Offsets that were subtracted and added back count towards it.
+    lam : float
+        With `TopK`, the weight of the nuclear norm that was added to the bound, often 0.
     """
 
     rank: int
@@ -115,47 +127,97 @@ def _warn_of_gaps(by_row: np.ndarray, by_column: np.ndarray) -> None:
     ]
     if gaps:
         warn(
-            f"data has nothing observed in {' and in '.join(gaps)}, so the entries there are 0 "
-            "and mean nothing; drop them, or subtract a baseline first and add it back",
+            f"data has nothing observed in {' and in '.join(gaps)}, so the entries there are only "
+            "0 or a mean; drop them, or fill them from another source",
             UserWarning,
         )
 
 
-def _lam(data: Any, outer: Regularizer, noise: Any, kappa: float, options: dict[str, Any]) -> float:
-    """For data in CSR form."""
-    R, kappa = penalty_of("regularizer", outer), _checks.number("kappa", kappa, strict=True)
-    if R.limit() is None or R.tells_entries_apart:
+def _warn_of_runaway(entries: Any, completion: Completion) -> None:
+    """Warn if the filled entries dwarf the data, as those of a nonconvex fit can."""
+    size, width = math.prod(entries.shape), entries.shape[1]
+    rng = np.random.default_rng(0)
+    places = np.arange(size) if size <= _MOST_CHECKED else rng.integers(size, size=_MOST_CHECKED)
+    missing = ~np.isin(places, entries.row.astype(np.int64) * width + entries.col)
+    rows, columns = np.divmod(places[missing], width)
+    informed = np.isin(rows, entries.row) & np.isin(columns, entries.col)
+    if not (completion.rank and informed.any()):
+        return
+    rows, columns = rows[informed], columns[informed]
+    spread = _standardize.by_line(entries, _standardize.variable_axis(entries))
+    z = spread.apply(completion.predict(rows, columns), rows, columns)
+    if (distance := np.linalg.norm(z) / math.sqrt(z.size)) > _RUNAWAY:
+        warn(
+            f"the filled entries lie {distance:.2g} standard deviations from the data, so the "
+            f"observed ones may not determine a matrix of rank {completion.rank}; ask for a lower "
+            "rank, or leave out lam and regularizer",
+            UserWarning,
+        )
+
+
+def _pose(
+    entries: Any, outer: Regularizer, noise: Any, lam: Any, kappa: float, options: dict[str, Any]
+) -> _rank.Choice:
+    """Return the problem as the user gave it, or with the lam and standardization that it needs."""
+    R, given = penalty_of("regularizer", outer), options.keys()
+    # These options speak of x in the data's units.
+    as_is = bool(given & {"constraints", "C"})
+    tunes_bound = (
+        R.count_bound
+        and _FEWEST_TO_TUNE <= entries.nnz < math.prod(entries.shape)
+        and not (as_is or given & {"loss", "trim", "w0"})
+    )
+    if lam is not None or (R.is_constraint and not tunes_bound):
+        return _rank.Choice(_standardize.identity(entries), outer, 0.0 if lam is None else lam)
+    if not tunes_bound and (R.limit() is None or R.tells_entries_apart):
         raise TypeError(f"lam is required for {outer!r}")
     require_squares(options)
-    if noise is not None:
-        return _rank.from_noise(data, R, kappa, _checks.number("noise", noise))
+    noise = None if noise is None else _checks.number("noise", noise)
     threads = _checks.threads(options.get("n_threads"))
-
-    def roughly(rest: Any, lam: float, start: Any) -> low_rank.LowRankFit:
-        return low_rank.complete(rest, R, lam, kappa, 1e-2, Monitor((), 30), threads, start)
-
-    return _rank.from_held_out(data, R, kappa, roughly)
+    return _rank.choose(entries, outer, noise, kappa, threads, as_is or entries.nnz == 1)
 
 
-def _complete_dense(data: Any, outer: Regularizer, noise: Any, **options: Any) -> Completion:
+def _complete_dense(
+    data: Any, outer: Regularizer, noise: Any, lam: Any, kappa: float, options: dict[str, Any]
+) -> Completion:
     values = _checks.numeric("data", np.ma.getdata(data) if np.ma.isMA(data) else data)
     observed = ~np.isnan(values) & ~(np.ma.getmaskarray(data) if np.ma.isMA(data) else np.False_)
     _check_observed(values.shape, values[observed])
     refuse(options, ROW_OPTIONS, "matrix completion")
     _warn_of_gaps(observed.sum(axis=1), observed.sum(axis=0))
     R = Spectral((values.shape[0], values.shape[1]), outer)
-    if options["lam"] is None and not penalty_of("regularizer", outer).is_constraint:
-        entries = sp.csr_array((values[observed], np.nonzero(observed)), values.shape)
-        options["lam"] = _lam(entries, outer, noise, options["kappa"], options)
-    if np.shape(options.get("w0", 0)) == values.shape:
-        options["w0"] = np.ravel(options["w0"])
-    result = solve(Mask(observed), values[observed], R, **options)
-    fields = {**vars(result), "x": result.x.reshape(R.shape), "w": result.w.reshape(R.shape)}
-    return Completion(**fields, rank=int(np.count_nonzero(singular_values(fields["w"]))))
+    entries = sp.coo_array((values[observed], np.nonzero(observed)), R.shape)
+    units, posed, lam, start = _pose(entries, outer, noise, lam, kappa, options)
+    grid, penalty = np.indices(R.shape, sparse=True), penalty_of("regularizer", posed)
+    if np.shape(options.get("w0", 0)) in (R.shape, (values.size,)):
+        w0 = _checks.array("w0", options["w0"]).reshape(R.shape)
+        options["w0"] = units.apply(w0, *grid).ravel()
+    elif not options.keys() & {"w0", "loss", "trim", "constraints", "C"}:
+        if start is None and penalty.count_bound:
+            # Ranks that enter one at a time avoid most of the minima that lie far from the data.
+            threads = _checks.threads(options.get("n_threads"))
+            monitor = Monitor((), _SPARSE_MAX_ITER)
+            stored = entries.tocsr()
+            start = low_rank.complete(stored, penalty, 0.0, kappa, _SPARSE_TOL, monitor, threads)
+        if start is not None:
+            options["w0"] = (start.left @ start.right.T).ravel()
+    z = units.apply(entries.data, entries.row, entries.col)
+    result = solve(Mask(observed), z, Spectral(R.shape, posed), lam=lam, kappa=kappa, **options)
+    x, w = result.x.reshape(R.shape), result.w.reshape(R.shape)
+    rank = min(int(np.count_nonzero(singular_values(w))) + units.offset_rank, *R.shape)
+    changed: dict[str, Any] = {
+        "x": units.undo(x, *grid),
+        "w": units.undo(w, *grid),
+        "regularizer": R,
+    }
+    completion = Completion(**vars(result) | changed, rank=rank)
+    if not outer.convex:
+        _warn_of_runaway(entries, completion)
+    return completion
 
 
 def _complete_sparse(
-    data: Any, outer: Regularizer, noise: Any, lam: float | None, kappa: float, **options: Any
+    data: Any, outer: Regularizer, noise: Any, lam: Any, kappa: float, options: dict[str, Any]
 ) -> Completion:
     _checks.options(options, ("tol", "max_iter", "progress", "n_threads"))
     _check_observed(data.shape, np.ones(1))
@@ -170,23 +232,25 @@ def _complete_sparse(
         data = sp.csr_array((data.data[~missing], data.indices[~missing], counts), data.shape)
     _check_observed(data.shape, data.data)
     _warn_of_gaps(np.diff(data.indptr), np.bincount(data.indices, minlength=data.shape[1]))
-    R, penalty = Spectral(data.shape, outer), penalty_of("regularizer", outer)
-    if lam is None and not penalty.is_constraint:
-        lam = _lam(data, outer, noise, kappa, options)
-    if not penalty.makes_zeros():
+    R, entries = Spectral(data.shape, outer), data.tocoo()
+    tol = _checks.number("tol", options.get("tol", _SPARSE_TOL))
+    max_iter = _checks.integer("max_iter", options.get("max_iter", _SPARSE_MAX_ITER))
+    units, posed, lam, start = _pose(entries, outer, noise, lam, kappa, options)
+    if not penalty_of("regularizer", outer).makes_zeros():
         raise ValueError(f"regularizer {outer!r} does not keep the rank low; pass dense data")
-    lam, kappa = _checks.number("lam", lam or 0.0), _checks.number("kappa", kappa, strict=True)
-    tol = _checks.number("tol", options.get("tol", 1e-4))
-    max_iter = _checks.integer("max_iter", options.get("max_iter", 2000))
+    lam, penalty = _checks.number("lam", lam), penalty_of("regularizer", posed)
     with progress_bar(options.get("progress", False), None, "step") as bar:
-        monitor = Monitor((), max_iter, bar=bar)
+        z, monitor = units.standardized(entries), Monitor((), max_iter, bar=bar)
         threads = _checks.threads(options.get("n_threads"))
-        fit = low_rank.complete(data, penalty, lam, kappa, tol, monitor, threads)
+        fit = low_rank.complete(z, penalty, lam, kappa, tol, monitor, threads, start)
     if not fit.residual <= tol:
         warn(f"completion ended with residual {fit.residual:.1e} > tol; raise max_iter, tol or lam")
-    return Completion(
-        x=SparsePlusLowRank(fit.left, fit.right, fit.misfit / (1 + kappa)),
-        w=SparsePlusLowRank(fit.left, fit.right, sp.csr_array(data.shape)),
+    left, right = units.undo_factors(fit.left, fit.right)
+    blend = fit.misfit.tocoo()
+    blend.data = blend.data * units.scale(blend.row, blend.col) / (1 + kappa)
+    completion = Completion(
+        x=SparsePlusLowRank(left, right, blend.tocsr()),
+        w=SparsePlusLowRank(left, right, sp.csr_array(data.shape)),
         objective=fit.objective,
         residual=fit.residual,
         gap=None,
@@ -199,8 +263,11 @@ def _complete_sparse(
         kappa=kappa,
         regularizer=R,
         outliers=None,
-        rank=fit.left.shape[1],
+        rank=min(left.shape[1], *data.shape),
     )
+    if not outer.convex:
+        _warn_of_runaway(entries, completion)
+    return completion
 
 
 def complete_matrix(
@@ -220,19 +287,30 @@ def complete_matrix(
         NaN, None, pandas' NA and masked entries are missing, as are the absent entries of a sparse
         matrix; a stored zero is observed. Sparse data stay sparse plus low rank.
     lam : float, optional
-        By default it is the one that best predicts a tenth of the entries from the rest.
+        If it is given, the data are fitted as they are. By default it is the one that best predicts
+        held-out entries, and the rows or columns are centered or scaled if that predicts better.
     kappa : float, optional
         0.5 by default. w solves the unrelaxed problem at ``lam (1 + kappa) / kappa``.
     regularizer
         Acts on the singular values: ``L1()`` is the nuclear norm, ``L0()`` the rank, and
-        ``TopK(r)`` a bound on the rank.
+        ``TopK(r)`` a bound on the rank. Without `lam`, the nuclear norm is added to the bound if
+        least squares alone would fit the noise; ``lam=0`` leaves it out.
     noise : float, optional
-        The noise's standard deviation. `lam` is then set from it, with no entries held out.
+        The noise's standard deviation. `lam` is then set from it, and entries are held out only
+        to decide on centering and scaling.
     **options
         For sparse data only `tol` (1e-4), `max_iter` (2000), `progress` and `n_threads`.
+
+    Warns
+    -----
+    UserWarning
+        If the means predict held-out entries as well, or the filled entries dwarf the data.
     """
-    options.update(lam=lam, kappa=0.5 if kappa is None else kappa)
+    kappa = _checks.number("kappa", 0.5 if kappa is None else kappa, strict=True)
+    options = without_defaults(options)
+    if options.get("C") is None:
+        options.pop("C", None)
     refuse_noise(noise, lam is None and not penalty_of("regularizer", regularizer).is_constraint)
     data = _foreign.stored_entries("data", _foreign.gathered("data", data))
     complete = _complete_sparse if sp.issparse(data) else _complete_dense
-    return complete(data, regularizer, noise, **options)
+    return complete(data, regularizer, noise, lam, kappa, options)

@@ -1,3 +1,4 @@
+import inspect
 import pickle
 import tracemalloc
 
@@ -93,3 +94,124 @@ def test_a_row_or_column_with_nothing_observed_is_named(form):
     data[4], data[:, [0, 2]] = 0, 0
     with pytest.warns(UserWarning, match="nothing observed in row 4 and in columns 0, 2"):
         complete_matrix(form(data), lam=0.1)
+
+
+def table(seed, complex_=False, shape=(60, 30)):
+    """A matrix of rank 2 with noise of 0.1, and a mask of 70% of its entries."""
+    rng = np.random.default_rng(seed)
+    truth = gaussian(rng, (shape[0], 2), complex_) @ gaussian(rng, (2, shape[1]), complex_)
+    return truth + 0.1 * gaussian(rng, shape, complex_), rng.random(shape) < 0.7
+
+
+def dense(data, observed):
+    return np.where(observed, data, np.nan)
+
+
+def sparse(data, observed):
+    return sp.coo_array((data[observed], np.nonzero(observed)), data.shape)
+
+
+def whole(matrix):
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def rms(errors):
+    return np.sqrt(np.mean(abs(errors) ** 2))
+
+
+UNITS = 10 ** np.random.default_rng(0).uniform(-3, 3, 60)
+LEVELS = 1e3 * np.random.default_rng(1).standard_normal(60)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("seed", "units", "levels", "form", "complex_", "options"),
+    [
+        (0, 1e-6, 0, dense, False, {}),
+        (1, 1, 101_325, dense, False, {}),
+        (2, UNITS[:30], 0, sparse, False, {}),
+        (3, 1, LEVELS[:30], sparse, True, {}),
+        (4, UNITS[:, None], LEVELS[:, None], dense, False, {}),
+        (5, 1, LEVELS[:30] + LEVELS[:, None], sparse, False, {"noise": 0.1}),
+        (6, UNITS[:30], LEVELS[:30], dense, True, {"regularizer": sr3nb.L0()}),
+        (7, UNITS[:30], LEVELS[:30], sparse, False, {"regularizer": sr3nb.TopK(3)}),
+    ],
+)
+def test_the_completion_follows_a_change_of_units_and_level(
+    seed, units, levels, form, complex_, options
+):
+    data, observed = table(seed, complex_)
+    changed = (data + levels) * units
+    result = complete_matrix(form(changed, observed), **options)
+    x, w = (whole(part) / units - levels for part in (result.x, result.w))
+    # The noise alone is 0.07 standard deviations, and column means would be off by one.
+    assert rms((x - data)[~observed]) < 0.15 * data.std()
+    assert_allclose(x, np.where(observed, (data + 0.5 * w) / 1.5, w), atol=1e-6)
+    assert_allclose(result.predict(*np.indices(x.shape)), whole(result.x))
+    assert result.rank == np.linalg.matrix_rank(whole(result.w) / units, 1e-6)
+
+
+@pytest.mark.parametrize("R", [sr3nb.L0(), sr3nb.TopK(2)], ids=name_of)
+def test_plain_data_are_fitted_as_they_are_and_keep_their_rank(R):
+    data, observed = table(0)
+    result = complete_matrix(dense(data, observed), regularizer=R)
+    again = complete_matrix(sparse(data, observed), regularizer=R, lam=result.lam)
+    assert result.rank == 2
+    assert result.objective == pytest.approx(again.objective)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("form", [dense, sparse])
+def test_a_generous_bound_on_the_rank_does_not_fit_the_noise(form):
+    data, observed = table(2)
+    result = complete_matrix(form(data, observed), regularizer=sr3nb.TopK(5))
+    w = whole(result.w)
+    assert result.rank <= 5
+    assert rms((w - data)[~observed]) < 0.15
+    squares = np.sum((w - data)[observed] ** 2)
+    assert result.objective == pytest.approx(squares / 6 + result.lam * np.linalg.norm(w, "nuc"))
+
+
+def test_a_bound_on_the_rank_of_a_whole_matrix_truncates_its_svd():
+    data, _ = table(0, shape=(12, 8))
+    U, s, Vh = np.linalg.svd(data + 5)
+    result = complete_matrix(data + 5, regularizer=sr3nb.TopK(4))
+    assert_allclose(result.w, U[:, :4] * s[:4] @ Vh[:4], atol=1e-5)
+
+
+def test_data_without_structure_are_filled_with_their_level_and_a_warning():
+    rng = np.random.default_rng(0)
+    data, observed = 50 + rng.standard_normal((60, 30)), rng.random((60, 30)) < 0.7
+    with pytest.warns(UserWarning, match="hardly better than the (column|row) means"):
+        result = complete_matrix(dense(data, observed))
+    assert rms(result.w - 50) < 0.3
+
+
+@pytest.mark.parametrize("form", [dense, sparse])
+def test_filled_entries_that_dwarf_the_data_give_a_warning(form):
+    data = np.outer([1.0, 5, 6, 7], [1, 5, 6, 7])  # Only its small first row and column are seen.
+    observed = np.zeros((4, 4), bool)
+    observed[0] = observed[:, 0] = True
+    with pytest.warns(UserWarning, match="standard deviations from the data"):
+        complete_matrix(form(data, observed), regularizer=sr3nb.TopK(1), lam=0)
+
+
+@pytest.mark.parametrize("form", [dense, sparse])
+@pytest.mark.parametrize("options", [{"lam": 0.1}, {"regularizer": sr3nb.TopK(2)}])
+def test_spelling_out_the_solvers_defaults_changes_nothing(form, options):
+    defaults = {
+        name: parameter.default
+        for function in (sr3nb.Problem, sr3nb.Problem.solve)
+        for name, parameter in inspect.signature(function).parameters.items()
+        if parameter.kind is parameter.KEYWORD_ONLY and name not in ("lam", "tol", "max_iter")
+    }
+    data = form(*table(0))
+    plain, spelled = complete_matrix(data, **options), complete_matrix(data, **options, **defaults)
+    assert plain.n_iter == spelled.n_iter
+    assert np.array_equal(whole(plain.x), whole(spelled.x))
+
+
+def test_the_solvers_default_tol_takes_effect_on_sparse_data():
+    data = sparse(*table(0))
+    assert complete_matrix(data, lam=0.1, tol=1e-5).residual <= 1e-5
+    assert complete_matrix(data, lam=0.1).residual > 1e-5
