@@ -303,18 +303,28 @@ class Problem:
         _checks.options(options, _SOLVE_OPTIONS)
         n_lams = _checks.integer("n_lams", n_lams)
         if lams is None:
+            self._require_room_for("n_lams", n_lams)
             self.lam_max(regularizer)
             lams = path.default_lams(self._task, self._penalty(regularizer), n_lams)
         values = _checks.array("lams", lams, real=True)
         if values.ndim != 1 or values.size == 0 or values.min() < 0:
             raise ValueError(f"lams must be a nonempty list of numbers, none negative; got {lams}")
+        self._require_room_for("lams", values.size)
         order, results = np.argsort(-values, kind="stable"), []
-        with progress_bar(progress, values.size, "lam") as bar, self._in_memory():
+        in_memory = _room.explained("A", self._task.term.data.A, "lams (n_lams)", "targets")
+        with progress_bar(progress, values.size, "lam") as bar, in_memory:
             for result in self._results(regularizer, values[order].tolist(), None, **options):
                 results.append(result)
                 if bar is not None:
                     bar.update()
         return Path([results[i] for i in np.argsort(order)])
+
+    def _require_room_for(self, name: str, count: int) -> None:
+        """Refuse a path whose results, each with its x and w, could not fit in memory."""
+        task = self._task
+        floats = task.targets * sum(task.system.C.shape) * task.dtype.itemsize // 8
+        cause = f"{name} asks for {count:,} results"
+        _room.require_floats(count * (floats + _room.RESULT_FLOATS), cause, "use fewer")
 
     def _results(
         self,

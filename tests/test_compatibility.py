@@ -25,14 +25,40 @@ from .helpers import regression
 HERE = Path(__file__).parent
 MODULES = {"": None, ".applications": None, ".operators": None, ".theory": None}
 MODULES |= {".estimators": "sklearn", ".plotting": "matplotlib", ".sindy": "pysindy"}
+# The members from scikit-learn and PySINDy that all their supported versions have.
+INHERITED = {"get_params", "set_params", "get_metadata_routing", "predict", "score", "complexity"}
+INHERITED |= {"transform", "fit_transform", "inverse_transform", "set_output"}
+INHERITED |= {"get_support", "get_feature_names_out"}
 X, Y, _ = regression()
 GROUPS = np.arange(len(Y)) % 6
 
 
-def signature(function):
-    full = inspect.signature(function)
-    bare = [p.replace(annotation=p.empty) for p in full.parameters.values() if p.name != "self"]
+def signature(function, keyword_only=True):
+    bare = [
+        p.replace(annotation=p.empty)
+        for p in inspect.signature(function).parameters.values()
+        if p.name != "self" and (keyword_only or p.kind != p.KEYWORD_ONLY)
+    ]
     return str(inspect.Signature(bare))
+
+
+def inherited(item):
+    """Yield the members that a class has from other libraries, with their signatures.
+
+    Those of the generated `set_*_request` methods follow from ours. Otherwise, what varies with
+    the other library's version is left out: keyword-only arguments, and names not in `INHERITED`.
+    """
+    for member in dir(item):
+        if member.startswith("set_") and member.endswith("_request"):
+            names = sorted(inspect.signature(getattr(item, member)).parameters.keys() - {"self"})
+            yield f"{member}(*, {', '.join(f'{name}=UNCHANGED' for name in names)})"
+        elif member in INHERITED and not any(member in vars(base) for base in own_bases(item)):
+            value = getattr(item, member)
+            yield member + (signature(value, keyword_only=False) if callable(value) else "")
+
+
+def own_bases(item):
+    return [base for base in getattr(item, "__mro__", ()) if base.__module__.startswith("sr3nb")]
 
 
 def surface(module):
@@ -49,10 +75,8 @@ def surface(module):
         )
         if dataclasses.is_dataclass(item):
             yield from (f"{label}.{field.name}" for field in dataclasses.fields(item))
-        ours = [
-            base for base in getattr(item, "__mro__", ()) if base.__module__.startswith("sr3nb")
-        ]
-        for member in sorted({key for base in ours for key in vars(base) if key[0] != "_"}):
+        yield from (f"{label}.{member}" for member in inherited(item))
+        for member in sorted({k for base in own_bases(item) for k in vars(base) if k[0] != "_"}):
             if not member.startswith("set_") or member == "set_params":  # not scikit-learn's own
                 value = getattr(item, member)
                 yield f"{label}.{member}" + (signature(value) if inspect.isfunction(value) else "")

@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sr3nb
-from sr3nb import _routes
+from sr3nb import _room, _routes
 from sr3nb._host import resources
 from sr3nb._kernels import far, lanes
 from sr3nb._kernels import sparse as near
@@ -117,13 +117,85 @@ def test_the_targets_count_towards_the_memory(monkeypatch):
         sr3nb.Problem(sp.csr_array((3, 10**5)), np.ones((3, 100)))
 
 
-def test_memory_that_runs_out_later_is_explained_too(monkeypatch):
+@pytest.mark.parametrize(
+    ("limit", "message"),
+    [
+        (1e6, r"A has shape \(300, 40\): the memory ran out"),
+        (1e9, "^the memory ran out at its limit of 1.0 GB; use fewer targets or classes"),
+    ],
+)
+def test_memory_that_runs_out_later_is_blamed_on_a_only_if_it_is_large(limit, message, monkeypatch):
     def exhausted(*_):
         raise MemoryError
 
+    monkeypatch.setattr(resources, "memory_limit", lambda: limit)
     monkeypatch.setattr("sr3nb._solve.lbfgs.new_state", exhausted)
-    with pytest.raises(ValueError, match=r"A has shape \(300, 40\): the memory ran out"):
+    with pytest.raises(ValueError, match=message):
         sr3nb.solve(scattered(), np.ones(300), lam=0.1)
+
+
+def estimator(name, **options):
+    return getattr(pytest.importorskip("sr3nb.estimators", exc_type=ImportError), name)(**options)
+
+
+def peak_of(work):
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def labelled(count, rows=2000):
+    labels = np.arange(rows) % count
+    return np.random.default_rng(0).standard_normal((rows, 5)) + labels[:, None] % 3, labels
+
+
+# Each case has the start of its refusal, and a call whose memory grows with n.
+GROWING = {
+    "ovr": ("y has", lambda n: estimator("SR3Classifier", tol=0.1).fit(*labelled(n))),
+    "multinomial": (
+        "y has",
+        lambda n: estimator("SR3Classifier", tol=0.1, multi_class="multinomial").fit(*labelled(n)),
+    ),
+    "regressor": (
+        "y has",
+        lambda n: estimator("SR3Regressor", alpha=0.01, tol=0.1, loss="multinomial").fit(
+            *labelled(n)
+        ),
+    ),
+    "solve": ("b has", lambda n: sr3nb.solve(*labelled(n), loss="multinomial", lam=1, tol=1e-3)),
+    "alphas": (
+        "alphas gives",
+        lambda n: estimator("SR3RegressorCV", alphas=20 * n).fit(*labelled(3, 60)),
+    ),
+    "kappas": (
+        "kappas gives",
+        lambda n: estimator("SR3RegressorCV", alphas=19, kappas=np.arange(1, n + 1)).fit(
+            *labelled(3, 60)
+        ),
+    ),
+    "n_lams": ("n_lams asks", lambda n: sr3nb.Problem(*labelled(3, 60)).path(n_lams=10 * n)),
+}
+
+
+@pytest.mark.parametrize("case", GROWING)
+def test_what_cannot_fit_is_refused_by_name_and_near_its_true_peak(case, monkeypatch):
+    message, work = GROWING[case]
+    work(3)  # loads the kernels
+    peak = peak_of(lambda: work(20))
+    monkeypatch.setattr(_room, "_TRIFLE", 0)
+    monkeypatch.setattr(_room, "_INTERPRETER", 0)
+    monkeypatch.setattr(resources, "memory_limit", lambda: 1.5 * peak)
+    work(20)
+    monkeypatch.setattr(resources, "memory_limit", lambda: peak / 1.5)
+
+    def refused():
+        with pytest.raises(ValueError, match=f"^{message}"):
+            work(20)
+
+    assert peak_of(refused) < peak / 2
 
 
 def test_a_model_predicts_where_it_could_not_be_fitted(monkeypatch):

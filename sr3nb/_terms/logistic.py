@@ -52,7 +52,7 @@ class Logistic(Rowwise, name="logistic"):
         factors, weights, ones = np.ones(len(u)), self.data.all_weights, self._against < 0
         for k in np.flatnonzero(((u > 0) != ones) @ weights == 0):
             pair, shares = np.array([0 * u[k], u[k]]), 1.0 * np.array([~ones[k], ones[k]])
-            factors[k] = separation.tempering(pair, shares, weights, parameters[k] + 1)
+            factors[k] = separation.tempering(pair, shares, self.data, parameters[k] + 1)
         return factors
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, _foreign
+from .. import _checks, _foreign, _room
 from .._lazy import lazy
 from .._warnings import listed
 from . import intercept, separation
@@ -24,6 +24,7 @@ def _indicators(name: str, labels: Array) -> Array:
         raise ValueError(f"{name} has labels that are missing, or of mixed types") from None
     if labels.dtype.kind == "O" and (classes != classes).any():
         raise ValueError(f"{name} contains NaN")
+    _room.require_classes(name, classes.size, (labels.size, 0))
     return 1.0 * (codes[:, None] == np.arange(classes.size))
 
 
@@ -47,6 +48,8 @@ class Multinomial(Rowwise, name="multinomial"):
             raise ValueError(
                 f"{name} must hold labels for loss='multinomial', or rows of shares that sum to 1"
             )
+        if not self.data.A.structure.identity:  # with the identity, it only scores predictions
+            _room.require_classes(name, len(b), self.data.A.shape)
         if np.count_nonzero(self._counts) < 2:
             raise ValueError(f"{name} has only one class with positive weight; it needs at least 2")
         super().check()
@@ -93,7 +96,7 @@ class Multinomial(Rowwise, name="multinomial"):
 
     def tempering(self, u: Array, parameters: Array) -> Array:
         count = parameters.sum() + len(u) - 1
-        return np.full(len(u), separation.tempering(u, self.data.b, self.data.all_weights, count))
+        return np.full(len(u), separation.tempering(u, self.data.b, self.data, count))
 
 
 class GuardedMultinomial(Multinomial):

@@ -2,25 +2,26 @@
 
 import numpy as np
 
-from .base import Array, count_observations
+from .base import Array, Data
 
 GUARD = 1e-6  # a pull on u, beside a curvature of up to 1/4; it stops separated rows near |u| = 11
 
 
-def tempering(u: Array, shares: Array, weights: Array, parameters: int) -> float:
+def tempering(u: Array, shares: Array, data: Data, parameters: int) -> float:
     """1; or if the largest u gives every row its class, the factor that calibrates u.
 
     `u` and the true `shares` have a row a class. The factor maximises the likelihood times
     Jeffreys' prior, as Firth's fit (1993) does, with each parameter's information in proportion
     to the rows' total variance. It changes no predicted class.
     """
+    weights = data.all_weights
     u, shares, weights = u[:, weights > 0], shares[:, weights > 0], weights[weights > 0]
     u = u - u.max(axis=0)
     if (u * shares).any() or np.count_nonzero(u == 0) > u.shape[1]:
         return 1.0
     from scipy.optimize import brentq
 
-    weights, rivals = weights * count_observations(weights) / weights.sum(), u < 0
+    weights, rivals = weights * data.observations / data.total_weight, u < 0
     nearest = u[rivals].max()
 
     def slope(factor: float) -> float:

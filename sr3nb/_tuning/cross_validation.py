@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._solve.monitor import progress_bar
-from .._terms.base import count_observations
 from .._warnings import held_back, warn
 from .folds import Fold
 from .grid import Grid
@@ -44,7 +43,7 @@ def _search_fold(
     with held_back() as warnings:
         sample, held_out = source.fold(number)
         if settings.scorer is not None:
-            held_out = HeldOutScore(settings.scorer, source.held_out_rows(number))
+            held_out = HeldOutScore(settings.scorer[number])
         fold = Fold(settings, sample, held_out, likely if likely.flags.writeable else likely.copy())
         return {row: fold.path(row, plan) for row, plan in plans.items()}, warnings
 
@@ -65,7 +64,7 @@ class Search(ABC):
         tell: Callable[[str], None] | None,
     ) -> None:
         sizes = np.array([weights.sum() for weights in held_out])
-        self._counts = np.array([count_observations(weights) for weights in held_out])
+        self._counts = np.array([source.held_out_count(fold) for fold in range(sizes.size)])
         self._is_score = settings.scorer is not None
         self._settings, self._source, self._sizes, self._rule = settings, source, sizes, rule
         self._run, self._progress, self._kinds = run, progress, settings.kinds

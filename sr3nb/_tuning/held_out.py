@@ -12,8 +12,8 @@ from .._terms.linked import Linked
 from .samples import Rows, Sample
 
 Array = np.ndarray
-# Gets the held-out rows' numbers, and coefficients and intercepts with one row a target.
-Scorer = Callable[[Array, Array, Array], float]
+# Scores one fold's held-out rows, given coefficients and intercepts with one row a target.
+Scorer = Callable[[Array, Array], float]
 
 
 class HeldOut(ABC):
@@ -91,10 +91,10 @@ class HeldOutDeviance(HeldOut):
 class HeldOutScore(HeldOut):
     """Minus the user's score."""
 
-    def __init__(self, scorer: Scorer, rows: Array) -> None:
-        self._scorer, self._rows = scorer, rows
+    def __init__(self, scorer: Scorer) -> None:
+        self._scorer = scorer
 
     def _error(self, coefficients: Array, intercept: Array) -> float:
-        if not np.isfinite(score := self._scorer(self._rows, coefficients, intercept)):
+        if not np.isfinite(score := self._scorer(coefficients, intercept)):
             raise ValueError(f"scoring gave {score} on a fold; use larger folds, or another score")
         return -score

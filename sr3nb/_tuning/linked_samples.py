@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from .._layout import to_rows
+from .._lazy import lazy
 from .._maps.identity import IdentityMap
 from .._penalties.base import Penalty
+from .._pose import pose
 from .._solve import sound
 from .._solve.task import Task
 from .._terms.base import Data, LinearSystem
@@ -19,17 +21,41 @@ from .surrogate import Surrogate
 Array = np.ndarray
 
 
+class _CountedData(Data):
+    """Data whose weights do not tell the number of observations; see `Rows.counts`."""
+
+    known: float | None = None  # `_replace` drops it, since it may change the weights
+
+    @property
+    def observations(self) -> float:
+        return super().observations if self.known is None else self.known
+
+
+def _counted(data: Data, observations: float) -> Data:
+    counted = _CountedData(*data)
+    counted.known = observations
+    return counted
+
+
 def term_of(loss: Any, rows: Rows, fit_intercept: bool = False) -> Any:
     """The loss of these rows as a function of their predictions. Nothing is checked."""
     weights = None if (rows.weights == 1).all() else rows.weights
     offset = None if rows.offset is None else to_rows(rows.offset)
     A, targets = IdentityMap(len(rows.y)), form_of(loss).targets_of(rows.y)
-    return unchecked_term(
-        loss, Data(A, to_rows(rows.y), targets, weights, offset, fit_intercept, "y")
-    )
+    data = Data(A, to_rows(rows.y), targets, weights, offset, fit_intercept, "y")
+    if rows.counts is not None:
+        data = _counted(data, rows.observations(rows.weights))
+    return unchecked_term(loss, data)
 
 
 class LinkedSample(Copied):
+    @lazy
+    def task(self) -> Task:
+        task = pose(**self.arguments)
+        if self._given.counts is not None:
+            task.term.data = _counted(task.term.data, self.observations)
+        return task
+
     @property
     def term(self) -> Linked:
         return self.task.term.linked

@@ -33,20 +33,34 @@ Array = np.ndarray
 
 class Rows(NamedTuple):
     """X is a float array, a CSR matrix, or a Dask array of few columns. `y` is as `Data.b` has it,
-    and `offset` has the shape of the predictions; both have a row for each row of X."""
+    and `offset` has the shape of the predictions; both have a row for each row of X.
+
+    Fractional class weights hide how many observations a row stands for. Where `weights` include
+    them, `counts` has the weights without them.
+    """
 
     X: Any
     y: Array
     weights: Array
     offset: Array | None = None
+    counts: Array | None = None
+
+    def _counts(self, weights: Array) -> Array | None:
+        if self.counts is None:
+            return None
+        return self.counts * np.rint(weights / np.where(self.weights > 0, self.weights, 1))
+
+    def observations(self, weights: Array) -> float:
+        """Count the observations under other weights, each a whole multiple of the row's own."""
+        return count_observations(weights if (counts := self._counts(weights)) is None else counts)
 
     def weighted(self, weights: Array) -> "Rows":
-        """The rows that have one of these other weights."""
+        """Return the rows that keep a weight, if each is given this whole multiple of its own."""
+        rows = self._replace(weights=weights, counts=self._counts(weights))
         if weights.all():
-            return self._replace(weights=weights)
+            return rows
         chosen = np.flatnonzero(weights)
-        offset = None if self.offset is None else self.offset[chosen]
-        return Rows(self.X[chosen], self.y[chosen], weights[chosen], offset)
+        return Rows._make(None if part is None else part[chosen] for part in rows)
 
 
 class Preparation(NamedTuple):
@@ -140,6 +154,7 @@ class Copied(Sample):
     def __init__(self, rows: Rows, weights: Array, how: Preparation) -> None:
         super().__init__(weights, how)
         self._given, self._weights = rows, weights
+        self.observations = rows.observations(weights)
         self.scale = np.ones(rows.X.shape[1])
         if how.standardize:
             own = rows.weighted(weights)
@@ -148,7 +163,7 @@ class Copied(Sample):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        X, y, weights, offset = self._given.weighted(self._weights)
+        X, y, weights, offset, _ = self._given.weighted(self._weights)
         options = {
             "sample_weight": weights,
             "offset": offset,

@@ -51,8 +51,9 @@ class Source:
     def _weights(self, chosen: Array) -> Array:
         return _weights(self._rows, chosen)
 
-    def held_out_rows(self, number: int) -> Array:
-        return self._splits[number][1]
+    def held_out_count(self, number: int) -> float:
+        """Return the number of observations in a fold's test rows."""
+        return self._rows.observations(self._weights(self._splits[number][1]))
 
     @property
     def training_share(self) -> float:

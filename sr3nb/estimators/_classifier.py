@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
+from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
 from .. import _checks, _room, _warnings
@@ -17,18 +18,28 @@ from .._tuning.samples import Rows
 from ._model import Model
 
 
+def _balanced(labels: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
+    """Return the weights that give each class the same total; 0 for a class with no rows."""
+    present, codes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
+    found = np.zeros(count)
+    found[present] = compute_class_weight("balanced", classes=present, y=labels)
+    # That balances the rows. It takes no sample weights before scikit-learn 1.7.
+    found[present] *= weights.mean() / (np.bincount(codes, weights) / sizes)
+    return found
+
+
 class Classifier(ClassifierMixin, Model):
     # For pickles of 0.1.0.
     _loss, multi_class = "logistic", "ovr"
     class_weight: Any = None
 
-    def _class_weights(self, totals: np.ndarray) -> np.ndarray:
-        """For classes with so much sample weight."""
+    def _class_weights(self, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the weight of each class. `labels` are places in `classes_`."""
         given, classes = self.class_weight, self.classes_.tolist()
         if given is None:
-            return np.ones(totals.size)
+            return np.ones(len(classes))
         if isinstance(given, str) and given == "balanced":
-            return totals.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
+            return _balanced(labels[weights > 0], weights[weights > 0], len(classes))
         if not isinstance(given, Mapping):
             raise ValueError(f"class_weight must be None, 'balanced' or a dict, got {given!r}")
         # A fold of an outer search may lack a class; but then all that it has are listed.
@@ -42,15 +53,20 @@ class Classifier(ClassifierMixin, Model):
         X, y, weights = self._training_data(X, y, sample_weight)
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
-        weights = weights * self._class_weights(np.bincount(labels, weights))[labels]
+        count = self.classes_.size
+        if count > 2:
+            _room.require_classes("y", count, X.shape, refits=True)
+        factors = self._class_weights(labels, weights)[labels]
+        # Whole class weights repeat rows, as whole sample weights do. Others add no observations.
+        repeats = np.array_equal(factors, np.rint(factors))
+        counts, weights = None if repeats else weights * (factors > 0), weights * factors
         if np.count_nonzero(np.bincount(labels, weights)) < 2:
             raise ValueError(
                 "y has only one class with positive weight; at least 2 classes are needed"
             )
-        count = self.classes_.size
         self._loss = "multinomial" if count > 2 and multi_class == "multinomial" else "logistic"
         b = 1.0 * (labels if count == 2 else labels[:, None] == np.arange(count))
-        return self._checked_rows(X, b, weights, offset)
+        return self._checked_rows(X, b, weights, offset)._replace(counts=counts)
 
     def _shaped(self, rows: np.ndarray) -> np.ndarray:
         return rows
@@ -153,7 +169,7 @@ class SR3Classifier(Classifier):
     ) -> Self:
         """Fit to dense or sparse X. `offset` is added to `decision_function`."""
         alpha, kind = _checks.number("alpha", self.alpha), self._kind()
-        with _warnings.given_as(ConvergenceWarning), _room.explained("X", X):
+        with _warnings.given_as(ConvergenceWarning), _room.explained("X", X, "classes in y"):
             rows = self._rows(X, y, sample_weight, offset)
             sample = sources.source_of(rows, self._preparation()).final
             self._fit_at(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from .. import _checks
+from .. import _checks, _room
 from .._layout import to_rows
 from .._tuning.samples import Preparation, Rows, Sample
 from ..problem import Problem
@@ -32,6 +32,11 @@ class Model(LinearModel):
 
     def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
         raise NotImplementedError
+
+    def _checked_rows(self, X: Any, b: np.ndarray, weights: np.ndarray, offset: Any) -> Rows:
+        if self._form.has_classes:
+            _room.require_classes("y", b.shape[1], X.shape, refits=True)
+        return super()._checked_rows(X, b, weights, offset)
 
     def _regularizer(self) -> Regularizer:
         regularizer = L1() if self.regularizer is None else self.regularizer

@@ -1,7 +1,6 @@
 """Cross-validation over alpha and kappa, for any estimator."""
 
 import copy
-import inspect
 import sys
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -14,25 +13,23 @@ from sklearn import get_config
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import PredefinedSplit, check_cv
-from sklearn.utils.metadata_routing import (
-    UNUSED,
-    MetadataRouter,
-    MethodMapping,
-    get_routing_for_object,
-    process_routing,
-)
+from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.parallel import Parallel, delayed
 
 from .. import _checks, _room, _warnings
 from .._sklearn import ConvergenceWarning
 from .._tuning import rules, scaling, sources, strategies
+from .._tuning.grid import Grid
 from .._tuning.samples import Rows
 from .._tuning.settings import DEPTH, DEVIANCE_DEPTH, Settings
 from ..regularizers.base import penalty_of
+from . import _routing
 from ._model import Model
+from ._scoring import FoldScorer
 
 TOL = 1e-6
 _SUPPORT_TOL = 1e-3  # a support settles long before the last digits of w do
+_FLOATS_PER_FIT = 14  # at a search's measured peak, for each kappa, alpha and fold
 
 
 def _grid(name: str, given: Any, strict: bool) -> np.ndarray:
@@ -43,9 +40,29 @@ def _grid(name: str, given: Any, strict: bool) -> np.ndarray:
     return values
 
 
-def _takes_weights(scorer: Any) -> bool:
-    arguments = inspect.signature(scorer).parameters.values()
-    return any(each.name == "sample_weight" or each.kind is each.VAR_KEYWORD for each in arguments)
+def _require_room(settings: Settings, source: sources.Source, shape: Any, folds: int) -> None:
+    """Refuse a grid whose errors and paths could not fit in memory."""
+    kappas, alphas = settings.shape
+    floats = _FLOATS_PER_FIT * kappas * folds
+    if Grid(settings, source.whole).form is not None:  # an exact path holds all its points at once
+        floats += 2 * shape[1] + 4 * min(shape)
+    sizes = {"alphas": alphas, "kappas": kappas, "cv": folds}
+    name = max(sizes, key=sizes.__getitem__)
+    cause = f"{name} gives a search of {alphas:,} alphas by {kappas:,} kappas on {folds:,} folds"
+    _room.require_floats(alphas * floats, cause, "use fewer")
+
+
+def _without_untrained_classes(rows: Rows, splits: Iterable[Any]) -> list[Any]:
+    """Take out of each fold's test rows those of a class that its training rows lack.
+
+    Their deviance is infinite for every model. Its computed value tells only where a solve stopped.
+    """
+    given, kept = list(splits), []
+    for train, test in given:
+        test = np.arange(len(rows.y))[test]
+        untrained = rows.weights[train] @ rows.y[train] == 0
+        kept.append((train, test[~rows.y[test][:, untrained].any(axis=1)]))
+    return kept if any(test.size for _, test in kept) else given
 
 
 def _interleaved(y: np.ndarray, count: int) -> PredefinedSplit:
@@ -68,51 +85,75 @@ class Tuned(Model):
     eps: float | None = None
     scoring: Any = None
     verbose: int = False
-    __metadata_request__fit = {"groups": UNUSED}  # noqa: RUF012  (they are the splitter's)
+    # `set_fit_request` takes groups, but by default only the splitter's request draws them.
+    __metadata_request__fit = {"groups": False}  # noqa: RUF012
+
+    @property
+    def _has_labels(self) -> bool:
+        return hasattr(self, "classes_") and (is_classifier(self) or self._form.has_classes)
 
     def _labels(self, rows: Rows) -> np.ndarray:
         """y, as a splitter and a scorer are to see it."""
-        if not hasattr(self, "classes_") or not (is_classifier(self) or self._form.has_classes):
+        if not self._has_labels:
             return rows.y
         return self.classes_[rows.y.astype(int) if rows.y.ndim == 1 else rows.y.argmax(axis=1)]
 
-    def get_metadata_routing(self) -> MetadataRouter:
-        """As in scikit-learn: what is given to `fit` can be routed on to the splitter."""
-        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
-        to_split = MethodMapping().add(caller="fit", callee="split")
-        return router.add(splitter=check_cv(self.cv), method_mapping=to_split)
-
-    def _scorer(self, rows: Rows, sample_weight: Any) -> Any:
-        if self.scoring is None:
-            return None
-        if not (isinstance(self.scoring, str) or callable(self.scoring)):
+    def _consumers(self) -> tuple[Any, Any]:
+        """Return the user's splitter and scorer, each None if there is none."""
+        if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
             raise TypeError(f"scoring must be one score's name or a function, got {self.scoring!r}")
+        scorer = None if self.scoring is None else check_scoring(self, self.scoring)
+        return self.cv if hasattr(self.cv, "split") else None, scorer
+
+    def _fit_requests(self) -> dict[str, Any]:
+        return _routing.stated_requests(super().get_metadata_routing(), "fit")
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """As in scikit-learn: what is given to `fit` can be routed to the splitter and scorer."""
+        # Groups that `fit` requests itself, perhaps under an alias, are the splitter's groups.
+        with_groups = not self._fit_requests().get("groups")
+        router = _routing.router_to(type(self).__name__, *self._consumers(), with_groups)
+        return router.add_self_request(self)
+
+    def _for_the_fits(self, name: str, value: Any) -> Any:
+        """Return an argument of `fit`; or None if it was declined, and came for others to use."""
+        if (
+            not get_config()["enable_metadata_routing"]
+            or self._fit_requests().get(name) is not False
+        ):
+            return value
+        router = _routing.router_to(type(self).__name__, *self._consumers())
+        return None if router.consumes("fit", [name]) else value
+
+    def _fold_scorers(
+        self, scorer: Any, rows: Rows, metadata: dict[str, Any], splits: list[Any]
+    ) -> tuple[list[Any], list[FoldScorer]]:
+        """Return the splits on which the score is defined, and a scorer for each."""
         if sources.stays_in_blocks(rows.X):
             raise ValueError("scoring is not supported with a Dask X, which is read only once")
-        scorer, weights = (
-            check_scoring(self, self.scoring),
-            _checks.sample_weight(sample_weight, len(rows.y)),
-        )
-        model = copy.copy(self)
+        model, rows = copy.copy(self), rows._replace(y=self._labels(rows))
         model.cv = None  # a generator cannot be sent to another process
-        given = rows._replace(y=self._labels(rows), weights=weights)  # type: ignore[arg-type]
-        if weights is not None and not _takes_weights(scorer):
-            raise TypeError("scoring must take the argument sample_weight, since fit was given it")
-        return partial(model._score_fold, scorer, given)  # noqa: SLF001
-
-    def _score_fold(self, scorer: Any, given: Rows, rows: np.ndarray, *fit: np.ndarray) -> float:
-        """A `held_out.Scorer`, once the first two arguments are bound."""
-        model = copy.copy(self)
-        model._take_fold(None if given.offset is None else given.offset[rows], *fit)  # noqa: SLF001
-        weights = {} if given.weights is None else {"sample_weight": given.weights[rows]}
-        return float(scorer(model, given.X[rows], given.y[rows], **weights))
+        kept, scorers, fault = [], [], None
+        for split in splits:
+            fold = FoldScorer(scorer, model, rows, metadata, split, self._has_labels)
+            if why := fold.why_undefined(int(np.prod(self._targets))):
+                fault = f"whose test rows lack a class ({why})"
+            else:
+                kept.append(split)
+                scorers.append(fold)
+        if not kept:
+            raise ValueError(f"scoring is undefined on every fold of cv, {fault}")
+        if lost := len(splits) - len(kept):
+            message = f"the search leaves out {lost} of {len(splits)} folds: scoring is undefined"
+            _warnings.warn(f"{message} on those {fault}", UserWarning)
+        return kept, scorers
 
     def _take_fold(self, offset: Any, coefficients: np.ndarray, intercept: np.ndarray) -> None:
         self._keep(coefficients, intercept)
         self._bound_offset = offset
         self.__dict__.pop("feature_names_in_", None)  # the scorer gets an array
 
-    def _settings(self, scorer: Any) -> Settings:
+    def _settings(self) -> Settings:
         R = penalty_of("regularizer", self._regularizer())
         kinds: tuple[Any, ...] = (self._kind("auto"),)
         if kinds == ("auto",):
@@ -145,28 +186,18 @@ class Tuned(Model):
             max_iter=_checks.integer("max_iter", self.max_iter),
             depth=depth,
             by_deviance=not self._form.is_quadratic,
-            scorer=scorer,
+            scorer=None,
         )
 
-    def _splits(self, rows: Rows, **metadata: Any) -> list[Any]:
-        given = {name: value for name, value in metadata.items() if value is not None}
+    def _splits(self, rows: Rows, metadata: dict[str, Any]) -> list[Any]:
         y = self._labels(rows)
-        # First, since a generator can be read only once.
         splitter = check_cv(self.cv, y, classifier=is_classifier(self))
         if self._form.ignores_a_level and isinstance(self.cv, int | np.integer | None):
             splitter = _interleaved(y, splitter.get_n_splits())
-        if get_config()["enable_metadata_routing"]:
-            if not get_routing_for_object(splitter).consumes("split", ["sample_weight"]):
-                given.pop("sample_weight", None)  # we use it ourselves, asked for or not
-            for_splitter = process_routing(self, "fit", **given).splitter.split
-        elif unknown := given.keys() - {"groups", "sample_weight"}:
-            raise TypeError(
-                f"fit takes {unknown.pop()!r} only under scikit-learn's metadata routing"
-            )
-        else:
-            for_splitter = {"groups": metadata["groups"]}
         X = np.empty((len(rows.y), 0)) if sources.stays_in_blocks(rows.X) else rows.X
-        splits = splitter.split(X, y, **for_splitter)
+        splits = splitter.split(X, y, **metadata)
+        if self.scoring is None and self._has_labels and rows.y.ndim == 2 and self.fit_intercept:
+            splits = _without_untrained_classes(rows, splits)
         return sources.usable_splits(rows, self._preparation(), splits, self.scoring is None)
 
     def _run(self, function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> Iterable[Any]:
@@ -185,16 +216,32 @@ class Tuned(Model):
         offset: ArrayLike | None = None,
         **params: Any,
     ) -> Self:
-        """Search, then fit to all the rows. `groups` and routed `params` go to the splitter."""
+        """Search, then fit to all the rows.
+
+        `groups` go to the splitter, and `sample_weight` to the scorer as well as the fits. Under
+        metadata routing, each of the two gets what it requests, from these or from `params`.
+        """
         rule = _checks.choice("rule", self.rule, rules.RULES)
         verbose = _checks.integer(
             "verbose", self.verbose + 0 if isinstance(self.verbose, bool) else self.verbose, low=0
         )
-        with _warnings.given_as(ConvergenceWarning), _room.explained("X", X):
-            rows = self._rows(X, y, sample_weight, offset)
-            settings = self._settings(self._scorer(rows, sample_weight))
-            splits = self._splits(rows, groups=groups, sample_weight=sample_weight, **params)
+        others = "alphas, kappas or folds", "targets or classes in y"
+        with _warnings.given_as(ConvergenceWarning), _room.explained("X", X, *others):
+            own = {"sample_weight": sample_weight, "offset": offset}
+            rows = self._rows(X, y, *(self._for_the_fits(*item) for item in own.items()))
+            settings, (splitter, scorer) = self._settings(), self._consumers()
+            if sample_weight is not None:
+                weights = _checks.sample_weight(sample_weight, len(rows.y))
+                own["sample_weight"] = np.ones(len(rows.y)) if weights is None else weights
+            for_splitter, for_scorer = _routing.route(
+                type(self).__name__, splitter, scorer, own | params | {"groups": groups}
+            )
+            splits = self._splits(rows, for_splitter)
+            if scorer is not None:
+                splits, scorers = self._fold_scorers(scorer, rows, for_scorer, splits)
+                settings = settings._replace(scorer=scorers)
             source = sources.source_of(rows, self._preparation(), splits)
+            _require_room(settings, source, rows.X.shape, len(splits))
             held_out = [rows.weights[test] for _, test in splits]
             tell = partial(print, file=sys.stderr) if verbose else None
             search = strategies.DevianceSearch if settings.by_deviance else strategies.SquaresSearch

@@ -13,7 +13,7 @@ pytest.importorskip("sklearn")
 
 from sklearn import metrics
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
-from sklearn.model_selection import KFold, StratifiedKFold, cross_val_score
+from sklearn.model_selection import KFold, PredefinedSplit, StratifiedKFold, cross_val_score
 
 import sr3nb
 from sr3nb.estimators import SR3Classifier, SR3ClassifierCV, SR3Regressor, SR3RegressorCV, SR3Subset
@@ -135,6 +135,78 @@ def test_class_weights_multiply_sample_weights(cls):
         assert_allclose(cls(class_weight=given).fit(X, y, weights).coef_, expected, atol=1e-6)
     with pytest.raises(ValueError, match="class_weight names 7"):
         cls(class_weight={7: 2}).fit(X, y)
+
+
+@pytest.mark.parametrize("class_weight", ["balanced", {0: 0.5}])
+@pytest.mark.parametrize(
+    ("classes", "options"),
+    [(2, {}), (2, {"refit": "subset", "standardize": True}), (3, {"multi_class": "multinomial"})],
+)
+def test_whole_weights_repeat_rows_beside_class_weights(classes, options, class_weight):
+    rng = np.random.default_rng(0)
+    X, y, counts = rng.random((16, 30)), np.arange(16) % 3 % classes, rng.integers(5, size=16)
+    model = SR3Classifier(class_weight=class_weight, **options)
+    expected = model.fit(X.repeat(counts, 0), y.repeat(counts)).predict_proba(X)
+    assert_allclose(model.fit(X, y, counts).predict_proba(X), expected, atol=1e-4)
+
+
+def test_whole_weights_repeat_rows_in_a_balanced_search():
+    rng = np.random.default_rng(0)
+    X, y, counts = rng.random((24, 30)), np.arange(24) % 3 == 0, rng.integers(1, 5, 24)
+    X[:, 0] += y
+    found = []
+    for rows, weights in (np.arange(24), counts), (np.arange(24).repeat(counts), None):
+        model = SR3ClassifierCV(alphas=4, cv=PredefinedSplit(rows % 2), class_weight="balanced")
+        model.set_params(refit=True, tol=1e-8).fit(X[rows], y[rows], weights)
+        found.append(np.r_[model.mse_path_.ravel(), model.predict_proba(X)[:, 1]])
+    assert_allclose(*found, atol=1e-4)
+
+
+ONE_POINT = {"alphas": [0.02], "kappas": [1.0], "refit": False, "tol": 1e-8}
+
+
+def mean_over_present(metric):
+    return lambda y, p: np.mean([metric(y == k, p[:, k]) for k in np.unique(y)])
+
+
+@pytest.mark.parametrize("lacking", ["test", "train"])
+@pytest.mark.parametrize(
+    ("scoring", "formula"),
+    [
+        ("neg_log_loss", lambda y, p: np.log(p[np.arange(len(y)), y].clip(2.0**-52)).mean()),
+        ("roc_auc_ovr", mean_over_present(metrics.roc_auc_score)),
+        ("average_precision", mean_over_present(metrics.average_precision_score)),
+        (None, lambda y, p: 2 * np.log(p[np.arange(len(y)), y][p.any(axis=0)[y]]).mean()),
+    ],
+)
+def test_a_fold_may_lack_a_class(scoring, formula, lacking):
+    X, y = planted("multinomial")
+    y[:4] = 3
+    train, test = np.split(np.arange(300), 2)[:: 1 if lacking == "test" else -1]
+    search = SR3ClassifierCV(cv=[(train, test)], scoring=scoring, **ONE_POINT).fit(X, y)
+    single = SR3Classifier(0.02, kappa=1.0, refit=False, tol=1e-8, multi_class="multinomial")
+    single.fit(X[train], y[train])
+    found = np.zeros((150, 4))
+    found[:, single.classes_] = single.predict_proba(X[test])
+    if scoring == "average_precision":  # scikit-learn ranks by `decision_function` here
+        found[:, single.classes_] = single.decision_function(X[test])
+    assert_allclose(-search.mse_path_.item(), formula(y[test], found), rtol=1e-3)
+
+
+def test_test_rows_of_one_class_have_a_brier_score_but_no_auc():
+    X, y = planted("logistic")
+    y = 1 + y.astype(int)
+    train, test = np.arange(200), 200 + np.flatnonzero(y[200:] == 1)
+    search = SR3ClassifierCV(cv=[(train, test)], scoring="neg_brier_score", **ONE_POINT).fit(X, y)
+    single = SR3Classifier(0.02, kappa=1.0, refit=False, tol=1e-8).fit(X[train], y[train])
+    expected = np.mean(single.predict_proba(X[test])[:, 1] ** 2)
+    assert_allclose(search.mse_path_.item(), expected, rtol=1e-4)
+    with pytest.raises(ValueError, match="scoring is undefined on every fold"):
+        search.set_params(scoring="roc_auc").fit(X, y)
+    with pytest.warns(UserWarning, match="leaves out 1 of 2 folds"):
+        search.set_params(cv=[(train, test), (train, np.arange(200, 300))]).fit(X, y)
+    expected = metrics.roc_auc_score(y[200:], single.decision_function(X[200:]))
+    assert_allclose(-search.mse_path_.item(), expected, rtol=1e-3)
 
 
 @pytest.mark.parametrize("classes", [2, 3])

@@ -9,7 +9,9 @@ sklearn = pytest.importorskip("sklearn")
 
 from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import Ridge
+from sklearn.metrics import make_scorer
 from sklearn.model_selection import GroupKFold, KFold, cross_val_score, cross_validate
+from sklearn.pipeline import make_pipeline
 
 import sr3nb
 from sr3nb.estimators import SR3Classifier, SR3Regressor, SR3RegressorCV
@@ -85,6 +87,80 @@ def test_metadata_is_routed_to_the_splitter():
         model.set_fit_request(sample_weight=True).set_score_request(sample_weight=False)
         params = {"groups": groups, "sample_weight": weights}
         assert cross_validate(model, X, y, cv=KFold(2), params=params)["test_score"].min() > 0.9
+
+
+@pytest.fixture
+def routing():
+    with sklearn.config_context(enable_metadata_routing=True):
+        yield
+
+
+class PlainSplitter:
+    """A splitter that uses groups, and knows nothing of routing."""
+
+    def split(self, X, y, groups):
+        return GroupKFold(3).split(X, y, groups)
+
+
+@pytest.mark.parametrize(
+    ("cv", "wish"),
+    [(GroupKFold(3), {}), (PlainSplitter(), {"groups": True})]
+    + [(GroupKFold(3), {"groups": alias}) for alias in (True, "site")],
+)
+def test_the_search_itself_may_request_the_groups(cv, wish, routing):
+    (X, y, _), groups = regression(60), np.arange(60) % 6
+    expected = SR3RegressorCV(alphas=4, cv=list(GroupKFold(3).split(X, y, groups))).fit(X, y)
+    model = SR3RegressorCV(alphas=4, cv=cv).set_fit_request(**wish)
+    make_pipeline(model).fit(X, y, **{"site" if "site" in wish.values() else "groups": groups})
+    assert_array_equal(model.mse_path_, expected.mse_path_)
+
+
+WEIGHTS = 1.0 + np.arange(40)
+
+
+@pytest.mark.parametrize(
+    ("wish", "given", "expected"),
+    [
+        ({}, {}, {"sample_weight": WEIGHTS}),
+        ({"sample_weight": True}, {}, {"sample_weight": WEIGHTS}),
+        ({"sample_weight": False}, {}, {}),
+        ({"sample_weight": "other"}, {"other": 2 * WEIGHTS}, {"sample_weight": 2 * WEIGHTS}),
+        ({"cost": True}, {"cost": list(-WEIGHTS)}, {"cost": -WEIGHTS}),
+        ({"cost": "groups"}, {"groups": -WEIGHTS}, {"cost": -WEIGHTS}),
+    ],
+)
+def test_a_scorer_gets_its_folds_rows_of_what_it_requests(wish, given, expected, routing):
+    X, y, _ = regression()
+    calls = []
+
+    def metric(true, predicted, sample_weight=None, cost=None):
+        calls.append((np.isin(y, true), {"sample_weight": sample_weight, "cost": cost}))
+        return -np.mean((true - predicted) ** 2)
+
+    scorer = make_scorer(metric).set_score_request(**wish) if wish else make_scorer(metric)
+    model = SR3RegressorCV(alphas=2, cv=2, scoring=scorer).set_fit_request(sample_weight=True)
+    make_pipeline(model).fit(X, y, sample_weight=WEIGHTS, **given)
+    assert calls
+    for rows, got in calls:
+        assert {name for name, value in got.items() if value is not None} == expected.keys()
+        for name, value in expected.items():
+            assert_array_equal(got[name], value[rows])
+
+
+def test_weights_that_only_the_scorer_requests_stay_out_of_the_fits(routing):
+    X, y, _ = regression()
+    scorer = make_scorer(sklearn.metrics.r2_score).set_score_request(sample_weight=True)
+    model = SR3RegressorCV(alphas=[0.1], kappas=[1.0], refit=False, scoring=scorer)
+    make_pipeline(model.set_fit_request(sample_weight=False)).fit(X, y, sample_weight=WEIGHTS)
+    assert_allclose(model.coef_, SR3Regressor(0.1, kappa=1, refit=False).fit(X, y).coef_, atol=1e-5)
+
+
+def test_a_score_that_takes_no_weights_is_named_or_routed_around():
+    (X, y, _), model = regression(), SR3RegressorCV(alphas=3, scoring="neg_max_error")
+    with pytest.raises(TypeError, match="scoring must take the argument sample_weight"):
+        model.fit(X, y, WEIGHTS)
+    with sklearn.config_context(enable_metadata_routing=True):
+        assert model.fit(X, y, WEIGHTS).score(X, y) > 0.9
 
 
 @pytest.mark.parametrize("model", [SR3Regressor(0.1), SR3RegressorCV(alphas=8)], ids=repr)
