@@ -183,8 +183,7 @@ GROWING = {
 @pytest.mark.parametrize("case", GROWING)
 def test_what_cannot_fit_is_refused_by_name_and_near_its_true_peak(case, monkeypatch):
     message, work = GROWING[case]
-    work(3)  # loads the kernels
-    peak = peak_of(lambda: work(20))
+    peak = min(peak_of(lambda: work(20)) for _ in range(2))  # a run may load kernels
     monkeypatch.setattr(_room, "_TRIFLE", 0)
     monkeypatch.setattr(_room, "_INTERPRETER", 0)
     monkeypatch.setattr(resources, "memory_limit", lambda: 1.5 * peak)

@@ -1,19 +1,47 @@
-"""The logistic loss."""
+"""The logistic loss, and the class weights that it shares with the multinomial."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._lazy import lazy
 from . import separation
-from .base import Array
+from .base import Array, Data, are_counts, count_observations
 from .linked import Terms
 from .rowwise import Rowwise
 
 _LARGEST = 700.0  # whose exponential does not overflow
 
 
-class Logistic(Rowwise, name="logistic"):
+class ClassWeighted(Data):
+    """Data whose weights are the sample weights, `counts`, times fractional class weights."""
+
+    counts: Array | None = None  # `_replace` drops them, since it may change the weights
+
+    @classmethod
+    def of(cls, data: Data, counts: Array) -> Self:
+        weighted = cls(*data)
+        weighted.counts = counts
+        return weighted
+
+    @property
+    def observations(self) -> float:
+        return super().observations if self.counts is None else count_observations(self.counts)
+
+
+class Categorical(Rowwise):
+    """A loss of labels, whose data may be `ClassWeighted`."""
+
+    def deviance_unit(self, u: Array, parameters: int) -> float:
+        """Where whole sample weights repeat rows, only class weights are sampling weights."""
+        counts = self.data.counts if isinstance(self.data, ClassWeighted) else None
+        if counts is None or not are_counts(counts):
+            return super().deviance_unit(u, parameters)
+        weights = self.data.all_weights
+        return float(np.average(weights / np.maximum(counts, 1), weights=weights))
+
+
+class Logistic(Categorical, name="logistic"):
     """``log(1 + exp(u)) - b u``, for b in {0, 1}; -1 counts as 0."""
 
     def check(self) -> None:

@@ -10,7 +10,7 @@ from .._warnings import listed
 from . import intercept, separation
 from .base import Array
 from .linked import Point, Terms
-from .rowwise import Rowwise
+from .logistic import Categorical
 
 
 def _indicators(name: str, labels: Array) -> Array:
@@ -28,7 +28,7 @@ def _indicators(name: str, labels: Array) -> Array:
     return 1.0 * (codes[:, None] == np.arange(classes.size))
 
 
-class Multinomial(Rowwise, name="multinomial"):
+class Multinomial(Categorical, name="multinomial"):
     """``log(sum(exp(u))) - u[label]``. `Data.b` has each class's share of each row."""
 
     has_classes = True

@@ -13,28 +13,13 @@ from .._solve import sound
 from .._solve.task import Task
 from .._terms.base import Data, LinearSystem
 from .._terms.linked import Linked
+from .._terms.logistic import ClassWeighted
 from ..losses import form_of, unchecked_term
 from . import deviance_subsets, subsets
 from .samples import Copied, Rows
 from .surrogate import Surrogate
 
 Array = np.ndarray
-
-
-class _CountedData(Data):
-    """Data whose weights do not tell the number of observations; see `Rows.counts`."""
-
-    known: float | None = None  # `_replace` drops it, since it may change the weights
-
-    @property
-    def observations(self) -> float:
-        return super().observations if self.known is None else self.known
-
-
-def _counted(data: Data, observations: float) -> Data:
-    counted = _CountedData(*data)
-    counted.known = observations
-    return counted
 
 
 def term_of(loss: Any, rows: Rows, fit_intercept: bool = False) -> Any:
@@ -44,7 +29,7 @@ def term_of(loss: Any, rows: Rows, fit_intercept: bool = False) -> Any:
     A, targets = IdentityMap(len(rows.y)), form_of(loss).targets_of(rows.y)
     data = Data(A, to_rows(rows.y), targets, weights, offset, fit_intercept, "y")
     if rows.counts is not None:
-        data = _counted(data, rows.observations(rows.weights))
+        data = ClassWeighted.of(data, rows.counts)
     return unchecked_term(loss, data)
 
 
@@ -52,8 +37,8 @@ class LinkedSample(Copied):
     @lazy
     def task(self) -> Task:
         task = pose(**self.arguments)
-        if self._given.counts is not None:
-            task.term.data = _counted(task.term.data, self.observations)
+        if (counts := self._given.counts_under(self._weights)) is not None:
+            task.term.data = ClassWeighted.of(task.term.data, counts[self._weights > 0])
         return task
 
     @property

@@ -45,18 +45,21 @@ class Rows(NamedTuple):
     offset: Array | None = None
     counts: Array | None = None
 
-    def _counts(self, weights: Array) -> Array | None:
+    def counts_under(self, weights: Array) -> Array | None:
+        """Return `counts` under other weights, each a whole multiple of the row's own."""
         if self.counts is None:
             return None
         return self.counts * np.rint(weights / np.where(self.weights > 0, self.weights, 1))
 
     def observations(self, weights: Array) -> float:
-        """Count the observations under other weights, each a whole multiple of the row's own."""
-        return count_observations(weights if (counts := self._counts(weights)) is None else counts)
+        """Count the observations under such weights."""
+        return count_observations(
+            weights if (counts := self.counts_under(weights)) is None else counts
+        )
 
     def weighted(self, weights: Array) -> "Rows":
         """Return the rows that keep a weight, if each is given this whole multiple of its own."""
-        rows = self._replace(weights=weights, counts=self._counts(weights))
+        rows = self._replace(weights=weights, counts=self.counts_under(weights))
         if weights.all():
             return rows
         chosen = np.flatnonzero(weights)
