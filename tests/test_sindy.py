@@ -2,18 +2,23 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.integrate import solve_ivp
 
 pysindy = pytest.importorskip("pysindy")
 
 import sr3nb
-from perf.dynamics import LORENZ
-from sr3nb.sindy import SR3Optimizer
+from perf.dynamics import LORENZ, SYSTEMS, System, record
+from perf.dynamics import rates as true_rates
+from sr3nb._host import resources
+from sr3nb._room import TooLarge
+from sr3nb.sindy import SR3Optimizer, StableOptimizer
 
 from .helpers import l1, name_of, optimum, regression
 
 TIGHT = {"tol": 1e-12, "max_iter": 10_000}
+shrunk = pytest.mark.filterwarnings("ignore:.* over twice the squared error")
 
 
 def lorenz(_, s):
@@ -62,6 +67,7 @@ def test_it_works_inside_an_ensemble(trajectory):
 
 @pytest.mark.parametrize("name", ["l1", "L2", "weighted_l1", "weighted_l2"])
 @pytest.mark.parametrize(("m", "normalize"), [(40, False), (40, True), (9000, False)])
+@shrunk
 def test_the_optimum_is_pysindys(name, m, normalize):
     A, b, _ = regression(m, k=2)
     lam = np.arange(24).reshape(2, 12) / 20 if "weighted" in name else 0.3
@@ -99,6 +105,7 @@ def test_equalities_give_pysindys_x_and_hold_for_the_sparse_coefficients(order):
     assert not ours.ind_.all()
 
 
+@shrunk
 def test_mixed_constraints_reach_cvxpys_optimum():
     A, b, _ = regression(k=2)
     E, e = regression(5, 24, seed=1)[:2]
@@ -141,6 +148,7 @@ def test_bad_arguments_are_named(options, message):
 
 @pytest.mark.parametrize("name", ["l1", "l2", "weighted_l1", "weighted_l2"])
 @pytest.mark.parametrize("normalize", [False, True])
+@shrunk
 def test_inequalities_with_a_named_penalty_solve_pysindys_unrelaxed_problem(name, normalize):
     import cvxpy as cp
 
@@ -187,6 +195,7 @@ def test_complex_data_give_the_same_model_at_any_length(m, complex_library):
     assert_allclose(fitted, coefficients, atol=1e-7)
 
 
+@shrunk
 def test_whole_weights_are_repeated_rows():
     (A, b, _), weights = regression(k=2), np.arange(40) % 3
     weighted = SR3Optimizer(2, "l1", normalize_columns=True).fit(A, b, weights)
@@ -209,6 +218,7 @@ def test_tiny_tolerances_are_quiet_and_warnings_are_of_pysindys_class():
     assert caught[0].filename == __file__
 
 
+@shrunk
 def test_a_ridge_keeps_its_weight_under_equalities():
     A, b, _ = regression()
     options = {
@@ -231,3 +241,107 @@ def test_lorenz_is_recovered_from_a_library_of_high_degree(trajectory, degree):
         )
         assert_array_equal(model.coefficients()[:, :10] != 0, LORENZ != 0)
         assert model.complexity == 7
+
+
+OSCILLATOR = System(np.array([[0, -0.3, -2, 0, 0, 0], [0, 2, -0.3, 0, 0, 0]]), (1, 0), 10)
+NO_CONSTANT = {"constraint_lhs": np.eye(1, 12), "constraint_rhs": [0]}
+
+
+def fitted(optimizer, t, x):
+    """Return the model, and whether a warning said that it fits poorly."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        model = pysindy.SINDy(optimizer).fit(x, t=t)
+    return model, any(each.category is UserWarning for each in caught)
+
+
+@pytest.mark.parametrize("unit", [0.03, 1e-6])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"unbias": True},
+        {"trimming_fraction": 0.05},
+        {"reg_weight_lam": np.full((2, 6), 0.005), "regularizer": "weighted_l0"},
+        NO_CONSTANT,
+        NO_CONSTANT | {"inequality_constraints": True},
+    ],
+    ids=lambda options: "-".join(options),
+)
+def test_small_states_keep_their_terms(unit, options):
+    t, x = record(OSCILLATOR, 0.001, 0)
+    model, warned = fitted(SR3Optimizer(**options), t, unit * x)
+    assert_allclose(model.coefficients(), OSCILLATOR.coefficients, rtol=0.01)
+    assert not warned
+
+
+def test_outliers_among_small_states_are_the_rows_set_aside(trajectory):
+    t, x, rates = trajectory
+    bad = np.arange(len(t)) % 10 == 0
+    spoilt = rates + bad[:, None] * 10 * np.random.default_rng(0).standard_normal(x.shape)
+    optimizer = SR3Optimizer(trimming_fraction=0.1)
+    pysindy.SINDy(optimizer).fit(1e-5 * x, t=t, x_dot=1e-5 * spoilt)
+    assert_array_equal(optimizer.trimming_array == 0, bad)
+    assert_allclose(optimizer.coef_, LORENZ * np.repeat([1, 1e5], [4, 6]), rtol=1e-6)
+
+
+def test_each_threshold_holds_for_small_states():
+    (t, x), sizes = record(OSCILLATOR, 0, 0), np.full((2, 6), 0.1)
+    sizes[0, 1], sizes[1, 0] = 0.4, 0
+    optimizer = SR3Optimizer(SR3Optimizer.calculate_l0_weight(sizes, 1), "weighted_l0")
+    assert fitted(optimizer, t, 1e-3 * x)[1]
+    assert_array_equal(optimizer.ind_, [[0, 0, 1, 0, 0, 0], [1, 1, 1, 0, 0, 0]])
+
+
+@pytest.mark.parametrize("options", [{"normalize_columns": True}, {"regularizer": "l1"}])
+def test_a_penalty_that_outweighs_small_states_is_warned_of(options):
+    t, x = record(OSCILLATOR, 0.01, 0)
+    with pytest.warns(UserWarning, match="equations 0, 1 .* Lower reg_weight_lam"):
+        pysindy.SINDy(SR3Optimizer(**options)).fit(1e-4 * x, t=t)
+
+
+@pytest.mark.parametrize("optimizer", [SR3Optimizer, StableOptimizer])
+@pytest.mark.parametrize("system", [OSCILLATOR, SYSTEMS["Lorenz"]], ids=["oscillator", "Lorenz"])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_model_follows_the_states_units_and_level_or_warns(optimizer, system, seed):
+    rng, (t, x) = np.random.default_rng(seed), record(system._replace(duration=5), 0.001, seed)
+    n, unit = x.shape[1], 10 ** rng.uniform(-6, -1)
+    truth = true_rates(system.coefficients, x.T).T
+
+    model, warned = fitted(optimizer(), t, unit * x)  # no coefficient falls, so none may be lost
+    quadratic = np.arange(system.coefficients.shape[1]) > n
+    assert_allclose(model.coefficients() * unit**quadratic, system.coefficients, rtol=0.1)
+    assert not warned
+
+    mixed, level = 10 ** rng.uniform(-4, 0, n), rng.uniform(1, 20, n)
+    for units, levels in (mixed, 0), (0.1, level), (unit, unit * level):
+        model, warned = fitted(optimizer(), t, units * x + levels)
+        errors = np.asarray(model.predict(units * x + levels)) / units - truth
+        assert (
+            warned or (np.linalg.norm(errors, axis=0) < 0.06 * np.linalg.norm(truth, axis=0)).all()
+        )
+
+
+def test_a_level_does_not_hide_the_linear_terms():
+    t, x = record(OSCILLATOR, 0.01, 0)
+    model, warned = fitted(SR3Optimizer(), t, x + 1000)
+    expected = OSCILLATOR.coefficients.copy()
+    expected[:, 0] = -1000 * expected.sum(axis=1)
+    assert_allclose(model.coefficients(), expected, rtol=0.02)
+    assert not warned
+
+
+@pytest.mark.parametrize("optimizer", [SR3Optimizer, StableOptimizer])
+@pytest.mark.parametrize("name", ["x_", "y", "sample_weight"])
+def test_masked_entries_are_refused(optimizer, name):
+    x = regression(40, 3)[0]
+    given = {"x_": x, "y": -x, "sample_weight": np.arange(40.0)}
+    given[name] = np.ma.masked_greater(given[name], 1)
+    with pytest.raises(ValueError, match=f"{name} has masked entries"):
+        optimizer().fit(**given)
+
+
+def test_too_many_states_for_constraints_are_refused(monkeypatch):
+    monkeypatch.setattr(resources, "memory_limit", lambda: 1e9)
+    rules = {"constraint_lhs": sp.eye_array(5000, 40 * 861), "constraint_rhs": np.zeros(5000)}
+    with pytest.raises(TooLarge, match="40 states with a library of 861 terms .* fewer"):
+        SR3Optimizer(**rules).fit(np.ones((5, 861)), np.ones((5, 40)))

@@ -6,17 +6,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from .library import Array, Library
+from .record import Record
 
 _RIDGE = 1e-8  # of a column's length; a short record then has a fit too
 _ROUNDING = 1e-24  # of the derivatives' squares
-
-
-class Record(NamedTuple):
-    """The library's rows, the derivatives, and weights above zero."""
-
-    theta: Array
-    y: Array
-    weights: Array
 
 
 class Fit(NamedTuple):
@@ -34,8 +27,8 @@ class Misfit:
     """
     Attributes
     ----------
-    least, total : float
-        The sum of squares with every term free, and with none.
+    total : float
+        The sum of squares with no term.
     """
 
     def __init__(self, library: Library, record: Record) -> None:
@@ -45,7 +38,6 @@ class Misfit:
         self._factor, self._targets, rest = both[:d, :d], both[:d, d:].T, both[d:, d:]
         self.rows = len(y)
         self._rest, self.total = (rest**2).sum(axis=0), float((both[:, d:] ** 2).sum())
-        self.least = float(self._rest.sum())
 
     def squares(self, W: Array) -> Array:
         """Of each equation."""

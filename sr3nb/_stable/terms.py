@@ -1,6 +1,7 @@
 """Which terms a model has: the relaxed fit proposes, and the BIC of a refit prunes."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import LinearConstraint
@@ -9,35 +10,13 @@ from .._warnings import held_back
 from ..problem import Problem
 from ..regularizers.base import Regularizer, penalty_of
 from .library import Array, Library
-from .misfit import Misfit, Record
+from .misfit import Misfit
+from .record import Record, averaged
 
 _STEPS = 500  # of the relaxed fit
-_ROWS_PER_TERM, _KEPT_SHARE = 10, 0.9  # that averaging must leave, and of each column's variance
 # A term may lie on the threshold. So the proposal has this share of lam, and a coefficient is
 # dropped only if it is below the threshold by this share and so many standard errors.
 _LENIENCY, _MARGIN, _ERRORS = 0.64, 0.05, 3
-
-
-def _averaged(record: Record) -> Record:
-    """Means of neighbouring rows, over runs as long as the terms change little in.
-
-    They obey the same model, and the noise of finite differences cancels in them. Rows that are
-    not in the order of time are left as they are.
-    """
-    theta, weights = record.theta, record.weights
-    mean = np.average(theta, axis=0, weights=weights)
-    variances = weights @ (theta - mean) ** 2
-    while len(record.y) >= 2 * _ROWS_PER_TERM * max(theta.shape[1], 10):
-        pairs = np.arange(0, len(record.y), 2)
-        totals = np.add.reduceat(record.weights, pairs)
-        sums = (np.add.reduceat(each * record.weights[:, None], pairs) for each in record[:2])
-        theta, y = (each / totals[:, None] for each in sums)
-        if (
-            totals @ (theta - mean) ** 2 < _KEPT_SHARE * variances - 1e-24 * totals.sum() * mean**2
-        ).any():
-            break
-        record = Record(theta, y, totals)
-    return record
 
 
 def _proposed(misfit: Misfit, record: Record, R: Regularizer, lam: float) -> Array:
@@ -52,15 +31,22 @@ def _proposed(misfit: Misfit, record: Record, R: Regularizer, lam: float) -> Arr
     return min(fits, key=lambda fit: fit.objective).w.T != 0
 
 
-def chosen(library: Library, record: Record, R: Regularizer, lam: float) -> Array:
-    """The support."""
+def chosen(
+    library: Library,
+    record: Record,
+    R: Regularizer,
+    lam: float,
+    revised: Callable[[Array, float], Array],
+) -> Array:
+    """Return the support. ``revised(W, lam)`` amends the support of W, the proposal's refit."""
     protected = np.zeros(library.shape, bool)
     if not penalty_of("regularizer", R).is_constraint:
         protected = R.prox(np.full(protected.T.shape, 1e-100), lam).T != 0
     if protected.all():
         return protected
-    misfit = Misfit(library, record := _averaged(record))
+    misfit = Misfit(library, record := averaged(record))
     support = _proposed(misfit, record, R, _LENIENCY * lam)
+    support = revised(misfit.fit(support).W, _LENIENCY * lam)
     bar = math.log(misfit.rows) + 2 * math.log(support.size)  # the extended BIC's
     while (support := (fit := misfit.fit(support)).W != 0).any():
         errors = misfit.errors(fit)

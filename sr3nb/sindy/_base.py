@@ -5,13 +5,24 @@ from typing import Any, Self
 import numpy as np
 from pysindy.optimizers import BaseOptimizer
 
-from .. import _checks, _warnings
+from .. import _checks, _room, _warnings
+from .._host import resources
 from .._sklearn import ConvergenceWarning
 from ..regularizers.base import Regularizer
 from ..regularizers.penalties import L0, L1, L2Squared
 
 # PySINDy's "l2" is the sum of squares, not half of it.
 _NAMED = {"l0": (L0, 1.0), "l1": (L1, 1.0), "l2": (L2Squared, 2.0)}
+
+
+def require_memory(name: str, states: int, terms: int, floats: float, remedy: str) -> None:
+    """Refuse a fit that would hold so many floats at once, if they exceed the memory limit."""
+    if (needed := 8.0 * floats) > (limit := resources.memory_limit()):
+        raise _room.TooLarge(
+            f"{states:,} states with a library of {terms:,} terms are too many for {name}: it "
+            f"needs about {needed / 1e9:,.1f} GB of memory, and the limit is {limit / 1e9:,.1f} "
+            f"GB; {remedy}"
+        )
 
 
 class Optimizer(BaseOptimizer):

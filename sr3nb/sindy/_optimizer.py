@@ -1,5 +1,6 @@
 """The stand-in for PySINDy's own SR3."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -7,46 +8,31 @@ import numpy as np
 from scipy.optimize import LinearConstraint
 
 from .. import _checks, _warnings
+from .._stable.record import Record
 from ..problem import Problem
 from ..regularizers.base import Regularizer, penalty_of
 from ..regularizers.penalties import L1
 from ..result import Result
-from ._base import Optimizer
+from ._base import Optimizer, require_memory
+from ._evidence import SLIGHT, Evidence, column_lengths, least_squares, thresholds
 
 _STEPS_PER_ITERATION = 100
 # The loosest and the tightest to ask of the solver; 1e-9 is an objective to 1e-18.
 _TOLS = 1e-7, 1e-9
 _UNRELAXING_KAPPA = 100.0  # beside columns of unit length; each round gains about this factor
 _UNRELAXING_ROUNDS = 40
-_CLEARLY = 0.5  # the share of the squares that other terms must undercut to replace a support
-_MORE_TERMS = 3  # that are tried at once, since terms such as y - x help only together
+# Measured at the peak of a fit with constraints, and rounded up: the copies of each target's Gram
+# matrix, those of the dense constraint_lhs, and the floats for each nonzero of its sparse forms.
+_GRAM_COPIES, _LHS_COPIES, _FLOATS_PER_NONZERO = 3, 3, 10
 
 
-def _better_terms(
-    A: np.ndarray, b: np.ndarray, weights: Any, x: np.ndarray, w: np.ndarray, threshold: float
-) -> np.ndarray:
-    """For one target: w, or the fit on a subset that is clearly better and above the threshold.
+def _without(record: Record, outliers: np.ndarray | None) -> Record:
+    return record if outliers is None else record._replace(weights=record.weights * ~outliers)
 
-    In a library of high degree, the small entries of x can stand in for a true term, so the relaxed
-    objective is lowest without it. But it is w that is simulated.
-    """
-    root = 1.0 if weights is None else np.sqrt(weights)
 
-    def squares(coefficients: np.ndarray) -> float:
-        return float(np.sum((root * (A @ coefficients - b)) ** 2))
-
-    rounding, least = 1e-20 * squares(0 * w), squares(x)
-    if _CLEARLY * squares(w) <= least + rounding:  # x fits about as well as anything can
-        return w
-    problem, size = Problem(A, b, sample_weight=weights), int(np.count_nonzero(w))
-    bar = _CLEARLY * squares(problem.subset(size, keep=np.flatnonzero(w)).coef)
-    tried, last = max(size, 1), size + _MORE_TERMS
-    while tried <= min(last, w.size) and bar > least + rounding:
-        found = problem.subset(tried)
-        if squares(found.coef) < bar and (abs(found.coef[found.support]) > threshold).all():
-            w, bar, last = found.coef, _CLEARLY * squares(found.coef), tried + _MORE_TERMS
-        tried += 1
-    return w
+def _relative_error(record: Record, W: np.ndarray, units: np.ndarray) -> float:
+    """Return the sum of the squared residuals, with each equation's in its own unit."""
+    return float(record.weights @ (((record.theta @ W.T - record.y) / units) ** 2).sum(axis=1))
 
 
 class SR3Optimizer(Optimizer):
@@ -61,7 +47,8 @@ class SR3Optimizer(Optimizer):
     Attributes
     ----------
     coef_ : ndarray, shape (n_targets, n_features)
-        w; with constraints or `unbias`, the refit on its support.
+        w; with constraints or `unbias`, the refit on its support. With "L0", the fit on a best
+        subset replaces an equation of w that lacks terms above the threshold.
     coef_full_ : ndarray
         x.
     ind_ : ndarray of bool
@@ -167,6 +154,14 @@ class SR3Optimizer(Optimizer):
         lower = np.where(np.arange(upper.size) < split, -np.inf, upper)
         return LinearConstraint((cube * scale[:, None]).reshape(E.shape), lower, upper)
 
+    def _require_memory(self, states: int, terms: int) -> None:
+        lhs = _checks.matrix("constraint_lhs", self.constraint_lhs)
+        nonzeros = np.count_nonzero(lhs) if isinstance(lhs, np.ndarray) else lhs.nnz
+        floats = _GRAM_COPIES * states * terms**2 + _LHS_COPIES * math.prod(lhs.shape)
+        floats += _FLOATS_PER_NONZERO * int(nonzeros)
+        remedy = "use fewer states, a smaller library or fewer constraints"
+        require_memory("SR3Optimizer with constraints", states, terms, floats, remedy)
+
     def _accuracy(self) -> dict[str, Any]:
         steps = _STEPS_PER_ITERATION * _checks.integer("max_iter", self.max_iter)
         return {"tol": max(min(self.tol / 100, _TOLS[0]), _TOLS[1]), "max_iter": steps}
@@ -205,18 +200,8 @@ class SR3Optimizer(Optimizer):
                 other = problem.solve(R, lam=lam, w0=start, **accuracy)
             if other.converged and other.objective < result.objective:
                 result = other
-        if self.constraint_lhs is None:
-            sparse = self._refit(problem, result) if self.unbias else result.w
-            counts = penalty_of("regularizer", R).plain_form() == (1, 0, 0)
-            if counts and not self.use_trimming and not np.iscomplexobj(sparse):
-                each, threshold = (
-                    zip(y.T, result.x.T, sparse.T, strict=True),
-                    (2 * lam / kappa) ** 0.5,
-                )
-                sparse = np.transpose(
-                    [_better_terms(A, b, weights, full, w, threshold) for b, full, w in each]
-                )
-            return result, sparse
+        if self.constraint_lhs is None and not self.unbias:
+            return result, result.w
         if not self.unbias and penalty_of("regularizer", R).only_shrinks:
             return result, result.x  # it meets the constraints, and a refit would undo the ridge
         return result, self._refit(problem, result)
@@ -258,27 +243,98 @@ class SR3Optimizer(Optimizer):
         sparse, units = self._refit(problem, result), lengths[:, None]
         return replace(result, x=result.x / units, w=w / units), sparse / units
 
+    def _fit_on(self, record: Record, support: np.ndarray, result: Result) -> np.ndarray:
+        """Return least squares on a support, under the constraints if there are any."""
+        if self.constraint_lhs is None:
+            return least_squares(record, support)
+        lengths = column_lengths(record.theta)
+        rules = self._constraints(1 / lengths, len(support))
+        problem = Problem(
+            record.theta / lengths, record.y, sample_weight=record.weights, constraints=rules
+        )
+        w = 1.0 * support.T
+        return problem.refit(replace(result, x=0 * w, w=w, regularizer=L1())).T / lengths
+
+    def _library_outliers(self, record: Record, units: np.ndarray) -> np.ndarray | None:
+        """Return the rows that least trimmed squares on the whole library sets aside."""
+        A, b = record.theta / column_lengths(record.theta), record.y / units
+        with _warnings.held_back():
+            problem = Problem(A, b, sample_weight=record.weights, trim=self.trimming_fraction)
+            return problem.solve(L1(), lam=0).outliers
+
+    def _restored(
+        self, record: Record, evidence: Evidence, W: np.ndarray, sizes: np.ndarray, result: Result
+    ) -> tuple[np.ndarray, np.ndarray | None] | None:
+        """Return a model with better terms above `sizes` than W has, and its outliers; or None."""
+        lam = self._settings()[1]
+        if not any(evidence.doubts(W, lam)):
+            return None
+        outliers, own_rows = result.outliers, _without(record, result.outliers)
+        units = column_lengths(record.y * np.sqrt(own_rows.weights)[:, None])
+        if self.use_trimming:  # a fit that lacks terms has also set aside the wrong rows
+            outliers = self._library_outliers(record, units)
+            evidence = Evidence(_without(record, outliers))
+        support, replaced = evidence.better_terms(W, sizes, lam)
+        if not replaced.any():
+            return None
+        fit = self._fit_on(rows := _without(record, outliers), support, result)
+        if self.constraint_lhs is None and not self.use_trimming:
+            fit[~replaced] = W[~replaced]  # nothing ties these equations to the others
+        # The evidence knows neither the constraints nor the rows themselves, so check on those.
+        loss = _relative_error(rows, fit, units) - _relative_error(own_rows, W, units)
+        return (fit, outliers) if loss < SLIGHT * replaced.sum() else None
+
+    def _warn_of_a_poor_fit(
+        self, record: Record, evidence: Evidence, W: np.ndarray, result: Result
+    ) -> None:
+        poor = evidence.fits_poorly(W)
+        if poor.any() and self.constraint_lhs is not None:
+            with _warnings.held_back():
+                best = self._fit_on(record, np.ones(W.shape, bool), result)
+            poor = evidence.fits_poorly(W, best)
+        if poor.any():
+            _warnings.warn(
+                f"in {_warnings.listed('equation', np.flatnonzero(poor))} the model leaves over "
+                "twice the squared error of the whole library, so the regularizer has dropped or "
+                "shrunk terms that matter. Lower reg_weight_lam, or rescale the states and time "
+                "so that the states and their derivatives are of about size 1",
+                UserWarning,
+            )
+
+    def _reviewed(
+        self, record: Record, W: np.ndarray, scale: np.ndarray, result: Result
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return W and its outliers, mended if "L0" has lost terms. Warn if the fit is poor."""
+        (R, lam, kappa), outliers = self._settings(), result.outliers
+        evidence, sizes = Evidence(_without(record, outliers)), thresholds(R, lam / kappa, W.shape)
+        searchable = sizes is not None and not np.iscomplexobj(W)
+        if searchable and (found := self._restored(record, evidence, W, sizes * scale, result)):
+            W, outliers = found
+            evidence = Evidence(_without(record, outliers)) if self.use_trimming else evidence
+        self._warn_of_a_poor_fit(_without(record, outliers), evidence, W, result)
+        return W, outliers
+
     def _reduce(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> None:
+        if self.constraint_lhs is not None:
+            self._require_memory(y.shape[1], x.shape[1])
         named = not isinstance(self.regularizer, Regularizer)
         unrelaxed = self.inequality_constraints and named and self._settings()[0].convex
+        record = Record(x, y, np.ones(len(x)) if weights is None else weights)
         scale = lengths = np.ones(x.shape[1])
         if self.normalize_columns or unrelaxed:
-            squares = np.einsum(
-                "i,ij,ij->j", np.ones(len(x)) if weights is None else weights, x.conj(), x
-            )
+            squares = np.einsum("i,ij,ij->j", record.weights, x.conj(), x)
             lengths = np.sqrt(np.where(squares.real > 0, squares.real, 1))
             scale = 1 / lengths if self.normalize_columns else scale
         if unrelaxed:
             result, sparse = self._unrelaxed(x, y, weights, scale, lengths * scale)
         else:
             result, sparse = self._relaxed(x, y, weights, scale)
-        self.result_, self.coef_, self.coef_full_ = result, sparse.T * scale, result.x.T * scale
+        self.coef_, outliers = self._reviewed(record, sparse.T * scale, scale, result)
+        self.result_, self.coef_full_ = result, result.x.T * scale
         self.ind_, self.history_, self.iters = self.coef_ != 0, [self.coef_], result.n_iter
         self.objective_history = self.objective_history_ = [result.objective]
         if self.use_trimming:
-            self.trimming_array = (
-                np.ones(len(x)) if result.outliers is None else 1.0 - result.outliers
-            )
+            self.trimming_array = np.ones(len(x)) if outliers is None else 1.0 - outliers
             self.history_trimming_ = [self.trimming_array]
         if self.verbose:
             print(result)

@@ -8,26 +8,42 @@ from .. import _checks, _warnings
 from .._stable.barriers import Decaying, Trapping
 from .._stable.damping import stable
 from .._stable.library import Library
-from .._stable.misfit import Misfit, Record
+from .._stable.misfit import Misfit
+from .._stable.record import Record
 from .._stable.terms import chosen
 from ..regularizers.base import Regularizer, penalty_of
-from ._base import Optimizer
+from ._base import Optimizer, require_memory
+from ._evidence import Evidence, thresholds
 
 _CLEARLY = 10  # terms' worth of the BIC
+_DENSE_COPIES = 10  # of the basis of all models, at the peak; from 7.6 to 9.8 were measured
 
 
-def _warn_of_a_poor_fit(misfit: Misfit, W: np.ndarray, unbounded: np.ndarray) -> None:
+def _require_memory(states: int, terms: int) -> None:
+    """Refuse a library whose basis, with a row for each coefficient, is too large to work with."""
+    coefficients, products = states * terms, max(terms - states - 1, 0)
+    free = coefficients - states * products / 3  # conserving energy fixes a third of the products'
+    linear = ", PolynomialLibrary(1)" * (products > 0)
+    remedy = f"use fewer states (such as the leading modes of an SVD){linear} or SR3Optimizer"
+    require_memory("StableOptimizer", states, terms, _DENSE_COPIES * coefficients * free, remedy)
+
+
+def _warn_of_a_poor_fit(
+    misfit: Misfit, evidence: Evidence, W: np.ndarray, unbounded: np.ndarray
+) -> None:
     left, before = misfit.squares(W).sum(), misfit.squares(unbounded).sum()
     chance = _CLEARLY * np.log(misfit.rows) * misfit.noise(unbounded).mean() + 1e-12 * misfit.total
-    if misfit.rows <= 2 * W.shape[1]:
-        return
-    if left > before + chance:
+    too_damped = misfit.rows > 2 * W.shape[1] and left > before + chance
+    if (poor := np.flatnonzero(evidence.fits_poorly(W) & evidence.fits_poorly(unbounded))).size:
+        fault = (
+            f"in {_warnings.listed('equation', poor)} it leaves over twice the squared error of "
+            "the whole library. Lower reg_weight_lam"
+        )
+    elif too_damped or evidence.fits_poorly(W).any():
         fault = (
             "these data decay more slowly than gamma, if at all, so it fits them clearly worse. "
             "Bring gamma nearer 0"
         )
-    elif left > 2 * misfit.least + 0.01 * misfit.total + chance / _CLEARLY:
-        fault = "it leaves over twice the squared error of the whole library. Lower reg_weight_lam"
     else:
         return
     if misfit.library.pairs:
@@ -88,8 +104,15 @@ class StableOptimizer(Optimizer):
         x, y = _checks.array("x_", x, real=True), _checks.array("y", y, real=True)
         weights = np.ones(len(x)) if weights is None else weights
         record = Record(*(each[weights > 0] for each in (x, y, weights)))
+        _require_memory(y.shape[1], x.shape[1])
         library = Library(record.theta, y.shape[1])
-        misfit, support = Misfit(library, record), chosen(library, record, R, lam)
+        misfit, evidence = Misfit(library, record), Evidence(record)
+
+        def revised(W: np.ndarray, lam: float) -> np.ndarray:
+            sizes = thresholds(R, lam, W.shape)
+            return W != 0 if sizes is None else evidence.better_terms(W, sizes, lam)[0]
+
+        support = chosen(library, record, R, lam, revised)
         barrier = (Trapping if library.pairs else Decaying)(library, gamma)
         unbounded = misfit.fit(support).W
         W, self.centre_ = stable(misfit, barrier, support, unbounded)
@@ -108,4 +131,4 @@ class StableOptimizer(Optimizer):
             self.centre_, self.radius_ = np.linalg.solve(W[:, library.linear], -constant) + 0.0, 0.0
         if not penalty_of("regularizer", R).admits(W.T):
             _warnings.warn(f"a stable model needs more terms than {R!r} allows", UserWarning)
-        _warn_of_a_poor_fit(misfit, W, unbounded)
+        _warn_of_a_poor_fit(misfit, evidence, W, unbounded)
