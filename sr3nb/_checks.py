@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from . import _foreign
+from . import _dask, _foreign
 from ._host import resources
 from ._layout import Shape, broadcast
 
@@ -69,15 +69,21 @@ def shape(name: str, value: Any) -> tuple[int, ...]:
     return tuple(integer(f"each length in {name}", length) for length in lengths)
 
 
+def unmasked(name: str, value: Any) -> None:
+    """Refuse masked entries, since a conversion to an array would uncover what lies under them."""
+    for part in value if isinstance(value, list | tuple) else [value]:
+        if isinstance(part, np.ma.MaskedArray) and np.count_nonzero(part.mask):
+            raise ValueError(f"{name} has masked entries; fill them or drop their rows")
+
+
 def numeric(name: str, value: Any) -> np.ndarray:
     """`value` as a float64 or complex128 array, copied only if its type must change.
 
     None and pandas' NA become NaN.
     """
     if type(value) is not np.ndarray:
-        value = _foreign.native(name, _foreign.gathered(name, value))
-        if np.ma.is_masked(value):
-            raise ValueError(f"{name} has masked entries; fill them or drop their rows")
+        value = _foreign.native(name, _dask.gathered(name, value))
+        unmasked(name, value)
         if hasattr(value, "toarray"):
             value = value.toarray()
     try:
@@ -93,13 +99,13 @@ def numeric(name: str, value: Any) -> np.ndarray:
 
 def matrix(name: str, value: Any) -> Any:
     """`numeric`, except that what is sparse stays so, as a SciPy matrix."""
-    value = _foreign.native(name, _foreign.gathered(name, value))
+    value = _foreign.native(name, _dask.gathered(name, value))
     return value if sp.issparse(value) else numeric(name, value)
 
 
 def by_row(name: str, value: Any) -> np.ndarray:
     """`numeric` for an argument with a number for each row, which is always held in memory."""
-    return numeric(name, _foreign.gathered(name, value, expected=True))
+    return numeric(name, _dask.gathered(name, value, expected=True))
 
 
 def sample_weight(value: Any, rows: int) -> np.ndarray | None:
@@ -161,7 +167,8 @@ def indices(name: str, value: Any, length: int) -> np.ndarray:
 
 
 def mask(name: str, value: Any) -> np.ndarray:
-    given = np.asarray(_foreign.native(name, _foreign.gathered(name, value)))
+    unmasked(name, value)
+    given = np.asarray(_foreign.native(name, _dask.gathered(name, value)))
     if given.dtype != bool and not (given.dtype.kind in "iuf" and np.isin(given, (0, 1)).all()):
         raise TypeError(f"{name} must be a boolean mask, got {given.dtype} with other values")
     if not given.any():

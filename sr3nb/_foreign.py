@@ -7,48 +7,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ._warnings import warn
 
-
-def _is(value: Any, module: str, *names: str) -> bool:
+def is_instance(value: Any, module: str, *names: str) -> bool:
     """Whether `value` is of one of a module's classes. It cannot be unless that is imported."""
     loaded = sys.modules.get(module)
     return any(isinstance(value, getattr(loaded, name, ())) for name in names)
 
 
-def is_dask(value: Any) -> bool:
-    return _is(value, "dask.array", "Array") or _is(value, "dask.dataframe", "DataFrame", "Series")
-
-
 def is_frame(value: Any) -> bool:
-    return _is(value, "pandas", "DataFrame")
-
-
-def dask_array(value: Any) -> Any:
-    """A Dask array or frame as a Dask array, whose blocks are frames if it was a frame."""
-    if _is(value, "dask.array", "Array"):
-        return value
-    lengths = tuple(map(int, value.map_partitions(len).compute()))
-    array = sys.modules.get("dask.array") or __import__("dask.array").array
-    width = value.shape[1:]
-    blocks = [
-        array.from_delayed(part, (length, *width), dtype=float)
-        for part, length in zip(value.to_delayed(), lengths, strict=True)
-    ]
-    return array.concatenate(blocks)
-
-
-def gathered(name: str, value: Any, *, expected: bool = False) -> Any:
-    """`value` in memory. Unless that is `expected` of this argument, the user is told."""
-    if not is_dask(value):
-        return value
-    if not expected:
-        warn(
-            f"{name} is a Dask collection, and is gathered into this process's memory; pass "
-            f"{name}.compute() to say so. Only A in sr3nb.Problem and sr3nb.solve stays in blocks",
-            UserWarning,
-        )
-    return value.compute()
+    return is_instance(value, "pandas", "DataFrame")
 
 
 def from_objects(name: str, entries: np.ndarray) -> np.ndarray:
@@ -70,7 +37,7 @@ def _column(name: str, column: Any) -> np.ndarray:
 
 
 def _is_sparse_column(dtype: Any) -> bool:
-    return _is(dtype, "pandas", "SparseDtype") and dtype.kind in "biufc"
+    return is_instance(dtype, "pandas", "SparseDtype") and dtype.kind in "biufc"
 
 
 def _nonzeros(name: str, column: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -111,16 +78,27 @@ def native(name: str, value: Any) -> Any:
     """A pandas or pydata/sparse container as an array, or as a SciPy matrix if it is sparse."""
     if is_frame(value):
         return _frame(name, value)
-    if _is(value, "pandas", "Series", "Index") or _is(
+    if is_instance(value, "pandas", "Series", "Index") or is_instance(
         value, "pandas.api.extensions", "ExtensionArray"
     ):
         return _column(name, value)
-    if _is(value, "sparse", "SparseArray"):
+    if is_instance(value, "sparse", "SparseArray"):
         if value.ndim != 2 or value.fill_value != 0:
             return value.todense()
         entries = value.asformat("coo")
         return sp.coo_array((entries.data, tuple(entries.coords)), shape=value.shape)
     return value
+
+
+def unreadable_column(table: Any) -> Any:
+    """Return the name of a table's first column that cannot be read as numbers, or None."""
+    for label in getattr(table, "column_names", None) or getattr(table, "columns", ()):
+        entries = np.asarray(table[label])
+        try:
+            entries.astype(float, casting="safe" if entries.dtype.kind in "mM" else "unsafe")
+        except (TypeError, ValueError):
+            return label
+    return None
 
 
 def stored_entries(name: str, value: Any) -> Any:
@@ -129,7 +107,7 @@ def stored_entries(name: str, value: Any) -> Any:
     That is for what leaves out NaN, and for pydata's arrays, which leave out what SciPy's do. In a
     frame, a zero is a value however it is stored; it is returned as a dense array.
     """
-    if _is(value, "sparse", "SparseArray") and value.ndim == 2:
+    if is_instance(value, "sparse", "SparseArray") and value.ndim == 2:
         if value.fill_value == 0 or np.isnan(value.fill_value):
             entries = value.asformat("coo")
             return sp.coo_array((entries.data, tuple(entries.coords)), shape=value.shape)

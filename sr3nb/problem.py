@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from . import _checks, _room
+from . import _checks, _dask, _room
 from ._layout import to_rows
 from ._lazy import lazy
 from ._linear import relaxed
@@ -107,6 +107,9 @@ class Problem:
         fit_intercept: bool = False,
         n_starts: int | None = None,
     ) -> None:
+        A, b, sample_weight, offset = _dask.read_together(
+            {"A": A, "b": b, "sample_weight": sample_weight, "offset": offset}, in_blocks=True
+        )
         options = {"C": C, "linear_solver": linear_solver, "loss": loss, "trim": trim}
         options.update(constraints=constraints, n_threads=n_threads, n_starts=n_starts)
         self._options: dict[str, Any] = options | {"A": A, "fit_intercept": fit_intercept}

@@ -267,3 +267,13 @@ def test_the_regressors_read_a_narrow_x_once(name, form):
         model.fit(lazy(form(X), (40, 12)).map_blocks(read, meta=np.empty((0, 0))), y, weights)
     assert sorted(reads) == [10, 40, 40]
     assert_allclose(model.predict(X), expected, atol=1e-6)
+
+
+def test_a_restarted_client_builds_the_blocks_again(client, monkeypatch):
+    monkeypatch.setattr(_routes, "DASK_GRAM_UP_TO_COLUMNS", 11)
+    A, b, _ = regression(90)
+    A[:, 1] += 1e7  # so that the blocks in use are derived from other blocks
+    remote, local = (sr3nb.Problem(M, b, fit_intercept=True) for M in (lazy(A, 45), A))
+    remote.solve(lam=20, tol=1e-2)
+    client.restart()
+    assert_allclose(remote.solve(lam=10).w, local.solve(lam=10).w, atol=1e-4)

@@ -139,3 +139,52 @@ def test_an_operator_in_single_precision_converges_or_is_named(R, noise):
     assert_allclose(problem.solve(R, lam=lam).w, expected, atol=1e-4)
     with pytest.warns(sr3nb.ConvergenceWarning, match="single precision"):
         problem.solve(R, lam=lam, tol=1e-12)
+
+
+ESTIMATORS = ["Regressor", "RegressorCV", "Subset", "Classifier", "ClassifierCV", "MixedEffects"]
+
+
+def estimator_and_data(kind):
+    estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
+    data = {"X": X, "y": 1 * (Y > 0) if "Classifier" in kind else Y}
+    if kind == "MixedEffects":
+        return estimators.SR3MixedEffects(random=None), data | {"groups": np.arange(len(Y)) % 5}
+    model = getattr(estimators, f"SR3{kind}")(**({"alphas": 3} if "CV" in kind else {}))
+    return model, data | {"sample_weight": np.ones(len(Y)), "offset": np.zeros(len(Y))}
+
+
+@pytest.mark.parametrize("kind", ESTIMATORS)
+def test_no_estimator_uses_the_values_under_a_mask(kind):
+    model, data = estimator_and_data(kind)
+    expected = model.fit(**data).coef_
+    assert_allclose(model.fit(**{k: np.ma.array(v) for k, v in data.items()}).coef_, expected)
+    for name, value in data.items():
+        masked = np.ma.array(value, copy=True)
+        masked[3] = np.ma.masked
+        for call in model.score, estimator_and_data(kind)[0].fit:
+            with pytest.raises(ValueError, match=f"{name} has masked"):
+                call(**data | {name: masked})
+
+
+def test_masks_are_seen_in_lists_of_rows_and_in_survival_records():
+    rows = list(np.ma.masked_greater(X, 2))
+    with pytest.raises(ValueError, match="A has masked"):
+        sr3nb.Problem(rows, Y)
+    records = np.ma.array(np.ones(len(Y), [("event", bool), ("time", float)]))
+    records["time"][3] = np.ma.masked
+    with pytest.raises(ValueError, match="b has masked"):
+        sr3nb.Problem(X, records, loss="cox")
+
+
+@pytest.mark.parametrize("kind", ["Regressor", "ClassifierCV", "MixedEffects"])
+@pytest.mark.parametrize("column", ["dates", "durations", "text", "categories"])
+def test_a_column_that_holds_no_numbers_is_named(kind, column):
+    pd, (model, data) = pytest.importorskip("pandas"), estimator_and_data(kind)
+    days, words = pd.date_range("2020-01-01", periods=len(Y)), np.where(Y > 0, "yes", "no")
+    odd = {"dates": days, "durations": days - days[0], "text": words}.get(column)
+    table = pd.DataFrame(X).add_prefix("x")
+    spoilt = table.assign(x4=pd.Categorical(words) if odd is None else odd)
+    with pytest.raises((TypeError, ValueError), match="column 'x4'"):
+        model.fit(**data | {"X": spoilt})
+    with pytest.raises((TypeError, ValueError), match="column 'x4'"):
+        model.fit(**data | {"X": table}).score(**data | {"X": spoilt})

@@ -68,9 +68,17 @@ def memory_limit() -> float:
         if address_space != resource.RLIM_INFINITY:
             limit = min(limit, address_space)
     if (worker := _dask_worker()) is not None:
-        # Each of the worker's threads may be running a solve.
-        limit = min(limit, worker.memory_manager.memory_limit or math.inf) / worker.state.nthreads
+        limit = min(limit, worker.memory_manager.memory_limit or math.inf)
     return float(limit)
+
+
+def memory_share() -> float:
+    """Return the bytes to plan with where more memory would only buy speed, as a factor does.
+
+    Each thread of a Dask worker may be running a solve, so they divide the worker's limit.
+    """
+    worker = _dask_worker()
+    return memory_limit() / (1 if worker is None else worker.state.nthreads)
 
 
 def expect_temporaries(size: int) -> None:

@@ -7,6 +7,7 @@ again whatever a lost worker held. The graphs are written out, in time linear in
 
 import copy
 import itertools
+import sys
 import uuid
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -25,7 +26,7 @@ _FAN_IN = 4  # partial results that one task combines
 class _Block:
     """A row block as a `Map`, with its size made known so that the scheduler leaves it in place."""
 
-    def __init__(self, name: str, *pieces: Any) -> None:
+    def __init__(self, name: str, is_complex: bool, *pieces: Any) -> None:
         parts = [_checks.matrix(name, piece) for piece in pieces]
         if any(map(sp.issparse, parts)):
             joined = parts[0] if len(parts) == 1 else sp.hstack([*map(sp.csr_array, parts)])
@@ -34,9 +35,11 @@ class _Block:
             joined = parts[0] if len(parts) == 1 else np.hstack(parts)
             self._bytes = joined.nbytes
         self.map = from_matrix(name, joined, 1)
+        if self.map.is_complex and not is_complex:
+            raise TypeError(f"{name} holds complex numbers, but its Dask dtype is real")
 
     def less_levels(self, levels: np.ndarray) -> "_Block":
-        return _Block("A", less_levels(self.map, levels).matrix)
+        return _Block("A", True, less_levels(self.map, levels).matrix)
 
     def __sizeof__(self) -> int:
         return int(self._bytes)
@@ -50,11 +53,18 @@ def _new_name(job: str) -> str:
     return f"sr3nb-{job}-{uuid.uuid4().hex}"
 
 
+def _is_cancelled(persisted: Any) -> bool:
+    """Tell whether a cluster has dropped these values for good, as it does when it is restarted."""
+    futures = getattr(sys.modules.get("distributed"), "futures_of", None)
+    return futures is not None and any(future.cancelled() for future in futures(persisted))
+
+
 class PerBlock:
     """One value for each block, from tasks that may use the keys of the `sources`.
 
     With `keep`, the values are computed once for each scheduler that is used. Values kept under
     another scheduler would be sent along with every round, or be gone with their client.
+    `recipe` is the collection that computes them from their sources.
     """
 
     def __init__(self, tasks: Sequence[Any], sources: Sequence[Any], keep: bool) -> None:
@@ -64,7 +74,7 @@ class PerBlock:
         name = _new_name("blocks")
         layer: dict[Any, Any] = {(name, i): task for i, task in enumerate(tasks)}
         graph = HighLevelGraph.from_collections(name, layer, list(sources))
-        self._lazy = Array(graph, name, ((1,) * len(tasks),), meta=np.empty(0, object))
+        self.recipe = Array(graph, name, ((1,) * len(tasks),), meta=np.empty(0, object))
         self._keep = keep
         self._kept: tuple[Any, Any] | None = None
 
@@ -72,10 +82,10 @@ class PerBlock:
         from dask.base import get_scheduler
 
         if not self._keep:
-            return self._lazy
+            return self.recipe
         client, kept = getattr(get_scheduler(), "__self__", None), self._kept
-        if kept is None or kept[0] is not client:
-            self._kept = kept = client, self._lazy.persist(optimize_graph=False)
+        if kept is None or kept[0] is not client or _is_cancelled(kept[1]):
+            self._kept = kept = client, self.recipe.persist(optimize_graph=False)
         return kept[1]
 
 
@@ -89,12 +99,13 @@ class RowBlocks:
         for (start, stop), keys in zip(edges, array.__dask_keys__(), strict=True):
             if stop > start:
                 self._rows.append(slice(start, stop))
-                tasks.append((partial(_Block, f"{name} (rows {start} to {stop - 1})"), *keys))
+                label = f"{name} (rows {start} to {stop - 1})"
+                tasks.append((partial(_Block, label, self.is_complex), *keys))
         self._blocks = PerBlock(tasks, [array], keep)
 
     def less_levels(self, levels: np.ndarray) -> "RowBlocks":
         """The blocks with each column's level taken off its entries."""
-        source, changed = self._blocks.collection(), copy.copy(self)
+        source, changed = self._blocks.recipe, copy.copy(self)
         tasks = [(_Block.less_levels, (source.name, i), levels) for i in range(len(self._rows))]
         changed._blocks = PerBlock(tasks, [source], self.are_kept)  # noqa: SLF001
         return changed

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _checks, _foreign, _room
+from .. import _checks, _dask, _room
 from .base import Map, Spectrum
 from .derived import from_matrix, stacked
 from .distributed import DaskMap
@@ -76,8 +76,8 @@ def as_map(name: str, given: Any, threads: int) -> Map:
     if _is_list_of_maps(given):
         return stacked(name, [as_map(f"{name}[{i}]", M, threads) for i, M in enumerate(given)])
     is_operator = hasattr(given, "matvec") and hasattr(given, "shape")
-    if is_dask := _foreign.is_dask(given):
-        given = _foreign.dask_array(given)
+    if is_dask := _dask.is_dask(given):
+        given = _dask.as_array(name, given)
     elif not is_operator:
         given = _checks.matrix(name, given)
     if len(given.shape) != 2:

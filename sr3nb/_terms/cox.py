@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks, _foreign
+from .. import _checks, _dask
 from .._kernels.risk import concordant, partial_likelihood
 from .._layout import Shape
 from .._lazy import lazy
@@ -75,7 +75,8 @@ class Cox(Linked, name="cox"):
 
     @staticmethod
     def responses(name: str, given: Any) -> Array:
-        given = _foreign.gathered(name, given, expected=True)
+        given = _dask.gathered(name, given, expected=True)
+        _checks.unmasked(name, given)
         if isinstance(given, np.ndarray) and len(fields := given.dtype.names or ()) == 2:
             in_order = sorted(fields, key=lambda field: given.dtype[field].kind == "b")
             given = np.column_stack([given[field] for field in in_order])

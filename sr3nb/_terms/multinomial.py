@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, _foreign, _room
+from .. import _checks, _dask, _room
 from .._lazy import lazy
 from .._warnings import listed
 from . import intercept, separation
@@ -35,7 +35,7 @@ class Multinomial(Categorical, name="multinomial"):
 
     @staticmethod
     def responses(name: str, given: Any) -> Array:
-        given = _foreign.gathered(name, given, expected=True)
+        given = _dask.gathered(name, given, expected=True)
         if np.ma.is_masked(given) or (np.ndim(given) == 2 and np.shape(given)[1] > 1):
             return _checks.array(name, given, real=True)
         if np.ndim(given) not in (1, 2):

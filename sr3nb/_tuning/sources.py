@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
-from .. import _checks, _foreign, _routes
+from .. import _checks, _dask, _routes
 from .._layout import to_rows
 from .._lazy import lazy
 from .._maps.convert import as_map
@@ -32,7 +32,7 @@ Split = tuple[Array, Array]
 def stays_in_blocks(X: object) -> bool:
     """Whether X is a Dask collection that one pass can reduce."""
     shape: tuple[int, ...] = getattr(X, "shape", ())
-    return _foreign.is_dask(X) and len(shape) == 2 and shape[1] <= _routes.DASK_GRAM_UP_TO_COLUMNS
+    return _dask.is_dask(X) and len(shape) == 2 and shape[1] <= _routes.DASK_GRAM_UP_TO_COLUMNS
 
 
 def _weights(rows: Rows, chosen: Array) -> Array:
@@ -124,12 +124,12 @@ class _ReducedSource(Source):
         else:
             *parts, self._all = self._moments([*trains, *tests, rows.weights])
             self._trains, self._tests = parts[: len(splits)], parts[len(splits) :]
-        if _foreign.is_dask(rows.X):
+        if _dask.is_dask(rows.X):
             self._all.warn_of_lost_digits(as_map("X", rows.X, 1), rows.weights)
 
     def _moments(self, weights: list[Array]) -> list[Moments]:
         X, b = self._rows.X, to_rows(self._rows.y)
-        if _foreign.is_dask(X):
+        if _dask.is_dask(X):
             return as_map("X", X, 1).remote.moments(b, np.array(weights))  # type: ignore[union-attr]
         return Moments.of_each("X", X, b, np.array(weights), self._threads)
 
@@ -148,7 +148,7 @@ class _ReducedSource(Source):
         """From the rows themselves, unless they are many and their moments have lost no digits."""
         X, weights = self._rows.X, self._rows.weights
         many = X.shape[0] * X.shape[1] > _routes.COMPRESS_FROM_ENTRIES
-        if _foreign.is_dask(X) or (many and self._all.are_sound(self._how.fit_intercept)):
+        if _dask.is_dask(X) or (many and self._all.are_sound(self._how.fit_intercept)):
             return self.whole
         return Copied(self._rows, weights, self._how)
 
@@ -189,7 +189,7 @@ def source_of(rows: Rows, how: Preparation, splits: Sequence[Split] = ()) -> Sou
         return _LinkedSource(rows, how, splits)
     if rows.offset is not None:
         rows = rows._replace(y=rows.y - rows.offset, offset=None)
-    if _foreign.is_dask(rows.X):
+    if _dask.is_dask(rows.X):
         return _ReducedSource(rows, how, splits)
     if not splits:
         return Source(rows, how, splits)

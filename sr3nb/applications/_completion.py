@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _checks, _foreign, _room
+from .. import _checks, _dask, _foreign, _room
 from .._kernels import factors
 from .._maps.formats import to_csr
 from .._penalties.moduli import singular_values
@@ -311,6 +311,6 @@ def complete_matrix(
     if options.get("C") is None:
         options.pop("C", None)
     refuse_noise(noise, lam is None and not penalty_of("regularizer", regularizer).is_constraint)
-    data = _foreign.stored_entries("data", _foreign.gathered("data", data))
+    data = _foreign.stored_entries("data", _dask.gathered("data", data))
     complete = _complete_sparse if sp.issparse(data) else _complete_dense
     return complete(data, regularizer, noise, lam, kappa, options)

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
-from .. import _checks, _foreign
+from .. import _checks, _dask
 from .._maps.convert import as_map
 from ..operators import PairwiseDifferences
 from ..problem import Problem, split_options
@@ -39,7 +39,7 @@ class FusedTasks(Result):
 
 
 def _matrix(name: str, given: Any) -> Any:
-    if (stored := as_map(name, _foreign.gathered(name, given), 1).stored) is None:
+    if (stored := as_map(name, _dask.gathered(name, given), 1).stored) is None:
         raise TypeError(f"{name} must be a dense or sparse matrix, not an operator")
     return stored.matrix
 

@@ -1,5 +1,7 @@
 """What the estimators share."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,7 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
-from .. import _checks, _foreign, _room
+from .. import _checks, _dask, _foreign, _room
 from .._maps.convert import as_map
 from .._maps.formats import to_csr
 from .._tuning.linked_samples import term_of
@@ -17,10 +19,25 @@ from ..losses import DataTerm, form_of
 
 def _native(name: str, given: Any) -> Any:
     """What does not hold numbers is left to scikit-learn, which reads them from strings too."""
+    _checks.unmasked(name, given)
     try:
         return _foreign.native(name, given)
     except TypeError:
         return given
+
+
+@contextmanager
+def _naming_the_column(X: Any) -> Iterator[None]:
+    """If a table cannot be converted to numbers, say which of its columns is the cause."""
+    try:
+        yield
+    except (TypeError, ValueError) as error:
+        if (column := _foreign.unreadable_column(X)) is None:
+            raise
+        kind = ValueError if isinstance(error, ValueError) else TypeError
+        raise kind(
+            f"X has the column {column!r}, which does not hold numbers; encode it or drop it"
+        ) from error
 
 
 class LinearModel(BaseEstimator):
@@ -42,23 +59,40 @@ class LinearModel(BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
+    def _stays_in_blocks(self, X: Any) -> bool:
+        """Tell whether `fit` can use this X without gathering it from Dask's workers."""
+        return False
+
+    def _read_for_fit(self, X: Any, **by_row: Any) -> list[Any]:
+        """Return X and the other arguments of `fit`, with their rows in one order."""
+        return _dask.read_together({"X": X, **by_row}, in_blocks=self._stays_in_blocks(X))
+
+    def _read_for_score(self, X: Any, y: Any, **by_row: Any) -> list[Any]:
+        """Return the arguments of `score` in memory, with their rows in one order."""
+        arguments = {"X": X, "y": y, **by_row}
+        for name, value in arguments.items():
+            _checks.unmasked(name, value)
+        return _dask.read_together(arguments)
+
     def _validated(
         self, X: Any, y: Any = "no_validation", *, reset: bool = True, **options: Any
     ) -> Any:
         """X as a float array or in CSR form, and y if it is given."""
-        given = _foreign.gathered("X", X)
-        X, y = _native("X", given), _foreign.gathered("y", y, expected=True)
+        given = _dask.gathered("X", X)
+        X, y = _native("X", given), _dask.gathered("y", y, expected=True)
+        _checks.unmasked("y", y)
         if sp.issparse(X) and X.ndim == 2:
             if reset:
                 _room.require("X", X.shape)
             X = to_csr("X", X, check_all=True)
         options.update(accept_sparse="csr", dtype=np.float64, estimator=self)
-        if isinstance(y, str) and y == "no_validation":
-            checked = check_array(X, input_name="X", **options)
-        else:
-            if y is None:
-                validate_data(self, given, y, skip_check_array=True)  # says that y is required
-            checked = check_X_y(X, y, **options)
+        if y is None:
+            validate_data(self, given, y, skip_check_array=True)  # says that y is required
+        with _naming_the_column(X):
+            if isinstance(y, str) and y == "no_validation":
+                checked = check_array(X, input_name="X", **options)
+            else:
+                checked = check_X_y(X, y, **options)
         validate_data(
             self, given, reset=reset, skip_check_array=True
         )  # the columns' names and count
@@ -76,17 +110,15 @@ class LinearModel(BaseEstimator):
         """`_training_data` for a Dask X, whose entries are checked as they are read."""
         if y is None:
             validate_data(self, X, y, skip_check_array=True)  # says that y is required
-        array = _foreign.dask_array(X)
+        array = _dask.as_array("X", X)
         m, d = as_map("X", array, 1).shape
         if array.dtype.kind == "c":
             raise ValueError("X must be real, got complex entries")
         y = _checks.array("y", y, real=True)
         if y.ndim not in (1, 2) or len(y) != m:
             raise ValueError(f"y has shape {y.shape}, but X has {m} rows")
-        names = getattr(X, "_meta", None)
-        validate_data(
-            self, names if _foreign.is_frame(names) else np.empty((0, d)), skip_check_array=True
-        )
+        header = X.header if isinstance(X, _dask.PinnedFrame) else np.empty((0, d))
+        validate_data(self, header, skip_check_array=True)
         weights = _checks.sample_weight(sample_weight, m)
         return array, y, np.ones(m) if weights is None else weights
 
@@ -107,7 +139,7 @@ class LinearModel(BaseEstimator):
     def _checked_rows(self, X: Any, b: np.ndarray, weights: np.ndarray, offset: Any) -> Rows:
         """With b checked against the loss. It notes the shape of the predictions."""
         self._targets, self._has_offset = self._form.targets_of(b), offset is not None
-        if not _foreign.is_dask(X):
+        if not _dask.is_dask(X):
             _room.require("X", X.shape, int(np.prod(self._targets)))
         rows = Rows(X, b, weights, self._offset(offset, (len(b), *self._targets)))
         if not self._form.is_quadratic:
@@ -133,6 +165,7 @@ class LinearModel(BaseEstimator):
 
     def _decision(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self, "coef_")
+        X, offset = _dask.read_together({"X": X, "offset": offset})
         u = self._validated(X, reset=False) @ self.coef_.T + self.intercept_
         offset = self._offset(self._bound_offset if offset is None else offset, u.shape)
         return u if offset is None else u + offset

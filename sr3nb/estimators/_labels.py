@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _foreign, _warnings
+from .. import _dask, _warnings
 
 
 def _is_missing(label: Any) -> bool:
@@ -30,7 +30,7 @@ def _listed(groups: Any) -> Any:
         return groups
     if hasattr(type(groups), "to_pylist") and groups.null_count:
         return groups.to_pylist()  # NumPy would read a null of a pyarrow dictionary as some label
-    given = _foreign.gathered("groups", groups, expected=True)
+    given = _dask.gathered("groups", groups, expected=True)
     is_zoned = getattr(getattr(given, "dtype", None), "tz", None) is not None
     array = np.asarray(given, object if is_zoned else None)
     if array.ndim == 0 or array.shape[1:] not in ((), (1,)):

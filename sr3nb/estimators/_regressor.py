@@ -28,11 +28,16 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
             tags.target_tags.positive_only = form_of(self.loss).is_positive
         return tags
 
+    def _stays_in_blocks(self, X: Any) -> bool:
+        return form_of(self.loss).is_quadratic and sources.stays_in_blocks(X)
+
     def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
         self._loss = self.loss
         if not self._form.has_rows:
             raise ValueError("loss must not be a CustomLoss, which has no rows; use sr3nb.Problem")
-        y = _foreign.gathered("y", y, expected=True)
+        X, y, sample_weight, offset = self._read_for_fit(
+            X, y=y, sample_weight=sample_weight, offset=offset
+        )
         if self._form.is_quadratic:
             with suppress(TypeError):  # scikit-learn reads numbers from strings too
                 y = _foreign.native("y", y)
@@ -68,6 +73,9 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
 
         For the other losses it is D^2, the share of the deviance that the coefficients explain.
         """
+        X, y, sample_weight, offset = self._read_for_score(
+            X, y, sample_weight=sample_weight, offset=offset
+        )
         u, form = self._decision(X, offset), self._form
         if not form.is_quadratic:
             if form.has_classes and np.size(y) == len(u):

@@ -163,7 +163,7 @@ except ValueError:
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("limit", "share"), [(40 * GIB, 10), (0, 16)])
-def test_a_dask_task_takes_its_share_of_the_worker(limit, share):
+def test_a_dask_task_plans_with_its_share_of_the_worker_but_may_use_all(limit, share):
     distributed = pytest.importorskip("distributed")
     size = {"n_workers": 1, "threads_per_worker": 4, "memory_limit": limit, "processes": False}
     where = {"protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
@@ -173,7 +173,8 @@ def test_a_dask_task_takes_its_share_of_the_worker(limit, share):
             distributed.LocalCluster(**size, **where) as cluster,
             distributed.Client(cluster) as client,
         ):
-            assert client.submit(limits).result(timeout=60) == (1, share)
+            assert client.submit(limits).result(timeout=60) == (1, 4 * share)
+            assert client.submit(resources.memory_share).result(timeout=60) == share * GIB
             assert limits() == (64, 64)
 
 
