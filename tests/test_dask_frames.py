@@ -157,7 +157,7 @@ def test_only_the_columns_in_use_are_read(files, monkeypatch):
 def test_rows_that_cannot_be_matched_are_not_fitted_in_silence(scheduler, files):
     table = made("merged", files)
     X, y = table[FEATURES], table["y"]
-    for A, b in (X, y.compute()), (X.to_dask_array(lengths=True), y):
+    for A, b in (X, y.compute()), (X.to_dask_array(), y):
         with (
             warnings.catch_warnings(action="error"),
             pytest.raises((ValueError, UserWarning), match="call persist.. on the frame"),
