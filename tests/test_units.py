@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
@@ -237,3 +239,21 @@ def test_the_classifiers_refit_tells_nearly_parallel_columns_apart(fit_intercept
     X, y = np.c_[start, start + wait], 3 * wait + rng.logistic(size=2000) > 0
     model = estimators.SR3Classifier(0, standardize=True, fit_intercept=fit_intercept).fit(X, y)
     assert_allclose(model.coef_[0], [-3, 3], rtol=0.1)
+
+
+@pytest.mark.parametrize("name", ["SR3RegressorCV", "SR3ClassifierCV"])
+@settings(max_examples=5)
+@given(
+    seed=st.integers(0, 99),
+    units=st.tuples(*2 * [st.sampled_from([1e-6, 0.3, 1e5])]),
+    levels=st.tuples(*2 * [st.sampled_from([0, -40, 1e5])]),
+)
+def test_a_search_with_no_arguments_follows_a_change_of_units_and_level(name, seed, units, levels):
+    estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
+    X, y, _ = regression(80, 8, seed=seed, noise=2)
+    moved_X, moved_y, unit = units[0] * (X + levels[0]), units[1] * (y + levels[1]), units[1]
+    if "Classifier" in name:
+        y, moved_y, unit = y > 0, y > 0, 1
+    plain, moved = (getattr(estimators, name)().fit(*data) for data in ((X, y), (moved_X, moved_y)))
+    assert_allclose(moved.coef_ * units[0] / unit, plain.coef_, rtol=1e-3)
+    assert moved.score(moved_X, moved_y) == pytest.approx(plain.score(X, y), abs=1e-4)

@@ -149,7 +149,7 @@ class Chooser:
             unfactored = self._unfactored_steps() * self.step_cost(self.A.cost)
             budget = max(_routes.FACTOR_AT_ONCE_BELOW_COST, unfactored)
             for plan in sorted(self._evident(budget), key=lambda plan: plan.total):
-                if plan.total <= budget and plan.memory <= _AUTO_MEMORY * resources.memory_limit():
+                if plan.total <= budget and plan.memory <= _AUTO_MEMORY * resources.memory_share():
                     return plan.build()
         return self.iterative()
 
@@ -178,7 +178,7 @@ class Chooser:
         if self._operator:
             return None
         this_solve = steps * self.step_cost(self.A.cost)
-        memory = _AUTO_MEMORY * resources.memory_limit()
+        memory = _AUTO_MEMORY * resources.memory_share()
         plans = [*self._evident(spent)]
         if self._sparse:
             effort = 30 * forecast.pairs(self._matrices[0]) + 2000 * self.A.shape[1]

@@ -66,7 +66,7 @@ def _factored_projector(E: Any) -> Projector | None:
     With a small a, that matrix is conditioned as E is, where E E^H would square it: the second
     differences of a long signal need this. The shift e is for rows that may repeat each other.
     """
-    (n, d), memory = E.shape, resources.memory_limit() / 16
+    (n, d), memory = E.shape, resources.memory_share() / 16
     if (
         forecast.study(sp.csr_array(E.T), memory).order is None
         and n > _routes.STUDY_FILL_UP_TO_COLUMNS

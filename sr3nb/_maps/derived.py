@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from .. import _routes
+from .._host import linalg
 from .._lazy import lazy
 from .base import Map, Stored, Structure
 from .dense import DenseMap
@@ -75,7 +76,7 @@ def composed(A: Map, N: Map) -> Map:
     if A.structure.identity:
         return N
     if A.stored and N.stored:
-        return from_matrix("A", A.stored.matrix @ N.stored.matrix, A.stored.threads)
+        return from_matrix("A", linalg.product(A.stored.matrix, N.stored.matrix), A.stored.threads)
     return Composite(
         (A.shape[0], N.shape[1]),
         lambda x: A.forward(N.forward(x)),

@@ -29,7 +29,7 @@ def _cheap_factor(E: Any) -> forecast.Forecast | None:
     """The forecast for E^T E, if it is more than a diagonal and fills in little."""
     if np.diff(E.indptr).max() <= 1:
         return None
-    found = forecast.study(E, resources.memory_limit() / 4)
+    found = forecast.study(E, resources.memory_share() / 4)
     return (
         found if found.order is not None and found.apply_cost < 100 * (E.nnz + found.size) else None
     )

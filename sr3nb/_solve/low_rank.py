@@ -18,6 +18,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, svds
 
 from .. import _routes
+from .._host import linalg
 from .._host.threads import spread
 from .._kernels import factors
 from .._penalties.base import Penalty
@@ -75,7 +76,7 @@ class _Completer:
         reach = U * s @ (V.conj().T @ basis) + misfit @ basis
         Q = np.linalg.qr(reach)[0]
         image = V * s @ (U.conj().T @ Q) + (misfit.T @ Q.conj()).conj()
-        V, sizes, turn = np.linalg.svd(image, full_matrices=False)
+        V, sizes, turn = linalg.svd(image)
         shrunk = self._outer.prox(sizes, self._alpha)[0]
         eligible = int(np.count_nonzero(shrunk > 1e-13 * sizes[0]))
         rank = min(eligible, s.size + growth)

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .. import _routes
+from .._host import linalg
 from .._layout import to_rows
 from .._lazy import lazy
 from .._maps.base import Map
@@ -239,7 +240,7 @@ class WideMatrix:
 
     @lazy
     def outer_gram(self) -> Array:
-        return self.entries @ self.entries.T
+        return linalg.product(self.entries, self.entries.T)
 
 
 class Wide(Copied):

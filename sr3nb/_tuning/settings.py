@@ -30,7 +30,8 @@ class Settings(NamedTuple):
         any loss other than least squares.
     by_deviance : bool
         Whether the loss is such a one.
-    scorer : held_out.Scorer, optional
+    scorer : list of held_out.Scorer, optional
+        One for each fold.
     """
 
     R: Penalty

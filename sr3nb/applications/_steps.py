@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from .. import _checks
+from .. import _checks, _dask
 from .._maps.convert import Structured, as_map
 from .._warnings import held_back
 from ..operators import Differences
@@ -116,6 +116,9 @@ def recover_steps(
     loss or with constraints, if its objective is lower.
     """
     options = without_defaults(options)
+    by_row = {name: options[name] for name in ("sample_weight", "offset") if name in options}
+    A, b, *values = _dask.read_together({"A": A, "b": b, **by_row}, in_blocks=True)
+    options.update(zip(by_row, values, strict=True))
     A = Structured(as_map("A", A, _checks.threads(options.get("n_threads"))))  # checked once
     if A.shape[1] < 2:
         raise ValueError("A must have at least two columns for x to have a step")

@@ -39,7 +39,7 @@ class FusedTasks(Result):
 
 
 def _matrix(name: str, given: Any) -> Any:
-    if (stored := as_map(name, _dask.gathered(name, given), 1).stored) is None:
+    if (stored := as_map(name, given, 1).stored) is None:
         raise TypeError(f"{name} must be a dense or sparse matrix, not an operator")
     return stored.matrix
 
@@ -47,6 +47,9 @@ def _matrix(name: str, given: Any) -> Any:
 def _checked(As: Sequence[Any], bs: Sequence[ArrayLike]) -> tuple[list[Any], list[np.ndarray]]:
     if len(As) != len(bs) or len(As) < 2:
         raise ValueError(f"As and bs must hold two tasks or more each, got {len(As)} and {len(bs)}")
+    pairs = enumerate(zip(As, bs, strict=True))
+    read = [_dask.read_together({f"As[{i}]": A, f"bs[{i}]": b}) for i, (A, b) in pairs]
+    As, bs = zip(*read, strict=True)
     matrices = [_matrix(f"As[{i}]", A) for i, A in enumerate(As)]
     targets = [_checks.array(f"bs[{i}]", b) for i, b in enumerate(bs)]
     for i, (A, b) in enumerate(zip(matrices, targets, strict=True)):

@@ -50,6 +50,9 @@ class Classifier(ClassifierMixin, Model):
     def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
         """Of two classes, b marks the second. More have a column each."""
         multi_class = _checks.choice("multi_class", self.multi_class, ("ovr", "multinomial"))
+        X, y, sample_weight, offset = self._read_for_fit(
+            X, y=y, sample_weight=sample_weight, offset=offset
+        )
         X, y, weights = self._training_data(X, y, sample_weight)
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
@@ -102,6 +105,9 @@ class Classifier(ClassifierMixin, Model):
         offset: ArrayLike | None = None,
     ) -> float:
         """The accuracy."""
+        X, y, sample_weight, offset = self._read_for_score(
+            X, y, sample_weight=sample_weight, offset=offset
+        )
         return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
 
 

@@ -9,7 +9,7 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _checks, _room, _warnings
+from .. import _checks, _dask, _room, _warnings
 from .._mixed.design import Design, Grouped, require_memory
 from .._mixed.selection import effects
 from .._penalties.base import Penalty
@@ -141,6 +141,7 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         alpha = None if self.alpha is None else _checks.number("alpha", self.alpha)
         if groups is None:
             raise ValueError("groups is required: give a label for each row")
+        X, y, groups, variance = self._read_for_fit(X, y=y, groups=groups, variance=variance)
         self._named = [each if isinstance(each, str) else None for each in (groups, variance)]
         groups, variance = _column("groups", groups, X), _column("variance", variance, X)
         X, y, _ = self._training_data(
@@ -192,6 +193,7 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         labels that `fit` never saw.
         """
         check_is_fitted(self, "coef_")
+        X, groups = _dask.read_together({"X": X, "groups": groups})
         if groups is None and self._named[0] is not None and self._named[0] in _names(X):
             groups = self._named[0]
         groups, X = _column("groups", groups, X), self._validated(self._features(X), reset=False)
@@ -207,4 +209,7 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
 
     def score(self, X: Any, y: ArrayLike, groups: Any = None, sample_weight: Any = None) -> float:
         """R² of `predict`."""
+        X, y, groups, sample_weight = self._read_for_score(
+            X, y, groups=groups, sample_weight=sample_weight
+        )
         return float(r2_score(y, self.predict(X, groups), sample_weight=sample_weight))

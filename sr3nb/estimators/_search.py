@@ -227,6 +227,10 @@ class Tuned(Model):
         )
         others = "alphas, kappas or folds", "targets or classes in y"
         with _warnings.given_as(ConvergenceWarning), _room.explained("X", X, *others):
+            X, y, sample_weight, offset, groups, *values = self._read_for_fit(
+                X, y=y, sample_weight=sample_weight, offset=offset, groups=groups, **params
+            )
+            params = dict(zip(params, values, strict=True))
             own = {"sample_weight": sample_weight, "offset": offset}
             rows = self._rows(X, y, *(self._for_the_fits(*item) for item in own.items()))
             settings, (splitter, scorer) = self._settings(), self._consumers()
