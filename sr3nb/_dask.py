@@ -89,13 +89,14 @@ def _changes_order(collection: Any) -> bool:
     return not np.array_equal(first, second)
 
 
+def _has_rows(value: Any) -> bool:
+    """Tell an array or a list from None, a scalar or a column's name."""
+    return isinstance(value, list | tuple) or len(getattr(value, "shape", ())) > 0
+
+
 def _check_that_rows_can_match(arguments: dict[str, Any]) -> None:
     """Rows that Dask has shuffled can be matched only with other columns of that frame."""
-    by_row = {
-        name: value
-        for name, value in arguments.items()
-        if hasattr(value, "__len__") and not isinstance(value, str) and getattr(value, "ndim", 1)
-    }
+    by_row = {name: value for name, value in arguments.items() if _has_rows(value)}
     shuffled = [name for name, value in by_row.items() if _is_shuffled(value)]
     apart = [name for name, value in by_row.items() if name not in shuffled or not _is_frame(value)]
     if len(by_row) < 2 or not shuffled or not apart:

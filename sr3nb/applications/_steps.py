@@ -116,7 +116,7 @@ def recover_steps(
     loss or with constraints, if its objective is lower.
     """
     options = without_defaults(options)
-    by_row = {name: options[name] for name in ("sample_weight", "offset") if name in options}
+    by_row = {name: options[name] for name in options.keys() & {"sample_weight", "offset"}}
     A, b, *values = _dask.read_together({"A": A, "b": b, **by_row}, in_blocks=True)
     options.update(zip(by_row, values, strict=True))
     A = Structured(as_map("A", A, _checks.threads(options.get("n_threads"))))  # checked once
