@@ -80,11 +80,13 @@ def _is_shuffled(value: Any) -> bool:
 
 
 def _changes_order(collection: Any) -> bool:
-    """Tell whether two computations of a collection's first column differ."""
+    """Tell whether two computations of a collection give different row sums."""
     import pandas as pd
 
     if collection.ndim == 2:
-        collection = collection.iloc[:, 0] if _is_frame(collection) else collection[:, 0]
+        collection = collection.sum(
+            axis=1, **{"numeric_only": True} if _is_frame(collection) else {}
+        )
     first, second = (_row_hashes(pd.Series(collection.compute())) for _ in range(2))
     return not np.array_equal(first, second)
 
@@ -98,6 +100,7 @@ def _check_that_rows_can_match(arguments: dict[str, Any]) -> None:
     """Rows that Dask has shuffled can be matched only with other columns of that frame."""
     by_row = {name: value for name, value in arguments.items() if _has_rows(value)}
     shuffled = [name for name, value in by_row.items() if _is_shuffled(value)]
+    # Only columns of a shuffled frame can be computed through that same shuffle.
     apart = [name for name, value in by_row.items() if name not in shuffled or not _is_frame(value)]
     if len(by_row) < 2 or not shuffled or not apart:
         return
@@ -160,6 +163,7 @@ def _pinned(name: str, frame: Any, by_row: dict[str, Any]) -> tuple[PinnedFrame,
     columns = [(_concatenated, *each.__dask_keys__()) for each in by_row.values()]
     hashes, values = Delayed(job, graph | hashing | {job: (list, [[*hashing], columns])}).compute()
 
+    # A new order can be undone only if the other arguments are known to have had the first one.
     restore, trailing = partial(_in_first_order, name, share_tasks), (0,) * (frame.ndim - 1)
     blocks = {(job, i, *trailing): (restore, hashes[i], key) for i, key in enumerate(partitions)}
     header = frame._meta  # noqa: SLF001

@@ -49,7 +49,7 @@ def _call(cost: float, routine: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def product(A: Any, B: Any) -> Any:
-    """``A @ B``, for a matrix B. A sparse one is priced as if it were dense."""
+    """``A @ B``, for a matrix B. A sparse A is priced by its stored entries."""
     cost = _MULTIPLYING * A.size * B.shape[-1]
     return A @ B if cost < NOTICEABLE else _call(cost, operator.matmul, A, B)
 
@@ -116,7 +116,17 @@ def pivoted_cholesky(A: Array, tol: float) -> tuple[Array, Array]:
     R = np.array(A, complex if is_complex else float, order="F")
     n, order = np.array(len(A), np.intc), np.empty(len(A), np.intc)
     rank, status = np.zeros((2, 1), np.intc)
-    arguments = np.array(b"U"), n, R, n, order, rank, np.array(tol), np.empty(2 * len(A)), status
+    arguments = (
+        np.array(b"U"),
+        n,
+        R,
+        n,
+        order,
+        rank,
+        np.array(tol, float),
+        np.empty(2 * len(A)),
+        status,
+    )
     # The closure keeps the arrays alive if the caller is interrupted.
     _call(_cost(A), lambda: pstrf(*(each.ctypes.data for each in arguments)))
     return np.triu(R[: rank[0]]), order - 1

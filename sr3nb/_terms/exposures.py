@@ -10,7 +10,9 @@ import numpy as np
 
 from .base import Array, are_counts
 
-_MOST_STEPS = 10**6  # in the least value; any real number is within rounding of a finer fraction
+# The least value is at most this multiple of a common divisor. With finer fractions, any real
+# numbers would have one to within rounding.
+_LARGEST_MULTIPLE = 10**6
 
 
 def _are_whole(values: Array, rtol: float) -> Array:
@@ -22,7 +24,9 @@ def _common_divisor(values: Array) -> float:
     """The greatest number of which these positive values are whole multiples; 0 if none is."""
     ratios, steps = values / values.min(), 1
     while not (whole := _are_whole(steps * ratios, 1e-14)).all():
-        fraction = Fraction(steps * ratios[~whole].min()).limit_denominator(_MOST_STEPS // steps)
+        fraction = Fraction(steps * ratios[~whole].min()).limit_denominator(
+            _LARGEST_MULTIPLE // steps
+        )
         if fraction.denominator == 1:
             return 0.0
         steps *= fraction.denominator

@@ -53,8 +53,8 @@ def _takes_weights(scorer: Any) -> bool:
 def route(owner: str, splitter: Any, scorer: Any, metadata: Metadata) -> tuple[Metadata, Metadata]:
     """Return the shares of the splitter and of the scorer in the metadata given to `fit`.
 
-    Without a request to the contrary, the splitter gets the groups and the scorer the weights,
-    whether or not metadata routing is enabled.
+    By default the splitter gets the groups and the scorer the weights. Under metadata routing, a
+    scorer that states any request gets only what it requests, and a splitter may decline groups.
     """
     given = {name: value for name, value in metadata.items() if value is not None}
     for_splitter: Metadata = {"groups": given.get("groups")}
