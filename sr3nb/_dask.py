@@ -22,6 +22,7 @@ from ._warnings import warn
 
 # The tasks with which Dask shuffles a frame's rows in no fixed order, on disk or between workers.
 _SHUFFLE_TASK = re.compile("zpartd|shuffle-transfer|hash-join-transfer")
+_PINNED = "sr3nb-rows-"  # The name of a `PinnedFrame`'s array begins with this.
 
 
 @dataclass(frozen=True)
@@ -72,8 +73,11 @@ def _row_hashes(rows: Any) -> np.ndarray:
     return hash_pandas_object(rows, index=False).to_numpy()
 
 
-def _is_shuffled(value: Any) -> bool:
+def is_shuffled(value: Any) -> bool:
+    """Tell whether `value` is a Dask collection whose rows may come in any order."""
     if not is_dask(value) or isinstance(value, PinnedFrame):
+        return False
+    if not _is_frame(value) and value.name.startswith(_PINNED):
         return False
     tasks = {key[0] if isinstance(key, tuple) else key for key in value.__dask_graph__()}
     return any(_SHUFFLE_TASK.search(str(task)) for task in tasks)
@@ -99,7 +103,7 @@ def _has_rows(value: Any) -> bool:
 def _check_that_rows_can_match(arguments: dict[str, Any]) -> None:
     """Rows that Dask has shuffled can be matched only with other columns of that frame."""
     by_row = {name: value for name, value in arguments.items() if _has_rows(value)}
-    shuffled = [name for name, value in by_row.items() if _is_shuffled(value)]
+    shuffled = [name for name, value in by_row.items() if is_shuffled(value)]
     # Only columns of a shuffled frame can be computed through that same shuffle.
     apart = [name for name, value in by_row.items() if name not in shuffled or not _is_frame(value)]
     if len(by_row) < 2 or not shuffled or not apart:
@@ -156,7 +160,7 @@ def _pinned(name: str, frame: Any, by_row: dict[str, Any]) -> tuple[PinnedFrame,
         frame, by_row = frame.optimize(), {key: each.optimize() for key, each in by_row.items()}
     source, partitions = dict(frame.__dask_graph__()), frame.__dask_keys__()
 
-    job, graph = f"sr3nb-rows-{uuid.uuid4().hex}", source.copy()
+    job, graph = f"{_PINNED}{uuid.uuid4().hex}", source.copy()
     hashing = {(f"{job}-hash", i): (_row_hashes, key) for i, key in enumerate(partitions)}
     for each in by_row.values():
         graph |= each.__dask_graph__()

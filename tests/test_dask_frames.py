@@ -169,6 +169,14 @@ def test_rows_that_cannot_be_matched_are_not_fitted_in_silence(scheduler, files)
     assert_allclose(x, [1, 2, 0], atol=0.2)
 
 
+def test_a_subset_is_found_on_a_merged_frame_and_predictions_warn_of_their_order(files):
+    table = made("merged", files)
+    model = SR3Subset().fit(table[FEATURES], table["y"])
+    assert model.support_.tolist() == [True, True, False]
+    with pytest.warns(UserWarning, match="predictions have an order of rows"):
+        model.predict(table[FEATURES])
+
+
 def test_partitions_that_change_between_reads_are_refused(files):
     table = made("read", files).map_partitions(lambda part: part.sample(frac=0.5))
     with pytest.raises(ValueError, match="A is a Dask frame whose partitions change"):

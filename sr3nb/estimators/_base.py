@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
-from .. import _checks, _dask, _foreign, _room
+from .. import _checks, _dask, _foreign, _room, _warnings
 from .._maps.convert import as_map
 from .._maps.formats import to_csr
 from .._tuning.linked_samples import term_of
@@ -66,6 +66,16 @@ class LinearModel(BaseEstimator):
     def _read_for_fit(self, X: Any, **by_row: Any) -> list[Any]:
         """Return X and the other arguments of `fit`, with their rows in one order."""
         return _dask.read_together({"X": X, **by_row}, in_blocks=self._stays_in_blocks(X))
+
+    def _read_for_predict(self, X: Any, **by_row: Any) -> list[Any]:
+        """Return the arguments of `predict` in memory, with their rows in one order."""
+        if _dask.is_shuffled(X):
+            _warnings.warn(
+                "X comes from a merged or shuffled Dask frame, so the predictions have an order "
+                "of rows that no other computation of it need share; call persist() on it first",
+                UserWarning,
+            )
+        return _dask.read_together({"X": X, **by_row})
 
     def _read_for_score(self, X: Any, y: Any, **by_row: Any) -> list[Any]:
         """Return the arguments of `score` in memory, with their rows in one order."""
@@ -165,7 +175,7 @@ class LinearModel(BaseEstimator):
 
     def _decision(self, X: Any, offset: Any = None) -> np.ndarray:
         check_is_fitted(self, "coef_")
-        X, offset = _dask.read_together({"X": X, "offset": offset})
+        X, offset = self._read_for_predict(X, offset=offset)
         u = self._validated(X, reset=False) @ self.coef_.T + self.intercept_
         offset = self._offset(self._bound_offset if offset is None else offset, u.shape)
         return u if offset is None else u + offset

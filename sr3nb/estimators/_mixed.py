@@ -9,7 +9,7 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _checks, _dask, _room, _warnings
+from .. import _checks, _room, _warnings
 from .._mixed.design import Design, Grouped, require_memory
 from .._mixed.selection import effects
 from .._penalties.base import Penalty
@@ -193,7 +193,7 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         labels that `fit` never saw.
         """
         check_is_fitted(self, "coef_")
-        X, groups = _dask.read_together({"X": X, "groups": groups})
+        X, groups = self._read_for_predict(X, groups=groups)
         if groups is None and self._named[0] is not None and self._named[0] in _names(X):
             groups = self._named[0]
         groups, X = _column("groups", groups, X), self._validated(self._features(X), reset=False)
