@@ -176,7 +176,11 @@ GROWING = {
             *labelled(3, 60)
         ),
     ),
-    "n_lams": ("n_lams asks", lambda n: sr3nb.Problem(*labelled(3, 60)).path(n_lams=10 * n)),
+    # The results are long, so that their arrays outweigh whatever else Python allocates.
+    "n_lams": (
+        "n_lams asks",
+        lambda n: sr3nb.Problem(sp.eye_array(2000), np.arange(2000)).path(n_lams=10 * n),
+    ),
 }
 
 
