@@ -9,7 +9,7 @@ import numpy as np
 import sr3nb
 from sr3nb import applications
 
-from . import datasets, workloads
+from . import answers, datasets, workloads
 from .workloads import Workload, rounded
 
 
@@ -126,6 +126,19 @@ def _held_out_search(name: str, scale: float) -> Case:
     )
 
 
+def _small(case: Callable[[], Any], scale: float) -> Case:
+    """A case of `perf.answers`, whose size is fixed."""
+    return Case(case, lambda answer: {"sum": float(np.abs(answer[0]).sum())})
+
+
+def _subset(name: str, scale: float) -> Case:
+    X, y = datasets.hard(name, 0)[:2] if name in datasets.HARD else workloads.text_data(5000, 12000)
+    return Case(
+        lambda: sr3nb.Problem(X, y, fit_intercept=True).subset(),
+        lambda found: {"nonzeros": int(found.support.sum())},
+    )
+
+
 SECTIONS: dict[str, dict[str, Callable[[float], Case]]] = {
     "sparse": {
         **{name: partial(_solve, name) for name in workloads.SPARSE},
@@ -157,6 +170,12 @@ SECTIONS: dict[str, dict[str, Callable[[float], Case]]] = {
     "search": {
         f"SR3RegressorCV, {name}": partial(_estimator, "SR3RegressorCV", name)
         for name in ("240 x 100", "dense square")
+    },
+    "subsets": {name: partial(_subset, name) for name in (*datasets.HARD, "text")},
+    "every-kind": {
+        name: partial(_small, case)
+        for cases in (answers.solver_cases, answers.selection_cases, answers.model_cases)
+        for name, case in cases()
     },
     "sparse-search": {
         name: partial(_held_out_search, name) for name in ("insteval", "flights", "titles", "text")

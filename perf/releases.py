@@ -20,7 +20,7 @@ from .harness import Report, Row
 from .release_cases import SECTIONS
 
 ROOT = Path(__file__).resolve().parents[1]
-LAST_RELEASE = "69225f9"  # 0.1.0
+LAST_RELEASE = "b3a6804"  # 0.2.0
 SECONDS = 3.0  # a case's rounds end once each side has had this long
 
 
