@@ -22,7 +22,7 @@ def gram_product(problem: sr3nb.Problem, count: int = 1) -> Callable[[], Any]:
 
 def passes(solve: Callable[[], Any], A: Any) -> int:
     """Passes over sparse A. A^T A counts as two, and the heavy block as the most it may cost."""
-    from sr3nb._maps.sparse import SparseMap
+    from sr3nb._operators.sparse import SparseMap
 
     weights, total = {"_forward": 1, "_adjoint": 1, "_gram": 2, "_adopt": 1, "_gram_block": 12}, [0]
 
@@ -61,8 +61,8 @@ def shares_of_a_solve(solve: Callable[[], Any]) -> dict[str, float]:
 
 def pieces(A: Any, threads: int) -> tuple[int, int]:
     """Into how many a product with A^T A is cut, and the arithmetic on x."""
-    from sr3nb import _routes
-    from sr3nb._maps import parts
+    from sr3nb._operators import sparse
+    from sr3nb._runtime import costs
 
-    strips = min(threads, max(A.shape[1] // _routes.VECTOR_ENTRIES_PER_THREAD, 1))
-    return parts.count(threads, A.shape, A.nnz, 2 * A.shape[1]), strips
+    strips = min(threads, max(A.shape[1] // costs.VECTOR_ENTRIES_PER_THREAD, 1))
+    return sparse.part_count(threads, A.shape, A.nnz, 2 * A.shape[1]), strips

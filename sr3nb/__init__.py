@@ -3,10 +3,11 @@
 minimise over x, w:   1/2 ||A x - b||^2  +  lam R(w)  +  kappa/2 ||C x - w||^2
 """
 
+from . import _pickles as _pickles
 from . import applications as applications
 from . import operators as operators
 from . import theory as theory
-from ._warnings import ConvergenceWarning
+from ._runtime.warnings import ConvergenceWarning
 from .losses import CustomLoss, Huber, Tweedie
 from .problem import Problem, solve
 from .regularizers.composite import Group, Spectral

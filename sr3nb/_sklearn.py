@@ -2,8 +2,8 @@
 
 from sklearn import exceptions
 
-from . import _warnings
+from ._runtime import warnings
 
 
-class ConvergenceWarning(_warnings.ConvergenceWarning, exceptions.ConvergenceWarning):
+class ConvergenceWarning(warnings.ConvergenceWarning, exceptions.ConvergenceWarning):
     """Filters for either package's warning catch it."""

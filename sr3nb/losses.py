@@ -23,9 +23,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from . import _checks
-from ._terms import custom, huber, tweedie
-from ._terms.base import Data, DataTerm
+from ._inputs import checks
+from ._losses import custom, huber, tweedie
+from ._losses.base import Data, DataTerm
 
 __all__ = ["CustomLoss", "Huber", "Tweedie"]
 
@@ -47,7 +47,7 @@ class Huber(_Loss):
     _form = huber.Huber
 
     def __post_init__(self) -> None:
-        _checks.number("delta", self.delta, strict=True)
+        checks.number("delta", self.delta, strict=True)
 
     def _term(self, data: Data) -> DataTerm:
         return huber.Huber(data, float(self.delta))
@@ -66,7 +66,7 @@ class Tweedie(_Loss):
     _form = tweedie.Tweedie
 
     def __post_init__(self) -> None:
-        _checks.number("power", self.power, low=1)
+        checks.number("power", self.power, low=1)
 
     def _term(self, data: Data) -> DataTerm:
         return tweedie.Tweedie(data, float(self.power))
@@ -93,7 +93,7 @@ class CustomLoss(_Loss):
     _form = custom.Smooth
 
     def __post_init__(self) -> None:
-        _checks.flag("convex", self.convex)
+        checks.flag("convex", self.convex)
         for name in "value", "gradient":
             if not callable(getattr(self, name)):
                 raise TypeError(f"{name} must be a function, got {getattr(self, name)!r}")
@@ -111,7 +111,7 @@ def form_of(loss: Any) -> type[DataTerm]:
         raise TypeError(f"loss must be a name or an object such as sr3nb.Huber(), got {loss!r}")
     if loss == "tweedie":
         raise ValueError("loss='tweedie' needs a power; give loss=sr3nb.Tweedie(1.5), for one")
-    return DataTerm.named[_checks.choice("loss", loss, sorted(DataTerm.named))]
+    return DataTerm.named[checks.choice("loss", loss, sorted(DataTerm.named))]
 
 
 def unchecked_term(loss: Any, data: Data) -> DataTerm:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks, theory
+from . import theory
+from ._inputs import checks
 from .result import Path
 
-_checks.extra("matplotlib", "plot", "sr3nb.plotting")
+checks.extra("matplotlib", "plot", "sr3nb.plotting")
 
 __all__ = ["plot_convergence", "plot_cv", "plot_path", "plot_spectra"]
 
@@ -28,7 +29,7 @@ def plot_path(path: Path, ax: Any = None, *, most: int = 200) -> Any:
     order = np.argsort(path.lams)
     peaks = np.max([abs(result.w).ravel() for result in path], axis=0)
     shown = np.argsort(-peaks, kind="stable")[
-        : min(_checks.integer("most", most), np.count_nonzero(peaks))
+        : min(checks.integer("most", most), np.count_nonzero(peaks))
     ]
     entries, ax = np.array([path[i].w.ravel()[shown] for i in order]), _axes(ax)
     ax.plot(path.lams[order], abs(entries) if np.iscomplexobj(entries) else entries, linewidth=1)

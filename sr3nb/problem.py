@@ -7,19 +7,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from . import _checks, _dask, _room
-from ._layout import to_rows
-from ._lazy import lazy
-from ._linear import relaxed
+from ._inputs import checks, dask_frames, memory
+from ._linalg import relaxed
+from ._losses.base import LinearSystem
 from ._penalties.base import Penalty
-from ._pose import pose
-from ._solve import batch, diagnosis, duality, null, path, starts, trimming
-from ._solve.monitor import Monitor, progress_bar
-from ._solve.refit import refit
-from ._solve.task import DEFAULT_MAX_ITER, DEFAULT_TOL, Outcome, Task
-from ._terms.base import LinearSystem
-from ._tuning import criteria, deviance_subsets, subsets
-from ._warnings import warn
+from ._runtime.layout import to_rows
+from ._runtime.lazy import lazy
+from ._runtime.warnings import warn
+from ._selection import criteria, glm_subsets, subsets
+from ._solvers import batch, diagnosis, null, path, starts, trimming
+from ._solvers.build import pose
+from ._solvers.monitor import Monitor, progress_bar
+from ._solvers.refit import refit
+from ._solvers.task import DEFAULT_MAX_ITER, DEFAULT_TOL, Outcome, Task
 from .regularizers.base import Regularizer, penalty_of
 from .regularizers.penalties import L1
 from .result import Path, Result, Subset
@@ -107,13 +107,13 @@ class Problem:
         fit_intercept: bool = False,
         n_starts: int | None = None,
     ) -> None:
-        A, b, sample_weight, offset = _dask.read_together(
+        A, b, sample_weight, offset = dask_frames.read_together(
             {"A": A, "b": b, "sample_weight": sample_weight, "offset": offset}, in_blocks=True
         )
         options = {"C": C, "linear_solver": linear_solver, "loss": loss, "trim": trim}
         options.update(constraints=constraints, n_threads=n_threads, n_starts=n_starts)
         self._options: dict[str, Any] = options | {"A": A, "fit_intercept": fit_intercept}
-        with _room.explained("A", A):
+        with memory.explained("A", A):
             self._task = pose(
                 b=b, kappa=kappa, sample_weight=sample_weight, offset=offset, **self._options
             )
@@ -144,14 +144,14 @@ class Problem:
         return self._task.system.kappa
 
     def _in_memory(self) -> Any:
-        return _room.explained("A", self._task.term.data.A)
+        return memory.explained("A", self._task.term.data.A)
 
     def _out(self, rows: np.ndarray) -> np.ndarray:
         real = self._task.system.A.structure.real_domain and not self._task.system.C.is_complex
         return self._task.shaped(rows.real if real else rows).copy()
 
     def _in(self, name: str, given: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
-        checked = _checks.array(name, given, real=self._task.dtype.kind != "c")
+        checked = checks.array(name, given, real=self._task.dtype.kind != "c")
         if checked.shape != shape:
             raise ValueError(f"{name} must have shape {shape}, got {checked.shape}")
         return to_rows(checked).astype(self._task.dtype, copy=False)
@@ -268,7 +268,7 @@ class Problem:
         """
         if lam is None and not self._penalty(regularizer).is_constraint:
             raise TypeError(f"lam is required for {regularizer!r}; lam_max() gives its scale")
-        lams = [0.0 if lam is None else _checks.number("lam", lam)]
+        lams = [0.0 if lam is None else checks.number("lam", lam)]
         with progress_bar(progress, None, "step") as bar, self._in_memory():
             result = next(
                 self._results(regularizer, lams, bar, method, tol, max_iter, w0, callback)
@@ -303,18 +303,18 @@ class Problem:
         **options
             As for `solve`. `w0` starts the largest lam.
         """
-        _checks.options(options, _SOLVE_OPTIONS)
-        n_lams = _checks.integer("n_lams", n_lams)
+        checks.options(options, _SOLVE_OPTIONS)
+        n_lams = checks.integer("n_lams", n_lams)
         if lams is None:
             self._require_room_for("n_lams", n_lams)
             self.lam_max(regularizer)
             lams = path.default_lams(self._task, self._penalty(regularizer), n_lams)
-        values = _checks.array("lams", lams, real=True)
+        values = checks.array("lams", lams, real=True)
         if values.ndim != 1 or values.size == 0 or values.min() < 0:
             raise ValueError(f"lams must be a nonempty list of numbers, none negative; got {lams}")
         self._require_room_for("lams", values.size)
         order, results = np.argsort(-values, kind="stable"), []
-        in_memory = _room.explained("A", self._task.term.data.A, "lams (n_lams)", "targets")
+        in_memory = memory.explained("A", self._task.term.data.A, "lams (n_lams)", "targets")
         with progress_bar(progress, values.size, "lam") as bar, in_memory:
             for result in self._results(regularizer, values[order].tolist(), None, **options):
                 results.append(result)
@@ -327,7 +327,7 @@ class Problem:
         task = self._task
         floats = task.targets * sum(task.system.C.shape) * task.dtype.itemsize // 8
         cause = f"{name} asks for {count:,} results"
-        _room.require_floats(count * (floats + _room.RESULT_FLOATS), cause, "use fewer")
+        memory.require_floats(count * (floats + memory.RESULT_FLOATS), cause, "use fewer")
 
     def _results(
         self,
@@ -342,8 +342,8 @@ class Problem:
     ) -> Iterator[Result]:
         """The result for each of the falling `lams`, computed on demand."""
         task, R = self._task, self._penalty(regularizer)
-        _checks.choice("method", method, path.METHODS)
-        tol, max_iter = _checks.number("tol", tol), _checks.integer("max_iter", max_iter)
+        checks.choice("method", method, path.METHODS)
+        tol, max_iter = checks.number("tol", tol), checks.integer("max_iter", max_iter)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function, got {callback!r}")
         if method != "auto":
@@ -376,7 +376,7 @@ class Problem:
                 w=self._out(outcome.w),
                 objective=outcome.shown_objective,
                 residual=outcome.residual,
-                gap=duality.gap(task, R, lam, outcome),
+                gap=diagnosis.gap(task, R, lam, outcome),
                 converged=outcome.residual <= tol,
                 n_iter=monitor.n_iter,
                 method=method,
@@ -438,13 +438,13 @@ class Problem:
         """
         task, d = self._task, self._task.system.A.shape[1]
         subsets.require_suitable(task, "subset")
-        kept = _checks.indices("keep", [] if keep is None else keep, d)
-        if k is not None and not kept.size <= (k := _checks.integer("k", k, low=0)) <= d:
+        kept = checks.indices("keep", [] if keep is None else keep, d)
+        if k is not None and not kept.size <= (k := checks.integer("k", k, low=0)) <= d:
             raise ValueError(
                 f"k must lie between the {kept.size} columns of keep and all {d}, got {k}"
             )
-        search = subsets if task.term.is_quadratic else deviance_subsets
-        name = _checks.choice("criterion", criterion, criteria.NAMES)
+        search = subsets if task.term.is_quadratic else glm_subsets
+        name = checks.choice("criterion", criterion, criteria.NAMES)
         with self._in_memory():
             found = search.best_subset(task, k, name, kept)
         intercept = self._intercepts(found.intercept)
@@ -484,15 +484,15 @@ class Problem:
         if sum(rule is not None for rule in (criterion, noise, nonzeros)) > 1:
             raise ValueError("give only one of criterion, noise and nonzeros")
         if nonzeros is not None:
-            return criteria.by_count(path, _checks.integer("nonzeros", nonzeros, low=0))
+            return criteria.by_count(path, checks.integer("nonzeros", nonzeros, low=0))
         task = self._task
         if not task.term.has_rows or (noise is not None and not task.term.is_quadratic):
             other = "noise holds for least squares alone" if task.term.has_rows else ""
             raise ValueError(other or "criterion and noise are not supported with a CustomLoss")
         if noise is not None:
-            noise = _checks.number("noise", noise, strict=True)
+            noise = checks.number("noise", noise, strict=True)
             return criteria.by_noise(path, task, self._refit, noise)
-        name = _checks.choice(
+        name = checks.choice(
             "criterion", "ebic" if criterion is None else criterion, criteria.NAMES
         )
         return criteria.by_criterion(path, task, self._refit, name)
@@ -500,7 +500,7 @@ class Problem:
 
 def split_options(options: dict[str, Any]) -> dict[str, Any]:
     """Take the options of `Problem` out of `options`, leaving those of its `solve`."""
-    _checks.options(options, _SOLVE_OPTIONS + _PROBLEM_OPTIONS)
+    checks.options(options, _SOLVE_OPTIONS + _PROBLEM_OPTIONS)
     return {name: options.pop(name) for name in _PROBLEM_OPTIONS if name in options}
 
 

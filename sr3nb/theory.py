@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from . import _checks
-from ._host import linalg
-from ._maps.convert import as_map
+from ._inputs import checks
+from ._operators.convert import as_map
+from ._runtime import lapack
 from .operators import Convolution, Differences
 from .problem import Problem
 
@@ -67,19 +67,19 @@ def _ratios(A: np.ndarray, C: np.ndarray | None) -> np.ndarray:
     n, rank = (d, d) if C is None else (len(C), d)
     reduced = A
     if C is not None:
-        gram = linalg.product(C.conj().T, C)
+        gram = lapack.product(C.conj().T, C)
         bound = gram.diagonal().real.mean()
         if bound > 0 and abs(gram - bound * np.eye(d)).max() <= 1e-13 * bound:  # a tight frame
             reduced = A / np.sqrt(bound)
         else:
-            _, values, right = linalg.svd(C, full_matrices=n < d)
+            _, values, right = lapack.svd(C, full_matrices=n < d)
             rank = int(_nonzero(values, max(C.shape)).sum())
-            reduced = linalg.product(A, right[:rank].conj().T) / values[:rank]
+            reduced = lapack.product(A, right[:rank].conj().T) / values[:rank]
             if rank < d:  # what the null space of C can fit costs nothing
-                basis, sizes, _ = linalg.svd(linalg.product(A, right[rank:].conj().T))
+                basis, sizes, _ = lapack.svd(lapack.product(A, right[rank:].conj().T))
                 basis = basis[:, sizes > max(A.shape) * np.finfo(float).eps * np.linalg.norm(A)]
-                reduced = reduced - linalg.product(basis, linalg.product(basis.conj().T, reduced))
-    values = linalg.singular_values(reduced) if rank else np.empty(0)
+                reduced = reduced - lapack.product(basis, lapack.product(basis.conj().T, reduced))
+    values = lapack.singular_values(reduced) if rank else np.empty(0)
     values = np.where(_nonzero(values, max(A.shape)), values, 0.0)
     return np.concatenate([np.full(n - rank, np.inf), values, np.zeros(rank - values.size)])
 
@@ -107,13 +107,13 @@ def singular_values(A: Any, kappa: float, C: Any = None) -> np.ndarray:
     >>> singular_values([[4, 0], [0, 0.01]], kappa=9).round(3)
     array([2.4 , 0.01])
     """
-    kappa = _checks.number("kappa", kappa, strict=True)
+    kappa = checks.number("kappa", kappa, strict=True)
     return _relaxed(_ratios(*_pair(A, C)), kappa)
 
 
 def condition_number(A: Any, kappa: float, C: Any = None) -> float:
     """The largest singular value of F_kappa over its least nonzero one."""
-    largest, least = _relaxed(_extremes(A, C), _checks.number("kappa", kappa, strict=True))
+    largest, least = _relaxed(_extremes(A, C), checks.number("kappa", kappa, strict=True))
     return float(largest / least)
 
 
@@ -122,7 +122,7 @@ def kappa_for_condition(A: Any, condition: float, C: Any = None) -> float:
 
     It is inf if every kappa does as well.
     """
-    square = _checks.number("condition", condition, low=1, strict=True) ** 2
+    square = checks.number("condition", condition, low=1, strict=True) ** 2
     largest, least = _extremes(A, C)
     room = least**-2.0 - square * largest**-2.0
     return float((square - 1) / room) if room > 0 else np.inf
@@ -141,7 +141,7 @@ def tv_singular_values(shape: Any, kappa: float, kernel: Any = None) -> np.ndarr
     Each frequency has one value ``sqrt(kappa a / (a + kappa c))``, where a and c are the
     eigenvalues of ``A^H A`` and ``C^H C`` there. All the others are ``sqrt(kappa)``.
     """
-    kappa, C = _checks.number("kappa", kappa, strict=True), Differences(shape, periodic=True)
+    kappa, C = checks.number("kappa", kappa, strict=True), Differences(shape, periodic=True)
     c, a = _eigenvalues(C), 1.0 if kernel is None else _eigenvalues(Convolution(kernel, shape))
     shares = np.divide(a, a + kappa * c, out=np.ones(c.shape), where=c > 0)
     return np.sqrt(kappa * np.r_[np.ones(C.shape[0] - c.size), np.sort(shares, axis=None)[::-1]])
@@ -164,7 +164,7 @@ class OptimalRatio(NamedTuple):
 
 def optimal_ratio(A: Any, kappa: float) -> OptimalRatio:
     """The ratio of lams that brings SR3's w nearest to solving the unrelaxed problem."""
-    kappa = _checks.number("kappa", kappa, strict=True)
+    kappa = checks.number("kappa", kappa, strict=True)
     high, low = own_singular_values(A)[[0, -1]] ** 2
     ratio = (kappa / (kappa + high) + kappa / (kappa + low)) / 2
     return OptimalRatio(float(ratio), float((high - low) / (high + low + 2 * kappa)))

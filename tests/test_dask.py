@@ -14,7 +14,7 @@ da = pytest.importorskip("dask.array")
 import dask
 
 import sr3nb
-from sr3nb import _routes
+from sr3nb._runtime import costs
 
 from .helpers import differences, regression
 from .linear.test_solvers import random_rows
@@ -140,7 +140,7 @@ def test_folds_run_on_the_cluster(client):
 @pytest.mark.parametrize("loss", ["least_squares", "logistic"])
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def test_weights_offset_and_intercept_give_the_answer_in_memory(few, loss, form, monkeypatch):
-    monkeypatch.setattr(_routes, "DASK_GRAM_UP_TO_COLUMNS", 12 if few else 11)
+    monkeypatch.setattr(costs, "DASK_GRAM_UP_TO_COLUMNS", 12 if few else 11)
     A, b, _ = regression(90, noise=6)
     A[:, 1] += 1e7
     weights = np.r_[np.zeros(30), np.arange(60) % 3]  # one block has no weight
@@ -270,7 +270,7 @@ def test_the_regressors_read_a_narrow_x_once(name, form):
 
 
 def test_a_restarted_client_builds_the_blocks_again(client, monkeypatch):
-    monkeypatch.setattr(_routes, "DASK_GRAM_UP_TO_COLUMNS", 11)
+    monkeypatch.setattr(costs, "DASK_GRAM_UP_TO_COLUMNS", 11)
     A, b, _ = regression(90)
     A[:, 1] += 1e7  # so that the blocks in use are derived from other blocks
     remote, local = (sr3nb.Problem(M, b, fit_intercept=True) for M in (lazy(A, 45), A))

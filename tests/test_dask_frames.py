@@ -14,7 +14,7 @@ import dask
 import pandas as pd
 
 import sr3nb
-from sr3nb import _routes
+from sr3nb._runtime import costs
 from sr3nb.applications import fuse_tasks, recover_steps
 from sr3nb.estimators import (
     SR3Classifier,
@@ -132,7 +132,7 @@ def test_every_entry_point_keeps_shuffled_rows_together(files, name):
 
 def test_kept_blocks_and_pickles_keep_the_order_of_b(files, monkeypatch):
     cloudpickle = pytest.importorskip("cloudpickle")
-    monkeypatch.setattr(_routes, "DASK_GRAM_UP_TO_COLUMNS", 2)
+    monkeypatch.setattr(costs, "DASK_GRAM_UP_TO_COLUMNS", 2)
     table = made("mixed by hand", files)
     remote, local = (sr3nb.Problem(t[FEATURES], t["y"]) for t in (table, table.compute()))
     for problem in remote, pickle.loads(cloudpickle.dumps(remote)):

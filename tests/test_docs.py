@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from sr3nb._terms.base import DataTerm
+from sr3nb._losses.base import DataTerm
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[1]

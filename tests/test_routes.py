@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import Bounds, LinearConstraint
 
 import sr3nb
-from sr3nb import _routes
-from sr3nb._linear import sparse
+from sr3nb._linalg import factors
+from sr3nb._runtime import costs
 from sr3nb.applications import complete_matrix, deblur, denoise, fuse_tasks, inpaint
 
 from .helpers import differences, regression
@@ -240,7 +240,7 @@ CASES = {
 
 
 def test_every_threshold_has_a_case():
-    names = [name for name in vars(_routes) if name.isupper()]
+    names = [name for name in vars(costs) if name.isupper()]
     assert names[names.index("UNFACTORED_STEPS") + 1 :] == list(CASES)
 
 
@@ -263,12 +263,12 @@ def traced(run):
 def test_both_sides_of_a_threshold_give_one_answer(name, monkeypatch):
     run, others = CASES[name]
     for other, value in others.items():
-        monkeypatch.setattr(_routes, other, value)
+        monkeypatch.setattr(costs, other, value)
     if name == "COMPILE_AFTER_STEPS":
-        monkeypatch.setattr("sr3nb._solve.compiling.is_ready", lambda *_: False)
+        monkeypatch.setattr("sr3nb._kernels.compiled_loop.is_ready", lambda *_: False)
     sides = []
     for value in 4 if "WORKING" in name else int("PER_THREAD" in name), 10**12:
-        monkeypatch.setattr(_routes, name, value)
+        monkeypatch.setattr(costs, name, value)
         sides.append(traced(run))
     (low, low_route), (high, high_route) = sides
     assert_allclose(low, high, atol=2e-5 * abs(high).max())
@@ -279,9 +279,9 @@ def test_both_sides_of_a_threshold_give_one_answer(name, monkeypatch):
 @pytest.mark.parametrize("method", ["auto", "pg"])
 def test_compiling_a_loop_does_not_change_its_steps(R, method, monkeypatch):
     problem, results = sr3nb.Problem(*regression(18, 24)[:2], kappa=5), []
-    monkeypatch.setattr("sr3nb._solve.compiling.is_ready", lambda *_: False)
+    monkeypatch.setattr("sr3nb._kernels.compiled_loop.is_ready", lambda *_: False)
     for steps in math.inf, 0:
-        monkeypatch.setattr(_routes, "COMPILE_AFTER_STEPS", steps)
+        monkeypatch.setattr(costs, "COMPILE_AFTER_STEPS", steps)
         results.append(problem.solve(R, lam=0.4, method=method))
     assert results[0].n_iter == results[1].n_iter
     assert_allclose(results[0].x, results[1].x, atol=1e-12)
@@ -343,7 +343,7 @@ def test_the_refit_copes_with_rows_of_c_that_repeat_each_other(monkeypatch):
     C = sp.csr_array(grid(12).T @ grid(12))
     C, b = sp.vstack([C, 2 * C]), np.cos(np.arange(144) / 9)
     expected = solved(sp.eye_array(144), b, 0.5, C=C)
-    monkeypatch.setattr(_routes, "SVD_NULL_SPACE_UP_TO_COLUMNS", 0)
+    monkeypatch.setattr(costs, "SVD_NULL_SPACE_UP_TO_COLUMNS", 0)
     assert_allclose(solved(sp.eye_array(144), b, 0.5, C=C), expected, atol=1e-8)
 
 
@@ -360,8 +360,8 @@ def test_a_factor_that_its_library_cannot_hold_is_not_called_singular(error, mon
     )
     expected = sr3nb.solve(*arguments, **options)
     assert expected.linear_solver == "cholesky"
-    monkeypatch.setattr(sparse, "cholmod", lambda: None)
-    monkeypatch.setattr(sparse, "splu", overflowing)
+    monkeypatch.setattr(factors, "cholmod", lambda: None)
+    monkeypatch.setattr(factors, "splu", overflowing)
     result = sr3nb.solve(*arguments, **options)
     assert (result.linear_solver, result.objective) == ("cg", pytest.approx(expected.objective))
     with pytest.raises(ValueError, match="'cholesky' cannot handle 5,000 unknowns"):

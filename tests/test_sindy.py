@@ -11,8 +11,8 @@ pysindy = pytest.importorskip("pysindy")
 import sr3nb
 from perf.dynamics import LORENZ, SYSTEMS, System, record
 from perf.dynamics import rates as true_rates
-from sr3nb._host import resources
-from sr3nb._room import TooLarge
+from sr3nb._inputs.memory import TooLarge
+from sr3nb._runtime import limits
 from sr3nb.sindy import SR3Optimizer, StableOptimizer
 
 from .helpers import l1, name_of, optimum, regression
@@ -341,7 +341,7 @@ def test_masked_entries_are_refused(optimizer, name):
 
 
 def test_too_many_states_for_constraints_are_refused(monkeypatch):
-    monkeypatch.setattr(resources, "memory_limit", lambda: 1e9)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 1e9)
     rules = {"constraint_lhs": sp.eye_array(5000, 40 * 861), "constraint_rhs": np.zeros(5000)}
     with pytest.raises(TooLarge, match="40 states with a library of 861 terms .* fewer"):
         SR3Optimizer(**rules).fit(np.ones((5, 861)), np.ones((5, 40)))

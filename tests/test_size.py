@@ -9,11 +9,11 @@ from numpy.lib.stride_tricks import as_strided
 from numpy.testing import assert_allclose, assert_array_equal
 
 import sr3nb
-from sr3nb import _room, _routes
-from sr3nb._host import resources
-from sr3nb._kernels import far, lanes
+from sr3nb._inputs import memory
+from sr3nb._kernels import lanes, prefetching
 from sr3nb._kernels import sparse as near
-from sr3nb._maps import formats, parts
+from sr3nb._operators import sparse
+from sr3nb._runtime import costs, limits
 
 
 def scattered(m=300, d=40, density=0.2):
@@ -33,15 +33,15 @@ def test_the_kernels_reach_entries_beyond_32_bits(before):
     indptr = A.indptr.astype(np.uint64) + np.uint64(before)
     arrays = indptr, after(before, A.indices.astype(np.uint32)), after(before, A.data)
     found = {}
-    for name, survey in ("near", near.survey), ("far", far.survey):
+    for name, survey in ("near", near.survey), ("far", prefetching.survey):
         totals = np.zeros((40, 2))
         assert survey(*arrays, totals)[:2] == (True, True)
         found[f"{name} survey"] = totals[:, 1], (M**2).sum(axis=0)
     near.forward(*arrays, x, out := np.empty((1, 300)), 0)
-    far.forward(*arrays, x[0], other := np.empty(300))
-    far.adjoint(*arrays, y[0], 1, image := np.zeros(40))
-    far.pair(x[0], pairs := np.empty(80))
-    far.misfit(*arrays, pairs, y[0])
+    prefetching.forward(*arrays, x[0], other := np.empty(300))
+    prefetching.adjoint(*arrays, y[0], 1, image := np.zeros(40))
+    prefetching.pair(x[0], pairs := np.empty(80))
+    prefetching.misfit(*arrays, pairs, y[0])
     found["forward"] = [out[0], other], [M @ x[0]] * 2
     found["adjoint"] = [near.adjoint(*arrays, y, 0, 40)[0], image], [y[0] @ M] * 2
     found["misfit"] = (
@@ -59,29 +59,29 @@ def test_the_kernels_reach_entries_beyond_32_bits(before):
 
 def test_rows_are_split_evenly_beyond_32_bits():
     indptr = np.arange(0, 65 * 2**30, 2**30, dtype=np.uint64)
-    assert [start for _, start in parts.split(indptr, 16)] == list(range(0, 64, 4))
+    assert [start for _, start in sparse.split_rows(indptr, 16)] == list(range(0, 64, 4))
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("index", [np.int32, np.int64])
 @pytest.mark.parametrize("threads", [1, 3])
 def test_a_large_csc_matrix_is_converted_as_scipy_would(dtype, index, threads, monkeypatch):
-    monkeypatch.setattr(_routes, "TRANSPOSE_FROM_ENTRIES", 0)
-    monkeypatch.setattr(_routes, "SPARSE_ENTRIES_PER_THREAD", 1)
+    monkeypatch.setattr(costs, "TRANSPOSE_FROM_ENTRIES", 0)
+    monkeypatch.setattr(costs, "SPARSE_ENTRIES_PER_THREAD", 1)
     csc = sp.csc_array(scattered(), dtype=dtype)
     csc.indices, csc.indptr = csc.indices.astype(index), csc.indptr.astype(index)
-    ours, theirs = formats.to_csr("A", csc, threads=threads), csc.tocsr()
+    ours, theirs = sparse.to_csr("A", csc, threads=threads), csc.tocsr()
     for part in "indptr", "indices", "data":
         assert_array_equal(getattr(ours, part), getattr(theirs, part))
     csc.indices[5] = -1
     with pytest.raises(ValueError, match="out of range"):
-        formats.to_csr("A", csc)
+        sparse.to_csr("A", csc)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("d", "solver"), [(150_000, "cg"), (700, "cholesky")])
 def test_many_threads_take_at_most_twice_the_memory_of_two(d, solver, monkeypatch):
-    monkeypatch.setattr(_routes, "SPARSE_ENTRIES_PER_THREAD", 1000)
+    monkeypatch.setattr(costs, "SPARSE_ENTRIES_PER_THREAD", 1000)
     rng = np.random.default_rng(0)
     rows = np.sort(rng.integers(d // 40, size=(40_000, 40)) + d // 40 * np.arange(40), axis=1)
     A = sp.csr_array((rng.standard_normal(rows.size), rows.ravel(), 40 * np.arange(40_001)))
@@ -97,7 +97,7 @@ def test_many_threads_take_at_most_twice_the_memory_of_two(d, solver, monkeypatc
 
 @pytest.mark.parametrize("form", [sp.csr_array, sp.coo_array])
 def test_columns_whose_vectors_cannot_fit_are_refused_at_once(form, monkeypatch):
-    monkeypatch.setattr(resources, "memory_limit", lambda: 16e9)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 16e9)
     A = form(([1.0, 2.0, 3.0], ([0, 1, 2], [5, 10**8, 10**9 - 1])), shape=(3, 10**9))
     tracemalloc.start()
     with pytest.raises(ValueError, match=r"1,000,000,000.*GB.*keep only the columns that occur"):
@@ -112,7 +112,7 @@ def test_columns_whose_vectors_cannot_fit_are_refused_at_once(form, monkeypatch)
 
 
 def test_the_targets_count_towards_the_memory(monkeypatch):
-    monkeypatch.setattr(resources, "memory_limit", lambda: 1e9)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 1e9)
     with pytest.raises(ValueError, match="with 100 targets"):
         sr3nb.Problem(sp.csr_array((3, 10**5)), np.ones((3, 100)))
 
@@ -128,8 +128,8 @@ def test_memory_that_runs_out_later_is_blamed_on_a_only_if_it_is_large(limit, me
     def exhausted(*_):
         raise MemoryError
 
-    monkeypatch.setattr(resources, "memory_limit", lambda: limit)
-    monkeypatch.setattr("sr3nb._solve.lbfgs.new_state", exhausted)
+    monkeypatch.setattr(limits, "memory_limit", lambda: limit)
+    monkeypatch.setattr("sr3nb._solvers.lbfgs.new_state", exhausted)
     with pytest.raises(ValueError, match=message):
         sr3nb.solve(scattered(), np.ones(300), lam=0.1)
 
@@ -188,11 +188,11 @@ GROWING = {
 def test_what_cannot_fit_is_refused_by_name_and_near_its_true_peak(case, monkeypatch):
     message, work = GROWING[case]
     peak = min(peak_of(lambda: work(20)) for _ in range(2))  # a run may load kernels
-    monkeypatch.setattr(_room, "_TRIFLE", 0)
-    monkeypatch.setattr(_room, "_INTERPRETER", 0)
-    monkeypatch.setattr(resources, "memory_limit", lambda: 1.5 * peak)
+    monkeypatch.setattr(memory, "_TRIFLE", 0)
+    monkeypatch.setattr(memory, "_INTERPRETER", 0)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 1.5 * peak)
     work(20)
-    monkeypatch.setattr(resources, "memory_limit", lambda: peak / 1.5)
+    monkeypatch.setattr(limits, "memory_limit", lambda: peak / 1.5)
 
     def refused():
         with pytest.raises(ValueError, match=f"^{message}"):
@@ -205,5 +205,5 @@ def test_a_model_predicts_where_it_could_not_be_fitted(monkeypatch):
     estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
     X = sp.csr_array(([1.0, 2.0], ([0, 1], [3, 3])), shape=(2, 600_000))
     model = estimators.SR3Regressor(0.0).fit(X, [1, 2])
-    monkeypatch.setattr(resources, "memory_limit", lambda: 1e7)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 1e7)
     assert_allclose(model.predict(X), [1, 2])

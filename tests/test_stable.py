@@ -13,10 +13,10 @@ import cvxpy as cp
 import sr3nb
 from perf.dynamics import LORENZ, MEAN_FIELD, SYSTEMS, System, escapes, rates, record
 from perf.harness import peak_bytes
-from sr3nb._host import resources
-from sr3nb._room import TooLarge
-from sr3nb._stable.barriers import Decaying, Trapping
-from sr3nb._stable.library import Library
+from sr3nb._inputs.memory import TooLarge
+from sr3nb._models.dynamics.library import Library
+from sr3nb._models.dynamics.stability import Decaying, Trapping
+from sr3nb._runtime import limits
 from sr3nb.sindy import SR3Optimizer, StableOptimizer
 
 from .helpers import name_of
@@ -249,7 +249,7 @@ def test_what_is_not_supported_is_named():
 
 @pytest.mark.parametrize(("states", "terms"), [(60, 1891), (500, 501)])
 def test_too_many_states_are_refused(monkeypatch, states, terms):
-    monkeypatch.setattr(resources, "memory_limit", lambda: 64e9)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 64e9)
     with pytest.raises(TooLarge, match=f"{states} states with a library of {terms:,} .* fewer"):
         StableOptimizer().fit(np.ones((5, terms)), np.ones((5, states)))
 
@@ -260,8 +260,8 @@ def test_the_memory_estimate_is_a_little_above_the_peak(monkeypatch, states, deg
     theta = np.asarray(pysindy.PolynomialLibrary(degree).fit_transform(x))
     StableOptimizer().fit(theta, -x)  # loads the kernels
     peak = peak_bytes(lambda: StableOptimizer().fit(theta, -x))
-    monkeypatch.setattr(resources, "memory_limit", lambda: 2 * peak)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 2 * peak)
     assert StableOptimizer().fit(theta, -x).complexity == states
-    monkeypatch.setattr(resources, "memory_limit", lambda: peak)
+    monkeypatch.setattr(limits, "memory_limit", lambda: peak)
     with pytest.raises(TooLarge):
         StableOptimizer().fit(theta, -x)

@@ -14,7 +14,7 @@ from scipy.optimize import Bounds
 from scipy.sparse.linalg import aslinearoperator
 
 import sr3nb
-from sr3nb import _routes
+from sr3nb._runtime import costs
 
 from .helpers import differences, regression
 
@@ -80,7 +80,7 @@ def test_a_given_size_has_the_least_misfit(size, keep):
 def test_among_many_columns_no_single_move_helps_and_the_alternatives_are_exact(
     working, form, monkeypatch
 ):
-    monkeypatch.setattr(_routes, "WORKING_SET_COLUMNS", working)
+    monkeypatch.setattr(costs, "WORKING_SET_COLUMNS", working)
     A, b = correlated(0, 60, 20)
     A = np.c_[A, A[:, ::2] + 0.15 * regression(60, 10, seed=8)[0], regression(60, 50, seed=9)[0]]
     found = sr3nb.Problem(form(A), b, fit_intercept=True).subset()
@@ -89,9 +89,9 @@ def test_among_many_columns_no_single_move_helps_and_the_alternatives_are_exact(
     assert min(score(A, b, S ^ {j}) for j in range(80)) > own
     assert found.alternatives.keys() == S and any(found.alternatives.values())
     for i in S:
-        costs = {j: score(A, b, S ^ {i, j}) - own for j in others}
-        assert min(costs.values()) > 0
-        assert found.alternatives[i] == sorted((j for j in others if costs[j] < 2), key=costs.get)
+        scores = {j: score(A, b, S ^ {i, j}) - own for j in others}
+        assert min(scores.values()) > 0
+        assert found.alternatives[i] == sorted((j for j in others if scores[j] < 2), key=scores.get)
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.1])

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 
 import sr3nb
-from sr3nb import _routes
+from sr3nb._runtime import costs
 
 from .helpers import regression
 from .terms.losses import NAMES, WITH_FORMULA, formula, targets
@@ -163,7 +163,7 @@ def test_hubers_fit_does_not_depend_on_how_far_out_an_outlier_is(R, fit_intercep
 
 @pytest.mark.parametrize("iterative", [False, True])
 def test_the_refit_keeps_small_columns_beside_repeated_huge_ones(iterative, monkeypatch):
-    monkeypatch.setattr(_routes, "DENSE_COPY_UP_TO_ENTRIES", 0 if iterative else 1e9)
+    monkeypatch.setattr(costs, "DENSE_COPY_UP_TO_ENTRIES", 0 if iterative else 1e9)
     A, b, _ = regression(d=6)
     A[:, 5] = A[:, 4]
     scales = np.array([1e-18, 1, 1, 1e9, 1e18, 1e18])

@@ -5,20 +5,20 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from sr3nb import _routes
-from sr3nb._linear.models import _ByProducts
-from sr3nb._maps.by_columns import DenseColumns, SparseColumns
-from sr3nb._maps.sparse import SparseMap
-from sr3nb._terms.linked import Terms
+from sr3nb._losses.glm import Terms
+from sr3nb._operators.columns import DenseColumns, SparseColumns
+from sr3nb._operators.sparse import SparseMap
+from sr3nb._runtime import costs
+from sr3nb._solvers.prox_newton import _ByProducts
 
 
 @pytest.mark.parametrize("far_from", [0, 10**9])
 @pytest.mark.parametrize("ones", [False, True])
 @pytest.mark.parametrize("form", [sp.csr_array, sp.csc_array])
 def test_sparse_products_are_the_dense_ones(far_from, ones, form, monkeypatch):
-    monkeypatch.setattr(_routes, "FAR_FROM_COLUMNS", far_from)
-    monkeypatch.setattr(_routes, "TRANSPOSE_FROM_ENTRIES", 0)
-    monkeypatch.setattr(_routes, "PACK_FROM_ENTRIES", 0)
+    monkeypatch.setattr(costs, "FAR_FROM_COLUMNS", far_from)
+    monkeypatch.setattr(costs, "TRANSPOSE_FROM_ENTRIES", 0)
+    monkeypatch.setattr(costs, "PACK_FROM_ENTRIES", 0)
     rng = np.random.default_rng(0)
     M = (rng.random((40, 30)).argsort(axis=1) < 5) * (1.0 if ones else rng.normal(size=(40, 30)))
     A, x, y = SparseMap("A", form(M), 1), rng.normal(size=(1, 30)), rng.random((1, 40))

@@ -23,8 +23,7 @@ from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.misc.appdirs import user_cache_dir
 
-from .._host.sources import source_digest
-from .._host.store import Store
+from .._runtime.disk_cache import Store, source_digest
 
 _PACKAGE = __name__.partition(".")[0]
 # Taken at import: by the time of the first call, an upgrade may have replaced the files.

@@ -9,8 +9,8 @@ from typing import Any, TypeVar, cast
 import numpy as np
 from numba import extending
 
-from .. import _routes
-from .._host.threads import spread
+from .._runtime import costs
+from .._runtime.threads import spread
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _threads = ContextVar("sr3nb vector threads", default=1)
@@ -35,7 +35,7 @@ def _strip(argument: Any, start: int, stop: int) -> Any:
 
 def _by_strips(kernel: Callable[..., Any], arguments: tuple[Any, ...], threads: int) -> Any:
     size, *other_sizes = {each.size for each in arguments if isinstance(each, np.ndarray)}
-    count = min(threads, size // _routes.VECTOR_ENTRIES_PER_THREAD)
+    count = min(threads, size // costs.VECTOR_ENTRIES_PER_THREAD)
     if count < 2 or other_sizes:
         return kernel(*arguments)
 

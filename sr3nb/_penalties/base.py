@@ -12,7 +12,7 @@ import numpy as np
 
 from .._kernels import vectors
 from .._kernels.jit import shared
-from .._layout import Shape, from_rows, to_rows
+from .._runtime.layout import Shape, from_rows, to_rows
 
 Array = np.ndarray
 Sums = tuple[float, float, float]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks
+from .._inputs import checks
 from .base import Array, Penalty
 from .entrywise import ONE_NORM
 
@@ -15,13 +15,13 @@ class FromFunctions(Penalty):
         self._value, self._prox, self.convex = value, prox, convex
 
     def value(self, w: Array) -> float:
-        value = _checks.numeric("the output of value", self._value(w.copy()))
+        value = checks.numeric("the output of value", self._value(w.copy()))
         if value.size != 1 or value.dtype.kind == "c" or np.isnan(value).any():
             raise ValueError(f"value must return one real number other than NaN, got {value}")
         return float(value.item())
 
     def prox(self, z: Array, alpha: float) -> tuple[Array, float]:
-        w = _checks.array(
+        w = checks.array(
             "the output of prox", self._prox(z.copy(), alpha), real=z.dtype.kind != "c"
         )
         if w.shape != z.shape:

@@ -7,7 +7,7 @@ import numpy as np
 from .._kernels import penalties as kernels
 from .._kernels import vectors
 from .._kernels.jit import record
-from .._layout import Shape, broadcast, to_rows
+from .._runtime.layout import Shape, broadcast, to_rows
 from .base import Array, Penalty, Sums, probe_by_shrinking
 
 

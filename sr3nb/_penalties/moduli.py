@@ -4,9 +4,9 @@ from abc import abstractmethod
 
 import numpy as np
 
-from .._host import linalg
 from .._kernels import penalties, projections
-from .._layout import Shape, broadcast, to_rows
+from .._runtime import lapack
+from .._runtime.layout import Shape, broadcast, to_rows
 from .base import Array, Penalty, Prox, Sums
 from .sets import is_near
 
@@ -106,7 +106,7 @@ class OfGroups(_OfModuli):
 
 def singular_values(matrix: Array) -> Array:
     """With zeros for those that are only rounding."""
-    values = linalg.singular_values(matrix)
+    values = lapack.singular_values(matrix)
     return np.where(values > 4 * max(matrix.shape) * np.finfo(float).eps * values[0], values, 0)
 
 
@@ -124,10 +124,10 @@ class OfSingularValues(_OfModuli):
         return singular_values(self._matrix(z))
 
     def prox(self, z: Array, alpha: float) -> tuple[Array, float]:
-        left, values, right = linalg.svd(self._matrix(z))
+        left, values, right = lapack.svd(self._matrix(z))
         values, value = self._outer.prox(values, alpha)
         kept = values != 0
-        return linalg.product(left[:, kept] * values[kept], right[kept]).reshape(z.shape), value
+        return lapack.product(left[:, kept] * values[kept], right[kept]).reshape(z.shape), value
 
     def stiffness(self, z: Array, w: Array) -> Array:
         return np.ones(z.shape)  # the directions that go free are not entries

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels import penalties, projections
-from .._layout import Shape, broadcast, from_rows, to_rows
+from .._runtime.layout import Shape, broadcast, from_rows, to_rows
 from .base import Array, Penalty, Prox, RefitSet
 from .entrywise import EntrywiseProx, soft_start
 

@@ -1,9 +1,9 @@
 """The paper's applications, each as one call. `**options` are those of `sr3nb.solve`."""
 
 from ._completion import Completion, complete_matrix
+from ._images import deblur, denoise, inpaint
 from ._steps import Steps, recover_steps
 from ._tasks import FusedTasks, fuse_tasks
-from ._variation import deblur, denoise, inpaint
 
 __all__ = [
     "Completion",

@@ -9,21 +9,19 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from .. import _checks, _dask, _foreign, _room
-from .._kernels import factors
-from .._maps.formats import to_csr
+from .._inputs import checks, containers, dask_frames, memory
+from .._models.completion import solver, standardize, tuning
+from .._models.options import ROW_OPTIONS, refuse, refuse_noise, require_squares, without_defaults
+from .._operators.sparse import to_csr
 from .._penalties.moduli import singular_values
-from .._solve import low_rank
-from .._solve.monitor import Monitor, progress_bar
-from .._warnings import listed, warn
+from .._runtime.warnings import listed, warn
+from .._solvers.monitor import Monitor, progress_bar
 from ..operators import Mask
 from ..problem import solve
 from ..regularizers.base import Regularizer, penalty_of
 from ..regularizers.composite import Spectral
 from ..regularizers.penalties import L1
 from ..result import Result
-from . import _rank, _standardize
-from ._options import ROW_OPTIONS, refuse, refuse_noise, require_squares, without_defaults
 
 _L1 = L1()
 _SPARSE_TOL, _SPARSE_MAX_ITER = 1e-4, 2000
@@ -52,7 +50,7 @@ class SparsePlusLowRank(LinearOperator):
 
     def _entries(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         stored = self._sparse[rows, columns] if rows.size else 0
-        return factors.entries(self._left, self._right, rows, columns) + stored
+        return solver.entries(self._left, self._right, rows, columns) + stored
 
     def toarray(self) -> np.ndarray:
         """The whole matrix."""
@@ -116,7 +114,7 @@ def _check_observed(shape: tuple[int, ...], values: np.ndarray) -> None:
         raise ValueError(f"data must have two dimensions, got shape {shape}")
     if values.size == 0:
         raise ValueError("data has no observed entry: nothing is observed")
-    _checks.finite("data", values)
+    checks.finite("data", values)
 
 
 def _warn_of_gaps(by_row: np.ndarray, by_column: np.ndarray) -> None:
@@ -144,7 +142,7 @@ def _warn_of_runaway(entries: Any, completion: Completion) -> None:
     if not (completion.rank and informed.any()):
         return
     rows, columns = rows[informed], columns[informed]
-    spread = _standardize.by_line(entries, _standardize.variable_axis(entries))
+    spread = standardize.by_line(entries, standardize.variable_axis(entries))
     z = spread.apply(completion.predict(rows, columns), rows, columns)
     if (distance := np.linalg.norm(z) / math.sqrt(z.size)) > _RUNAWAY:
         warn(
@@ -157,7 +155,7 @@ def _warn_of_runaway(entries: Any, completion: Completion) -> None:
 
 def _pose(
     entries: Any, outer: Regularizer, noise: Any, lam: Any, kappa: float, options: dict[str, Any]
-) -> _rank.Choice:
+) -> tuning.Choice:
     """Return the problem as the user gave it, or with the lam and standardization that it needs."""
     R, given = penalty_of("regularizer", outer), options.keys()
     # These options speak of x in the data's units.
@@ -168,19 +166,19 @@ def _pose(
         and not (as_is or given & {"loss", "trim", "w0"})
     )
     if lam is not None or (R.is_constraint and not tunes_bound):
-        return _rank.Choice(_standardize.identity(entries), outer, 0.0 if lam is None else lam)
+        return tuning.Choice(standardize.identity(entries), outer, 0.0 if lam is None else lam)
     if not tunes_bound and (R.limit() is None or R.tells_entries_apart):
         raise TypeError(f"lam is required for {outer!r}")
     require_squares(options)
-    noise = None if noise is None else _checks.number("noise", noise)
-    threads = _checks.threads(options.get("n_threads"))
-    return _rank.choose(entries, outer, noise, kappa, threads, as_is or entries.nnz == 1)
+    noise = None if noise is None else checks.number("noise", noise)
+    threads = checks.threads(options.get("n_threads"))
+    return tuning.choose(entries, outer, noise, kappa, threads, as_is or entries.nnz == 1)
 
 
 def _complete_dense(
     data: Any, outer: Regularizer, noise: Any, lam: Any, kappa: float, options: dict[str, Any]
 ) -> Completion:
-    values = _checks.numeric("data", np.ma.getdata(data) if np.ma.isMA(data) else data)
+    values = checks.numeric("data", np.ma.getdata(data) if np.ma.isMA(data) else data)
     observed = ~np.isnan(values) & ~(np.ma.getmaskarray(data) if np.ma.isMA(data) else np.False_)
     _check_observed(values.shape, values[observed])
     refuse(options, ROW_OPTIONS, "matrix completion")
@@ -190,15 +188,15 @@ def _complete_dense(
     units, posed, lam, start = _pose(entries, outer, noise, lam, kappa, options)
     grid, penalty = np.indices(R.shape, sparse=True), penalty_of("regularizer", posed)
     if np.shape(options.get("w0", 0)) in (R.shape, (values.size,)):
-        w0 = _checks.array("w0", options["w0"]).reshape(R.shape)
+        w0 = checks.array("w0", options["w0"]).reshape(R.shape)
         options["w0"] = units.apply(w0, *grid).ravel()
     elif not options.keys() & {"w0", "loss", "trim", "constraints", "C"}:
         if start is None and penalty.count_bound:
             # Ranks that enter one at a time avoid most of the minima that lie far from the data.
-            threads = _checks.threads(options.get("n_threads"))
+            threads = checks.threads(options.get("n_threads"))
             monitor = Monitor((), _SPARSE_MAX_ITER)
             stored = entries.tocsr()
-            start = low_rank.complete(stored, penalty, 0.0, kappa, _SPARSE_TOL, monitor, threads)
+            start = solver.complete(stored, penalty, 0.0, kappa, _SPARSE_TOL, monitor, threads)
         if start is not None:
             options["w0"] = (start.left @ start.right.T).ravel()
     z = units.apply(entries.data, entries.row, entries.col)
@@ -219,12 +217,12 @@ def _complete_dense(
 def _complete_sparse(
     data: Any, outer: Regularizer, noise: Any, lam: Any, kappa: float, options: dict[str, Any]
 ) -> Completion:
-    _checks.options(options, ("tol", "max_iter", "progress", "n_threads"))
+    checks.options(options, ("tol", "max_iter", "progress", "n_threads"))
     _check_observed(data.shape, np.ones(1))
-    _room.require("data", data.shape)
+    memory.require("data", data.shape)
     csr = to_csr("data", data, check_all=True)
     data = sp.csr_array(
-        (_checks.numeric("data", csr.data), csr.indices, csr.indptr), csr.shape, copy=True
+        (checks.numeric("data", csr.data), csr.indices, csr.indptr), csr.shape, copy=True
     )
     data.sum_duplicates()
     if (missing := np.isnan(data.data)).any():
@@ -233,16 +231,16 @@ def _complete_sparse(
     _check_observed(data.shape, data.data)
     _warn_of_gaps(np.diff(data.indptr), np.bincount(data.indices, minlength=data.shape[1]))
     R, entries = Spectral(data.shape, outer), data.tocoo()
-    tol = _checks.number("tol", options.get("tol", _SPARSE_TOL))
-    max_iter = _checks.integer("max_iter", options.get("max_iter", _SPARSE_MAX_ITER))
+    tol = checks.number("tol", options.get("tol", _SPARSE_TOL))
+    max_iter = checks.integer("max_iter", options.get("max_iter", _SPARSE_MAX_ITER))
     units, posed, lam, start = _pose(entries, outer, noise, lam, kappa, options)
     if not penalty_of("regularizer", outer).makes_zeros():
         raise ValueError(f"regularizer {outer!r} does not keep the rank low; pass dense data")
-    lam, penalty = _checks.number("lam", lam), penalty_of("regularizer", posed)
+    lam, penalty = checks.number("lam", lam), penalty_of("regularizer", posed)
     with progress_bar(options.get("progress", False), None, "step") as bar:
         z, monitor = units.standardized(entries), Monitor((), max_iter, bar=bar)
-        threads = _checks.threads(options.get("n_threads"))
-        fit = low_rank.complete(z, penalty, lam, kappa, tol, monitor, threads, start)
+        threads = checks.threads(options.get("n_threads"))
+        fit = solver.complete(z, penalty, lam, kappa, tol, monitor, threads, start)
     if not fit.residual <= tol:
         warn(f"completion ended with residual {fit.residual:.1e} > tol; raise max_iter, tol or lam")
     left, right = units.undo_factors(fit.left, fit.right)
@@ -306,11 +304,11 @@ def complete_matrix(
     UserWarning
         If the means predict held-out entries as well, or the filled entries dwarf the data.
     """
-    kappa = _checks.number("kappa", 0.5 if kappa is None else kappa, strict=True)
+    kappa = checks.number("kappa", 0.5 if kappa is None else kappa, strict=True)
     options = without_defaults(options)
     if options.get("C") is None:
         options.pop("C", None)
     refuse_noise(noise, lam is None and not penalty_of("regularizer", regularizer).is_constraint)
-    data = _foreign.stored_entries("data", _dask.gathered("data", data))
+    data = containers.stored_entries("data", dask_frames.gathered("data", data))
     complete = _complete_sparse if sp.issparse(data) else _complete_dense
     return complete(data, regularizer, noise, lam, kappa, options)

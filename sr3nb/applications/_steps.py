@@ -8,16 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
-from .. import _checks, _dask
-from .._maps.convert import Structured, as_map
-from .._warnings import held_back
+from .._inputs import checks, dask_frames
+from .._models import steps
+from .._models.options import refuse_noise, usual_kappa, without_defaults
+from .._operators.convert import Structured, as_map
+from .._runtime.warnings import held_back
 from ..operators import Differences
 from ..problem import Problem, split_options
 from ..regularizers.base import Regularizer, penalty_of
 from ..regularizers.penalties import L0
 from ..result import Path, Result
-from . import _jumps
-from ._options import refuse_noise, usual_kappa, without_defaults
 
 _L0 = L0()
 _FRUITLESS_MOVES = 24  # in a row end the search; that is every move of a dozen jumps
@@ -117,12 +117,12 @@ def recover_steps(
     """
     options = without_defaults(options)
     by_row = {name: options[name] for name in options.keys() & {"sample_weight", "offset"}}
-    A, b, *values = _dask.read_together({"A": A, "b": b, **by_row}, in_blocks=True)
+    A, b, *values = dask_frames.read_together({"A": A, "b": b, **by_row}, in_blocks=True)
     options.update(zip(by_row, values, strict=True))
-    A = Structured(as_map("A", A, _checks.threads(options.get("n_threads"))))  # checked once
+    A = Structured(as_map("A", A, checks.threads(options.get("n_threads"))))  # checked once
     if A.shape[1] < 2:
         raise ValueError("A must have at least two columns for x to have a step")
-    if (b := _checks.by_row("b", b)).ndim != 1:
+    if (b := checks.by_row("b", b)).ndim != 1:
         raise ValueError("b must have one dimension: steps are recovered for one signal at a time")
     C, settings = Differences(A.shape[1]), split_options(options)
     kappas = [kappa]
@@ -139,8 +139,8 @@ def recover_steps(
     )
     refuse_noise(noise, chooses := lam is None and not R.is_constraint)
     if chooses and R.limit():
-        proposal = None if R.convex else _jumps.best_subset(A, b, settings)
-        problem, result = _jumps.chosen(map(posed, kappas), proposal, regularizer, noise, options)
+        proposal = None if R.convex else steps.best_subset(A, b, settings)
+        problem, result = steps.chosen(map(posed, kappas), proposal, regularizer, noise, options)
     else:
         problem, proposal = posed(kappas[0]), None
         result = problem.solve(regularizer, lam=lam, **options)

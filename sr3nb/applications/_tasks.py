@@ -9,13 +9,13 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
-from .. import _checks, _dask
-from .._maps.convert import as_map
+from .._inputs import checks, dask_frames
+from .._models.options import refuse, usual_kappa, without_defaults
+from .._operators.convert import as_map
 from ..operators import PairwiseDifferences
 from ..problem import Problem, split_options
 from ..regularizers.composite import Group
 from ..result import Result
-from ._options import refuse, usual_kappa, without_defaults
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,10 +48,10 @@ def _checked(As: Sequence[Any], bs: Sequence[ArrayLike]) -> tuple[list[Any], lis
     if len(As) != len(bs) or len(As) < 2:
         raise ValueError(f"As and bs must hold two tasks or more each, got {len(As)} and {len(bs)}")
     pairs = enumerate(zip(As, bs, strict=True))
-    read = [_dask.read_together({f"As[{i}]": A, f"bs[{i}]": b}) for i, (A, b) in pairs]
+    read = [dask_frames.read_together({f"As[{i}]": A, f"bs[{i}]": b}) for i, (A, b) in pairs]
     As, bs = zip(*read, strict=True)
     matrices = [_matrix(f"As[{i}]", A) for i, A in enumerate(As)]
-    targets = [_checks.array(f"bs[{i}]", b) for i, b in enumerate(bs)]
+    targets = [checks.array(f"bs[{i}]", b) for i, b in enumerate(bs)]
     for i, (A, b) in enumerate(zip(matrices, targets, strict=True)):
         if A.shape[1] != matrices[0].shape[1]:
             raise ValueError(

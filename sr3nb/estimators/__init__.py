@@ -4,14 +4,17 @@ As Lasso does, they divide the loss by the total sample weight. `alpha` and `kap
 scale.
 """
 
-from .. import _checks
+from .._inputs import checks
 
-_checks.extra("sklearn", "sklearn", "sr3nb.estimators")
+checks.extra("sklearn", "sklearn", "sr3nb.estimators")
 
 from ._classifier import SR3Classifier  # noqa: E402
 from ._mixed import SR3MixedEffects  # noqa: E402
 from ._regressor import SR3Regressor  # noqa: E402
-from ._searches import SR3ClassifierCV, SR3RegressorCV  # noqa: E402
+from ._search import (
+    SR3ClassifierCV,  # noqa: E402
+    SR3RegressorCV,  # noqa: E402
+)
 from ._subset import SR3Subset  # noqa: E402
 
 __all__ = [

@@ -11,11 +11,12 @@ from sklearn.metrics import accuracy_score
 from sklearn.utils.class_weight import compute_class_weight
 from sklearn.utils.multiclass import check_classification_targets
 
-from .. import _checks, _room, _warnings
+from .._inputs import checks, memory
+from .._runtime import warnings
+from .._selection.search import sources
+from .._selection.search.samples import Rows
 from .._sklearn import ConvergenceWarning
-from .._tuning import sources
-from .._tuning.samples import Rows
-from ._model import Model
+from ._base import Model
 
 
 def _balanced(labels: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
@@ -45,11 +46,11 @@ class Classifier(ClassifierMixin, Model):
         # A fold of an outer search may lack a class; but then all that it has are listed.
         if (unknown := given.keys() - set(classes)) and not given.keys() >= set(classes):
             raise ValueError(f"class_weight names {unknown.pop()!r}, which is not a class of y")
-        return np.array([_checks.number("each class_weight", given.get(c, 1)) for c in classes])
+        return np.array([checks.number("each class_weight", given.get(c, 1)) for c in classes])
 
     def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
         """Of two classes, b marks the second. More have a column each."""
-        multi_class = _checks.choice("multi_class", self.multi_class, ("ovr", "multinomial"))
+        multi_class = checks.choice("multi_class", self.multi_class, ("ovr", "multinomial"))
         X, y, sample_weight, offset = self._read_for_fit(
             X, y=y, sample_weight=sample_weight, offset=offset
         )
@@ -58,7 +59,7 @@ class Classifier(ClassifierMixin, Model):
         self.classes_, labels = np.unique(y, return_inverse=True)
         count = self.classes_.size
         if count > 2:
-            _room.require_classes("y", count, X.shape, refits=True)
+            memory.require_classes("y", count, X.shape, refits=True)
         factors = self._class_weights(labels, weights)[labels]
         # Whole class weights repeat rows, as whole sample weights do. Others add no observations.
         repeats = np.array_equal(factors, np.rint(factors))
@@ -174,8 +175,8 @@ class SR3Classifier(Classifier):
         offset: ArrayLike | None = None,
     ) -> Self:
         """Fit to dense or sparse X. `offset` is added to `decision_function`."""
-        alpha, kind = _checks.number("alpha", self.alpha), self._kind()
-        with _warnings.given_as(ConvergenceWarning), _room.explained("X", X, "classes in y"):
+        alpha, kind = checks.number("alpha", self.alpha), self._kind()
+        with warnings.given_as(ConvergenceWarning), memory.explained("X", X, "classes in y"):
             rows = self._rows(X, y, sample_weight, offset)
             sample = sources.source_of(rows, self._preparation()).final
             self._fit_at(

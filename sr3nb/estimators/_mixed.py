@@ -1,5 +1,9 @@
-"""A linear mixed model that chooses its fixed and its random effects."""
+"""Labels of groups, of any type.
 
+A linear mixed model that chooses its fixed and its random effects.
+"""
+
+import datetime
 from typing import Any, Self
 
 import numpy as np
@@ -9,15 +13,72 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _checks, _room, _warnings
-from .._mixed.design import Design, Grouped, require_memory
-from .._mixed.selection import effects
+from .._inputs import checks, dask_frames, memory
+from .._models.mixed.design import Design, Grouped, require_memory
+from .._models.mixed.selection import effects
 from .._penalties.base import Penalty
+from .._runtime import warnings
 from .._sklearn import ConvergenceWarning
 from ..regularizers.base import penalty_of
 from ..regularizers.penalties import L1
 from ._base import LinearModel
-from ._labels import coded
+
+
+def _is_missing(label: Any) -> bool:
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas' NA
+        return True
+
+
+def _plain(label: Any) -> Any:
+    """Times as Python's own, so that they equal each other whatever their resolution was."""
+    if isinstance(label, np.datetime64 | np.timedelta64):
+        coarse = label.astype(f"{label.dtype.kind}8[us]")
+        return coarse.item() if coarse == label else label
+    if type(label) is datetime.date:
+        return datetime.datetime.combine(label, datetime.time())
+    return label
+
+
+def _listed(groups: Any) -> Any:
+    if isinstance(groups, list | tuple):
+        return groups
+    if hasattr(type(groups), "to_pylist") and groups.null_count:
+        return groups.to_pylist()  # NumPy would read a null of a pyarrow dictionary as some label
+    given = dask_frames.gathered("groups", groups, expected=True)
+    is_zoned = getattr(getattr(given, "dtype", None), "tz", None) is not None
+    array = np.asarray(given, object if is_zoned else None)
+    if array.ndim == 0 or array.shape[1:] not in ((), (1,)):
+        raise ValueError(
+            "groups must have one label for each row, or be a string that names a column; "
+            f"got shape {array.shape}"
+        )
+    if np.ma.is_masked(given):
+        raise ValueError("groups has masked labels; fill them or drop their rows")
+    return list(array.ravel()) if array.dtype.kind in "mM" else array.ravel().tolist()
+
+
+def _numbered(labels: Any) -> tuple[list[Any], np.ndarray]:
+    places: dict[Any, int] = {}
+    codes = np.array([places.setdefault(label, len(places)) for label in labels])
+    return list(places), codes
+
+
+def coded(groups: Any, rows: int) -> tuple[list[Any], np.ndarray]:
+    """The distinct labels, and each row's place among them."""
+    if len(groups := _listed(groups)) != rows:
+        raise ValueError(f"groups has {len(groups)} labels, but X has {rows} rows")
+    try:
+        labels, codes = _numbered(groups)
+    except TypeError as error:
+        raise TypeError(f"groups must hold labels such as numbers or strings: {error}") from None
+    if missing := [place for place, label in enumerate(labels) if _is_missing(label)]:
+        where = warnings.listed("row", np.flatnonzero(np.isin(codes, missing)))
+        raise ValueError(f"groups has a missing label in {where}; fill them or drop those rows")
+    labels, merged = _numbered(map(_plain, labels))
+    return labels, merged[codes]
+
 
 _NO_GROUPS = (
     "groups was given to fit but not here, so the prediction leaves out the random effects. Pass "
@@ -50,7 +111,7 @@ def _column(name: str, given: Any, X: Any) -> Any:
 def _known_variance(given: Any, rows: int) -> np.ndarray | None:
     if given is None:
         return None
-    variance = _checks.array("variance", _checks.by_row("variance", given), real=True)
+    variance = checks.array("variance", checks.by_row("variance", given), real=True)
     if variance.shape not in ((), (rows,)):
         raise ValueError(
             f"variance has shape {variance.shape}; with {rows} rows it must be ({rows},)"
@@ -129,7 +190,7 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
 
     def _random(self) -> np.ndarray:
         mask = np.zeros(1 + self.n_features_in_, bool)
-        mask[0] = _checks.flag("random_intercept", self.random_intercept)
+        mask[0] = checks.flag("random_intercept", self.random_intercept)
         everything = isinstance(self.random, str) and self.random == "all"
         mask[1:][slice(None) if everything else self._columns("random", self.random)] = True
         return mask
@@ -138,7 +199,7 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         """`groups` has a label of any type for each row. `variance` is the noise's, if it is known:
         a number, or one for each row. Either may instead name a column of a pandas, polars or
         pyarrow table X, which is then no feature."""
-        alpha = None if self.alpha is None else _checks.number("alpha", self.alpha)
+        alpha = None if self.alpha is None else checks.number("alpha", self.alpha)
         if groups is None:
             raise ValueError("groups is required: give a label for each row")
         X, y, groups, variance = self._read_for_fit(X, y=y, groups=groups, variance=variance)
@@ -147,8 +208,8 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         X, y, _ = self._training_data(
             self._features(X), y, None, y_numeric=True, ensure_min_samples=2
         )
-        m, y = X.shape[0], _checks.array("y", y, real=True)
-        _checks.squares("y", float(np.einsum("i,i", y, y)), y)
+        m, y = X.shape[0], checks.array("y", y, real=True)
+        checks.squares("y", float(np.einsum("i,i", y, y)), y)
         labels, codes = coded(groups, m)
         variance, random = _known_variance(variance, m), self._random()
         if len(labels) == 1 and random.any():
@@ -160,11 +221,11 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
                 "groups has one row in each group, so the random intercept cannot be told from "
                 "the noise; give variance, or set random_intercept=False"
             )
-        R, threads = self._penalty(), _checks.threads(None)
+        R, threads = self._penalty(), checks.threads(None)
         R.bind(X.shape[1:], X.dtype)  # raises if its weights or groups do not fit
-        intercept = _checks.flag("fit_intercept", self.fit_intercept)
+        intercept = checks.flag("fit_intercept", self.fit_intercept)
         require_memory(X.shape, int(random[1:].sum()), len(labels), threads)
-        with _warnings.given_as(ConvergenceWarning), _room.explained("X", X):
+        with warnings.given_as(ConvergenceWarning), memory.explained("X", X):
             data = Grouped(X.toarray() if sp.issparse(X) else X, y, codes, variance)
             found = effects(Design(data, intercept, random, R.positive, threads), R, alpha)
         self.intercept_, self.coef_ = float(found.fixed[0]), found.fixed[1:]
@@ -179,7 +240,7 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
             map(str, known)
         ):
             kinds = type(labels[0]).__name__, type(next(iter(known))).__name__
-            _warnings.warn(
+            warnings.warn(
                 "groups has labels of type {}, and fit saw {}, so all count as new".format(*kinds),
                 UserWarning,
             )
@@ -200,7 +261,7 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         common = X @ self.coef_ + self.intercept_
         if groups is None:
             if self.intercept_variance_ or self.variances_.any():
-                _warnings.warn(_NO_GROUPS, UserWarning)
+                warnings.warn(_NO_GROUPS, UserWarning)
             return common
         labels, codes = coded(groups, X.shape[0])
         u, varying = self._effects_of(labels), np.flatnonzero(self.variances_)

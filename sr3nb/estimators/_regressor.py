@@ -8,15 +8,15 @@ from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 
-from .. import _checks, _foreign, _room, _warnings
-from .._layout import from_rows, to_rows
+from .._inputs import checks, containers, memory
+from .._runtime import warnings
+from .._runtime.layout import from_rows, to_rows
+from .._selection.search import sources
+from .._selection.search.linked_samples import term_of
+from .._selection.search.samples import Rows, Sample
 from .._sklearn import ConvergenceWarning
-from .._tuning import sources
-from .._tuning.linked_samples import term_of
-from .._tuning.samples import Rows, Sample
 from ..losses import form_of
-from ._base import LinearModel
-from ._model import Model
+from ._base import LinearModel, Model
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
@@ -40,7 +40,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         )
         if self._form.is_quadratic:
             with suppress(TypeError):  # scikit-learn reads numbers from strings too
-                y = _foreign.native("y", y)
+                y = containers.native("y", y)
             if sources.stays_in_blocks(X):
                 X, y, weights = self._data_in_blocks(X, y, sample_weight)
                 return self._checked_rows(X, y, weights, offset)
@@ -51,7 +51,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
                     np.unique(labels) if np.size(labels) == len(y) else np.arange(y.shape[1])
                 )
         X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True, multi_output=True)
-        return self._checked_rows(X, _checks.numeric("y", y), weights, offset)
+        return self._checked_rows(X, checks.numeric("y", y), weights, offset)
 
     def predict(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
         """The mean response, which is ``u = X @ coef_.T + intercept_ + offset`` for least squares.
@@ -80,12 +80,12 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         if not form.is_quadratic:
             if form.has_classes and np.size(y) == len(u):
                 y = 1.0 * (np.reshape(y, (-1, 1)) == self.classes_)
-            b = _checks.array("y", form.responses("y", y), real=True)
+            b = checks.array("y", form.responses("y", y), real=True)
             if len(b) != len(u) or np.prod(form.targets_of(b)) != u[0].size:
                 raise ValueError(
                     f"y has shape {b.shape}, which does not fit predictions of {u.shape}"
                 )
-            weights = _checks.sample_weight(sample_weight, len(u))
+            weights = checks.sample_weight(sample_weight, len(u))
             offset = self._offset(self._bound_offset if offset is None else offset, u.shape)
             rows = Rows(None, b, np.ones(len(u)) if weights is None else weights, offset)
             term_of(self._loss, rows).check()
@@ -174,7 +174,7 @@ class SR3Regressor(Regressor, Model):
         self.positive, self.warm_start, self.random_state = positive, warm_start, random_state
 
     def _start(self, sample: Sample) -> np.ndarray | None:
-        if not _checks.flag("warm_start", self.warm_start) or not hasattr(self, "w_"):
+        if not checks.flag("warm_start", self.warm_start) or not hasattr(self, "w_"):
             return None
         length = sample.scale.size if self.C is None else sample.task.shape[0]
         if self.w_.shape != (*self._targets, length):
@@ -192,8 +192,8 @@ class SR3Regressor(Regressor, Model):
 
         `offset` is added to the linear prediction, as the log of an exposure is for counts.
         """
-        alpha, kind, kappa = _checks.number("alpha", self.alpha), self._kind(), self.kappa
-        with _warnings.given_as(ConvergenceWarning), _room.explained("X", X):
+        alpha, kind, kappa = checks.number("alpha", self.alpha), self._kind(), self.kappa
+        with warnings.given_as(ConvergenceWarning), memory.explained("X", X):
             rows = self._rows(X, y, sample_weight, offset)
             sample = sources.source_of(rows, self._preparation()).final
             if kappa is None and not (self._form.is_quadratic and self.C is None):

@@ -7,7 +7,8 @@ from numpy.typing import ArrayLike
 from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .. import _checks, _room, _warnings
+from .._inputs import checks, memory
+from .._runtime import warnings
 from .._sklearn import ConvergenceWarning
 from ..problem import Problem
 from ._regressor import Regressor
@@ -67,13 +68,13 @@ class SR3Subset(SelectorMixin, Regressor):
         not counts, divide them by their mean. With the Poisson loss, y may also hold rates, and the
         weights their exposures.
         """
-        with _warnings.given_as(ConvergenceWarning), _room.explained("X", X):
+        with warnings.given_as(ConvergenceWarning), memory.explained("X", X):
             rows, centre = (
                 self._rows(X, y, sample_weight, offset),
-                _checks.flag("fit_intercept", self.fit_intercept),
+                checks.flag("fit_intercept", self.fit_intercept),
             )
             kept, size, d = self._columns("keep", self.keep), self.n_nonzero, self.n_features_in_
-            if size is not None and not kept.size <= _checks.integer("n_nonzero", size, low=0) <= d:
+            if size is not None and not kept.size <= checks.integer("n_nonzero", size, low=0) <= d:
                 raise ValueError(
                     f"n_nonzero must lie between the {kept.size} columns of keep and "
                     f"n_features={d}, got {size}"

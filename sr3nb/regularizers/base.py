@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
+from .._inputs import checks
 from .._penalties.base import Penalty
 
 
@@ -67,11 +67,11 @@ class Regularizer:
 
     def value(self, w: ArrayLike) -> float:
         """R(w), which is infinite where w breaks a constraint."""
-        return float(self._penalty.value(np.atleast_1d(_checks.array("w", w))))
+        return float(self._penalty.value(np.atleast_1d(checks.array("w", w))))
 
     def prox(self, z: ArrayLike, alpha: float) -> np.ndarray:
         """A global minimiser of ``alpha R(u) + ||u - z||^2 / 2``, in the shape of z."""
-        given, alpha = _checks.array("z", z), _checks.number("alpha", alpha)
+        given, alpha = checks.array("z", z), checks.number("alpha", alpha)
         if given.size == 0:
             return given.copy()
         return self._penalty.prox(np.atleast_1d(given), alpha)[0].reshape(given.shape)
@@ -105,7 +105,7 @@ def sealed(array: np.ndarray) -> np.ndarray:
 def check_weights(weights: ArrayLike | None) -> np.ndarray | None:
     if weights is None:
         return None
-    checked = _checks.array("weights", weights, real=True)
+    checked = checks.array("weights", weights, real=True)
     if (checked < 0).any():
         raise ValueError(f"weights must not be negative, got {checked.min():g}")
     return sealed(checked)

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
+from .._inputs import checks
 from .._penalties.moduli import OfGroups, OfSingularValues
 from .base import Regularizer, check_weights, penalty_of, sealed
 from .penalties import L1
@@ -52,7 +52,7 @@ class Group(Regularizer):
             acting.bind((count,), np.dtype(complex))
         except ValueError as error:
             raise ValueError(f"{error}: there are {count} groups") from None
-        positive = _checks.flag("positive", positive)
+        positive = checks.flag("positive", positive)
         if positive and acting.is_constraint and acting.value(np.zeros(count)):
             raise ValueError(f"positive=True needs an outer that admits zero, got {outer!r}")
         penalty = OfGroups(labels.astype(np.uint32), count, acting, positive)
@@ -70,7 +70,7 @@ class Spectral(Regularizer):
     """
 
     def __init__(self, shape: tuple[int, int], outer: Regularizer = _L1) -> None:
-        checked = _checks.shape("shape", shape)
+        checked = checks.shape("shape", shape)
         if len(checked) != 2:
             raise ValueError(f"shape must have two lengths, got {shape!r}")
         if (acting := penalty_of("outer", outer)).tells_entries_apart:

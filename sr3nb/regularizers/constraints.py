@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks
+from .._inputs import checks
 from .._penalties import sets as forms
 from .base import Regularizer, penalty_of, sealed
 
@@ -12,7 +12,7 @@ class Box(Regularizer):
     """``lower <= w <= upper``, with w real. Each bound is a number or an array, and may be inf."""
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
-        low, high = _checks.numeric("lower", lower), _checks.numeric("upper", upper)
+        low, high = checks.numeric("lower", lower), checks.numeric("upper", upper)
         for name, bound, beyond in ("lower", low, np.inf), ("upper", high, -np.inf):
             if bound.dtype.kind == "c" or np.isnan(bound).any() or (bound == beyond).any():
                 raise ValueError(f"{name} must be real, and neither NaN nor {beyond}")
@@ -37,7 +37,7 @@ class Ball(Regularizer):
     """``||w|| <= radius``, in the 2-norm of all entries."""
 
     def __init__(self, radius: float) -> None:
-        radius = _checks.number("radius", radius)
+        radius = checks.number("radius", radius)
         self._keep(forms.Solid(radius), radius=radius)
 
 
@@ -45,7 +45,7 @@ class Sphere(Regularizer):
     """``||w|| = radius``, in the 2-norm of all entries."""
 
     def __init__(self, radius: float) -> None:
-        radius = _checks.number("radius", radius)
+        radius = checks.number("radius", radius)
         self._keep(forms.Shell(radius, radius), radius=radius)
 
 
@@ -53,7 +53,7 @@ class TopK(Regularizer):
     """At most k nonzeros in each target."""
 
     def __init__(self, k: int) -> None:
-        k = _checks.integer("k", k, low=0)
+        k = checks.integer("k", k, low=0)
         self._keep(forms.Largest(k), k=k)
 
 
@@ -62,7 +62,7 @@ class FiniteSet(Regularizer):
 
     def __init__(self, values: ArrayLike) -> None:
         listed = list(values) if isinstance(values, set | frozenset) else values
-        checked = sealed(np.unique(_checks.array("values", listed)))
+        checked = sealed(np.unique(checks.array("values", listed)))
         if checked.size == 0:
             raise ValueError("values is empty")
         self._keep(forms.Points(checked), values=checked)

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from .. import _checks
+from .._inputs import checks
 from .._penalties.custom import FromFunctions
 from .base import Regularizer
 
@@ -27,5 +27,5 @@ class Custom(Regularizer):
         for name, function in ("value", value), ("prox", prox):
             if not callable(function):
                 raise TypeError(f"{name} must be a function, got {function!r}")
-        convex = _checks.flag("convex", convex)
+        convex = checks.flag("convex", convex)
         self._keep(FromFunctions(value, prox, convex), value=value, prox=prox, convex=convex)

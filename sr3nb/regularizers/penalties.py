@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from .. import _checks
+from .._inputs import checks
 from .._penalties import entrywise
 from .base import Regularizer, check_weights
 
@@ -17,7 +17,7 @@ class _Entrywise(Regularizer):
         self._keep_with(weights, positive)
 
     def _keep_with(self, weights: ArrayLike | None, positive: bool, **own: float) -> None:
-        weights, positive = check_weights(weights), _checks.flag("positive", positive)
+        weights, positive = check_weights(weights), checks.flag("positive", positive)
         penalty = self._form(*self._fixed, *own.values(), weights=weights, positive=positive)
         self._keep(penalty, **own, weights=weights, positive=positive)
 
@@ -65,7 +65,7 @@ class Mixed(_Entrywise):
         weights: ArrayLike | None = None,
         positive: bool = False,
     ) -> None:
-        l0, l1, l2 = _checks.number("l0", l0), _checks.number("l1", l1), _checks.number("l2", l2)
+        l0, l1, l2 = checks.number("l0", l0), checks.number("l1", l1), checks.number("l2", l2)
         self._keep_with(weights, positive, l0=l0, l1=l1, l2=l2)
 
 
@@ -77,7 +77,7 @@ class Lp(_Entrywise):
     def __init__(
         self, p: float, *, weights: ArrayLike | None = None, positive: bool = False
     ) -> None:
-        p = _checks.number("p", p, strict=True)
+        p = checks.number("p", p, strict=True)
         if p >= 1:
             raise ValueError(f"p must be less than 1, got {p!r}; for p = 1 use L1()")
         self._keep_with(weights, positive, p=p)
@@ -89,7 +89,7 @@ class _Capped(_Entrywise):
     def __init__(
         self, rho: float, *, weights: ArrayLike | None = None, positive: bool = False
     ) -> None:
-        self._keep_with(weights, positive, rho=_checks.number("rho", rho, strict=True))
+        self._keep_with(weights, positive, rho=checks.number("rho", rho, strict=True))
 
 
 class CAD(_Capped):
@@ -117,5 +117,5 @@ class SCAD(_Capped):
         weights: ArrayLike | None = None,
         positive: bool = False,
     ) -> None:
-        rho = _checks.number("rho", rho, strict=True)
-        self._keep_with(weights, positive, rho=rho, a=_checks.number("a", a, low=1, strict=True))
+        rho = checks.number("rho", rho, strict=True)
+        self._keep_with(weights, positive, rho=rho, a=checks.number("a", a, low=1, strict=True))

@@ -1,8 +1,8 @@
 """Optimizers for PySINDy. They need the extra "sindy"."""
 
-from .. import _checks
+from .._inputs import checks
 
-_checks.extra("pysindy", "sindy", "sr3nb.sindy")
+checks.extra("pysindy", "sindy", "sr3nb.sindy")
 
 from ._optimizer import SR3Optimizer  # noqa: E402
 from ._stable import StableOptimizer  # noqa: E402

@@ -5,8 +5,8 @@ from typing import Any, Self
 import numpy as np
 from pysindy.optimizers import BaseOptimizer
 
-from .. import _checks, _room, _warnings
-from .._host import resources
+from .._inputs import checks, memory
+from .._runtime import limits, warnings
 from .._sklearn import ConvergenceWarning
 from ..regularizers.base import Regularizer
 from ..regularizers.penalties import L0, L1, L2Squared
@@ -17,8 +17,8 @@ _NAMED = {"l0": (L0, 1.0), "l1": (L1, 1.0), "l2": (L2Squared, 2.0)}
 
 def require_memory(name: str, states: int, terms: int, floats: float, remedy: str) -> None:
     """Refuse a fit that would hold so many floats at once, if they exceed the memory limit."""
-    if (needed := 8.0 * floats) > (limit := resources.memory_limit()):
-        raise _room.TooLarge(
+    if (needed := 8.0 * floats) > (limit := limits.memory_limit()):
+        raise memory.TooLarge(
             f"{states:,} states with a library of {terms:,} terms are too many for {name}: it "
             f"needs about {needed / 1e9:,.1f} GB of memory, and the limit is {limit / 1e9:,.1f} "
             f"GB; {remedy}"
@@ -37,13 +37,13 @@ class Optimizer(BaseOptimizer):
     def _regularizer(self, lengths: Any = None) -> tuple[Regularizer, float]:
         """R and lam. With `lengths`, a named convex R acts on the coefficients times those."""
         if isinstance(self.regularizer, Regularizer):
-            return self.regularizer, _checks.number("reg_weight_lam", self.reg_weight_lam)
+            return self.regularizer, checks.number("reg_weight_lam", self.reg_weight_lam)
         names = [*_NAMED, *(f"weighted_{name}" for name in _NAMED)]
         penalty, factor = _NAMED[
-            _checks.choice("regularizer", str(self.regularizer).lower(), names)[-2:]
+            checks.choice("regularizer", str(self.regularizer).lower(), names)[-2:]
         ]
-        weights = _checks.array("reg_weight_lam", self.reg_weight_lam, real=True)
-        lam = _checks.number("reg_weight_lam", weights.min())
+        weights = checks.array("reg_weight_lam", self.reg_weight_lam, real=True)
+        lam = checks.number("reg_weight_lam", weights.min())
         if lengths is not None:
             if weights.shape[-1:] not in ((), lengths.shape):
                 raise ValueError(
@@ -54,10 +54,10 @@ class Optimizer(BaseOptimizer):
 
     def fit(self, x_: Any, y: Any, sample_weight: Any = None) -> Self:
         """Fit the library `x_` to the derivatives y. Rows with NaN are dropped, as in PySINDy."""
-        x, y = _checks.numeric("x_", x_), _checks.numeric("y", y)
+        x, y = checks.numeric("x_", x_), checks.numeric("y", y)
         if x.ndim != 2 or y.ndim not in (1, 2) or len(x) != len(y):
             raise ValueError(f"x_ has shape {x.shape} and y has {y.shape}; their rows must match")
-        y, weights = y.reshape(len(y), -1), _checks.sample_weight(sample_weight, len(x))
+        y, weights = y.reshape(len(y), -1), checks.sample_weight(sample_weight, len(x))
         if np.isnan(x.sum() + y.sum()):
             whole = ~(np.isnan(x).any(axis=1) | np.isnan(y).any(axis=1))
             x, y, weights = x[whole], y[whole], None if weights is None else weights[whole]
@@ -70,6 +70,6 @@ class Optimizer(BaseOptimizer):
             )
         self.Theta_ = x if weights is None else x * np.sqrt(weights)[:, None]  # as PySINDy's is
         self.intercept_, self.n_features_in_ = 0.0, x.shape[1]
-        with _warnings.given_as(ConvergenceWarning):
+        with warnings.given_as(ConvergenceWarning):
             self._reduce(x, y, weights)
         return self

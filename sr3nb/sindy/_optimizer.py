@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from scipy.optimize import LinearConstraint
 
-from .. import _checks, _warnings
-from .._stable.record import Record
+from .._inputs import checks
+from .._models.dynamics.library import Record
+from .._models.dynamics.terms import SLIGHT, Evidence, column_lengths, least_squares, thresholds
+from .._runtime import warnings
 from ..problem import Problem
 from ..regularizers.base import Regularizer, penalty_of
 from ..regularizers.penalties import L1
 from ..result import Result
 from ._base import Optimizer, require_memory
-from ._evidence import SLIGHT, Evidence, column_lengths, least_squares, thresholds
 
 _STEPS_PER_ITERATION = 100
 # The loosest and the tightest to ask of the solver; 1e-9 is an objective to 1e-18.
@@ -115,10 +116,10 @@ class SR3Optimizer(Optimizer):
 
     def _settings(self, lengths: Any = None) -> tuple[Regularizer, float, float]:
         """R, lam and kappa, with the other numbers checked."""
-        kappa = 1 / _checks.number("relax_coeff_nu", self.relax_coeff_nu, strict=True)
-        _checks.number("tol", self.tol, strict=True)
-        _checks.choice("constraint_order", self.constraint_order, ("target", "feature"))
-        if _checks.number("trimming_fraction", self.trimming_fraction) >= 1:
+        kappa = 1 / checks.number("relax_coeff_nu", self.relax_coeff_nu, strict=True)
+        checks.number("tol", self.tol, strict=True)
+        checks.choice("constraint_order", self.constraint_order, ("target", "feature"))
+        if checks.number("trimming_fraction", self.trimming_fraction) >= 1:
             raise ValueError(f"trimming_fraction must be below 1, got {self.trimming_fraction}")
         return *self._regularizer(lengths), kappa
 
@@ -131,9 +132,9 @@ class SR3Optimizer(Optimizer):
             return None
         if self.constraint_lhs is None or self.constraint_rhs is None:
             raise ValueError("constraints need both constraint_lhs and constraint_rhs")
-        E = np.atleast_2d(_checks.array("constraint_lhs", self.constraint_lhs, real=True))
+        E = np.atleast_2d(checks.array("constraint_lhs", self.constraint_lhs, real=True))
         upper, d = (
-            _checks.array("constraint_rhs", self.constraint_rhs, real=True).ravel(),
+            checks.array("constraint_rhs", self.constraint_rhs, real=True).ravel(),
             scale.size,
         )
         if E.shape != (upper.size, d * k):
@@ -155,7 +156,7 @@ class SR3Optimizer(Optimizer):
         return LinearConstraint((cube * scale[:, None]).reshape(E.shape), lower, upper)
 
     def _require_memory(self, states: int, terms: int) -> None:
-        lhs = _checks.matrix("constraint_lhs", self.constraint_lhs)
+        lhs = checks.matrix("constraint_lhs", self.constraint_lhs)
         nonzeros = np.count_nonzero(lhs) if isinstance(lhs, np.ndarray) else lhs.nnz
         floats = _GRAM_COPIES * states * terms**2 + _LHS_COPIES * math.prod(lhs.shape)
         floats += _FLOATS_PER_NONZERO * int(nonzeros)
@@ -163,13 +164,13 @@ class SR3Optimizer(Optimizer):
         require_memory("SR3Optimizer with constraints", states, terms, floats, remedy)
 
     def _accuracy(self) -> dict[str, Any]:
-        steps = _STEPS_PER_ITERATION * _checks.integer("max_iter", self.max_iter)
+        steps = _STEPS_PER_ITERATION * checks.integer("max_iter", self.max_iter)
         return {"tol": max(min(self.tol / 100, _TOLS[0]), _TOLS[1]), "max_iter": steps}
 
     def _guess(self, scale: np.ndarray, targets: int) -> np.ndarray | None:
         if self.initial_guess is None:
             return None
-        guess = np.atleast_2d(_checks.array("initial_guess", self.initial_guess))
+        guess = np.atleast_2d(checks.array("initial_guess", self.initial_guess))
         if guess.shape != (targets, scale.size):
             raise ValueError(
                 f"initial_guess must have shape {(targets, scale.size)}, got {guess.shape}"
@@ -179,7 +180,7 @@ class SR3Optimizer(Optimizer):
     def _refit(self, problem: Problem, result: Result) -> np.ndarray:
         try:
             return problem.refit(result)
-        except _checks.Undefined:
+        except checks.Undefined:
             raise ValueError(
                 f"unbias and constraints are not supported with {result.regularizer!r}"
             ) from None
@@ -195,7 +196,7 @@ class SR3Optimizer(Optimizer):
         problem = Problem(A, y, kappa=kappa, sample_weight=weights, **options)
         result = problem.solve(R, lam=lam, w0=(guess := self._guess(scale, y.shape[1])), **accuracy)
         if guess is None and not (R.convex or self.use_trimming):
-            with _warnings.held_back():  # PySINDy's own start, from least squares, sometimes wins
+            with warnings.held_back():  # PySINDy's own start, from least squares, sometimes wins
                 start = problem.solve(L1(), lam=0, tol=1e-4).x
                 other = problem.solve(R, lam=lam, w0=start, **accuracy)
             if other.converged and other.objective < result.objective:
@@ -234,7 +235,7 @@ class SR3Optimizer(Optimizer):
             if apart <= 1e-12 or before / 2 < apart <= accuracy["tol"] or not result.converged:
                 break
         else:
-            _warnings.warn(f"x and w still differ by {apart:.0e} of their size; raise tol")
+            warnings.warn(f"x and w still differ by {apart:.0e} of their size; raise tol")
         assert w is not None
         if self.unbias:
             problem = Problem(A, y, constraints=rules, **options)
@@ -258,7 +259,7 @@ class SR3Optimizer(Optimizer):
     def _library_outliers(self, record: Record, units: np.ndarray) -> np.ndarray | None:
         """Return the rows that least trimmed squares on the whole library sets aside."""
         A, b = record.theta / column_lengths(record.theta), record.y / units
-        with _warnings.held_back():
+        with warnings.held_back():
             problem = Problem(A, b, sample_weight=record.weights, trim=self.trimming_fraction)
             return problem.solve(L1(), lam=0).outliers
 
@@ -289,12 +290,12 @@ class SR3Optimizer(Optimizer):
     ) -> None:
         poor = evidence.fits_poorly(W)
         if poor.any() and self.constraint_lhs is not None:
-            with _warnings.held_back():
+            with warnings.held_back():
                 best = self._fit_on(record, np.ones(W.shape, bool), result)
             poor = evidence.fits_poorly(W, best)
         if poor.any():
-            _warnings.warn(
-                f"in {_warnings.listed('equation', np.flatnonzero(poor))} the model leaves over "
+            warnings.warn(
+                f"in {warnings.listed('equation', np.flatnonzero(poor))} the model leaves over "
                 "twice the squared error of the whole library, so the regularizer has dropped or "
                 "shrunk terms that matter. Lower reg_weight_lam, or rescale the states and time "
                 "so that the states and their derivatives are of about size 1",

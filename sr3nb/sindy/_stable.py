@@ -4,16 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from .. import _checks, _warnings
-from .._stable.barriers import Decaying, Trapping
-from .._stable.damping import stable
-from .._stable.library import Library
-from .._stable.misfit import Misfit
-from .._stable.record import Record
-from .._stable.terms import chosen
+from .._inputs import checks
+from .._models.dynamics.library import Library, Record
+from .._models.dynamics.regression import Misfit
+from .._models.dynamics.stability import Decaying, Trapping, stable
+from .._models.dynamics.terms import Evidence, chosen, thresholds
+from .._runtime import warnings
 from ..regularizers.base import Regularizer, penalty_of
 from ._base import Optimizer, require_memory
-from ._evidence import Evidence, thresholds
 
 _CLEARLY = 10  # terms' worth of the BIC
 _DENSE_COPIES = 10  # of the basis of all models, at the peak; from 7.6 to 9.8 were measured
@@ -36,7 +34,7 @@ def _warn_of_a_poor_fit(
     too_damped = misfit.rows > 2 * W.shape[1] and left > before + chance
     if (poor := np.flatnonzero(evidence.fits_poorly(W) & evidence.fits_poorly(unbounded))).size:
         fault = (
-            f"in {_warnings.listed('equation', poor)} it leaves over twice the squared error of "
+            f"in {warnings.listed('equation', poor)} it leaves over twice the squared error of "
             "the whole library. Lower reg_weight_lam"
         )
     elif too_damped or evidence.fits_poorly(W).any():
@@ -51,7 +49,7 @@ def _warn_of_a_poor_fit(
             ", put the states in units where their squares sum to the energy, or use "
             "PolynomialLibrary(1) if the system is linear"
         )
-    _warnings.warn(f"the model is stable, but {fault}", UserWarning)
+    warnings.warn(f"the model is stable, but {fault}", UserWarning)
 
 
 class StableOptimizer(Optimizer):
@@ -88,7 +86,7 @@ class StableOptimizer(Optimizer):
         self._settings()
 
     def _settings(self) -> tuple[Regularizer, float, float]:
-        gamma = _checks.number("gamma", self.gamma, low=-np.inf)
+        gamma = checks.number("gamma", self.gamma, low=-np.inf)
         if gamma >= 0:
             raise ValueError(f"gamma must be below 0, or nothing is bounded; got {gamma:g}")
         R, lam = self._regularizer()
@@ -101,7 +99,7 @@ class StableOptimizer(Optimizer):
 
     def _reduce(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> None:
         R, lam, gamma = self._settings()
-        x, y = _checks.array("x_", x, real=True), _checks.array("y", y, real=True)
+        x, y = checks.array("x_", x, real=True), checks.array("y", y, real=True)
         weights = np.ones(len(x)) if weights is None else weights
         record = Record(*(each[weights > 0] for each in (x, y, weights)))
         _require_memory(y.shape[1], x.shape[1])
@@ -120,7 +118,7 @@ class StableOptimizer(Optimizer):
         self.eigenvalues_ = barrier.eigenvalues(W, self.centre_)
         if (slowest := float(self.eigenvalues_[-1].real)) > gamma:
             self.radius_ = np.inf
-            _warnings.warn(
+            warnings.warn(
                 f"no stable model was found: an eigenvalue of {slowest:.3g} is above gamma"
             )
             return
@@ -130,5 +128,5 @@ class StableOptimizer(Optimizer):
             constant = W @ library.terms(np.zeros(len(W)))
             self.centre_, self.radius_ = np.linalg.solve(W[:, library.linear], -constant) + 0.0, 0.0
         if not penalty_of("regularizer", R).admits(W.T):
-            _warnings.warn(f"a stable model needs more terms than {R!r} allows", UserWarning)
+            warnings.warn(f"a stable model needs more terms than {R!r} allows", UserWarning)
         _warn_of_a_poor_fit(misfit, evidence, W, unbounded)

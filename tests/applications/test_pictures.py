@@ -12,7 +12,8 @@ from scipy.optimize import Bounds
 
 import sr3nb
 from perf.pictures import framed, kernels, psnr
-from sr3nb.applications import _repeats, complete_matrix, deblur, denoise, inpaint, recover_steps
+from sr3nb._models.imaging import noise_level
+from sr3nb.applications import complete_matrix, deblur, denoise, inpaint, recover_steps
 
 from ..helpers import optimum
 from .test_steps_and_tasks import DEFAULT_OPTIONS
@@ -238,7 +239,7 @@ def test_noise_that_cannot_be_measured_is_warned_of():
 
 @pytest.mark.parametrize("clean", [np.repeat([0.0, 3, 1, 5], 3), np.arange(90) // 3 % 2])
 def test_clean_steps_are_not_taken_for_repeated_noise(clean):
-    assert_array_equal(_repeats.without_copies(clean), clean)
+    assert_array_equal(noise_level.without_copies(clean), clean)
 
 
 @pytest.mark.parametrize("shape", [(60,), (30, 32)])

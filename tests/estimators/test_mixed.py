@@ -18,9 +18,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import sr3nb
-from sr3nb import _routes
-from sr3nb._host import resources
-from sr3nb._mixed.design import Design, Grouped
+from sr3nb._models.mixed.design import Design, Grouped
+from sr3nb._runtime import costs, limits
 from sr3nb.estimators import SR3MixedEffects
 
 COEF, VARIANCES = np.array([2, 0, -1, 0, 0, 1.5]), np.array([1, 0, 0, 0.8, 0, 0])
@@ -55,7 +54,7 @@ def covariance(X, groups, variances, noise):
 
 @pytest.mark.parametrize("entries", [1, 10**9])
 def test_the_likelihood_and_its_derivatives_are_the_dense_ones(entries, monkeypatch):
-    monkeypatch.setattr(_routes, "GROUP_ENTRIES_PER_THREAD", entries)
+    monkeypatch.setattr(costs, "GROUP_ENTRIES_PER_THREAD", entries)
     X, y, groups = grouped(8, 20)
     X, y = X / np.sqrt((X**2).mean(axis=0)), (y - y.mean()) / y.std()
     likelihood = Design(Grouped(X, y, groups, None), True, np.ones(7, bool), False, 3).likelihood
@@ -255,7 +254,7 @@ def test_slopes_that_do_vary_about_a_distant_zero_give_no_warning():
     [((3000, 3000), "fewer columns"), ((100, 600), "random=None"), ((10**5, 50), "fewer rows")],
 )
 def test_a_model_too_large_for_memory_is_refused_before_it_is_built(shape, remedy, monkeypatch):
-    monkeypatch.setattr(resources, "memory_limit", lambda: 1e8)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 1e8)
     X, rows = sp.eye_array(*shape, format="csr"), np.arange(shape[0])
     tracemalloc.start()
     try:

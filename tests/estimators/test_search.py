@@ -12,7 +12,7 @@ from sklearn.model_selection import KFold, ShuffleSplit, cross_val_score
 
 import sr3nb
 from perf import datasets
-from sr3nb._tuning import strategies
+from sr3nb._selection.search import strategies
 from sr3nb.estimators import SR3Regressor, SR3RegressorCV, SR3Subset
 
 from ..helpers import differences, regression

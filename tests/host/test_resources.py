@@ -11,8 +11,8 @@ from types import SimpleNamespace
 import numba
 import pytest
 
-from sr3nb._host import cgroups, memory, resources
-from sr3nb._host.resources import default_threads, memory_limit
+from sr3nb._runtime import limits
+from sr3nb._runtime.limits import default_threads, memory_limit
 
 from .processes import install, python
 
@@ -25,18 +25,18 @@ def machine(monkeypatch, tmp_path):
     """64 cores and 64 GiB, with the files of /proc/self in `tmp_path`."""
     monkeypatch.setattr(os, "cpu_count", lambda: 64)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: set(range(64)), raising=False)
-    monkeypatch.setattr(resources, "physical_memory", lambda: 64.0 * GIB)
+    monkeypatch.setattr(limits, "physical_memory", lambda: 64.0 * GIB)
     monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 64)
     monkeypatch.setattr(numba, "get_num_threads", lambda: numba.config.NUMBA_NUM_THREADS)
-    for name in "cpu_quota", "memory_limit":
-        monkeypatch.setattr(cgroups, name, functools.partial(getattr(cgroups, name), tmp_path))
+    for name in "cgroup_cpu_quota", "memory_limit":
+        monkeypatch.setattr(limits, name, functools.partial(getattr(limits, name), tmp_path))
     for name in "_granted_cores", "_granted_memory":
-        monkeypatch.setattr(resources, name, functools.cache(getattr(resources, name).__wrapped__))
+        monkeypatch.setattr(limits, name, functools.cache(getattr(limits, name).__wrapped__))
     for name in [name for name in os.environ if name.startswith("SLURM")]:
         monkeypatch.delenv(name)
 
 
-def limits():
+def granted():
     return default_threads(), memory_limit() / GIB
 
 
@@ -110,13 +110,13 @@ CGROUPS = {
 def test_the_tightest_control_group_counts(tmp_path, case):
     *files, expected = CGROUPS[case]
     mount(tmp_path, *files)
-    assert limits() == expected
+    assert granted() == expected
 
 
 def test_files_are_read_only_once(monkeypatch):
-    assert limits() == (64, 64)
-    monkeypatch.delattr(cgroups, "_read")
-    assert limits() == (64, 64)
+    assert granted() == (64, 64)
+    monkeypatch.delattr(limits, "_read")
+    assert granted() == (64, 64)
 
 
 @pytest.mark.parametrize(
@@ -131,15 +131,15 @@ def test_files_are_read_only_once(monkeypatch):
 def test_slurms_grant_counts(monkeypatch, variables, expected):
     for name, value in variables.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
-    assert limits() == expected
+    assert granted() == expected
 
 
 @posix
 def test_limits_that_the_program_sets_later_count(monkeypatch):
-    assert limits() == (64, 64)
+    assert granted() == (64, 64)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 5, 9})
     monkeypatch.setattr("resource.getrlimit", lambda _: (2 * GIB, 4 * GIB))
-    assert limits() == (3, 2)
+    assert granted() == (3, 2)
     monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 2)
     assert default_threads() == 2
 
@@ -173,9 +173,9 @@ def test_a_dask_task_plans_with_its_share_of_the_worker_but_may_use_all(limit, s
             distributed.LocalCluster(**size, **where) as cluster,
             distributed.Client(cluster) as client,
         ):
-            assert client.submit(limits).result(timeout=60) == (1, 4 * share)
-            assert client.submit(resources.memory_share).result(timeout=60) == share * GIB
-            assert limits() == (64, 64)
+            assert client.submit(granted).result(timeout=60) == (1, 4 * share)
+            assert client.submit(limits.memory_share).result(timeout=60) == share * GIB
+            assert granted() == (64, 64)
 
 
 def test_the_memory_of_windows_is_found(monkeypatch):
@@ -188,7 +188,7 @@ def test_the_memory_of_windows_is_found(monkeypatch):
     monkeypatch.setattr(ctypes, "WinDLL", lambda _: library, raising=False)
     monkeypatch.setattr(sys, "platform", "win32")
     monkeypatch.delattr(os, "sysconf", raising=False)
-    assert memory.physical_memory() == 8 * GIB
+    assert limits.physical_memory() == 8 * GIB
 
 
 def test_the_memory_of_macos_is_found(monkeypatch):
@@ -198,11 +198,11 @@ def test_the_memory_of_macos_is_found(monkeypatch):
 
     monkeypatch.setattr(ctypes, "CDLL", lambda _: SimpleNamespace(sysctlbyname=sysctl))
     monkeypatch.setattr(sys, "platform", "darwin")
-    assert memory.physical_memory() == 24 * GIB
+    assert limits.physical_memory() == 24 * GIB
 
 
 def test_unknown_memory_sets_no_limit(monkeypatch):
-    assert 0 < memory.physical_memory() < math.inf
+    assert 0 < limits.physical_memory() < math.inf
     monkeypatch.setattr(sys, "platform", "other")
     monkeypatch.setattr(os, "sysconf", lambda _: -1, raising=False)
-    assert memory.physical_memory() == math.inf
+    assert limits.physical_memory() == math.inf

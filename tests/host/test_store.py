@@ -7,8 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from sr3nb._host.sources import source_digest
-from sr3nb._host.store import KEPT_GENERATIONS, Store
+from sr3nb._runtime.disk_cache import KEPT_GENERATIONS, Store, source_digest
 
 
 def entries(store):

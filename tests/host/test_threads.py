@@ -12,8 +12,8 @@ from contextlib import suppress
 import numpy as np
 import pytest
 
-from sr3nb._host import threads
-from sr3nb._host.threads import interruptible, spread
+from sr3nb._runtime import threads
+from sr3nb._runtime.threads import interruptible, spread
 
 from .processes import install, python
 

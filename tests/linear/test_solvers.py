@@ -5,9 +5,9 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import splu, spsolve
 
 import sr3nb
-from sr3nb._host import resources
-from sr3nb._kernels import fill
-from sr3nb._linear import forecast, sparse
+from sr3nb._kernels import triangular
+from sr3nb._linalg import factors, fill
+from sr3nb._runtime import limits
 
 from ..helpers import regression
 
@@ -17,7 +17,7 @@ def backend(request, monkeypatch):
     if request.param == "cholmod":
         pytest.importorskip("sksparse.cholmod")
     else:
-        monkeypatch.setattr(sparse, "cholmod", lambda: None)
+        monkeypatch.setattr(factors, "cholmod", lambda: None)
     return request.param
 
 
@@ -89,15 +89,15 @@ def test_counts_of_fill_are_exact_when_every_row_is_sampled():
     H = sp.csr_array(grid(12).T @ grid(12) + sp.eye_array(144))
     order = np.random.default_rng(0).permutation(144)
     L = splu(sp.csc_array(H[order][:, order]), "NATURAL", 0, options={"SymmetricMode": True}).L
-    assert fill.column_counts(H.indptr, H.indices, order, 1).sum() == L.nnz
-    predicted = forecast._in_order(grid(12), sp.csr_array(grid(12).T), order)
-    assert predicted.memory == forecast._SPARSE_BYTES * L.nnz
+    assert triangular.column_counts(H.indptr, H.indices, order, 1).sum() == L.nnz
+    predicted = fill._in_order(grid(12), sp.csr_array(grid(12).T), order)
+    assert predicted.memory == fill._SPARSE_BYTES * L.nnz
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("cause", ["dense row", "no separators", "dense"])
 def test_a_factor_that_cannot_fit_is_refused(cause, monkeypatch):
-    monkeypatch.setattr(resources, "memory_limit", lambda: 1e6 if cause == "dense" else 4e9)
+    monkeypatch.setattr(limits, "memory_limit", lambda: 1e6 if cause == "dense" else 4e9)
     A = {
         "dense row": lambda: sp.vstack([sp.eye_array(200_000), np.ones((1, 200_000))]),
         "no separators": lambda: random_rows(150_000, 100_000, 4),

@@ -7,7 +7,7 @@ from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import aslinearoperator
 
 import sr3nb
-from sr3nb import _routes
+from sr3nb._runtime import costs
 
 from ..helpers import dense, differences, name_of, regression
 
@@ -17,7 +17,7 @@ from ..helpers import dense, differences, name_of, regression
 @pytest.mark.parametrize("iterative", [False, True])
 def test_refit_is_the_least_norm_fit_on_the_support(form, order, iterative, monkeypatch):
     if iterative:
-        monkeypatch.setattr(_routes, "DENSE_COPY_UP_TO_ENTRIES", 0)
+        monkeypatch.setattr(costs, "DENSE_COPY_UP_TO_ENTRIES", 0)
     A, b, _ = regression(k=2)
     A[:, 1] = A[:, 0]
     C = np.diff(np.eye(12), order, axis=0)

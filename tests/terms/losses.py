@@ -3,7 +3,7 @@
 import numpy as np
 
 import sr3nb
-from sr3nb._terms.base import DataTerm
+from sr3nb._losses.base import DataTerm
 
 NAMES = sorted(DataTerm.named)
 

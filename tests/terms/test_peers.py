@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
 
 import sr3nb
-from sr3nb._pose import pose
+from sr3nb._solvers.build import pose
 
 from ..helpers import l1, optimum
 from .losses import efron, targets

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
 
 import sr3nb
-from sr3nb._pose import pose
-from sr3nb._terms.base import DataTerm
+from sr3nb._losses.base import DataTerm
+from sr3nb._solvers.build import pose
 
 from .losses import NAMES, targets
 

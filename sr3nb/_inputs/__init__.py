@@ -1,0 +1,1 @@
+"""Checks of the user's arguments, and adapters for other libraries' containers."""

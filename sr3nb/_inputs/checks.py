@@ -1,0 +1,195 @@
+"""Checks of single arguments, with errors that name the argument and the cause."""
+
+import importlib
+import numbers
+from collections.abc import Collection
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._runtime import limits
+from .._runtime.layout import Shape, broadcast
+from . import containers, dask_frames
+
+
+class Undefined(ValueError):
+    """The refit means nothing for this regularizer or this C."""
+
+
+def options(given: Collection[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise TypeError(f"unknown option {name!r}; the options are {', '.join(known)}")
+
+
+def number(name: str, value: Any, *, low: float = 0.0, strict: bool = False) -> float:
+    """A finite real number that is at least `low`, or above it if `strict`."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a real number, got {type(value).__name__}")
+    result = float(value)
+    if not np.isfinite(result) or result < low or (strict and result == low):
+        relation = "greater than" if strict else "at least"
+        raise ValueError(f"{name} must be finite and {relation} {low:g}, got {result!r}")
+    return result
+
+
+def integer(name: str, value: Any, *, low: int = 1) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < low:
+        raise ValueError(f"{name} must be at least {low}, got {value}")
+    return int(value)
+
+
+def threads(value: Any) -> int:
+    return limits.default_threads() if value is None else integer("n_threads", value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
+def choice(name: str, value: Any, names: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in names:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, names))}; got {value!r}")
+    return value
+
+
+def shape(name: str, value: Any) -> tuple[int, ...]:
+    """A tuple of positive lengths; one integer stands for one axis."""
+    lengths = tuple(value) if np.iterable(value) else (value,)
+    if not lengths:
+        raise ValueError(f"{name} must have at least one axis")
+    return tuple(integer(f"each length in {name}", length) for length in lengths)
+
+
+def unmasked(name: str, value: Any) -> None:
+    """Refuse masked entries, since a conversion to an array would uncover what lies under them."""
+    for part in value if isinstance(value, list | tuple) else [value]:
+        if isinstance(part, np.ma.MaskedArray) and np.count_nonzero(part.mask):
+            raise ValueError(f"{name} has masked entries; fill them or drop their rows")
+
+
+def numeric(name: str, value: Any) -> np.ndarray:
+    """`value` as a float64 or complex128 array, copied only if its type must change.
+
+    None and pandas' NA become NaN.
+    """
+    if type(value) is not np.ndarray:
+        value = containers.native(name, dask_frames.gathered(name, value))
+        unmasked(name, value)
+        if hasattr(value, "toarray"):
+            value = value.toarray()
+    try:
+        result = np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if result.dtype.kind in "biufc":
+        return result.astype(complex if result.dtype.kind == "c" else float, copy=False)
+    if result.dtype.kind == "O" and value is not None:
+        return containers.from_objects(name, result)
+    raise TypeError(f"{name} must hold numbers, got {type(value).__name__} with {result.dtype}")
+
+
+def matrix(name: str, value: Any) -> Any:
+    """`numeric`, except that what is sparse stays so, as a SciPy matrix."""
+    value = containers.native(name, dask_frames.gathered(name, value))
+    return value if sp.issparse(value) else numeric(name, value)
+
+
+def by_row(name: str, value: Any) -> np.ndarray:
+    """`numeric` for an argument with a number for each row, which is always held in memory."""
+    return numeric(name, dask_frames.gathered(name, value, expected=True))
+
+
+def sample_weight(value: Any, rows: int) -> np.ndarray | None:
+    """A new array with a weight for each row; None if all are 1."""
+    if value is None:
+        return None
+    weights = array("sample_weight", by_row("sample_weight", value), real=True)
+    if weights.shape not in ((), (rows,)):
+        raise ValueError(
+            f"sample_weight has shape {weights.shape}; with {rows} rows it must be ({rows},)"
+        )
+    if weights.min() < 0:
+        raise ValueError(f"sample_weight must not be negative, got {weights.min():g}")
+    if not weights.any():
+        raise ValueError("sample_weight is all zero: it needs at least one non-zero weight")
+    return None if (weights == 1).all() else np.broadcast_to(weights, rows).copy()
+
+
+def offset(value: Any, shape: Shape, dtype: Any = float) -> np.ndarray:
+    """A read-only array in the shape of the predictions."""
+    given = array("offset", by_row("offset", value), real=np.dtype(dtype).kind != "c")
+    return broadcast("offset", given, shape, of="the predictions")
+
+
+def finite(name: str, values: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} contains {'NaN' if np.isnan(values).any() else 'inf'}")
+
+
+def array(name: str, value: Any, *, real: bool = False) -> np.ndarray:
+    """`numeric`, with finite entries."""
+    result = numeric(name, value)
+    if real and result.dtype.kind == "c":
+        raise TypeError(f"{name} must be real, got complex entries")
+    finite(name, result)
+    return result
+
+
+def kernel(value: Any, grid: Shape) -> np.ndarray:
+    """The weights of a convolution on this grid."""
+    weights = array("kernel", value)
+    if weights.ndim != len(grid) or weights.size == 0:
+        raise ValueError(f"kernel has shape {weights.shape}; it needs {len(grid)} nonempty axes")
+    if (np.array(weights.shape) > grid).any():
+        raise ValueError(f"kernel of shape {weights.shape} is larger than the image, {grid}")
+    return weights
+
+
+def indices(name: str, value: Any, length: int) -> np.ndarray:
+    """Distinct places among `length`, in order, from their numbers or from a mask."""
+    given = np.atleast_1d(value)
+    if given.dtype == bool and given.shape == (length,):
+        return np.flatnonzero(given)
+    if given.ndim != 1 or (given.size and given.dtype.kind not in "iu"):
+        raise TypeError(f"{name} must list column numbers, or be a mask of {length}; got {value!r}")
+    if given.size and not -length <= given.min() <= given.max() < length:
+        raise ValueError(f"{name} has a column out of range for {length} columns")
+    return np.unique(given.astype(np.int64) % length)
+
+
+def mask(name: str, value: Any) -> np.ndarray:
+    unmasked(name, value)
+    given = np.asarray(containers.native(name, dask_frames.gathered(name, value)))
+    if given.dtype != bool and not (given.dtype.kind in "iuf" and np.isin(given, (0, 1)).all()):
+        raise TypeError(f"{name} must be a boolean mask, got {given.dtype} with other values")
+    if not given.any():
+        raise ValueError(f"{name} has no True entry: nothing is observed")
+    return given.astype(bool)
+
+
+def squares(name: str, total: float, entries: np.ndarray) -> None:
+    """Check entries through the sum of their squares, which costs nothing when all is well."""
+    if not np.isfinite(total):
+        finite(name, entries)
+        raise ValueError(f"{name} is too large: its squares overflow float64; rescale it")
+    if total < 1e-290 and entries.any():
+        raise ValueError(f"{name} is too small: its squares underflow float64; rescale it")
+
+
+def extra(module: str, name: str, user: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{user} needs {module}, which comes with the extra '{name}': install sr3nb[{name}]"
+        ) from error

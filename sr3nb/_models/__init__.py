@@ -1,0 +1,1 @@
+"""The models that are built on the solver, each with its own choice of parameters."""

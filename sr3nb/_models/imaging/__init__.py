@@ -1,0 +1,1 @@
+"""Restoration of signals, pictures and volumes by total variation."""

@@ -1,0 +1,1 @@
+"""Cross-validation over alpha and kappa."""

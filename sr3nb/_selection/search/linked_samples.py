@@ -1,0 +1,74 @@
+"""Rows with a loss other than least squares: their fits, and their held-out deviance."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._losses.base import Data, LinearSystem
+from ..._losses.glm import Linked
+from ..._losses.logistic import ClassWeighted
+from ..._operators.base import IdentityMap
+from ..._penalties.base import Penalty
+from ..._runtime.layout import to_rows
+from ..._runtime.lazy import lazy
+from ..._solvers import separated_refit
+from ..._solvers.build import pose
+from ..._solvers.task import Task
+from ...losses import form_of, unchecked_term
+from .. import glm_subsets, subsets
+from ..glm_subsets import Surrogate
+from .samples import Copied, Rows
+
+Array = np.ndarray
+
+
+def term_of(loss: Any, rows: Rows, fit_intercept: bool = False) -> Any:
+    """The loss of these rows as a function of their predictions. Nothing is checked."""
+    weights = None if (rows.weights == 1).all() else rows.weights
+    offset = None if rows.offset is None else to_rows(rows.offset)
+    A, targets = IdentityMap(len(rows.y)), form_of(loss).targets_of(rows.y)
+    data = Data(A, to_rows(rows.y), targets, weights, offset, fit_intercept, "y")
+    if rows.counts is not None:
+        data = ClassWeighted.of(data, rows.counts)
+    return unchecked_term(loss, data)
+
+
+class LinkedSample(Copied):
+    @lazy
+    def task(self) -> Task:
+        task = pose(**self.arguments)
+        if (counts := self._given.counts_under(self._weights)) is not None:
+            task.term.data = ClassWeighted.of(task.term.data, counts[self._weights > 0])
+        return task
+
+    @property
+    def term(self) -> Linked:
+        return self.task.term.linked
+
+    @property
+    def curvature(self) -> float:
+        return self.term.null_curvature
+
+    def intercept(self, coefficients: Array) -> Array:
+        return self.term.intercept(coefficients)
+
+    @property
+    def squares(self) -> Array:
+        return self.term.design.norms.squares
+
+    def near(self, fit: Array) -> tuple[LinearSystem, Array]:
+        surrogate = Surrogate(self.term, self.term.fitted(fit))
+        return surrogate.system(), surrogate.mixed(fit)
+
+    def refit(self, task: Task, R: Penalty, x: Array, w: Array) -> tuple[Array, Array]:
+        return separated_refit.refit(task, R, x, w)
+
+    def subset(self, R: Penalty, x: Array, roughly: bool = False) -> tuple[Array, Array]:
+        size, kept = subsets.size_for(R, x), np.empty(0, np.int64)
+        best = glm_subsets.DevianceSubsetSearch(self.design, kept, size, "ebic", not roughly).run(
+            [lambda: x]
+        )
+        if not roughly:
+            return separated_refit.on_columns(self.task, best.columns, best.model[:, : x.shape[1]])
+        free = np.tile(np.isin(np.arange(x.shape[1]), best.columns), (len(x), 1))
+        return separated_refit.rough_refit(self.design, free, best.model, 1e-3)[1:]

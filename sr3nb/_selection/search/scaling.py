@@ -1,0 +1,80 @@
+"""The columns' units: taking them out for a fit, and noticing when they have decided a search."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._losses.base import LinearSystem
+from ..._operators.derived import from_matrix
+from ..._operators.weighting import shifted, weighted
+from ..._runtime.warnings import held_back, listed
+
+Near = Callable[[np.ndarray], tuple[LinearSystem, np.ndarray]]  # as `samples.Sample.near`
+
+_SWAMPING = 1e3  # times the median column's unit; a search's grid is no deeper than this
+_DWARFED = 30  # a column whose unit is this many times below the largest enters late, or never
+_MISSED_SHARE = 0.02  # of the target's variance
+
+
+def _variances(X: Any, weights: np.ndarray | None, centre: bool) -> np.ndarray:
+    """Of the columns; about zero unless `centre`. A constant column has exactly 0."""
+    A: Any = from_matrix("X", X, 1)
+    with held_back():  # the fit itself warns of a spread that is lost to rounding
+        A = shifted(A, weights)[0] if centre else A
+    total = X.shape[0] if weights is None else weights.sum()
+    return weighted(A, weights, centre).norms.squares / total
+
+
+def standardized(X: Any, weights: np.ndarray | None, centre: bool) -> tuple[Any, np.ndarray]:
+    """X times the factors that give its columns unit variance, and those factors.
+
+    A constant column keeps its units.
+    """
+    spread = _variances(X, weights, centre)
+    scale = 1 / np.sqrt(np.where(spread > 0, spread, 1))
+    if sp.issparse(X):
+        return sp.csr_array((X.data * scale[X.indices], X.indices, X.indptr), X.shape), scale
+    return X * scale, scale
+
+
+def swamped_search(
+    X: Any, squares: np.ndarray, fit: np.ndarray, near: Near, observations: float
+) -> str | None:
+    """A warning if one column's units have set a search's grid for all.
+
+    `squares` are those of X's columns as they were fitted, and `fit` is the chosen model.
+    """
+    if _DWARFED**2 * squares[squares > 0].min(initial=np.inf) >= squares.max() and not sp.issparse(
+        X
+    ):
+        return None
+    filled: Any = 1  # of a Dask array, which is not read again
+    if sp.issparse(X):
+        filled = np.bincount(X.indices, minlength=X.shape[1])
+    elif isinstance(X, np.ndarray):
+        filled = np.count_nonzero(X, axis=0)
+    units = np.sqrt(squares / np.maximum(filled, 1))  # a rare indicator is not in small units
+    if not units.any():
+        return None
+    largest = int(units.argmax())
+    victims = (units > 0) & (_SWAMPING * units < units[largest])
+    if np.count_nonzero(victims) < np.count_nonzero(units) / 2:
+        # With few of them, or closer units, it takes evidence: a column that would clearly help.
+        victims = (units > 0) & ~fit.any(axis=0) & (_DWARFED * units < units[largest])
+        if not victims.any():
+            return None
+        system, fit = near(fit)
+        (gradient, misfit), squares = system.A.misfit(fit, system.b), system.A.norms.squares
+        gains = (gradient**2).sum(axis=0) / np.where(squares, squares, np.inf)
+        chance = 4 * np.log(2 * len(units)) * misfit / observations
+        victims &= gains > chance + _MISSED_SHARE * (system.b**2).sum()
+    if not victims.any():
+        return None
+    return (
+        f"the units of column {largest} swamp the search: its spread is "
+        f"{units[largest] / np.median(units[victims]):.0e} times that of "
+        f"{listed('column', np.flatnonzero(victims))}, which can hardly enter the model; "
+        "set standardize=True, or scale the columns alike"
+    )

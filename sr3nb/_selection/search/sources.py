@@ -1,0 +1,190 @@
+"""Where the samples of a fit and of its folds come from: the choice among their forms."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+from functools import partial
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..._inputs import checks, dask_frames
+from ..._operators.convert import as_map
+from ..._operators.moments import Moments
+from ..._runtime import costs
+from ..._runtime.layout import to_rows
+from ..._runtime.lazy import lazy
+from ...losses import form_of
+from .held_out import HeldOut, HeldOutDeviance, HeldOutMoments, HeldOutRows
+from .linked_samples import LinkedSample, term_of
+from .samples import Copied, Preparation, Reduced, Rows, Sample, Wide, WideMatrix
+
+Array = np.ndarray
+Split = tuple[Array, Array]
+
+
+def stays_in_blocks(X: object) -> bool:
+    """Whether X is a Dask collection that one pass can reduce."""
+    shape: tuple[int, ...] = getattr(X, "shape", ())
+    return dask_frames.is_dask(X) and len(shape) == 2 and shape[1] <= costs.DASK_GRAM_UP_TO_COLUMNS
+
+
+def _weights(rows: Rows, chosen: Array) -> Array:
+    """A row that a split lists twice counts twice."""
+    count = rows.weights.size
+    return rows.weights * np.bincount(np.arange(count)[chosen], minlength=count)
+
+
+class Source:
+    """It makes each fold's rows when asked, so that only one fold's copy exists at a time."""
+
+    def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
+        self._rows, self._how, self._splits = rows, how, splits
+        self._threads = checks.threads(how.options["n_threads"])
+
+    def _weights(self, chosen: Array) -> Array:
+        return _weights(self._rows, chosen)
+
+    def held_out_count(self, number: int) -> float:
+        """Return the number of observations in a fold's test rows."""
+        return self._rows.observations(self._weights(self._splits[number][1]))
+
+    @property
+    def training_share(self) -> float:
+        """Of all the weight, in a fold's training rows on average."""
+        totals = [self._weights(train).sum() for train, _ in self._splits]
+        return float(np.mean(totals) / self._rows.weights.sum())
+
+    def _sample(self, weights: Array) -> Sample:
+        return Copied(self._rows, weights, self._how)
+
+    @lazy
+    def whole(self) -> Sample:
+        """All the rows, for a search's grid."""
+        return self._sample(self._rows.weights)
+
+    @property
+    def final(self) -> Sample:
+        """All the rows, for the fit that is kept."""
+        return self.whole
+
+    def fold(self, number: int) -> tuple[Sample, HeldOut]:
+        train, test = map(self._weights, self._splits[number])
+        return self._sample(train), HeldOutRows(self._rows.weighted(test))
+
+
+class _LinkedSource(Source):
+    def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
+        X, (m, d) = rows.X, rows.X.shape
+        if splits and not sp.issparse(X) and np.count_nonzero(X) < costs.SPARSE_UP_TO_SHARE * m * d:
+            rows = rows._replace(X=sp.csr_array(X))
+        super().__init__(rows, how, splits)
+
+    def _sample(self, weights: Array) -> Sample:
+        return LinkedSample(self._rows, weights, self._how)
+
+    def fold(self, number: int) -> tuple[Sample, HeldOut]:
+        train, test = map(self._weights, self._splits[number])
+        rows = self._rows.weighted(test)
+        term = term_of(self._how.options["loss"], rows)
+        return self._sample(train), HeldOutDeviance(rows.X, term)
+
+
+class _WideSource(Source):
+    def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
+        super().__init__(rows, how, splits)
+        self._X = WideMatrix(rows.X, rows.weights, how.fit_intercept, self._threads)
+
+    def _sample(self, weights: Array) -> Sample:
+        return Wide(self._rows, weights, self._how, self._X)
+
+
+class _ReducedSource(Source):
+    def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
+        super().__init__(rows, how, splits)
+        trains, tests = ([self._weights(split[side]) for split in splits] for side in (0, 1))
+        pairs = zip(trains, tests, strict=True)
+        partition = len(splits) > 1 and np.array_equal(np.sum(tests, axis=0), rows.weights)
+        if partition and all(np.array_equal(a + b, rows.weights) for a, b in pairs):
+            self._tests = self._moments(tests)
+            before = [*itertools.accumulate(self._tests, Moments.joined)]
+            after = [*itertools.accumulate(self._tests[::-1], Moments.joined)][::-1]
+            middle = map(Moments.joined, before[:-2], after[2:])
+            self._trains, self._all = [after[1], *middle, before[-2]], before[-1]
+        else:
+            *parts, self._all = self._moments([*trains, *tests, rows.weights])
+            self._trains, self._tests = parts[: len(splits)], parts[len(splits) :]
+        if dask_frames.is_dask(rows.X):
+            self._all.warn_of_lost_digits(as_map("X", rows.X, 1), rows.weights)
+
+    def _moments(self, weights: list[Array]) -> list[Moments]:
+        X, b = self._rows.X, to_rows(self._rows.y)
+        if dask_frames.is_dask(X):
+            return as_map("X", X, 1).remote.moments(b, np.array(weights))  # type: ignore[union-attr]
+        return Moments.of_each("X", X, b, np.array(weights), self._threads)
+
+    def _reduced(self, moments: Moments, weights: Array) -> Sample:
+        X, y = self._rows.X, self._rows.y
+        few = isinstance(X, np.ndarray) and len(X) < 1.5 * X.shape[1]
+        copy = partial(Copied, self._rows, weights, self._how) if few else None
+        return Reduced(moments, weights, y.shape[1:], self._how, copy)
+
+    @lazy
+    def whole(self) -> Sample:
+        return self._reduced(self._all, self._rows.weights)
+
+    @lazy
+    def final(self) -> Sample:
+        """From the rows themselves, unless they are many and their moments have lost no digits."""
+        X, weights = self._rows.X, self._rows.weights
+        many = X.shape[0] * X.shape[1] > costs.COMPRESS_FROM_ENTRIES
+        if dask_frames.is_dask(X) or (many and self._all.are_sound(self._how.fit_intercept)):
+            return self.whole
+        return Copied(self._rows, weights, self._how)
+
+    def fold(self, number: int) -> tuple[Sample, HeldOut]:
+        sample = self._reduced(self._trains[number], self._weights(self._splits[number][0]))
+        return sample, HeldOutMoments(self._tests[number])
+
+
+def usable_splits(
+    rows: Rows, how: Preparation, splits: Iterable[Split], by_loss: bool
+) -> list[Split]:
+    """Those that can be fitted and scored. The others may lack weight, a class, or events."""
+    usable, fault, loss = [], "no weight", how.options["loss"]
+    bare = rows._replace(X=np.empty((len(rows.y), 0)))
+    for split in splits:
+        if not all(rows.weights[part].any() for part in split):
+            continue
+        if not form_of(loss).is_quadratic:
+            train, test = (bare.weighted(_weights(rows, part)) for part in split)
+            try:
+                term_of(loss, train, how.fit_intercept).check()
+                if by_loss:
+                    term_of(loss, test).check_held_out()
+            except ValueError as error:
+                fault = str(error)
+                continue
+        usable.append(split)
+    if not usable:
+        raise ValueError(
+            f"cv gives no fold that can be used; in its training or test rows: {fault}"
+        )
+    return usable
+
+
+def source_of(rows: Rows, how: Preparation, splits: Sequence[Split] = ()) -> Source:
+    (m, d), sparse = rows.X.shape, sp.issparse(rows.X)
+    if not form_of(how.options["loss"]).is_quadratic:
+        return _LinkedSource(rows, how, splits)
+    if rows.offset is not None:
+        rows = rows._replace(y=rows.y - rows.offset, offset=None)
+    if dask_frames.is_dask(rows.X):
+        return _ReducedSource(rows, how, splits)
+    if not splits:
+        return Source(rows, how, splits)
+    # A sparse X of many columns is cheaper to multiply by than its Gram matrix is.
+    short = d <= min(m, costs.HOMOTOPY_UP_TO_SIDE) and (not sparse or d * d <= 20 * rows.X.nnz)
+    if short and 3 * len(splits) * d * d <= costs.MOMENTS_UP_TO_ENTRIES:
+        return _ReducedSource(rows, how, splits)
+    wide = not sparse and m <= min(d, costs.HOMOTOPY_UP_TO_SIDE)
+    return (_WideSource if wide else Source)(rows, how, splits)

@@ -1,0 +1,63 @@
+"""The step count of one solve, with its limit, callback and progress bar."""
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._inputs import checks
+from .._runtime.layout import Shape, from_rows
+
+_PAUSE = 2e7  # nominal nanoseconds between returns to Python, where Ctrl-C is seen
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a callback sees. The arrays are copies."""
+
+    n_iter: int
+    x: np.ndarray
+    w: np.ndarray
+    residual: float
+
+
+def progress_bar(wanted: bool, total: int | None, unit: str) -> Any:
+    """A context that gives a bar, or None."""
+    if not checks.flag("progress", wanted):
+        return nullcontext()
+    tqdm = checks.extra("tqdm.auto", "progress", "progress=True").tqdm
+    return tqdm(total=total, unit=unit, desc="sr3nb")
+
+
+class Monitor:
+    def __init__(
+        self,
+        shape: Shape,
+        max_iter: int,
+        callback: Callable[[Step], Any] | None = None,
+        bar: Any = None,
+    ) -> None:
+        self.n_iter, self.max_iter, self.interrupted = 0, max_iter, False
+        self._targets, self._callback, self._bar = shape[1:], callback, bar
+
+    @property
+    def remaining(self) -> int:
+        return 0 if self.interrupted else self.max_iter - self.n_iter
+
+    def allowance(self, step_cost: float) -> int:
+        """The steps that a loop may take before it reports."""
+        return min(self.remaining, 1 if self._callback else 1 + int(_PAUSE / (step_cost + 5e3)))
+
+    def report(self, steps: int, x: np.ndarray, w: np.ndarray, residual: float) -> None:
+        self.n_iter += steps
+        if self._bar is not None:
+            self._bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
+            self._bar.update(steps)
+        if self._callback and steps:
+            x, w = (from_rows(rows, (-1, *self._targets)).copy() for rows in (x, w))
+            try:
+                self._callback(Step(self.n_iter, x, w, residual))
+            except StopIteration:
+                self.interrupted = True

@@ -1,1 +1,0 @@
-"""Pickles of operators name this place."""
