@@ -22,22 +22,24 @@ def gram_product(problem: sr3nb.Problem, count: int = 1) -> Callable[[], Any]:
 
 def passes(solve: Callable[[], Any], A: Any) -> int:
     """Passes over sparse A. A^T A counts as two, and the heavy block as the most it may cost."""
-    from sr3nb._operators.sparse import SparseMap
+    from sr3nb._operators.sparse import SparseOperator
 
     weights, total = {"_forward": 1, "_adjoint": 1, "_gram": 2, "_adopt": 1, "_gram_block": 12}, [0]
 
     def counting(method: Callable[..., Any], weight: int) -> Callable[..., Any]:
-        def counted(self: SparseMap, *arguments: Any) -> Any:
+        def counted(self: SparseOperator, *arguments: Any) -> Any:
             total[0] += weight * (self.shape == A.shape)
             return method(self, *arguments)
 
         return counted
 
     with ExitStack() as stack:
-        stack.enter_context(mock.patch.object(SparseMap, "record", None))
+        stack.enter_context(mock.patch.object(SparseOperator, "record", None))
         for name, weight in weights.items():
             stack.enter_context(
-                mock.patch.object(SparseMap, name, counting(getattr(SparseMap, name), weight))
+                mock.patch.object(
+                    SparseOperator, name, counting(getattr(SparseOperator, name), weight)
+                )
             )
         solve()
     return total[0]

@@ -25,22 +25,22 @@ import numpy as np
 
 from ._inputs import checks
 from ._losses import custom, huber, tweedie
-from ._losses.base import Data, DataTerm
+from ._losses.base import Data, Loss
 
 __all__ = ["CustomLoss", "Huber", "Tweedie"]
 
 
-class _Loss:
+class _ParametrizedLoss:
     """A loss with arguments of its own."""
 
-    _form: ClassVar[type[DataTerm]]
+    _form: ClassVar[type[Loss]]
 
-    def _term(self, data: Data) -> DataTerm:
+    def _loss(self, data: Data) -> Loss:
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
-class Huber(_Loss):
+class Huber(_ParametrizedLoss):
     """Half the square of each residual up to `delta`, and linear beyond."""
 
     delta: float = 1.35
@@ -49,12 +49,12 @@ class Huber(_Loss):
     def __post_init__(self) -> None:
         checks.number("delta", self.delta, strict=True)
 
-    def _term(self, data: Data) -> DataTerm:
+    def _loss(self, data: Data) -> Loss:
         return huber.Huber(data, float(self.delta))
 
 
 @dataclass(frozen=True)
-class Tweedie(_Loss):
+class Tweedie(_ParametrizedLoss):
     """For amounts with the mean ``exp(u)``, whose variance is in proportion to ``mean^power``.
 
     The loss is ``mean^(2 - power) / (2 - power) - b mean^(1 - power) / (1 - power)``. A `power` of
@@ -68,12 +68,12 @@ class Tweedie(_Loss):
     def __post_init__(self) -> None:
         checks.number("power", self.power, low=1)
 
-    def _term(self, data: Data) -> DataTerm:
+    def _loss(self, data: Data) -> Loss:
         return tweedie.Tweedie(data, float(self.power))
 
 
 @dataclass(frozen=True)
-class CustomLoss(_Loss):
+class CustomLoss(_ParametrizedLoss):
     """Your own smooth loss, which may be nonlinear in x.
 
     `b` then only gives the number of targets, and `A` gives the shape of x, the default kappa and
@@ -98,21 +98,21 @@ class CustomLoss(_Loss):
             if not callable(getattr(self, name)):
                 raise TypeError(f"{name} must be a function, got {getattr(self, name)!r}")
 
-    def _term(self, data: Data) -> DataTerm:
+    def _loss(self, data: Data) -> Loss:
         function = custom.checked(self.value, self.gradient, data)
         return custom.Smooth(data, function, bool(self.convex))
 
 
-def form_of(loss: Any) -> type[DataTerm]:
+def loss_class(loss: Any) -> type[Loss]:
     """The class of the solver's form of the argument `loss`."""
-    if isinstance(loss, _Loss):
+    if isinstance(loss, _ParametrizedLoss):
         return loss._form  # noqa: SLF001
     if not isinstance(loss, str):
         raise TypeError(f"loss must be a name or an object such as sr3nb.Huber(), got {loss!r}")
     if loss == "tweedie":
         raise ValueError("loss='tweedie' needs a power; give loss=sr3nb.Tweedie(1.5), for one")
-    return DataTerm.named[checks.choice("loss", loss, sorted(DataTerm.named))]
+    return Loss.named[checks.choice("loss", loss, sorted(Loss.named))]
 
 
-def unchecked_term(loss: Any, data: Data) -> DataTerm:
-    return loss._term(data) if isinstance(loss, _Loss) else form_of(loss)(data)  # noqa: SLF001
+def bind_loss(loss: Any, data: Data) -> Loss:
+    return loss._loss(data) if isinstance(loss, _ParametrizedLoss) else loss_class(loss)(data)  # noqa: SLF001

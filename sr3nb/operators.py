@@ -11,10 +11,10 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 
 from ._inputs import checks
-from ._operators.base import Map, Spectrum, Structure
-from ._operators.convert import Structured, as_map
-from ._operators.sparse import SparseMap
-from ._operators.structured import ConvolutionMap, Declared, DifferenceMap
+from ._operators.base import Operator, Spectrum, Structure
+from ._operators.convert import WrappedOperator, as_operator
+from ._operators.sparse import SparseOperator
+from ._operators.structured import ConvolutionOperator, DifferenceOperator, ScaledOperator
 
 __all__ = ["Convolution", "Differences", "Mask", "PairwiseDifferences", "TightFrame"]
 
@@ -24,8 +24,8 @@ def _remake(cls: type, arguments: dict[str, Any]) -> Any:
     return cls(**arguments)
 
 
-class _Operator(Structured):
-    def _hold(self, inner: Map, **arguments: Any) -> None:
+class _PublicOperator(WrappedOperator):
+    def _hold(self, inner: Operator, **arguments: Any) -> None:
         super().__init__(inner)
         self._arguments = arguments
 
@@ -33,7 +33,7 @@ class _Operator(Structured):
         return _remake, (type(self), self._arguments)
 
 
-class Differences(_Operator):
+class Differences(_PublicOperator):
     """Forward differences of an array that is flattened in C order.
 
     The output holds ``numpy.diff(x, axis=axis).ravel()`` for one axis after another.
@@ -68,11 +68,11 @@ class Differences(_Operator):
             raise ValueError(f"axes must name distinct axes of the shape {grid}, got {axes!r}")
         periodic = checks.flag("periodic", periodic)
         self._hold(
-            DifferenceMap(grid, unique, periodic), shape=grid, axes=unique, periodic=periodic
+            DifferenceOperator(grid, unique, periodic), shape=grid, axes=unique, periodic=periodic
         )
 
 
-class Convolution(_Operator):
+class Convolution(_PublicOperator):
     """Periodic convolution of an array that is flattened in C order.
 
     It equals ``scipy.ndimage.convolve(x, kernel, mode="wrap")``, and is centred in the same way.
@@ -81,10 +81,10 @@ class Convolution(_Operator):
     def __init__(self, kernel: ArrayLike, shape: int | Sequence[int]) -> None:
         grid = checks.shape("shape", shape)
         weights = checks.kernel(kernel, grid)
-        self._hold(ConvolutionMap(weights, grid), kernel=weights.copy(), shape=grid)
+        self._hold(ConvolutionOperator(weights, grid), kernel=weights.copy(), shape=grid)
 
 
-class Mask(_Operator):
+class Mask(_PublicOperator):
     """Picks the entries of a flattened array where the boolean array `observed` is true."""
 
     def __init__(self, observed: ArrayLike) -> None:
@@ -92,10 +92,10 @@ class Mask(_Operator):
         columns = np.flatnonzero(mask)
         parts = (np.ones(columns.size), columns, np.arange(columns.size + 1))
         matrix = sp.csr_array(parts, shape=(columns.size, mask.size))
-        self._hold(SparseMap("observed", matrix, 1), observed=mask)
+        self._hold(SparseOperator("observed", matrix, 1), observed=mask)
 
 
-class PairwiseDifferences(_Operator):
+class PairwiseDifferences(_PublicOperator):
     """``x_i - x_j`` for the pairs i < j, in the order of ``numpy.triu_indices(n_tasks, 1)``.
 
     x holds the tasks' vectors, each of length `width`, one after another.
@@ -106,22 +106,22 @@ class PairwiseDifferences(_Operator):
         tasks = sp.eye_array(n_tasks, format="csr")
         first, second = np.triu_indices(n_tasks, 1)
         matrix = sp.kron(tasks[first] - tasks[second], sp.eye_array(width), format="csr")
-        inner = SparseMap("C", matrix, 1)
+        inner = SparseOperator("C", matrix, 1)
         inner.structure = Structure(fused_tasks=n_tasks)
         self._hold(inner, n_tasks=n_tasks, width=width)
 
 
-class TightFrame(_Operator):
+class TightFrame(_PublicOperator):
     """Declares that ``C^H C`` is a multiple of the identity, which is tested and measured.
 
     `C` is the analysis operator, of shape (n, d), in any form that `Problem` takes.
     """
 
     def __init__(self, C: Any) -> None:
-        inner = as_map("C", C, 1)
+        inner = as_operator("C", C, 1)
         x = np.random.default_rng(0).standard_normal((2, inner.shape[1]))
         image = inner.gram(x)
         bound = float(np.vdot(x, image).real / np.vdot(x, x))
         if not np.linalg.norm(image - bound * x) < 1e-6 * bound * np.linalg.norm(x):
             raise ValueError("C is not a tight frame: C^H C is not a multiple of the identity")
-        self._hold(Declared(inner, 1.0, Spectrum("any", np.array(bound))), C=C)
+        self._hold(ScaledOperator(inner, 1.0, Spectrum("any", np.array(bound))), C=C)

@@ -16,7 +16,7 @@ from ._runtime.lazy import lazy
 from ._runtime.warnings import warn
 from ._selection import criteria, glm_subsets, subsets
 from ._solvers import batch, diagnosis, null, path, starts, trimming
-from ._solvers.build import pose
+from ._solvers.build import build_task
 from ._solvers.monitor import Monitor, progress_bar
 from ._solvers.refit import refit
 from ._solvers.task import DEFAULT_MAX_ITER, DEFAULT_TOL, Outcome, Task
@@ -114,13 +114,13 @@ class Problem:
         options.update(constraints=constraints, n_threads=n_threads, n_starts=n_starts)
         self._options: dict[str, Any] = options | {"A": A, "fit_intercept": fit_intercept}
         with memory.explained("A", A):
-            self._task = pose(
+            self._task = build_task(
                 b=b, kappa=kappa, sample_weight=sample_weight, offset=offset, **self._options
             )
         self._chose_kappa = kappa is None
 
     def __getstate__(self) -> dict[str, Any]:
-        data = self._task.term.data
+        data = self._task.loss.data
         b, offset = (
             rows if rows is None else rows.T if data.targets or len(rows) > 1 else rows[0]
             for rows in (data.b, data.offset)
@@ -134,7 +134,7 @@ class Problem:
     def __repr__(self) -> str:
         system = self._task.system
         return (
-            f"Problem(A: {self._task.term.data.A.shape}, C: {system.C.shape}, "
+            f"Problem(A: {self._task.loss.data.A.shape}, C: {system.C.shape}, "
             f"kappa={self.kappa:.4g}, linear_solver={system.solver.name!r})"
         )
 
@@ -144,7 +144,7 @@ class Problem:
         return self._task.system.kappa
 
     def _in_memory(self) -> Any:
-        return memory.explained("A", self._task.term.data.A)
+        return memory.explained("A", self._task.loss.data.A)
 
     def _out(self, rows: np.ndarray) -> np.ndarray:
         real = self._task.system.A.structure.real_domain and not self._task.system.C.is_complex
@@ -157,7 +157,7 @@ class Problem:
         return to_rows(checked).astype(self._task.dtype, copy=False)
 
     def _intercepts(self, values: np.ndarray) -> Any:
-        if not self._task.term.data.fit_intercept:
+        if not self._task.loss.data.fit_intercept:
             return 0.0
         return values if self._task.shape[1:] else values.item()
 
@@ -180,13 +180,13 @@ class Problem:
 
         There is one for each target. It is 0.0 without `fit_intercept`.
         """
-        x = self._in("coefficients", coefficients, self._task.term.x_shape)
+        x = self._in("coefficients", coefficients, self._task.loss.x_shape)
         return self._intercepts(trimming.intercept(self._task, x))
 
     def _require_plain(self, what: str, trimming_too: bool = False) -> None:
         task = self._task
         departures = {
-            "another loss": task.term.quadratic is None,
+            "another loss": task.loss.quadratic is None,
             "constraints": task.constraints is not None,
             "trim": task.trim and not trimming_too,
         }
@@ -196,8 +196,8 @@ class Problem:
 
     def _by_row(self, what: str) -> LinearSystem:
         self._require_plain(what)
-        assert self._task.term.quadratic_by_row is not None
-        return self._task.term.quadratic_by_row
+        assert self._task.loss.quadratic_by_row is not None
+        return self._task.loss.quadratic_by_row
 
     @lazy
     def F(self) -> LinearOperator:
@@ -314,7 +314,7 @@ class Problem:
             raise ValueError(f"lams must be a nonempty list of numbers, none negative; got {lams}")
         self._require_room_for("lams", values.size)
         order, results = np.argsort(-values, kind="stable"), []
-        in_memory = memory.explained("A", self._task.term.data.A, "lams (n_lams)", "targets")
+        in_memory = memory.explained("A", self._task.loss.data.A, "lams (n_lams)", "targets")
         with progress_bar(progress, values.size, "lam") as bar, in_memory:
             for result in self._results(regularizer, values[order].tolist(), None, **options):
                 results.append(result)
@@ -365,7 +365,7 @@ class Problem:
         for lam, (outcome, monitor) in zip(lams, outcomes, strict=True):
             if not outcome.residual <= tol:
                 warn(diagnosis.advice(task, outcome, monitor, method, tol))
-            if cause := outcome.term.without_intercept():
+            if cause := outcome.loss.without_intercept():
                 warn(
                     f"{'once it is trimmed, ' * bool(task.trim)}{cause}; the one given is huge",
                     UserWarning,
@@ -385,17 +385,17 @@ class Problem:
                 lam=lam,
                 kappa=self.kappa,
                 regularizer=regularizer,
-                outliers=trimming.outliers(task, outcome.term),
-                intercept=self._intercepts(outcome.term.intercept(outcome.x)),
+                outliers=trimming.outliers(task, outcome.loss),
+                intercept=self._intercepts(outcome.loss.intercept(outcome.x)),
             )
 
     def _refit(self, result: Result) -> tuple[Task, np.ndarray]:
         """The task without the result's outliers, and the refit on it."""
         task = self._task
         w = self._in("result.w", result.w, task.shape)
-        x = self._in("result.x", result.x, task.term.x_shape)
+        x = self._in("result.x", result.x, task.loss.x_shape)
         if task.trim:
-            if result.outliers is None or len(result.outliers) != task.term.data.A.shape[0]:
+            if result.outliers is None or len(result.outliers) != task.loss.data.A.shape[0]:
                 raise ValueError("result comes from another problem: its outliers do not fit")
             task = trimming.without_outliers(task, result.outliers, x)
         return task, refit(task, penalty_of("result.regularizer", result.regularizer), x, w)
@@ -443,7 +443,7 @@ class Problem:
             raise ValueError(
                 f"k must lie between the {kept.size} columns of keep and all {d}, got {k}"
             )
-        search = subsets if task.term.is_quadratic else glm_subsets
+        search = subsets if task.loss.is_quadratic else glm_subsets
         name = checks.choice("criterion", criterion, criteria.NAMES)
         with self._in_memory():
             found = search.best_subset(task, k, name, kept)
@@ -486,8 +486,8 @@ class Problem:
         if nonzeros is not None:
             return criteria.by_count(path, checks.integer("nonzeros", nonzeros, low=0))
         task = self._task
-        if not task.term.has_rows or (noise is not None and not task.term.is_quadratic):
-            other = "noise holds for least squares alone" if task.term.has_rows else ""
+        if not task.loss.has_rows or (noise is not None and not task.loss.is_quadratic):
+            other = "noise holds for least squares alone" if task.loss.has_rows else ""
             raise ValueError(other or "criterion and noise are not supported with a CustomLoss")
         if noise is not None:
             noise = checks.number("noise", noise, strict=True)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._inputs import checks
-from ._operators.convert import as_map
+from ._operators.convert import as_operator
 from ._runtime import lapack
 from .operators import Convolution, Differences
 from .problem import Problem
@@ -31,7 +31,7 @@ def _dense(name: str, given: Any) -> np.ndarray:
             f"{name} must be a matrix or an operator, not a Problem: "
             "the theory holds for least squares alone, whatever the problem's loss"
         )
-    M = as_map(name, given, 1)
+    M = as_operator(name, given, 1)
     m, d = M.shape
     if M.stored and not M.stored.is_sparse:
         return M.stored.matrix
@@ -129,7 +129,7 @@ def kappa_for_condition(A: Any, condition: float, C: Any = None) -> float:
 
 
 def _eigenvalues(operator: Convolution | Differences) -> np.ndarray:
-    spectrum = as_map("the operator", operator, 1).structure.spectrum
+    spectrum = as_operator("the operator", operator, 1).structure.spectrum
     assert spectrum is not None
     return spectrum.values
 

@@ -75,7 +75,7 @@ except KeyboardInterrupt:
 def test_a_process_exits_cleanly_after_ctrl_c_in_a_native_call():
     code = """
 import numpy as np, os, signal, threading
-from sr3nb._host.threads import interruptible
+from sr3nb._runtime.threads import interruptible
 signal.signal(signal.SIGINT, signal.default_int_handler)
 A, caught = np.ones((2000, 2000)), threading.Event()
 def task():
@@ -143,8 +143,8 @@ def test_ctrl_c_is_heard_while_a_factorisation_runs():
     code = """
 import numpy as np, os, scipy.linalg, scipy.sparse as sp, signal, threading, time, sr3nb
 from sr3nb import theory
-from sr3nb._linear import null_space
-from sr3nb._maps.convert import as_map
+from sr3nb._linalg import null_space
+from sr3nb._operators.convert import as_operator
 from tests.linear.test_solvers import grid
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
@@ -172,12 +172,12 @@ def is_heard(module, name, run):
 tall = np.random.default_rng(0).standard_normal((12_000, 400))
 square = tall.reshape(-1, 1000)[:1200]
 problem = sr3nb.Problem(square, square.sum(axis=1))
-result, C = problem.solve(lam=1.0), as_map("C", sp.csr_array(grid(80).T @ grid(80)), 1)
+result, C = problem.solve(lam=1.0), as_operator("C", sp.csr_array(grid(80).T @ grid(80)), 1)
 print(
     is_heard(np.linalg, "lstsq", lambda: problem.refit(result)),
     is_heard(scipy.linalg, "qr", lambda: theory.singular_values(tall, 1.0)),
     is_heard(np.linalg, "svd", lambda: sr3nb.Spectral(tall.shape).prox(tall.ravel(), 1.0)),
-    is_heard(null_space, "splu", lambda: null_space.spanning_map(C, np.arange(80**2) > 0)),
+    is_heard(null_space, "splu", lambda: null_space.null_space_basis(C, np.arange(80**2) > 0)),
 )
 """
     assert python(code).split() == ["True"] * 4

@@ -48,7 +48,7 @@ def test_the_kernels_reach_entries_beyond_32_bits(before):
         [near.misfit(*arrays, x, y, 0)[0][0], pairs[1::2]],
         [(M @ x[0] - y[0]) @ M] * 2,
     )
-    found["squares"] = near.weighted_squares(*arrays, y[0], 40), y[0] @ M**2
+    found["squares"] = near.gram_diagonal(*arrays, y[0], 40), y[0] @ M**2
     found["block"] = near.gram_block(*arrays, np.arange(40, dtype=np.uint32), 40), np.tril(M.T @ M)
     if lanes.is_available():
         lanes.gram(*arrays, np.ones((40, 8)), eight := np.zeros((40, 8)))

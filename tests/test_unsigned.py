@@ -5,9 +5,9 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from sr3nb._losses.glm import Terms
+from sr3nb._losses.glm import Pointwise
 from sr3nb._operators.columns import DenseColumns, SparseColumns
-from sr3nb._operators.sparse import SparseMap
+from sr3nb._operators.sparse import SparseOperator
 from sr3nb._runtime import costs
 from sr3nb._solvers.prox_newton import _ByProducts
 
@@ -21,13 +21,13 @@ def test_sparse_products_are_the_dense_ones(far_from, ones, form, monkeypatch):
     monkeypatch.setattr(costs, "PACK_FROM_ENTRIES", 0)
     rng = np.random.default_rng(0)
     M = (rng.random((40, 30)).argsort(axis=1) < 5) * (1.0 if ones else rng.normal(size=(40, 30)))
-    A, x, y = SparseMap("A", form(M), 1), rng.normal(size=(1, 30)), rng.random((1, 40))
-    assert_allclose(A.norms.squares, (M**2).sum(axis=0))
+    A, x, y = SparseOperator("A", form(M), 1), rng.normal(size=(1, 30)), rng.random((1, 40))
+    assert_allclose(A.norms.squared, (M**2).sum(axis=0))
     assert_allclose(A.forward(x), x @ M.T)
     assert_allclose(A.adjoint(y), y @ M)
     assert_allclose(A.gram(x), x @ M.T @ M)
     assert_allclose(A.misfit(x, y)[0], (x @ M.T - y) @ M)
-    assert_allclose(A.weighted_squares(y[0]), y[0] @ M**2)
+    assert_allclose(A.gram_diagonal(y[0]), y[0] @ M**2)
     assert_allclose(A.dense_gram(), M.T @ M, atol=1e-12)
 
 
@@ -38,7 +38,7 @@ def test_coordinate_descent_takes_newtons_step(is_sparse, is_coupled):
     M = rng.normal(size=(30, 3)) * (rng.random((30, 3)) < 0.6)
     csc, slopes, bends = sp.csc_array(M), rng.normal(size=(1, 30)), 1 + rng.random((1, 30))
     A = SparseColumns(csc.indptr, csc.indices, csc.data, 30) if is_sparse else DenseColumns(M.T)
-    terms = Terms(0 * slopes, slopes, bends, rng.random((1, 30)) if is_coupled else None)
+    pointwise = Pointwise(0 * slopes, slopes, bends, rng.random((1, 30)) if is_coupled else None)
     model, zeros = _ByProducts(A, np.nonzero(np.ones((1, 3)))), np.zeros(3)
-    x = model.step(terms, zeros, zeros, 1.0, 1e-12, True)[0]
+    x = model.step(pointwise, zeros, zeros, 1.0, 1e-12, True)[0]
     assert_allclose(x, np.linalg.solve(M.T * bends @ M, -slopes[0] @ M), atol=2e-3)

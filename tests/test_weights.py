@@ -15,7 +15,7 @@ from sr3nb.operators import Convolution
 
 from .helpers import differences, l1, optimum, regression, relaxed
 from .linear.test_solvers import grid, random_rows
-from .terms.losses import WITH_FORMULA, formula, targets
+from .pointwise.losses import WITH_FORMULA, formula, targets
 
 ROUTES = [(np.asarray, "cholesky"), (np.asarray, "cg"), (sp.csr_array, "cholesky")]
 ROUTES += [(sp.csr_array, "cg"), (aslinearoperator, "auto")]

@@ -124,7 +124,7 @@ def prox(
     weights: np.ndarray,
     positive: bool,
     z: np.ndarray,
-    alpha: float,
+    tau: float,
     out: np.ndarray,
 ) -> float:
     """Write the prox of z into `out`, and return its penalty."""
@@ -132,7 +132,7 @@ def prox(
     for i in range(u.size):
         weight = weights[i] if weights.size else 1.0
         t = max(u[i].real, 0.0) if positive else abs(u[i])
-        size = _shrink(kind, shape, t, alpha * weight)
+        size = _shrink(kind, shape, t, tau * weight)
         if size == 0:
             o[i] = 0.0
         else:
@@ -146,10 +146,10 @@ def prox(
 
 
 @shared
-def _constants(shape: Shape, alpha: float) -> tuple[float, float, float, float]:
+def _constants(shape: Shape, tau: float) -> tuple[float, float, float, float]:
     l0, l1, l2 = shape
-    scale = 1 / (1 + alpha * l2)
-    return alpha * l1, math.sqrt(2 * alpha * l0 / scale), scale, alpha * l2 * scale
+    scale = 1 / (1 + tau * l2)
+    return tau * l1, math.sqrt(2 * tau * l0 / scale), scale, tau * l2 * scale
 
 
 @shared
@@ -167,26 +167,30 @@ def _plain(shape: Shape, constants: tuple[float, float, float, float], t: float)
 
 @in_strips
 @summing_kernel
-def probe_entries(shape: Shape, z: Array, t: float, dz: Array, alpha: float) -> Shape:
+def probe_entries(shape: Shape, z: Array, t: float, dz: Array, tau: float) -> Shape:
     """At z + t dz with its prox w: R(w), ||z - w||^2 and <z - w, dz>."""
-    u, du, constants = z.ravel(), dz.ravel(), _constants(shape, alpha)
+    u, du, constants = z.ravel(), dz.ravel(), _constants(shape, tau)
     value = distance = slope = 0.0
     for i in range(u.size):
         entry = (u[i] + t * du[i]).real
         _, lag, penalty = _plain(shape, constants, abs(entry))
-        pull = math.copysign(lag, entry)
-        value, distance, slope = value + penalty, distance + pull * pull, slope + pull * du[i].real
+        prox_residual = math.copysign(lag, entry)
+        value, distance, slope = (
+            value + penalty,
+            distance + prox_residual * prox_residual,
+            slope + prox_residual * du[i].real,
+        )
     return value, distance, slope
 
 
 @in_strips
 @kernel
 def move_entries(
-    shape: Shape, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array
+    shape: Shape, z: Array, t: float, dz: Array, tau: float, prox_residual: Array, w: Array
 ) -> None:
     """z += t dz, w = prox(z), pull = z - w."""
-    u, du, gap, o = z.ravel(), dz.ravel(), pull.ravel(), w.ravel()
-    constants = _constants(shape, alpha)
+    u, du, gap, o = z.ravel(), dz.ravel(), prox_residual.ravel(), w.ravel()
+    constants = _constants(shape, tau)
     for i in range(u.size):
         entry = (u[i] + t * du[i]).real
         size, lag, _ = _plain(shape, constants, abs(entry))
@@ -194,9 +198,9 @@ def move_entries(
 
 
 @summing_kernel
-def probe_pairs(shape: Shape, z: Array, t: float, dz: Array, alpha: float) -> Shape:
+def probe_pairs(shape: Shape, z: Array, t: float, dz: Array, tau: float) -> Shape:
     """`probe_entries` for the lengths of the columns of a 2 x n array: an image's gradients."""
-    constants, value, distance, slope = _constants(shape, alpha), 0.0, 0.0, 0.0
+    constants, value, distance, slope = _constants(shape, tau), 0.0, 0.0, 0.0
     for i in range(z.shape[1]):
         a, b = z[0, i] + t * dz[0, i], z[1, i] + t * dz[1, i]
         length = math.sqrt(a * a + b * b)
@@ -208,10 +212,10 @@ def probe_pairs(shape: Shape, z: Array, t: float, dz: Array, alpha: float) -> Sh
 
 @kernel
 def move_pairs(
-    shape: Shape, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array
+    shape: Shape, z: Array, t: float, dz: Array, tau: float, prox_residual: Array, w: Array
 ) -> None:
     """`move_entries` for the same. It works in strips, whose simple loops vectorise."""
-    constants, lost = _constants(shape, alpha), np.empty(_STRIP)
+    constants, lost = _constants(shape, tau), np.empty(_STRIP)
     for start in range(0, z.shape[1], _STRIP):
         stop = min(start + _STRIP, z.shape[1])
         for row in range(2):
@@ -223,6 +227,6 @@ def move_pairs(
             length = math.sqrt(a[i] * a[i] + b[i] * b[i])
             lost[i] = _plain(shape, constants, length)[1] / length if length > 0 else 1.0
         for row in range(2):
-            u, o, gap = z[row][start:stop], w[row][start:stop], pull[row][start:stop]
+            u, o, gap = z[row][start:stop], w[row][start:stop], prox_residual[row][start:stop]
             for i in range(u.size):
                 o[i], gap[i] = u[i] - u[i] * lost[i], u[i] * lost[i]

@@ -185,7 +185,7 @@ def scale_columns(a: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def secant_stiffness(z: np.ndarray, w: np.ndarray) -> np.ndarray:
+def secant_envelope_curvature(z: np.ndarray, w: np.ndarray) -> np.ndarray:
     """1 - Re(w / z), kept within [0, 1]: how strongly the prox holds each entry back."""
     out = np.empty(z.shape)
     u, v, o = z.ravel(), w.ravel(), out.ravel()

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from .._operators.base import Map, Stored
+from .._operators.base import Operator, StoredOperator
 from .._runtime import lapack
 from .._runtime.lazy import lazy
 
@@ -54,18 +54,18 @@ class Solver(ABC):
     apply_cost: float
     build_cost: float
 
-    def __init__(self, A: Map, C: Map, kappa: float, *plan: Any) -> None:
+    def __init__(self, A: Operator, C: Operator, kappa: float, *plan: Any) -> None:
         self.A, self.C, self.kappa, self._plan = A, C, kappa, plan
         self.setup_cost = 2 * A.cost
 
     @abstractmethod
-    def inverse(self, stiffness: np.ndarray) -> Inverse: ...
+    def inverse(self, envelope_curvature: np.ndarray) -> Inverse: ...
 
     @lazy
     def inverse_of_h(self) -> Inverse:
         return self.inverse(np.ones(self.C.shape[0]))
 
-    def rebuilt(self, A: Map) -> Self:
+    def rebuilt(self, A: Operator) -> Self:
         """The same way to solve, for the same A with other weights on its rows."""
         return type(self)(A, self.C, self.kappa, *self._plan)
 
@@ -73,7 +73,7 @@ class Solver(ABC):
 class Factorable(NamedTuple):
     """A^H A is ``B^H B - outer(means, means^H)``, with no second term if `means` is None."""
 
-    B: Stored
+    B: StoredOperator
     means: np.ndarray | None
 
     def dense_gram(self, columns: np.ndarray | None = None) -> np.ndarray:
@@ -84,13 +84,13 @@ class Factorable(NamedTuple):
         return gram - np.outer(means, means.conj())
 
 
-def factorable(A: Map) -> Factorable | None:
+def factorable(A: Operator) -> Factorable | None:
     """What a factorisation needs of A; None for an operator."""
     B, means = A.structure.uncentred or (A, None)
     return None if B.stored is None else Factorable(B.stored.for_factoring or B.stored, means)
 
 
-def entries_of(A: Map) -> Factorable:
+def entries_of(A: Operator) -> Factorable:
     """`factorable`, for a map that is known to be so."""
     found = factorable(A)
     assert found is not None

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import scipy.sparse as sp
 
 from .._inputs import checks
-from .._operators.base import Map
+from .._operators.base import Operator
 from .._runtime import costs, limits
 from .._runtime.lazy import lazy
 from .._runtime.threads import interruptible
@@ -21,7 +21,7 @@ from .cholesky import (
     outer_gram_cost,
     sparse_forming_cost,
 )
-from .fill import Forecast
+from .fill import FillEstimate
 from .jacobi import Jacobi
 from .structured import STRUCTURED, ShiftInvariant
 
@@ -44,7 +44,7 @@ class Plan(NamedTuple):
 
 
 class Chooser:
-    def __init__(self, A: Map, C: Map, kappa: float, targets: int) -> None:
+    def __init__(self, A: Operator, C: Operator, kappa: float, targets: int) -> None:
         self.A, self.C, self.kappa, self.targets = A, C, kappa, targets
         self._studied: Plan | None = None
 
@@ -72,17 +72,17 @@ class Chooser:
     def step_cost(self, products: float) -> float:
         return self.targets * (products + self.C.cost + costs.VECTOR_ENTRY * sum(self.C.shape))
 
-    def _direct(self, factor: Forecast) -> Plan:
+    def _direct(self, factor: FillEstimate) -> Plan:
         if factor.order is not None:
             return self._plan(SparseCholesky, factor, sparse_forming_cost(self.A), self.A.cost)
         product = min(self.A.cost, costs.READ * factor.size**2)
         return self._plan(DenseCholesky, factor, dense_forming_cost(self.A, self.C), product)
 
-    def _woodbury(self, factor: Forecast) -> Plan:
+    def _woodbury(self, factor: FillEstimate) -> Plan:
         return self._plan(Woodbury, factor, outer_gram_cost(self.A), 2 * self.A.cost)
 
     def _plan(
-        self, method: Callable[..., Solver], factor: Forecast, forming: float, product: float
+        self, method: Callable[..., Solver], factor: FillEstimate, forming: float, product: float
     ) -> Plan:
         return Plan(
             partial(method, self.A, self.C, self.kappa, factor),
@@ -105,7 +105,7 @@ class Chooser:
             yield self._direct(self._band)
 
     @lazy
-    def _band(self) -> Forecast:
+    def _band(self) -> FillEstimate:
         return fill.banded_forecast(*self._matrices)
 
     def _unfactored_steps(self) -> float:

@@ -12,14 +12,14 @@ import scipy.sparse as sp
 
 from .._kernels import vectors
 from .._kernels.jit import record
-from .._operators.base import Map
-from .._operators.dense import GramMap
-from .._operators.sparse import SparseMap
+from .._operators.base import Operator
+from .._operators.dense import GramOperator
+from .._operators.sparse import SparseOperator
 from .._runtime import costs, lapack
 from .._runtime.threads import interruptible
 from . import base, factors
 from .base import Inverse, Solver, entries_of, positive
-from .fill import Forecast, pairs
+from .fill import FillEstimate, pairs
 
 
 def weighted_gram(B: Any, weights: np.ndarray) -> Any:
@@ -30,34 +30,34 @@ def weighted_gram(B: Any, weights: np.ndarray) -> Any:
     return lapack.product(scaled.conj().T, scaled)
 
 
-def dense_forming_cost(A: Map, C: Map) -> float:
+def dense_forming_cost(A: Operator, C: Operator) -> float:
     return entries_of(A).B.gram_cost + (
         0 if C.structure.diagonal_gram else entries_of(C).B.gram_cost
     )
 
 
-def sparse_forming_cost(A: Map) -> float:
+def sparse_forming_cost(A: Operator) -> float:
     return 8 * pairs(entries_of(A).B.matrix)
 
 
 class DenseCholesky(Solver):
     name, factorization, holds_gram = "cholesky", "dense", True
 
-    def __init__(self, A: Map, C: Map, kappa: float, forecast: Forecast) -> None:
+    def __init__(self, A: Operator, C: Operator, kappa: float, forecast: FillEstimate) -> None:
         self._gram = entries_of(A).dense_gram()
         explicit = costs.READ * self._gram.size < A.cost
-        super().__init__(GramMap(A, self._gram) if explicit else A, C, kappa, forecast)
+        super().__init__(GramOperator(A, self._gram) if explicit else A, C, kappa, forecast)
         self.exact = self.exact_when_soft = C.stored is not None
         self.apply_cost, self.build_cost = forecast.apply_cost, forecast.cost
         self.build_cost += 0 if C.structure.diagonal_gram else entries_of(C).B.gram_cost + 3e5
         B = entries_of(A).B
         self.setup_cost = 5 * A.cost + (B.gram_cost or costs.FLOP * A.shape[0] * self._gram.size)
 
-    def inverse(self, stiffness: np.ndarray) -> Inverse:
-        C, weights = self.C, self.kappa * stiffness
+    def inverse(self, envelope_curvature: np.ndarray) -> Inverse:
+        C, weights = self.C, self.kappa * envelope_curvature
         if C.structure.diagonal_gram:
             H = self._gram.copy()
-            np.fill_diagonal(H, H.diagonal() + C.weighted_squares(weights))
+            np.fill_diagonal(H, H.diagonal() + C.gram_diagonal(weights))
         else:
             H = np.asarray(self._gram + weighted_gram(entries_of(C).B.matrix, weights))
         return factors.dense_factor(H)
@@ -66,7 +66,7 @@ class DenseCholesky(Solver):
 class SparseCholesky(Solver):
     name, exact, exact_when_soft = "cholesky", True, True
 
-    def __init__(self, A: Map, C: Map, kappa: float, forecast: Forecast) -> None:
+    def __init__(self, A: Operator, C: Operator, kappa: float, forecast: FillEstimate) -> None:
         super().__init__(A, C, kappa, forecast)
         assert forecast.order is not None
         self._order, self.factorization = forecast.order, factors.backend()
@@ -75,9 +75,9 @@ class SparseCholesky(Solver):
         B, self._means = entries_of(A)
         self._gram = interruptible(lambda: B.matrix.conj().T @ B.matrix, forecast.cost)
 
-    def inverse(self, stiffness: np.ndarray) -> Inverse:
+    def inverse(self, envelope_curvature: np.ndarray) -> Inverse:
         def build() -> Inverse:
-            relaxation = weighted_gram(entries_of(self.C).B.matrix, self.kappa * stiffness)
+            relaxation = weighted_gram(entries_of(self.C).B.matrix, self.kappa * envelope_curvature)
             return factors.sparse_factor(self._gram + relaxation, self._order)
 
         return base.centred(interruptible(build, self.build_cost), self._means)
@@ -96,7 +96,7 @@ class WoodburyInverse(NamedTuple):
         return out
 
 
-def outer_gram_cost(A: Map) -> float:
+def outer_gram_cost(A: Operator) -> float:
     """Nominal nanoseconds to form A S A^H."""
     B = entries_of(A).B
     if B.is_sparse:
@@ -107,7 +107,7 @@ def outer_gram_cost(A: Map) -> float:
 class Woodbury(Solver):
     name, factorization = "cholesky", "woodbury"
 
-    def __init__(self, A: Map, C: Map, kappa: float, forecast: Forecast) -> None:
+    def __init__(self, A: Operator, C: Operator, kappa: float, forecast: FillEstimate) -> None:
         super().__init__(A, C, kappa, forecast)
         self._B, self._means = entries_of(A)
         self._order, self.exact = forecast.order, C.stored is not None
@@ -124,7 +124,7 @@ class Woodbury(Solver):
     def _outer_gram(self, scale: np.ndarray) -> np.ndarray:
         A = self._B.matrix
         if self._B.is_sparse:
-            return SparseMap("A", sp.diags_array(np.sqrt(scale)) @ A.conj().T, 1).dense_gram()
+            return SparseOperator("A", sp.diags_array(np.sqrt(scale)) @ A.conj().T, 1).dense_gram()
         if self._base is None:
             self._base = scale, weighted_gram(A.conj().T, scale)
         known, gram = self._base
@@ -141,9 +141,9 @@ class Woodbury(Solver):
         np.fill_diagonal(inner, inner.diagonal() + 1)
         return factors.dense_factor(inner)
 
-    def inverse(self, stiffness: np.ndarray) -> Inverse:
+    def inverse(self, envelope_curvature: np.ndarray) -> Inverse:
         # The formula subtracts nearly equal terms where the diagonal is far below A^H A.
-        diagonal = self.C.weighted_squares(self.kappa * stiffness)
-        scale = 1 / positive(np.maximum(diagonal, 1e-7 * self._B.norms.squares))
+        diagonal = self.C.gram_diagonal(self.kappa * envelope_curvature)
+        scale = 1 / positive(np.maximum(diagonal, 1e-7 * self._B.norms.squared))
         inner = interruptible(lambda: self._inner(scale), self.build_cost + self._forming)
         return base.centred(WoodburyInverse(self._B, scale, inner), self._means)

@@ -13,7 +13,7 @@ from . import factors
 _SPARSE_BYTES = 60  # for each entry of a factor: L and U, their copies, and work space
 
 
-class Forecast(NamedTuple):
+class FillEstimate(NamedTuple):
     """Nominal nanoseconds and bytes. `order` is None for a dense factor."""
 
     size: int
@@ -23,19 +23,21 @@ class Forecast(NamedTuple):
     order: np.ndarray | None = None
 
 
-def dense_forecast(size: int) -> Forecast:
-    return Forecast(size, factors.factor_cost(size), 2 * costs.READ * size**2, 4 * 8.0 * size**2)
+def dense_forecast(size: int) -> FillEstimate:
+    return FillEstimate(
+        size, factors.factor_cost(size), 2 * costs.READ * size**2, 4 * 8.0 * size**2
+    )
 
 
-def _sparse_forecast(entries: float, flops: float, order: np.ndarray) -> Forecast:
+def _sparse_forecast(entries: float, flops: float, order: np.ndarray) -> FillEstimate:
     per_flop = 0.08 if factors.cholmod() else 0.3
     cost = 1e6 + 500.0 * order.size + 40 * entries + per_flop * flops
-    return Forecast(
+    return FillEstimate(
         order.size, cost, 1.5 * entries + 10 * order.size, _SPARSE_BYTES * entries, order
     )
 
 
-def banded_forecast(*blocks: Any) -> Forecast:
+def banded_forecast(*blocks: Any) -> FillEstimate:
     """A bound from the bandwidth alone, for B given as CSR blocks. It reads two entries a row."""
     size = blocks[0].shape[1]
     width = 1.0 + max(triangular.widest_row(block.indptr, block.indices) for block in blocks)
@@ -47,7 +49,7 @@ def pairs(B: Any) -> float:
     return float((np.diff(B.indptr).astype(float) ** 2).sum())
 
 
-def _in_order(B: Any, columns: Any, order: np.ndarray) -> Forecast:
+def _in_order(B: Any, columns: Any, order: np.ndarray) -> FillEstimate:
     """The forecast for one order, without forming B^H B. `columns` is the transpose of B.
 
     A row of B links all its columns; linking each to the earliest of them gives the same factor.
@@ -63,12 +65,12 @@ def _in_order(B: Any, columns: Any, order: np.ndarray) -> Forecast:
     return _sparse_forecast(counts.sum(), (counts**2).sum(), order)
 
 
-def study(B: Any, memory: float) -> Forecast:
+def study(B: Any, memory: float) -> FillEstimate:
     """Look at ever dearer evidence, and stop as soon as a sparse factor is seen not to pay."""
     size = B.shape[1]
     full, large = dense_forecast(size), size > costs.STUDY_FILL_UP_TO_COLUMNS
 
-    def hopeless(entries: float) -> Forecast | None:
+    def hopeless(entries: float) -> FillEstimate | None:
         if entries > 0.15 * size**2 / 2 and large:
             return full
         if _SPARSE_BYTES * entries > memory:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._kernels import vectors
-from .._operators.base import Map
+from .._operators.base import Operator
 from .._operators.weighting import sampled_rows
 from .._runtime import costs
 from . import factors
@@ -27,23 +27,23 @@ class DiagonalPlusMeans:
         return vectors.damp_axis(rhs, self._root, self._axis, self._damping)
 
 
-def simple_inverse(A: Map, relaxation: np.ndarray) -> Inverse:
+def simple_inverse(A: Operator, relaxation: np.ndarray) -> Inverse:
     """Roughly (A^H A + diag(relaxation))^-1, from the columns' norms and means alone."""
     if (means := A.norms.means) is None:
-        return factors.diagonal_inverse(A.norms.squares + relaxation)
+        return factors.diagonal_inverse(A.norms.squared + relaxation)
     return DiagonalPlusMeans(means.squares + relaxation, means.means)
 
 
-def _wants_block(A: Map, relaxation: np.ndarray) -> bool:
+def _wants_block(A: Operator, relaxation: np.ndarray) -> bool:
     """Whether a few columns dwarf the rest, and matter more than the means, which a block drops."""
-    squares = A.norms.squares
+    squares = A.norms.squared
     giants = squares > _GIANT * np.maximum(relaxation, squares.mean())
     if not giants.any() or (means := A.norms.means) is None:
         return bool(giants.any())
     return not means.is_dominant and means.shares[~giants].sum() < 20
 
 
-def _heavy_block(A: Map, relaxation: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+def _heavy_block(A: Operator, relaxation: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """A few heavy columns of a sparse A, and their Gram matrix, if that is wanted and cheap.
 
     In one-hot designs such columns nearly cancel each other, which a diagonal cannot see.
@@ -51,7 +51,7 @@ def _heavy_block(A: Map, relaxation: np.ndarray) -> tuple[np.ndarray, np.ndarray
     entries = factorable(A) if _wants_block(A, relaxation) else None
     if entries is None or not entries.B.is_sparse:
         return None
-    squares = entries.B.norms.squares
+    squares = entries.B.norms.squared
     columns = np.flatnonzero(squares > _HEAVY * relaxation)
     # This size keeps a solve with the block well below a product.
     size = min(int(0.4 * np.sqrt(entries.B.matrix.nnz)), costs.HEAVY_BLOCK_UP_TO_COLUMNS)
@@ -69,9 +69,9 @@ def _heavy_block(A: Map, relaxation: np.ndarray) -> tuple[np.ndarray, np.ndarray
 class Jacobi(Solver):
     name, direct = "cg", False
 
-    def __init__(self, A: Map, C: Map, kappa: float) -> None:
+    def __init__(self, A: Operator, C: Operator, kappa: float) -> None:
         super().__init__(A, C, kappa)
-        relaxation = kappa * C.norms.squares
+        relaxation = kappa * C.norms.squared
         heavy = _heavy_block(A, relaxation)
         columns, block = heavy or (np.empty(0, np.int64), np.empty((0, 0)))
         # The block is factored once, as for H: refreshing it costs more than it saves.
@@ -82,10 +82,10 @@ class Jacobi(Solver):
         self.build_cost = 5 * (3.0 * sum(C.shape) + C.cost + 5e4)
         self.setup_cost = A.cost * (3 if A.norms.exact and not heavy else 2 * _BLOCK_PRODUCTS)
 
-    def inverse(self, stiffness: np.ndarray) -> Inverse:
-        relaxation = self.kappa * self.C.weighted_squares(stiffness)
+    def inverse(self, envelope_curvature: np.ndarray) -> Inverse:
+        relaxation = self.kappa * self.C.gram_diagonal(envelope_curvature)
         if self._columns.size == 0:
             return simple_inverse(self.A, relaxation)
         return factors.Block(
-            1 / positive(self.A.norms.squares + relaxation), self._columns, self._L
+            1 / positive(self.A.norms.squared + relaxation), self._columns, self._L
         )

@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, norm, splu
 
 from .._kernels import triangular
-from .._operators.base import Map
-from .._operators.derived import OpaqueMap, explicit, from_matrix, selection
+from .._operators.base import Operator
+from .._operators.derived import OpaqueOperator, explicit, from_matrix, selection
 from .._runtime import costs, lapack, limits
 from .._runtime.threads import interruptible
 from . import fill, least_squares
@@ -98,11 +98,11 @@ def _sampled_basis(project: Projector, d: int, least: int) -> np.ndarray | None:
     return None
 
 
-def _as_map(basis: Any) -> Map | None:
+def _as_operator(basis: Any) -> Operator | None:
     return from_matrix("the null space of C", basis, 1) if basis.shape[1] else None
 
 
-def spanning_map(C: Map, zero: np.ndarray) -> Map | None:
+def null_space_basis(C: Operator, zero: np.ndarray) -> Operator | None:
     """N with range {x: (C x)[zero] = 0}, or None if that is {0}.
 
     N has orthonormal columns if it is stored. Otherwise it is the projector onto that space.
@@ -117,16 +117,16 @@ def spanning_map(C: Map, zero: np.ndarray) -> Map | None:
         E = sp.csr_array(chosen @ entries)
         E.eliminate_zeros()
         if (basis := _tied_unknowns(E)) is not None:
-            return _as_map(basis)
+            return _as_operator(basis)
         E = E[np.flatnonzero(np.diff(E.indptr))]
         E = sp.csr_array(sp.diags_array(1 / norm(E, axis=1)) @ E).sorted_indices()
         if d > costs.SVD_NULL_SPACE_UP_TO_COLUMNS and E.nnz < E.shape[0] * d / 10:
             at_worst = costs.FLOP * sum(E.shape) ** 3  # the fill is not known yet
             project = interruptible(lambda: _factored_projector(E), at_worst)
         if project is None and max(E.shape) * d <= costs.NULL_BASIS_UP_TO_ENTRIES:
-            return _as_map(_by_svd(E))
+            return _as_operator(_by_svd(E))
         if project and (basis := _sampled_basis(project, d, max(d - E.shape[0], 0))) is not None:
-            return _as_map(basis)
+            return _as_operator(basis)
 
     def iterated(v: np.ndarray) -> np.ndarray:
         return v - least_squares.solve(aslinearoperator(E), E @ v)
@@ -134,4 +134,6 @@ def spanning_map(C: Map, zero: np.ndarray) -> Map | None:
     project = project or iterated
     if np.linalg.norm(project(np.random.default_rng(0).standard_normal(d))) < 1e-6:
         return None
-    return OpaqueMap("the null space of C", LinearOperator((d, d), project, project, dtype=E.dtype))
+    return OpaqueOperator(
+        "the null space of C", LinearOperator((d, d), project, project, dtype=E.dtype)
+    )

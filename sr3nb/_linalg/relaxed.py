@@ -4,7 +4,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._inputs import checks
-from .._operators.base import Map
+from .._operators.base import Operator
 from .._runtime import lapack
 from .._runtime.warnings import warn
 from .base import factorable
@@ -18,7 +18,7 @@ def _solve(system: System, rhs: np.ndarray) -> np.ndarray:
     return x
 
 
-def operator(system: System, A: Map) -> LinearOperator:
+def operator(system: System, A: Operator) -> LinearOperator:
     """`A` has the Gram matrix of the system's, and one row for each of the user's."""
     C, kappa = system.C, system.kappa
     m, n, root = A.shape[0], C.shape[0], np.sqrt(kappa)
@@ -43,7 +43,7 @@ def operator(system: System, A: Map) -> LinearOperator:
     )
 
 
-def dense_form(A: Map, b: np.ndarray, kappa: float) -> tuple[np.ndarray, np.ndarray] | None:
+def dense_form(A: Operator, b: np.ndarray, kappa: float) -> tuple[np.ndarray, np.ndarray] | None:
     """For real data and C = I: F of min(m, d) rows, and g, that give v(w) up to a constant."""
     (m, d), entries = A.shape, factorable(A)
     if entries is None or entries.means is not None:
@@ -64,6 +64,6 @@ def dense_form(A: Map, b: np.ndarray, kappa: float) -> tuple[np.ndarray, np.ndar
     return np.ascontiguousarray(np.sqrt(kappa) * outside[d:].T), -short[:, d:].T @ outside[:d]
 
 
-def target(system: System, A: Map, b: np.ndarray) -> np.ndarray:
+def target(system: System, A: Operator, b: np.ndarray) -> np.ndarray:
     x = _solve(system, A.adjoint(b))
     return np.hstack([b - A.forward(x), np.sqrt(system.kappa) * system.C.forward(x)])

@@ -13,8 +13,8 @@ import numpy as np
 
 from .._kernels import vectors
 from .._operators import structured
-from .._operators.base import Map, Spectrum
-from .._operators.structured import Declared
+from .._operators.base import Operator, Spectrum
+from .._operators.structured import ScaledOperator
 from .._runtime import costs, lapack
 from . import factors
 from .base import Inverse, Solver, entries_of, positive
@@ -24,16 +24,16 @@ class Diagonal(Solver):
     name = "diagonal"
 
     @staticmethod
-    def suits(A: Map, C: Map) -> bool:
+    def suits(A: Operator, C: Operator) -> bool:
         return C.structure.diagonal_gram and A.structure.diagonal_gram
 
-    def __init__(self, A: Map, C: Map, kappa: float) -> None:
+    def __init__(self, A: Operator, C: Operator, kappa: float) -> None:
         super().__init__(A, C, kappa)
         self.apply_cost, self.build_cost = 0.5 * A.shape[1], 10.0 * sum(C.shape) + 1e5
 
-    def inverse(self, stiffness: np.ndarray) -> Inverse:
-        relaxation = self.kappa * self.C.weighted_squares(stiffness)
-        return factors.diagonal_inverse(self.A.norms.squares + relaxation)
+    def inverse(self, envelope_curvature: np.ndarray) -> Inverse:
+        relaxation = self.kappa * self.C.gram_diagonal(envelope_curvature)
+        return factors.diagonal_inverse(self.A.norms.squared + relaxation)
 
 
 class _Multiplier:
@@ -71,34 +71,38 @@ class Fourier(Solver):
     name = "fourier"
 
     @staticmethod
-    def suits(A: Map, C: Map) -> bool:
+    def suits(A: Operator, C: Operator) -> bool:
         if (outer := C.structure.spectrum) is None or (inner := A.structure.spectrum) is None:
             return False
         return len({(s.basis, s.values.shape) for s in (inner, outer) if s.basis != "any"}) == 1
 
-    def __init__(self, A: Map, C: Map, kappa: float, unweighted: Map | None = None) -> None:
+    def __init__(
+        self, A: Operator, C: Operator, kappa: float, unweighted: Operator | None = None
+    ) -> None:
         super().__init__(A, C, kappa)
         self._unweighted = unweighted or A
         inner, outer = self._unweighted.structure.spectrum, C.structure.spectrum
         assert inner is not None and outer is not None
         self._data, self._relaxation = inner.values, kappa * outer.values
         if unweighted:  # a transform sees the rows' mean weight; the diagonal sees the rest
-            self._data = self._data * (A.norms.squares.mean() / unweighted.norms.squares.mean())
+            self._data = self._data * (A.norms.squared.mean() / unweighted.norms.squared.mean())
             self.direct = False
         self._basis = outer.basis if inner.basis == "any" else inner.basis
         self.apply_cost = structured.transform_cost(A.shape[1])
         self.build_cost = self.setup_cost = 15 * self.apply_cost
 
-    def rebuilt(self, A: Map) -> Self:
+    def rebuilt(self, A: Operator) -> Self:
         return type(self)(A, self.C, self.kappa, self._unweighted)
 
-    def inverse(self, stiffness: np.ndarray) -> Inverse:
-        mean = max(stiffness.mean(), 1e-3)
+    def inverse(self, envelope_curvature: np.ndarray) -> Inverse:
+        mean = max(envelope_curvature.mean(), 1e-3)
         if mean == 1 and self.direct:
             return _Multiplier(self._basis, self._data + self._relaxation)
         # A transform sees only a uniform stiffness. Smooth modes find the soft places, so theirs
         # is below the mean; rough modes feel the local one, which a diagonal half corrects for.
-        diagonal = positive(self.A.norms.squares + self.kappa * self.C.weighted_squares(stiffness))
+        diagonal = positive(
+            self.A.norms.squared + self.kappa * self.C.gram_diagonal(envelope_curvature)
+        )
         scale = np.sqrt(np.sqrt(diagonal.mean() / np.maximum(diagonal, 1e-4 * diagonal.mean())))
         return _ScaledMultiplier(self._basis, self._data + mean**2 * self._relaxation, scale)
 
@@ -126,7 +130,7 @@ class Blocks(Solver):
     name = "blocks"
 
     @staticmethod
-    def suits(A: Map, C: Map) -> bool:
+    def suits(A: Operator, C: Operator) -> bool:
         count = C.structure.fused_tasks
         if not count or not A.stored or A.shape[1] ** 2 / count > costs.BLOCKS_UP_TO_ENTRIES:
             return False
@@ -134,7 +138,7 @@ class Blocks(Solver):
         tasks = columns // (A.shape[1] // count)
         return not ((rows[1:] == rows[:-1]) & (tasks[1:] != tasks[:-1])).any()
 
-    def __init__(self, A: Map, C: Map, kappa: float) -> None:
+    def __init__(self, A: Operator, C: Operator, kappa: float) -> None:
         super().__init__(A, C, kappa)
         B, count = entries_of(A).B, C.structure.fused_tasks
         width = A.shape[1] // count
@@ -144,8 +148,8 @@ class Blocks(Solver):
         self.apply_cost = 2 * costs.READ * self._grams.size + 2e4
         self.build_cost = self.setup_cost = 10 * count * factors.factor_cost(width)
 
-    def inverse(self, stiffness: np.ndarray) -> Inverse:
-        return _Coupled(self._grams, self.kappa * max(stiffness.mean(), 1e-6))
+    def inverse(self, envelope_curvature: np.ndarray) -> Inverse:
+        return _Coupled(self._grams, self.kappa * max(envelope_curvature.mean(), 1e-6))
 
 
 STRUCTURED: tuple[type[Diagonal | Fourier | Blocks], ...] = (Diagonal, Fourier, Blocks)
@@ -153,7 +157,7 @@ STRUCTURED: tuple[type[Diagonal | Fourier | Blocks], ...] = (Diagonal, Fourier, 
 _MISFIT = 0.6  # of a random product, up to which the spectrum stands for the operator
 
 
-def _as_spectrum(M: Map, grid: tuple[int, ...], basis: str) -> Map | None:
+def _as_spectrum(M: Operator, grid: tuple[int, ...], basis: str) -> Operator | None:
     """The map, declared to have the spectrum of its response at the centre; None if it does not."""
     impulse, centre, axes = np.zeros(grid), tuple(n // 2 for n in grid), tuple(range(len(grid)))
     impulse[centre] = 1
@@ -172,19 +176,19 @@ def _as_spectrum(M: Map, grid: tuple[int, ...], basis: str) -> Map | None:
         image
     ):
         return None
-    return Declared(M, 1.0, Spectrum(basis, values))
+    return ScaledOperator(M, 1.0, Spectrum(basis, values))
 
 
 class ShiftInvariant(Solver):
     name, direct = "cg", False
 
-    def __init__(self, A: Map, C: Map, kappa: float, model: Fourier) -> None:
+    def __init__(self, A: Operator, C: Operator, kappa: float, model: Fourier) -> None:
         super().__init__(A, C, kappa)
         self._model = model
         self.apply_cost, self.build_cost = model.apply_cost, model.build_cost
 
     @classmethod
-    def of(cls, A: Map, C: Map, kappa: float) -> Self | None:
+    def of(cls, A: Operator, C: Operator, kappa: float) -> Self | None:
         grid = A.structure.grid or C.structure.grid
         if grid is None or C.structure.diagonal_gram or (A.structure.diagonal_gram and A.stored):
             return None
@@ -196,8 +200,8 @@ class ShiftInvariant(Solver):
         outer.norms = C.norms if C.stored else outer.norms
         return cls(A, C, kappa, Fourier(inner, outer, kappa, inner))
 
-    def rebuilt(self, A: Map) -> Self:
+    def rebuilt(self, A: Operator) -> Self:
         return type(self)(A, self.C, self.kappa, self._model.rebuilt(A))
 
-    def inverse(self, stiffness: np.ndarray) -> Inverse:
-        return self._model.inverse(stiffness)
+    def inverse(self, envelope_curvature: np.ndarray) -> Inverse:
+        return self._model.inverse(envelope_curvature)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._kernels import sweeps
-from .._operators.base import Map
+from .._operators.base import Operator
 from .._operators.derived import small_copy
 from .._operators.weighting import columns
 from .._runtime import costs, lapack
@@ -23,7 +23,7 @@ _STRIP_ENTRIES = 200_000
 class GramRows:
     """Each row is computed when it is first asked for. A column of no length has only zeros."""
 
-    def __init__(self, A: Map, lengths: np.ndarray) -> None:
+    def __init__(self, A: Operator, lengths: np.ndarray) -> None:
         self._A, self._lengths = A, lengths
         self._scale = 1 / np.where(lengths > 0, lengths, np.inf)
         self.diagonal = 1.0 * (lengths > 0)
@@ -111,10 +111,10 @@ class GramRows:
         return self._known[j]
 
 
-def column_lengths(A: Map) -> np.ndarray:
+def column_lengths(A: Operator) -> np.ndarray:
     """The columns' exact norms. An operator pays a product for each."""
     if A.norms.exact:
-        return np.sqrt(A.norms.squares)
+        return np.sqrt(A.norms.squared)
     if (copy := small_copy(A)) is not None:
         return np.linalg.norm(copy, axis=0)
     d = A.shape[1]
@@ -132,7 +132,7 @@ _SHAKY = 1e5  # such an inverse, from which the updated squares are not taken on
 RESOLVED = 1e-13  # of the targets' squares: the least change that the updates can be trusted with
 
 
-class Selection:
+class SweptFit:
     """It starts with the `kept` columns, which never leave.
 
     Attributes

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._kernels import vectors
 from .._kernels.jit import record
-from .._operators.base import Map
+from .._operators.base import Operator
 from .._runtime import costs
 from .base import Solver, TooLarge
 from .choice import Chooser
@@ -79,7 +79,9 @@ class System:
     that factor proves too large. Read it once for each use.
     """
 
-    def __init__(self, A: Map, C: Map, kappa: float, linear_solver: str, targets: int) -> None:
+    def __init__(
+        self, A: Operator, C: Operator, kappa: float, linear_solver: str, targets: int
+    ) -> None:
         self.A, self.C, self.kappa = A, C, kappa
         self._chooser, self._asked = Chooser(A, C, kappa, targets), linear_solver
         self._may_factor, self._reviewing = linear_solver == "auto", threading.Lock()
@@ -89,7 +91,7 @@ class System:
             self._give_up_factor(error)
         self._spent, self._next_review = 0.0, 20 * self.step_cost
 
-    def like(self, A: Map, kappa: float | None = None, C: Map | None = None) -> "System":
+    def like(self, A: Operator, kappa: float | None = None, C: Operator | None = None) -> "System":
         """The system of another A, kappa or C."""
         return System(A, C or self.C, kappa or self.kappa, self._asked, self._chooser.targets)
 
@@ -122,7 +124,7 @@ class System:
             self._give_up_factor(error)
         return use(self.solver)
 
-    def charge(self, steps: int, steps_of_this_solve: int) -> None:
+    def record_steps(self, steps: int, steps_of_this_solve: int) -> None:
         """Count steps of CG towards a factorisation that may take its place."""
         if not self._may_factor or self.solver.direct:
             return
@@ -138,7 +140,7 @@ class System:
                 self._reviewing.release()
 
     def equations(self) -> Equations:
-        diagonal = self.A.norms.squares + self.kappa * self.C.norms.squares
+        diagonal = self.A.norms.squared + self.kappa * self.C.norms.squared
         return self.with_solver(
             lambda solver: Equations(
                 solver.A, self.C, self.kappa, solver.inverse_of_h, diagonal, False
@@ -154,7 +156,7 @@ class System:
         for limit in (400, 4000, MOST_STEPS) if self._may_factor else (MOST_STEPS,):
             steps, met = self.equations().solve(rhs, x, tol, limit)
             total += steps
-            self.charge(steps, total)
+            self.record_steps(steps, total)
             if met:
                 break
         return x, met

@@ -1,4 +1,4 @@
-"""The data terms: one a file, behind `base.DataTerm`. Importing a term makes its name known."""
+"""The data terms: one a file, behind `base.Loss`. Importing a term makes its name known."""
 
 from . import cox as cox
 from . import huber as huber

@@ -1,21 +1,21 @@
 """The interface of a data term.
 
-A `DataTerm` is a loss that is bound to its `Data`. It is a function of x alone: weights and the
+A `Loss` is a loss that is bound to its `Data`. It is a function of x alone: weights and the
 offset are inside it, and the intercept is minimised out at every x, so that nothing else in the
-solver knows of them. The loop in x sees it through a `Fit`.
+solver knows of them. The loop in x sees it through a `LossState`.
 
-Most losses are a function of ``A x + offset + intercept``, and subclass `linked.Linked`. Nearly all
-of those are a sum over its rows, and subclass `rowwise.Rowwise`, which asks for one method.
+Most losses are a function of ``A x + offset + intercept``, and subclass `glm.GLMLoss`. Nearly all
+of those are a sum over its rows, and subclass `rowwise.RowwiseLoss`, which asks for one method.
 
 A loss is known up to a constant, and three of them are of use:
 
 =================== =======================================================================
-`Fit.value`         whichever keeps its changes clear of rounding; the loops compare these
-`Fit.excess`        zero at a perfect fit; trimming compares these, across choices of rows
+`LossState.value`         whichever keeps its changes clear of rounding; the loops compare these
+`LossState.half_deviance`        zero at a perfect fit; trimming compares these, across choices of rows
 excess + `constant` the formula that users know; results show this
 =================== =======================================================================
 
-Convergence is relative to `Fit.scale` plus the term's `floor`, which is a share of its `size`.
+Convergence is relative to `LossState.scale` plus the term's `floor`, which is a share of its `size`.
 """
 
 import math
@@ -25,7 +25,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol, Self
 import numpy as np
 
 from .._inputs import checks
-from .._operators.base import Map
+from .._operators.base import Operator
 from .._operators.derived import composed
 from .._operators.weighting import formed, shifted
 from .._runtime.layout import Shape
@@ -52,7 +52,7 @@ class Data(NamedTuple):
     `targets` is the trailing shape of the user's x, () or (k,), and `name` is the user's for b.
     """
 
-    A: Map
+    A: Operator
     b: Array
     targets: Shape
     weights: Array | None = None
@@ -78,7 +78,7 @@ class Data(NamedTuple):
         return float(self.A.shape[0] if self.weights is None else self.weights.sum())
 
 
-class Fit(Protocol):
+class LossState(Protocol):
     """The data term at the current x, and along a line from there."""
 
     @property
@@ -90,10 +90,10 @@ class Fit(Protocol):
     def scale(self) -> float:
         """What progress is measured against: about as much of the loss as x can change."""
 
-    def aim(self, p: Array) -> None:
+    def set_direction(self, p: Array) -> None:
         """Prepare to move along p."""
 
-    def along(self, t: float) -> tuple[float, float]:
+    def evaluate_along(self, t: float) -> tuple[float, float]:
         """The change in value at x + t p, and the slope there."""
 
     def move(self, t: float) -> None:
@@ -105,18 +105,18 @@ class Fit(Protocol):
         A number c says that c times the Gram matrix of the term's `design` will do.
         """
 
-    def excess(self) -> float:
+    def half_deviance(self) -> float:
         """How far the loss is above that of a perfect fit: half the deviance."""
 
 
 class LinearSystem(NamedTuple):
     """The data term as ``||A x - b||^2 / 2``."""
 
-    A: Map
+    A: Operator
     b: Array
 
 
-class DataTerm(ABC):
+class Loss(ABC):
     """A subclass that is declared with ``name="..."`` is what ``loss="..."`` selects.
 
     Attributes
@@ -127,7 +127,7 @@ class DataTerm(ABC):
     can_trim : bool
         Whether each of those has a loss of its own.
     is_quadratic : bool
-        Whether `quadratic` is defined. Any other loss that has rows is `linked`.
+        Whether `quadratic` is defined. Any other loss that has rows is `glm`.
     has_classes : bool
         Whether the targets are classes, so that adding the same to all of them changes nothing.
     ignores_a_level : bool
@@ -136,9 +136,9 @@ class DataTerm(ABC):
         Whether b must not be negative.
     """
 
-    named: ClassVar[dict[str, type["DataTerm"]]] = {}
+    named: ClassVar[dict[str, type["Loss"]]] = {}
     convex = has_rows = can_trim = True
-    is_quadratic = has_classes = ignores_a_level = is_positive = False
+    is_quadratic = has_classes = is_shift_invariant = is_positive = False
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name:
@@ -177,25 +177,25 @@ class DataTerm(ABC):
     # The loss.
 
     @abstractmethod
-    def start(self, x: Array, products: Map | None = None) -> Fit:
+    def start(self, x: Array, products: Operator | None = None) -> LossState:
         """The fit at x. `products` is `design` in the form whose Gram products are cheapest."""
 
     def value_at(self, x: Array) -> float:
-        """`Fit.value`, which is inf outside the loss's domain."""
+        """`LossState.value`, which is inf outside the loss's domain."""
         with np.errstate(all="ignore"):
             return float(self.start(x).value())
 
     @property
     @abstractmethod
-    def size(self) -> float:
-        """Twice the `Fit.scale` at x = 0."""
+    def null_deviance(self) -> float:
+        """Twice the `LossState.scale` at x = 0."""
 
     def floor(self, tol: float) -> float:
         """The least scale that a solve to this tolerance can hope to resolve."""
-        return FLOOR * self.size
+        return FLOOR * self.null_deviance
 
     def constant(self) -> float:
-        """The loss of a perfect fit. With `Fit.excess` it makes the loss that users are shown."""
+        """The loss of a perfect fit. With `LossState.half_deviance` it makes the loss that users are shown."""
         return 0.0
 
     def without_intercept(self) -> str | None:
@@ -209,7 +209,7 @@ class DataTerm(ABC):
     # Its curvature.
 
     @lazy
-    def _shifted(self) -> tuple[Map, Array]:
+    def _shifted(self) -> tuple[Operator, Array]:
         """A less the constants that an intercept absorbs, and those constants."""
         A = self.data.A
         return (
@@ -217,12 +217,12 @@ class DataTerm(ABC):
         )
 
     @lazy
-    def design(self) -> Map:
+    def design(self) -> Operator:
         """A, weighted and centred. For least squares its Gram matrix is the Hessian."""
         return formed(self._shifted[0], self.data.weights, self.data.fit_intercept)
 
-    def curved(self, curvature: Array) -> Map:
-        """The map whose Gram matrix is the Hessian, for one target's `Fit.curvature`."""
+    def curved(self, curvature: Array) -> Operator:
+        """The map whose Gram matrix is the Hessian, for one target's `LossState.curvature`."""
         raise NotImplementedError
 
     # What else it can do.
@@ -238,8 +238,8 @@ class DataTerm(ABC):
         return None
 
     @property
-    def linked(self) -> Any:
-        """The term as a `linked.Linked`, if it is one: it gives Newton's steps and the deviance."""
+    def glm(self) -> Any:
+        """The term as a `glm.GLMLoss`, if it is one: it gives Newton's steps and the deviance."""
         return None
 
     def compressed(self) -> Self:
@@ -247,7 +247,7 @@ class DataTerm(ABC):
         return self
 
     def row_losses(self, x: Array) -> Array:
-        """Each row's `Fit.excess` for a weight of 1, by which trimming ranks them."""
+        """Each row's `LossState.half_deviance` for a weight of 1, by which trimming ranks them."""
         raise NotImplementedError
 
     def rebound(self, data: Data) -> Self:
@@ -258,7 +258,7 @@ class DataTerm(ABC):
         """The term with lesser weights for some rows."""
         return self.rebound(self.data._replace(weights=weights))
 
-    def restricted(self, N: Map) -> Self:
+    def restricted(self, N: Operator) -> Self:
         """The term as a function of y, for x = N y."""
         A = self._shifted[0].with_columns(lambda B: composed(B, N))
         return self.rebound(self.data._replace(A=A))

@@ -10,7 +10,7 @@ from .._kernels.cox import concordant, partial_likelihood
 from .._runtime.layout import Shape
 from .._runtime.lazy import lazy
 from .base import Array, Data, are_counts
-from .glm import LONGEST_STEP, Linked, Point, Terms
+from .glm import LONGEST_STEP, Evaluation, GLMLoss, Pointwise
 
 _EXACT_TIES = 64  # events at one time; the sum over further ones is taken by quadrature
 _NODES = 8  # for each doubling of the ties, which is exact to 1e-12
@@ -60,7 +60,7 @@ class _RiskSets(NamedTuple):
     nodes: Array
 
 
-class Cox(Linked, name="cox"):
+class Cox(GLMLoss, name="cox"):
     """`Data.b` has the rows time and event. Adding a constant to u changes nothing, so the columns
     are always centred, as for an intercept, and the intercept is 0.
 
@@ -68,7 +68,7 @@ class Cox(Linked, name="cox"):
     their mean weight.
     """
 
-    can_trim, ignores_a_level = False, True
+    can_trim, is_shift_invariant = False, True
 
     def __init__(self, data: Data) -> None:
         super().__init__(data._replace(fit_intercept=True))
@@ -138,14 +138,14 @@ class Cox(Linked, name="cox"):
         totals = np.add.reduceat(nodes[:, 1], np.r_[0, ends[:-1]])
         return float(totals @ np.log(totals) + nodes[:, 1] @ np.log1p(-nodes[:, 0]))
 
-    def at(self, u: Array) -> Point:
+    def at(self, u: Array) -> Evaluation:
         expected = np.zeros(u.shape)
         value = partial_likelihood(u[0], *self._sets, expected[0]) - self._least
         bends = np.maximum(expected, self._events / LONGEST_STEP)
-        terms = Terms(np.empty((0, u.shape[1])), expected - self._events, bends)
-        return Point(terms, max(value, 0.0) if np.isfinite(value) else np.inf)
+        pointwise = Pointwise(np.empty((0, u.shape[1])), expected - self._events, bends)
+        return Evaluation(pointwise, max(value, 0.0) if np.isfinite(value) else np.inf)
 
-    def best_shift(self, u: Array, known: Point | None) -> tuple[Array, Point]:
+    def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
         return np.zeros(1), known or self.at(u)
 
     def intercept(self, x: Array) -> Array:

@@ -7,10 +7,10 @@ import numpy as np
 
 from .._inputs import checks
 from .._kernels import vectors
-from .._operators.base import Map
+from .._operators.base import Operator
 from .._operators.derived import composed
 from .._runtime.layout import from_rows, to_rows
-from .base import Array, Data, DataTerm
+from .base import Array, Data, Loss
 
 # From x with one row a target, to the value and the gradient.
 Function = Callable[[Array], tuple[float, Array]]
@@ -34,8 +34,8 @@ def checked(value: Callable[..., Any], gradient: Callable[..., Any], data: Data)
     return function
 
 
-class Smooth(DataTerm):
-    has_rows, can_trim, size = False, False, 0.0
+class Smooth(Loss):
+    has_rows, can_trim, null_deviance = False, False, 0.0
 
     def __init__(self, data: Data, function: Function, convex: bool) -> None:
         super().__init__(data, function=function, convex=convex)
@@ -45,13 +45,13 @@ class Smooth(DataTerm):
         if self.data.b.dtype.kind == "c":
             raise ValueError("a CustomLoss is not supported with complex data")
 
-    def start(self, x: Array, products: Map | None = None) -> "_SmoothFit":
-        return _SmoothFit(self._function, self.design, x)
+    def start(self, x: Array, products: Operator | None = None) -> "_CustomState":
+        return _CustomState(self._function, self.design, x)
 
     def value_at(self, x: Array) -> float:
         return self._function(x)[0]
 
-    def restricted(self, N: Map) -> Self:
+    def restricted(self, N: Operator) -> Self:
         def function(y: Array) -> tuple[float, Array]:
             value, gradient = self._function(N.forward(y))
             return value, N.adjoint(gradient) if value < np.inf else np.full_like(y, np.nan)
@@ -59,8 +59,8 @@ class Smooth(DataTerm):
         return type(self)(self.data._replace(A=composed(self.data.A, N)), function, self.convex)
 
 
-class _SmoothFit:
-    def __init__(self, function: Function, A: Map, x: Array) -> None:
+class _CustomState:
+    def __init__(self, function: Function, A: Operator, x: Array) -> None:
         self._function, self._A, self._x = function, A, x.copy()
         self._value, self.gradient = function(x)
         if self._value == np.inf:
@@ -69,14 +69,14 @@ class _SmoothFit:
     def value(self) -> float:
         return self._value
 
-    excess = value
+    half_deviance = value
 
     def scale(self) -> float:
         return abs(self._value)
 
     def curvature(self) -> float:
         """Measured against that of ||A x||^2 / 2, by a short step along the gradient."""
-        squares = self._A.norms.squares
+        squares = self._A.norms.squared
         p = self.gradient * (squares > 0) / np.maximum(squares, 1e-300)
         model, rate = vectors.dot(p, self._A.gram(p)), vectors.dot(p, self.gradient)
         if not model > 0:
@@ -85,10 +85,10 @@ class _SmoothFit:
         bend = vectors.dot(p, self.gradient - self._function(self._x - t * p)[1]) / t
         return float(abs(bend) / model) if abs(bend) > 0 else 1.0
 
-    def aim(self, p: Array) -> None:
+    def set_direction(self, p: Array) -> None:
         self._p = p.copy()
 
-    def along(self, t: float) -> tuple[float, float]:
+    def evaluate_along(self, t: float) -> tuple[float, float]:
         self._last = self._function(self._x + t * self._p)
         return self._last[0] - self._value, vectors.dot(self._last[1], self._p)
 

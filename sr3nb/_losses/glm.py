@@ -6,15 +6,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from .._kernels import vectors
-from .._operators.base import Map
+from .._operators.base import Operator
 from .._operators.weighting import weighted
 from .._runtime.lazy import lazy
-from .base import Array, DataTerm, are_counts
+from .base import Array, Loss, are_counts
 
 LONGEST_STEP = 10  # in u, that a row may ask for; a lesser curvature is raised to keep to it
 
 
-class Terms(NamedTuple):
+class Pointwise(NamedTuple):
     """A loss at each entry of u, with its first two derivatives in u.
 
     Where the entries of one row act on each other, the Hessian in that row has the `curvatures` on
@@ -27,30 +27,30 @@ class Terms(NamedTuple):
     coupling: Array | None = None
 
 
-class Point(NamedTuple):
-    """The loss at one u. The derivatives in `terms` are weighted, and its values are not."""
+class Evaluation(NamedTuple):
+    """The loss at one u. The derivatives in `pointwise` are weighted, and its values are not."""
 
-    terms: Terms
+    pointwise: Pointwise
     value: float
 
 
-class Linked(DataTerm):
-    """Most such losses are a sum over the rows, and subclass `rowwise.Rowwise`."""
+class GLMLoss(Loss):
+    """Most such losses are a sum over the rows, and subclass `rowwise.RowwiseLoss`."""
 
     @abstractmethod
-    def at(self, u: Array) -> Point:
-        """`value` is `Fit.value`."""
+    def at(self, u: Array) -> Evaluation:
+        """`value` is `LossState.value`."""
 
     @abstractmethod
-    def best_shift(self, u: Array, known: Point | None) -> tuple[Array, Point]:
+    def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
         """The best intercept to add to u, and the loss there. `known` is ``at(u)``."""
 
-    def excess(self, u: Array, point: Point) -> float:
-        """`Fit.excess`."""
+    def half_deviance(self, u: Array, point: Evaluation) -> float:
+        """`LossState.half_deviance`."""
         return point.value
 
-    def scale(self, u: Array, point: Point) -> float:
-        """`Fit.scale`."""
+    def scale(self, u: Array, point: Evaluation) -> float:
+        """`LossState.scale`."""
         return point.value
 
     def dispersion(self, u: Array) -> float | None:
@@ -77,19 +77,19 @@ class Linked(DataTerm):
         """It allows for the rows that each target's parameters use up."""
         rows, weight = self.observations, self.data.total_weight
         unbiased = dispersion * rows / max(rows - parameters - 1, 1)
-        return max(unbiased, 1e-12 * self.size / weight, 1e-100) * weight / rows
+        return max(unbiased, 1e-12 * self.null_deviance / weight, 1e-100) * weight / rows
 
     def score(self, u: Array) -> float | None:
         """The share of the deviance at x = 0 that u explains; None where R^2 suits the loss."""
-        left, whole = self.excess(u, self.at(u)), self.null[1].value
+        left, whole = self.half_deviance(u, self.at(u)), self.null[1].value
         return 1 - left / whole if whole > 1e-12 * left else float(left == 0)
 
-    def guarded(self) -> Self:
+    def regularized(self) -> Self:
         """Nearly the same loss, whose minimum is finite even where columns separate the classes."""
         return self
 
-    def tempering(self, u: Array, parameters: Array) -> Array:
-        """For each target, with so many coefficients: 1, or `separation.tempering`."""
+    def calibration_factor(self, u: Array, parameters: Array) -> Array:
+        """For each target, with so many coefficients: 1, or `separation.calibration_factor`."""
         return np.ones(len(u))
 
     def check(self) -> None:
@@ -100,11 +100,11 @@ class Linked(DataTerm):
         """Raise if the loss of these rows cannot tell one model from another."""
 
     @property
-    def linked(self) -> Self:
+    def glm(self) -> Self:
         return self
 
     @property
-    def predictor(self) -> tuple[Map, Array]:
+    def predictor(self) -> tuple[Operator, Array]:
         """A less the constants in its columns that the intercept absorbs, and those constants."""
         return self._shifted
 
@@ -114,7 +114,9 @@ class Linked(DataTerm):
         u = A.forward(x).copy() if x.any() else np.zeros((len(x), A.shape[0]))
         return u if offset is None else u + offset
 
-    def levelled(self, u: Array, known: Point | None = None) -> tuple[Array, Point]:
+    def with_best_intercept(
+        self, u: Array, known: Evaluation | None = None
+    ) -> tuple[Array, Evaluation]:
         """`best_shift`, if there is an intercept."""
         if not self.data.fit_intercept:
             return np.zeros(len(u)), known or self.at(u)
@@ -123,24 +125,24 @@ class Linked(DataTerm):
     def fitted(self, x: Array) -> Array:
         """u, with the best intercept for x."""
         u = self._predictions(x)
-        return u + self.levelled(u)[0][:, None]
+        return u + self.with_best_intercept(u)[0][:, None]
 
-    def start(self, x: Array, products: Map | None = None) -> "_LinkedFit":
-        return _LinkedFit(self, self._shifted[0], self._predictions(x))
+    def start(self, x: Array, products: Operator | None = None) -> "_GLMState":
+        return _GLMState(self, self._shifted[0], self._predictions(x))
 
     @lazy
-    def null(self) -> tuple[Array, Point]:
+    def null(self) -> tuple[Array, Evaluation]:
         """The best intercept at x = 0, and the loss there."""
-        return self.levelled(self._predictions(np.zeros((self.data.width, 1))))
+        return self.with_best_intercept(self._predictions(np.zeros((self.data.width, 1))))
 
     @lazy
     def null_curvature(self) -> float:
         """At x = 0, in an entry of weight 1 on average."""
-        bends = self.null[1].terms.curvatures
+        bends = self.null[1].pointwise.curvatures
         return float(bends.sum()) / (self.data.total_weight * len(bends)) or 1.0
 
     @lazy
-    def size(self) -> float:
+    def null_deviance(self) -> float:
         shift, point = self.null
         u = self._predictions(np.zeros((shift.size, 1)))
         return 2 * self.scale(u + shift[:, None], point)
@@ -148,33 +150,35 @@ class Linked(DataTerm):
     def intercept(self, x: Array) -> Array:
         if not self.data.fit_intercept:
             return super().intercept(x)
-        return self.levelled(self._predictions(x))[0] - np.einsum("ij,j->i", x, self._shifted[1])
+        return self.with_best_intercept(self._predictions(x))[0] - np.einsum(
+            "ij,j->i", x, self._shifted[1]
+        )
 
-    def curved(self, curvature: Array) -> Map:
+    def curved(self, curvature: Array) -> Operator:
         A, centre = self._shifted[0], self.data.fit_intercept
         moments = A.remote.moments(np.empty((0, A.shape[0])), curvature[None]) if A.remote else None
         return weighted(A, curvature, centre) if moments is None else moments[0].problem(centre)[0]
 
     @lazy
-    def design(self) -> Map:
+    def design(self) -> Operator:
         A, data = self._shifted[0], self.data
         if A.remote:
             return self.curved(data.all_weights)
         return weighted(A, data.weights, data.fit_intercept)
 
 
-class _LinkedFit:
+class _GLMState:
     """It keeps u, so that a line search takes no product. The intercept moves along with x."""
 
-    def __init__(self, term: Linked, A: Map, u: Array) -> None:
-        self._term, self._A, self._t = term, A, np.nan
+    def __init__(self, loss: GLMLoss, A: Operator, u: Array) -> None:
+        self._loss, self._A, self._t = loss, A, np.nan
         self._arrive(u, None)
 
-    def _arrive(self, u: Array, known: Point | None) -> None:
-        shift, self._point = self._term.levelled(u, known)
-        self._u, self._scale, slopes = u, np.nan, self._point.terms.slopes
-        if self._term.data.fit_intercept:  # what is left of their sum would meet the columns' means
-            self._u, bends = u + shift[:, None], self._point.terms.curvatures
+    def _arrive(self, u: Array, known: Evaluation | None) -> None:
+        shift, self._point = self._loss.with_best_intercept(u, known)
+        self._u, self._scale, slopes = u, np.nan, self._point.pointwise.slopes
+        if self._loss.data.fit_intercept:  # what is left of their sum would meet the columns' means
+            self._u, bends = u + shift[:, None], self._point.pointwise.curvatures
             self._shares = bends / np.maximum(bends.sum(axis=1, keepdims=True), 1e-300)
             slopes = slopes - self._shares * slopes.sum(axis=1, keepdims=True)
         self.gradient = self._A.adjoint(slopes)
@@ -184,31 +188,33 @@ class _LinkedFit:
 
     def scale(self) -> float:
         if np.isnan(self._scale):
-            self._scale = self._term.scale(self._u, self._point)
+            self._scale = self._loss.scale(self._u, self._point)
         return self._scale
 
-    def excess(self) -> float:
-        return self._term.excess(self._u, self._point)
+    def half_deviance(self) -> float:
+        return self._loss.half_deviance(self._u, self._point)
 
     def curvature(self) -> Array:
-        return self._point.terms.curvatures
+        return self._point.pointwise.curvatures
 
-    def aim(self, p: Array) -> None:
+    def set_direction(self, p: Array) -> None:
         self._du, self._t = self._A.forward(p), np.nan
-        if self._term.data.fit_intercept:  # to first order, this keeps the intercept at its best
+        if self._loss.data.fit_intercept:  # to first order, this keeps the intercept at its best
             self._du = self._du - np.einsum("ij,ij->i", self._shares, self._du)[:, None]
 
-    def _at(self, t: float) -> tuple[Array, Point]:
+    def _at(self, t: float) -> tuple[Array, Evaluation]:
         if t != self._t:
             u = self._u + t * self._du
-            self._t, self._last = t, (u, self._term.at(u))
+            self._t, self._last = t, (u, self._loss.at(u))
         return self._last
 
-    def along(self, t: float) -> tuple[float, float]:
-        terms, value = self._at(t)[1]
+    def evaluate_along(self, t: float) -> tuple[float, float]:
+        pointwise, value = self._at(t)[1]
         change = value - self._point.value
         return (
-            (change, vectors.dot(terms.slopes, self._du)) if change < np.inf else (np.inf, np.inf)
+            (change, vectors.dot(pointwise.slopes, self._du))
+            if change < np.inf
+            else (np.inf, np.inf)
         )
 
     def move(self, t: float) -> None:

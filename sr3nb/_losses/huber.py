@@ -4,15 +4,15 @@ import numpy as np
 
 from .._runtime.lazy import lazy
 from .base import Array, Data
-from .glm import Terms
+from .glm import Pointwise
 from .intercept import best_shift
 from .least_squares import resolved_share
-from .rowwise import Rowwise
+from .rowwise import RowwiseLoss
 
 DELTA = 1.35  # standard deviations; on Gaussian noise it keeps 95% of least squares' efficiency
 
 
-class Huber(Rowwise, name="huber"):
+class Huber(RowwiseLoss, name="huber"):
     """Half the square of ``u - b`` up to `delta`, and linear beyond.
 
     An outlier of 1e20 would drown every other row's loss, though no fit depends on how far out it
@@ -37,26 +37,26 @@ class Huber(Rowwise, name="huber"):
         if data.fit_intercept:
             u = u + np.median(data.b - u, axis=1, keepdims=True)
 
-            def derivatives(v: Array) -> tuple[Terms]:
-                return (Terms(v, *map(self.weigh, self._derivatives(v))),)
+            def derivatives(v: Array) -> tuple[Pointwise]:
+                return (Pointwise(v, *map(self.weigh, self._derivatives(v))),)
 
             u = u + best_shift(derivatives, u)[0][:, None]
         sizes = abs(u - data.b) if data.weights is None else abs(u - data.b)[:, data.weights > 0]
         return u, self._derivatives(u)[0], float(np.quantile(sizes, 0.25)) + self._delta
 
-    def evaluate(self, u: Array) -> Terms:
+    def evaluate(self, u: Array) -> Pointwise:
         (start, first, _), (slopes, bends) = self._origin, self._derivatives(u)
         # The loss is s r - s^2 / 2 for the residual r and its slope s.
         turned = (slopes - first) * (u - self.data.b - (slopes + first) / 2)
-        return Terms(first * (u - start) + turned, slopes, bends)
+        return Pointwise(first * (u - start) + turned, slopes, bends)
 
-    def excesses(self, u: Array, values: Array) -> Array:
+    def half_deviances(self, u: Array, values: Array) -> Array:
         slopes = self._derivatives(u)[0]
         return slopes * (u - self.data.b - slopes / 2)
 
     def scales(self, u: Array, values: Array) -> Array:
         start, _, typical = self._origin
-        return np.minimum(self.excesses(u, values), self._delta * (abs(u - start) + typical))
+        return np.minimum(self.half_deviances(u, values), self._delta * (abs(u - start) + typical))
 
     def dispersion(self, u: Array) -> float:
         """The slopes' mean square over the share of rows within delta.
@@ -72,5 +72,7 @@ class Huber(Rowwise, name="huber"):
         return None
 
     def floor(self, tol: float) -> float:
-        squares = self.size * self._origin[2] / self._delta  # about ||b||^2, less the outliers
+        squares = (
+            self.null_deviance * self._origin[2] / self._delta
+        )  # about ||b||^2, less the outliers
         return min(resolved_share(tol) * squares, super().floor(tol))

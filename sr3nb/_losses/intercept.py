@@ -76,12 +76,12 @@ def best_coupled_shift(
     """
     found, shift, reach = known or evaluate(u), np.zeros(len(u)), 4.0
     for _ in range(_MOST_STEPS):
-        terms, value = found
-        slope = terms.slopes.sum(axis=1)
-        if not (abs(slope) > _BALANCED * abs(terms.slopes).sum(axis=1) + negligible).any():
+        pointwise, value = found
+        slope = pointwise.slopes.sum(axis=1)
+        if not (abs(slope) > _BALANCED * abs(pointwise.slopes).sum(axis=1) + negligible).any():
             break
-        hessian = -terms.coupling @ terms.coupling.T
-        diagonal = (1 + 1e-12) * terms.curvatures.sum(axis=1) + abs(slope).max() / reach
+        hessian = -pointwise.coupling @ pointwise.coupling.T
+        diagonal = (1 + 1e-12) * pointwise.curvatures.sum(axis=1) + abs(slope).max() / reach
         np.fill_diagonal(hessian, diagonal)
         step = -np.linalg.solve(hessian, slope)
         if abs(step).max() <= 1e-15 * (1 + abs(shift).max()):

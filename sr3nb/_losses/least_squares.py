@@ -7,13 +7,13 @@ import numpy as np
 
 from .._kernels import vectors
 from .._kernels.jit import record
-from .._operators.base import Map
+from .._operators.base import Operator
 from .._operators.derived import composed
 from .._operators.moments import compressed
 from .._operators.weighting import Centred, column_means, formed, weighted
 from .._runtime import costs
 from .._runtime.lazy import lazy
-from .base import FLOOR, Array, Data, DataTerm, LinearSystem
+from .base import FLOOR, Array, Data, LinearSystem, Loss
 
 # The least decrease, as a share of ||b||^2, that a gradient computed from A x - b still shows.
 RESOLUTION = 1e-27
@@ -21,7 +21,7 @@ _LINE = np.dtype([("value", float), ("slope", float), ("curvature", float)])
 
 
 def resolved_share(tol: float) -> float:
-    """`DataTerm.floor` over its size, for a loss of residuals.
+    """`Loss.floor` over its size, for a loss of residuals.
 
     A column or an offset may explain all but 1e-20 of b, and the rest still matters.
     """
@@ -29,7 +29,7 @@ def resolved_share(tol: float) -> float:
 
 
 @record
-class QuadraticFit(NamedTuple):
+class QuadraticState(NamedTuple):
     """It needs one product with A^H A a step, and no vector of rows."""
 
     A: Any
@@ -44,16 +44,16 @@ class QuadraticFit(NamedTuple):
     def scale(self) -> float:
         return abs(self.line["value"])
 
-    def excess(self) -> float:
+    def half_deviance(self) -> float:
         return self.line["value"]
 
     def curvature(self) -> float:
         return 1.0
 
-    def aim(self, p: Array) -> None:
-        self.aim_at(p, self.A.gram(p))
+    def set_direction(self, p: Array) -> None:
+        self.set_direction_with_product(p, self.A.gram(p))
 
-    def aim_at(self, p: Array, image: Array) -> None:
+    def set_direction_with_product(self, p: Array, image: Array) -> None:
         """`aim`, given A^H A p."""
         slope, curvature, size = vectors.keep_image(
             self.image, image, p, self.gradient, self.squares
@@ -62,16 +62,16 @@ class QuadraticFit(NamedTuple):
         # Along a null vector of A, slope and curvature are both rounding; keep their ratio sane.
         self.line["curvature"] = max(curvature, 1e-15 * size)
 
-    def along(self, t: float) -> tuple[float, float]:
+    def evaluate_along(self, t: float) -> tuple[float, float]:
         slope, curvature = self.line["slope"], self.line["curvature"]
         return t * (slope + t * curvature / 2), slope + t * curvature
 
     def move(self, t: float) -> None:
-        self.line["value"] += self.along(t)[0]
+        self.line["value"] += self.evaluate_along(t)[0]
         vectors.add(self.gradient, t, self.image)
 
 
-class LeastSquares(DataTerm, name="least_squares"):
+class LeastSquares(Loss, name="least_squares"):
     """``(u - b)^2 / 2``."""
 
     is_quadratic = True
@@ -110,27 +110,29 @@ class LeastSquares(DataTerm, name="least_squares"):
         return LinearSystem(*self._moments.problem(self.data.fit_intercept))
 
     @property
-    def design(self) -> Map:
+    def design(self) -> Operator:
         return self.quadratic.A
 
     @lazy
-    def size(self) -> float:
+    def null_deviance(self) -> float:
         return vectors.dot(self.quadratic.b, self.quadratic.b)
 
     def floor(self, tol: float) -> float:
-        return resolved_share(tol) * self.size
+        return resolved_share(tol) * self.null_deviance
 
     @lazy
     def correlation(self) -> Array:
         """A^H b, by the loop's own kernels: the threads of BLAS would spin on beside them."""
         A, b = self.quadratic
-        return -A.misfit(np.zeros((len(b), A.shape[1]), b.dtype), b)[0]
+        return -A.gradient_and_rss(np.zeros((len(b), A.shape[1]), b.dtype), b)[0]
 
-    def start(self, x: Array, products: Map | None = None) -> QuadraticFit:
+    def start(self, x: Array, products: Operator | None = None) -> QuadraticState:
         A, b = self.quadratic
-        gradient, squares = A.misfit(x, b) if x.any() else (-self.correlation, self.size)
+        gradient, squares = (
+            A.gradient_and_rss(x, b) if x.any() else (-self.correlation, self.null_deviance)
+        )
         line = np.array([(squares / 2, 0.0, 0.0)], _LINE)[0]
-        return QuadraticFit(products or A, A.norms.squares, gradient, np.empty_like(x), line)
+        return QuadraticState(products or A, A.norms.squared, gradient, np.empty_like(x), line)
 
     @lazy
     def _means(self) -> Array:
@@ -151,7 +153,7 @@ class LeastSquares(DataTerm, name="least_squares"):
             misfit += self.intercept(x)[:, None]
         return np.einsum("ij,ij->j", misfit.conj(), misfit).real / 2
 
-    def restricted(self, N: Map) -> Self:
+    def restricted(self, N: Operator) -> Self:
         A, b = self.quadratic
         return self.rebound(Data(A.with_columns(lambda B: composed(B, N)), b, self.data.targets))
 
@@ -160,13 +162,13 @@ class LeastSquares(DataTerm, name="least_squares"):
         large = m * d > costs.COMPRESS_FROM_ENTRIES and m > costs.COMPRESS_FROM_ASPECT * d
         return large and self._moments is None and self.quadratic_by_row.A.stored is not None
 
-    def _with_gram(self, A: Map, gram: Array) -> Self:
+    def _with_gram(self, A: Operator, gram: Array) -> Self:
         """This term on a triangle, unless the Gram matrix of its design, A, has lost digits."""
         if (short := compressed(A, gram, self._targets[0])) is None:
             return self
-        term = copy.copy(self)
-        term.quadratic = LinearSystem(*short)
-        return term
+        loss = copy.copy(self)
+        loss.quadratic = LinearSystem(*short)
+        return loss
 
     def compressed(self) -> Self:
         A = self.quadratic.A
@@ -176,10 +178,10 @@ class LeastSquares(DataTerm, name="least_squares"):
 
     def reweighted(self, weights: Array) -> Self:
         """For a tall dense A, the Gram matrix of the few rows that change is taken off."""
-        term, data = super().reweighted(weights), self.data
+        loss, data = super().reweighted(weights), self.data
         dense = data.A.stored is not None and not data.A.stored.is_sparse
         if not (dense and self._is_tall() and data.A.shape[1] <= costs.DOWNDATE_UP_TO_COLUMNS):
-            return term
+            return loss
         whole = self.quadratic_by_row.A.stored
         assert whole is not None
         before = data.all_weights
@@ -194,6 +196,6 @@ class LeastSquares(DataTerm, name="least_squares"):
             moved = np.sqrt(lost * before[rows]) @ part
             gram -= np.outer(moved.conj(), moved) / weights.sum()
             A = Centred(A, np.sqrt(weights / weights.sum()))
-        if (gram.diagonal().real < 1e-3 * whole.norms.squares).any():  # too much has cancelled
-            return term
-        return term._with_gram(A, gram)  # noqa: SLF001
+        if (gram.diagonal().real < 1e-3 * whole.norms.squared).any():  # too much has cancelled
+            return loss
+        return loss._with_gram(A, gram)  # noqa: SLF001

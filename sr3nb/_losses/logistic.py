@@ -7,8 +7,8 @@ import numpy as np
 from .._runtime.lazy import lazy
 from . import separation
 from .base import Array, Data, are_counts, count_observations
-from .glm import Terms
-from .rowwise import Rowwise
+from .glm import Pointwise
+from .rowwise import RowwiseLoss
 
 _LARGEST = 700.0  # whose exponential does not overflow
 
@@ -29,7 +29,7 @@ class ClassWeighted(Data):
         return super().observations if self.counts is None else count_observations(self.counts)
 
 
-class Categorical(Rowwise):
+class Categorical(RowwiseLoss):
     """A loss of labels, whose data may be `ClassWeighted`."""
 
     def deviance_unit(self, u: Array, parameters: int) -> float:
@@ -61,30 +61,30 @@ class Logistic(Categorical, name="logistic"):
         """The sign of u that speaks against the label."""
         return np.where(self.data.b > 0, -1.0, 1.0)
 
-    def evaluate(self, u: Array) -> Terms:
+    def evaluate(self, u: Array) -> Pointwise:
         error = self._against * u
         beyond = np.maximum(error - _LARGEST, 0)
         odds = np.exp(np.minimum(error, _LARGEST))  # of the wrong label
         right = 1 / (1 + odds)
         wrong = odds * right
-        return Terms(np.log1p(odds) + beyond, self._against * wrong, wrong * right)
+        return Pointwise(np.log1p(odds) + beyond, self._against * wrong, wrong * right)
 
     @staticmethod
     def mean(u: Array) -> Array:
         return np.exp(-np.logaddexp(0, -u))
 
-    def guarded(self) -> Any:
-        return GuardedLogistic(self.data)
+    def regularized(self) -> Any:
+        return RegularizedLogistic(self.data)
 
-    def tempering(self, u: Array, parameters: Array) -> Array:
+    def calibration_factor(self, u: Array, parameters: Array) -> Array:
         factors, weights, ones = np.ones(len(u)), self.data.all_weights, self._against < 0
         for k in np.flatnonzero(((u > 0) != ones) @ weights == 0):
             pair, shares = np.array([0 * u[k], u[k]]), 1.0 * np.array([~ones[k], ones[k]])
-            factors[k] = separation.tempering(pair, shares, self.data, parameters[k] + 1)
+            factors[k] = separation.calibration_factor(pair, shares, self.data, parameters[k] + 1)
         return factors
 
 
-class GuardedLogistic(Logistic):
+class RegularizedLogistic(Logistic):
     """With a faint pull of u towards the classes' log-odds, which keeps a separating fit finite.
 
     A ridge on x would depend on the columns: it is not faint between two that are nearly parallel.
@@ -95,7 +95,7 @@ class GuardedLogistic(Logistic):
         ones, zeros = (self.weigh(1.0 * (self._against * side < 0)).sum(axis=1) for side in (1, -1))
         return np.log((ones + 1e-12) / (zeros + 1e-12))[:, None] * self.data.fit_intercept
 
-    def evaluate(self, u: Array) -> Terms:
+    def evaluate(self, u: Array) -> Pointwise:
         (values, slopes, curvatures, _), apart = super().evaluate(u), u - self._odds
         pull = separation.GUARD * apart
-        return Terms(values + pull * apart / 2, slopes + pull, curvatures + separation.GUARD)
+        return Pointwise(values + pull * apart / 2, slopes + pull, curvatures + separation.GUARD)

@@ -9,7 +9,7 @@ from .._runtime.lazy import lazy
 from .._runtime.warnings import listed
 from . import intercept, separation
 from .base import Array
-from .glm import Point, Terms
+from .glm import Evaluation, Pointwise
 from .logistic import Categorical
 
 
@@ -68,15 +68,15 @@ class Multinomial(Categorical, name="multinomial"):
     def _entropies(self) -> Array:
         return -(self.data.b * np.log(np.where(self.data.b > 0, self.data.b, 1))).sum(axis=0)
 
-    def evaluate(self, u: Array) -> Terms:
+    def evaluate(self, u: Array) -> Pointwise:
         below = u - u.max(axis=0)
         p = np.exp(below)
         total = p.sum(axis=0)
         p /= total
         values = np.log(total) - np.einsum("ki,ki->i", self.data.b, below) - self._entropies
-        return Terms(np.maximum(values, 0)[None], p - self.data.b, p * (1 - p), p)
+        return Pointwise(np.maximum(values, 0)[None], p - self.data.b, p * (1 - p), p)
 
-    def best_shift(self, u: Array, known: Point | None) -> tuple[Array, Point]:
+    def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
         return intercept.best_coupled_shift(self.at, u, known, 1e-13 * self.data.total_weight)
 
     def intercept(self, x: Array) -> Array:
@@ -91,24 +91,24 @@ class Multinomial(Categorical, name="multinomial"):
         odds = np.exp(u - u.max(axis=0))
         return odds / odds.sum(axis=0)
 
-    def guarded(self) -> Any:
-        return GuardedMultinomial(self.data)
+    def regularized(self) -> Any:
+        return RegularizedMultinomial(self.data)
 
-    def tempering(self, u: Array, parameters: Array) -> Array:
+    def calibration_factor(self, u: Array, parameters: Array) -> Array:
         count = parameters.sum() + len(u) - 1
-        return np.full(len(u), separation.tempering(u, self.data.b, self.data, count))
+        return np.full(len(u), separation.calibration_factor(u, self.data.b, self.data, count))
 
 
-class GuardedMultinomial(Multinomial):
-    """With the faint pull of `logistic.GuardedLogistic`, on the differences among the classes."""
+class RegularizedMultinomial(Multinomial):
+    """With the faint pull of `logistic.RegularizedLogistic`, on the differences among the classes."""
 
     @lazy
     def _odds(self) -> Array:
         return np.log(self._counts + 1e-12)[:, None] * self.data.fit_intercept
 
-    def evaluate(self, u: Array) -> Terms:
+    def evaluate(self, u: Array) -> Pointwise:
         (values, slopes, curvatures, coupling), apart = super().evaluate(u), u - self._odds
         apart -= apart.mean(axis=0)
         values += separation.GUARD / 2 * np.einsum("ki,ki->i", apart, apart)
         slopes += separation.GUARD * apart
-        return Terms(values, slopes, curvatures + separation.GUARD, coupling)
+        return Pointwise(values, slopes, curvatures + separation.GUARD, coupling)

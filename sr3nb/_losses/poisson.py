@@ -12,12 +12,12 @@ import numpy as np
 
 from .._runtime.lazy import lazy
 from .base import Array, are_counts
-from .glm import LONGEST_STEP, Terms
-from .rowwise import Rowwise
+from .glm import LONGEST_STEP, Pointwise
+from .rowwise import RowwiseLoss
 from .tweedie import pearson_dispersion
 
 
-class Poisson(Rowwise, name="poisson"):
+class Poisson(RowwiseLoss, name="poisson"):
     """``exp(u) - b u``, for b >= 0."""
 
     is_positive = True
@@ -35,12 +35,12 @@ class Poisson(Rowwise, name="poisson"):
     def _logs(self) -> Array:
         return np.log(np.where(self.data.b > 0, self.data.b, 1))
 
-    def evaluate(self, u: Array) -> Terms:
+    def evaluate(self, u: Array) -> Pointwise:
         b, mean = self.data.b, np.exp(u)
         slopes = mean - b
         # Far below a count the true curvature would ask for a step of b / mean in u.
         bends = np.maximum(mean, b / LONGEST_STEP)
-        return Terms(np.maximum(slopes - b * (u - self._logs), 0), slopes, bends)
+        return Pointwise(np.maximum(slopes - b * (u - self._logs), 0), slopes, bends)
 
     @staticmethod
     def mean(u: Array) -> Array:

@@ -8,25 +8,25 @@ from .._runtime.lazy import lazy
 from .._runtime.warnings import listed
 from . import intercept
 from .base import Array
-from .glm import Linked, Point, Terms
+from .glm import Evaluation, GLMLoss, Pointwise
 
 
-class Rowwise(Linked):
+class RowwiseLoss(GLMLoss):
     """A subclass gives `evaluate`, and `check` if not every b will do."""
 
     @abstractmethod
-    def evaluate(self, u: Array) -> Terms:
+    def evaluate(self, u: Array) -> Pointwise:
         """New arrays, for a weight of 1. Each value is 0 at its best u.
 
         Where the curvature is 0 or worse, give a positive stand-in: it only preconditions.
         """
 
-    def excesses(self, u: Array, values: Array) -> Array:
+    def half_deviances(self, u: Array, values: Array) -> Array:
         """Each entry's loss above its best. Define it if the `values` are not 0 there."""
         return values
 
     def scales(self, u: Array, values: Array) -> Array:
-        """Each entry's share of `Fit.scale`."""
+        """Each entry's share of `LossState.scale`."""
         return values
 
     def check(self) -> None:
@@ -57,28 +57,30 @@ class Rowwise(Linked):
         entries[:, self._absent] = 0  # even where they overflow
         return entries
 
-    def at(self, u: Array) -> Point:
+    def at(self, u: Array) -> Evaluation:
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            values, slopes, curvatures, coupling = terms = self.evaluate(u)
+            values, slopes, curvatures, coupling = pointwise = self.evaluate(u)
             if self.data.weights is not None:
                 if coupling is not None:
                     coupling = self.weigh(coupling, np.sqrt(self.data.weights))
-                terms = Terms(values, self.weigh(slopes), self.weigh(curvatures), coupling)
-            return Point(terms, float(self.weigh(values).sum()))
+                pointwise = Pointwise(values, self.weigh(slopes), self.weigh(curvatures), coupling)
+            return Evaluation(pointwise, float(self.weigh(values).sum()))
 
-    def best_shift(self, u: Array, known: Point | None) -> tuple[Array, Point]:
+    def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
         return intercept.best_shift(self.at, u, known)
 
-    def _total(self, entries: Array, point: Point) -> float:
-        return point.value if entries is point.terms.values else float(self.weigh(entries).sum())
+    def _total(self, entries: Array, point: Evaluation) -> float:
+        return (
+            point.value if entries is point.pointwise.values else float(self.weigh(entries).sum())
+        )
 
-    def excess(self, u: Array, point: Point) -> float:
-        return self._total(self.excesses(u, point.terms.values), point)
+    def half_deviance(self, u: Array, point: Evaluation) -> float:
+        return self._total(self.half_deviances(u, point.pointwise.values), point)
 
-    def scale(self, u: Array, point: Point) -> float:
-        return self._total(self.scales(u, point.terms.values), point)
+    def scale(self, u: Array, point: Evaluation) -> float:
+        return self._total(self.scales(u, point.pointwise.values), point)
 
     def row_losses(self, x: Array) -> Array:
         u = self._predictions(x)
-        shift, point = self.levelled(u)
-        return self.excesses(u + shift[:, None], point.terms.values).sum(axis=0)
+        shift, point = self.with_best_intercept(u)
+        return self.half_deviances(u + shift[:, None], point.pointwise.values).sum(axis=0)

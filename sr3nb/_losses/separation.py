@@ -7,7 +7,7 @@ from .base import Array, Data
 GUARD = 1e-6  # a pull on u, beside a curvature of up to 1/4; it stops separated rows near |u| = 11
 
 
-def tempering(u: Array, shares: Array, data: Data, parameters: int) -> float:
+def calibration_factor(u: Array, shares: Array, data: Data, parameters: int) -> float:
     """1; or if the largest u gives every row its class, the factor that calibrates u.
 
     `u` and the true `shares` have a row a class. The factor maximises the likelihood times

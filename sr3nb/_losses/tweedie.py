@@ -4,8 +4,8 @@ import numpy as np
 
 from .._runtime.lazy import lazy
 from .base import Array, Data
-from .glm import LONGEST_STEP, Point, Terms
-from .rowwise import Rowwise
+from .glm import LONGEST_STEP, Evaluation, Pointwise
+from .rowwise import RowwiseLoss
 
 
 def _growth(rate: float, t: Array) -> Array:
@@ -13,17 +13,17 @@ def _growth(rate: float, t: Array) -> Array:
     return np.expm1(rate * t) / rate if rate else t
 
 
-def pearson_dispersion(term: Rowwise, u: Array, power: float) -> float:
+def pearson_dispersion(loss: RowwiseLoss, u: Array, power: float) -> float:
     """The weighted mean of ``(b - mean)^2 / mean^power``, with ``mean = exp(u)``.
 
     The mean deviance would be far too low where most of b is zero.
     """
     with np.errstate(over="ignore", invalid="ignore"):
-        squares = (term.data.b * np.exp(-u) - 1) ** 2 * np.exp((2 - power) * u)
-    return float(term.weigh(squares).sum()) / (term.data.total_weight * len(u))
+        squares = (loss.data.b * np.exp(-u) - 1) ** 2 * np.exp((2 - power) * u)
+    return float(loss.weigh(squares).sum()) / (loss.data.total_weight * len(u))
 
 
-class Tweedie(Rowwise):
+class Tweedie(RowwiseLoss):
     """``mean^(2 - p) / (2 - p) - b mean^(1 - p) / (1 - p)``, with ``mean = exp(u)``.
 
     A term whose exponent is 0 is its limit, u, instead.
@@ -59,7 +59,7 @@ class Tweedie(Rowwise):
         logs = np.log(np.where(self.data.b > 0, self.data.b, 1))
         return 1.0 * (self.data.b > 0), logs, np.exp((2 - self._power) * logs)
 
-    def evaluate(self, u: Array) -> Terms:
+    def evaluate(self, u: Array) -> Pointwise:
         (present, logs, sizes), up, down = self._sizes, 2 - self._power, 1 - self._power
         t = u - logs
         rising, falling = _growth(up, t), _growth(down, t * present)
@@ -67,9 +67,9 @@ class Tweedie(Rowwise):
         values = sizes * np.maximum(rising - falling, 0)
         slopes = mean - seen
         bends = np.maximum(up * mean - down * seen, abs(slopes) / LONGEST_STEP)
-        return Terms(np.where(present, values, mean / up) if up > 0 else values, slopes, bends)
+        return Pointwise(np.where(present, values, mean / up) if up > 0 else values, slopes, bends)
 
-    def best_shift(self, u: Array, known: Point | None) -> tuple[Array, Point]:
+    def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
         """It scales every mean alike, so it has a formula."""
         if known is not None or self._one_sided()[0].any():
             return super().best_shift(u, known)

@@ -27,7 +27,7 @@ def _along_a_path(problem: Problem, R: Regularizer, noise: float | None) -> Resu
     )
     for stage in range(_MOST_STAGES):
         shares = _THRESHOLD_RATIO ** np.arange(_STAGE * stage, _STAGE * (stage + 1))
-        lams = [(1 + 1e-9) * problem.kappa * penalty.alpha_to_zero(s * jumps) for s in shares]
+        lams = [(1 + 1e-9) * problem.kappa * penalty.tau_to_zero(s * jumps) for s in shares]
         path = problem.path(R, lams=lams, tol=1e-3, w0=results[-1].w if results else None)
         results, rivals = [*results, *path], [*rivals, *path]
         rivals = [best := problem.select(Path(rivals), noise=noise)]
@@ -62,7 +62,7 @@ def _holding(
     threshold = np.sqrt(max(rest, least / 100) * least) if w.any() else _CLEARANCE * rest
     start: dict[str, Any] = options | {"w0": w}
     found = problem.solve(
-        R, lam=problem.kappa * penalty.alpha_to_zero(np.array([threshold])), **start
+        R, lam=problem.kappa * penalty.tau_to_zero(np.array([threshold])), **start
     )
     return found if found.converged and (found.support == (w != 0)).all() else None
 

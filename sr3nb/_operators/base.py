@@ -1,6 +1,6 @@
 """The interface of a linear map.
 
-A `Map` multiplies. What else is known of it comes in parts, each for one kind of caller:
+A `Operator` multiplies. What else is known of it comes in parts, each for one kind of caller:
 
 ============= ====================================================================
 `norms`       the columns' sizes, for the default kappa and for preconditioners
@@ -22,7 +22,7 @@ import scipy.sparse as sp
 
 from .._kernels import vectors
 from .._runtime.lazy import lazy
-from .compiled import IDENTITY, Matrix
+from .compiled import IDENTITY, CompiledMatrix
 from .norms import Norms
 
 
@@ -57,7 +57,7 @@ class Structure(NamedTuple):
     diagonal_gram: bool = False
     spectrum: Spectrum | None = None
     fused_tasks: int = 0
-    uncentred: "tuple[Map, np.ndarray] | None" = None
+    uncentred: "tuple[Operator, np.ndarray] | None" = None
     real_linear: bool = False
     real_domain: bool = False
     grid: tuple[int, ...] | None = None
@@ -72,17 +72,17 @@ def diagonal_structure(squares: np.ndarray) -> Structure:
 class Remote(Protocol):
     """Work that is done where the blocks of rows are, so that no vector of rows travels."""
 
-    def scaled(self, factors: np.ndarray) -> "Map":
+    def scaled(self, factors: np.ndarray) -> "Operator":
         """The map with each row times its factor."""
 
-    def less_levels(self, levels: np.ndarray) -> "Map":
+    def less_levels(self, levels: np.ndarray) -> "Operator":
         """The map with each column's level taken off its entries."""
 
     def moments(self, b: np.ndarray, weights: np.ndarray) -> Any:
         """The rows' `Moments` for each row of `weights`; None if the columns are too many."""
 
 
-class Map(ABC):
+class Operator(ABC):
     """A linear map that acts on each row of its argument.
 
     A product may return its argument, so callers do not write into the result.
@@ -126,18 +126,18 @@ class Map(ABC):
     def gram(self, x: np.ndarray) -> np.ndarray:
         return self._apply(self._gram, x)
 
-    def misfit(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
+    def gradient_and_rss(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
         """A^H (A x - b) and ||A x - b||^2."""
         residual = self.forward(x) - b if x.any() else -b
         return self.adjoint(residual), vectors.dot(residual, residual)
 
-    def with_columns(self, change: "Callable[[Map], Map]") -> "Map":
+    def with_columns(self, change: "Callable[[Operator], Operator]") -> "Operator":
         """`change(self)`, for a change to the columns alone. A wrapper of rows passes it inside."""
         return change(self)
 
-    def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
+    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
         """The diagonal of A^H diag(weights) A; a guess, unless `norms.weighable`."""
-        return self.norms.squares * weights.mean()
+        return self.norms.squared * weights.mean()
 
     @lazy
     def norms(self) -> Norms:
@@ -148,7 +148,7 @@ class Map(ABC):
         return Structure()
 
     @property
-    def stored(self) -> "Stored | None":
+    def stored(self) -> "StoredOperator | None":
         return None
 
     @property
@@ -156,18 +156,18 @@ class Map(ABC):
         return None
 
     @lazy
-    def record(self) -> Matrix | None:
+    def record(self) -> CompiledMatrix | None:
         return None
 
 
-class Stored(Map):
+class StoredOperator(Operator):
     """A map whose entries are at hand."""
 
     is_sparse: bool
     threads = 1
 
     @property
-    def stored(self) -> "Stored":
+    def stored(self) -> "StoredOperator":
         return self
 
     @lazy
@@ -176,7 +176,7 @@ class Stored(Map):
         raise NotImplementedError
 
     @lazy
-    def for_factoring(self) -> "Stored | None":
+    def for_factoring(self) -> "StoredOperator | None":
         """The same entries in another form, if a factorisation would gain from that."""
         return None
 
@@ -191,13 +191,13 @@ class Stored(Map):
         return (part.conj().T @ part).toarray()
 
 
-class IdentityMap(Stored):
+class IdentityOperator(StoredOperator):
     is_sparse, is_complex, cost = True, False, 0.0
 
     def __init__(self, size: int) -> None:
         self.shape = (size, size)
         self.structure = Structure(True, True, Spectrum("any", np.array(1.0)))
-        self.record = Matrix(IDENTITY, size, size)
+        self.record = CompiledMatrix(IDENTITY, size, size)
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         return x
@@ -208,7 +208,7 @@ class IdentityMap(Stored):
     def norms(self) -> Norms:
         return Norms(np.ones(self.shape[0]))
 
-    def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
+    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
         return weights
 
     @lazy

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from .._kernels import sparse as kernels
 from .._runtime import costs, lapack
 from .._runtime.lazy import lazy
-from .base import Stored
+from .base import StoredOperator
 from .compiled import frozen
 
 Array = np.ndarray
@@ -39,7 +39,7 @@ class Columns(ABC):
     def adjoint(self, y: Array) -> Array: ...
 
     @abstractmethod
-    def weighted_squares(self, weights: Array) -> Array:
+    def gram_diagonal(self, weights: Array) -> Array:
         """The diagonal of A^T diag(weights) A, for each row of the weights."""
 
     @abstractmethod
@@ -72,7 +72,7 @@ class DenseColumns(Columns):
     def _squares(self) -> Array:
         return self._array**2
 
-    def weighted_squares(self, weights: Array) -> Array:
+    def gram_diagonal(self, weights: Array) -> Array:
         return weights @ self._squares.T
 
     def gram_rows(self, chosen: Array, weights: Array) -> Array:
@@ -107,7 +107,7 @@ class SparseColumns(Columns):
     def _squares(self) -> Array:
         return frozen(self.entries**2)
 
-    def weighted_squares(self, weights: Array) -> Array:
+    def gram_diagonal(self, weights: Array) -> Array:
         return self._sums(self._squares, weights)
 
     def _transposed(self, entries: Array) -> Any:
@@ -135,7 +135,7 @@ class SparseColumns(Columns):
         return out
 
 
-def by_columns(A: Stored, weights: Array, intercept: bool) -> tuple[Columns, Array]:
+def by_columns(A: StoredOperator, weights: Array, intercept: bool) -> tuple[Columns, Array]:
     """The columns of a real A, and the means that were taken off them."""
     (m, d), matrix = A.shape, A.matrix
     means = A.adjoint(weights[None] / weights.sum())[0] * intercept
@@ -144,7 +144,7 @@ def by_columns(A: Stored, weights: Array, intercept: bool) -> tuple[Columns, Arr
         np.subtract(matrix.T, means[:, None], out=transposed[:d])
         transposed[:, weights == 0] = 0
         return DenseColumns(transposed), means
-    means *= weights.sum() * means**2 > _CENTRE_FROM_SHARE * A.weighted_squares(weights)
+    means *= weights.sum() * means**2 > _CENTRE_FROM_SHARE * A.gram_diagonal(weights)
     full, csc = np.flatnonzero(means), matrix.tocsc()
     if intercept:
         moved = sp.csc_array(np.column_stack([csc[:, full].toarray() - means[full], np.ones(m)]))

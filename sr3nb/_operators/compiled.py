@@ -18,7 +18,7 @@ def frozen(array: np.ndarray) -> np.ndarray:
 
 
 @record
-class Matrix(NamedTuple):
+class CompiledMatrix(NamedTuple):
     """The kind is a field, not a type, so each loop compiles once."""
 
     kind: int

@@ -10,12 +10,12 @@ from .._kernels import dense
 from .._runtime import costs, lapack
 from .._runtime.lazy import lazy
 from .._runtime.threads import spread
-from .base import Map, Stored, Structure, diagonal_structure
-from .compiled import DENSE, GRAM, Matrix, frozen
+from .base import Operator, StoredOperator, Structure, diagonal_structure
+from .compiled import DENSE, GRAM, CompiledMatrix, frozen
 from .norms import Norms, spread_of
 
 
-class DenseMap(Stored):
+class DenseOperator(StoredOperator):
     """`gram` is A^H A, if the caller knows it."""
 
     is_sparse = False
@@ -47,7 +47,7 @@ class DenseMap(Stored):
         squares = np.sum([np.einsum("i,ij,ij->j", weights, part, part) for part in parts], axis=0)
         return np.einsum("i,ij->j", weights, A), squares
 
-    def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
+    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
         return self._survey(np.ascontiguousarray(weights))[1]
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
@@ -60,27 +60,27 @@ class DenseMap(Stored):
         large = self.matrix.size > costs.DENSE_KERNELS_FROM_ENTRIES
         return self._fused and large and len(x) == 1 and x.dtype.kind == "f"
 
-    def misfit(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
+    def gradient_and_rss(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
         if not self._reads_once(x):
-            return super().misfit(x, b)
+            return super().gradient_and_rss(x, b)
         parts = spread(lambda rows: dense.misfit(self.matrix[rows], x[0], b[0, rows]), self._parts)
         return np.sum([part[0] for part in parts], axis=0)[None], sum(part[1] for part in parts)
 
     def _gram(self, x: np.ndarray) -> np.ndarray:
         if not self._reads_once(x):
             return super()._gram(x)
-        return self.misfit(x, np.zeros((1, self.shape[0])))[0]
+        return self.gradient_and_rss(x, np.zeros((1, self.shape[0])))[0]
 
     @lazy
     def structure(self) -> Structure:
         first_rows_then_all = (self.matrix[:8], self.matrix)
         if all(np.count_nonzero(part, axis=1).max() <= 1 for part in first_rows_then_all):
-            return diagonal_structure(self.norms.squares)
+            return diagonal_structure(self.norms.squared)
         return Structure()
 
     @lazy
-    def record(self) -> Matrix | None:
-        return None if self.is_complex else Matrix(DENSE, *self.shape, frozen(self.matrix))
+    def record(self) -> CompiledMatrix | None:
+        return None if self.is_complex else CompiledMatrix(DENSE, *self.shape, frozen(self.matrix))
 
     @property
     def gram_cost(self) -> float:
@@ -94,10 +94,10 @@ class DenseMap(Stored):
         return self._known_gram if columns is None else self._known_gram[np.ix_(columns, columns)]
 
 
-class GramMap(Map):
+class GramOperator(Operator):
     """Another map, whose products with A^H A use that matrix."""
 
-    def __init__(self, A: Map, gram: np.ndarray) -> None:
+    def __init__(self, A: Operator, gram: np.ndarray) -> None:
         self._A, self._matrix, self.norms = A, gram, A.norms
         self.shape, self.is_complex, self.cost = A.shape, A.is_complex, costs.READ * gram.size
 
@@ -111,6 +111,6 @@ class GramMap(Map):
         return lapack.product(x, self._matrix.T)
 
     @lazy
-    def record(self) -> Matrix | None:
+    def record(self) -> CompiledMatrix | None:
         """Good for `gram` alone."""
-        return None if self.is_complex else Matrix(GRAM, *self.shape, frozen(self._matrix))
+        return None if self.is_complex else CompiledMatrix(GRAM, *self.shape, frozen(self._matrix))

@@ -14,23 +14,23 @@ from scipy.sparse.linalg import LinearOperator
 from .._inputs import checks
 from .._runtime import costs, lapack
 from .._runtime.lazy import lazy
-from .base import Map, Stored, Structure
-from .dense import DenseMap
+from .base import Operator, StoredOperator, Structure
+from .dense import DenseOperator
 from .norms import Norms, Probed
-from .sparse import SparseMap
+from .sparse import SparseOperator
 
 Product = Callable[[np.ndarray], np.ndarray]
 
 
-def from_matrix(name: str, matrix: Any, threads: int) -> Stored:
-    return (SparseMap if sp.issparse(matrix) else DenseMap)(name, matrix, threads)
+def from_matrix(name: str, matrix: Any, threads: int) -> StoredOperator:
+    return (SparseOperator if sp.issparse(matrix) else DenseOperator)(name, matrix, threads)
 
 
-class Composite(Map):
+class CompositeOperator(Operator):
     """A map given by its two products, which are made of those of the `parts`."""
 
     def __init__(
-        self, shape: tuple[int, int], forward: Product, adjoint: Product, parts: Sequence[Map]
+        self, shape: tuple[int, int], forward: Product, adjoint: Product, parts: Sequence[Operator]
     ) -> None:
         self.shape, self._products = shape, (forward, adjoint)
         self.is_complex = any(part.is_complex for part in parts)
@@ -53,7 +53,7 @@ class Composite(Map):
         return Probed(self)
 
 
-def stacked(name: str, parts: Sequence[Map]) -> Map:
+def stacked(name: str, parts: Sequence[Operator]) -> Operator:
     """The rows of the parts, one below the other."""
     if len(widths := sorted({part.shape[1] for part in parts})) > 1:
         raise ValueError(f"the parts of {name} cannot be stacked: they have {widths} columns")
@@ -61,8 +61,10 @@ def stacked(name: str, parts: Sequence[Map]) -> Map:
     if len(stored) == len(parts):
         matrices = [part.matrix for part in stored]
         if any(part.is_sparse for part in stored):
-            return SparseMap(name, sp.vstack([*map(sp.csr_array, matrices)]), stored[0].threads)
-        return DenseMap(name, np.vstack(matrices), stored[0].threads)
+            return SparseOperator(
+                name, sp.vstack([*map(sp.csr_array, matrices)]), stored[0].threads
+            )
+        return DenseOperator(name, np.vstack(matrices), stored[0].threads)
     ends = np.cumsum([part.shape[0] for part in parts], dtype=np.int64)
 
     def forward(x: np.ndarray) -> np.ndarray:
@@ -72,16 +74,16 @@ def stacked(name: str, parts: Sequence[Map]) -> Map:
         pieces = map(np.ascontiguousarray, np.split(y, ends[:-1], axis=1))
         return np.sum([part.adjoint(piece) for part, piece in zip(parts, pieces, strict=True)], 0)
 
-    return Composite((int(ends[-1]), widths[0]), forward, adjoint, parts)
+    return CompositeOperator((int(ends[-1]), widths[0]), forward, adjoint, parts)
 
 
-def composed(A: Map, N: Map) -> Map:
+def composed(A: Operator, N: Operator) -> Operator:
     """The map A N."""
     if A.structure.identity:
         return N
     if A.stored and N.stored:
         return from_matrix("A", lapack.product(A.stored.matrix, N.stored.matrix), A.stored.threads)
-    return Composite(
+    return CompositeOperator(
         (A.shape[0], N.shape[1]),
         lambda x: A.forward(N.forward(x)),
         lambda y: N.adjoint(A.adjoint(y)),
@@ -89,9 +91,9 @@ def composed(A: Map, N: Map) -> Map:
     )
 
 
-def over_the_reals(A: Map) -> Map:
+def over_the_reals(A: Operator) -> Operator:
     """A complex map for real x, with the two parts of each row as rows of their own."""
-    real = Composite(
+    real = CompositeOperator(
         (2 * A.shape[0], A.shape[1]),
         lambda x: np.ascontiguousarray(A.forward(x.astype(complex))).view(float),
         lambda y: A.adjoint(np.ascontiguousarray(y).view(complex)).real.copy(),
@@ -101,20 +103,20 @@ def over_the_reals(A: Map) -> Map:
     return real
 
 
-def selection(size: int, chosen: np.ndarray) -> SparseMap:
+def selection(size: int, chosen: np.ndarray) -> SparseOperator:
     """These columns of the identity."""
     ones = (np.ones(chosen.size), (chosen, np.arange(chosen.size)))
-    return SparseMap("the support", sp.csr_array(ones, shape=(size, chosen.size)), 1)
+    return SparseOperator("the support", sp.csr_array(ones, shape=(size, chosen.size)), 1)
 
 
-def stored_columns(A: Stored, chosen: np.ndarray) -> Stored:
+def stored_columns(A: StoredOperator, chosen: np.ndarray) -> StoredOperator:
     if A.is_sparse:
-        return SparseMap("A", A.matrix[:, chosen], A.threads)
+        return SparseOperator("A", A.matrix[:, chosen], A.threads)
     gram = A.dense_gram(chosen) if A.gram_cost == 0 else None
-    return DenseMap("A", A.matrix.take(chosen, axis=1), A.threads, gram)
+    return DenseOperator("A", A.matrix.take(chosen, axis=1), A.threads, gram)
 
 
-def as_operator(A: Map) -> LinearOperator:
+def as_linear_operator(A: Operator) -> LinearOperator:
     def on_vector(product: Product) -> Product:
         return lambda v: product(np.array(v, np.result_type(v, float)).reshape(1, -1))[0]
 
@@ -122,7 +124,7 @@ def as_operator(A: Map) -> LinearOperator:
     return LinearOperator(A.shape, on_vector(A.forward), on_vector(A.adjoint), dtype=dtype)
 
 
-def small_copy(A: Map) -> np.ndarray | None:
+def small_copy(A: Operator) -> np.ndarray | None:
     """The entries of a map that is not stored, if they are few and take few products."""
     m, d = A.shape
     few = m * d <= costs.DENSE_COPY_UP_TO_ENTRIES
@@ -131,12 +133,12 @@ def small_copy(A: Map) -> np.ndarray | None:
     return A.forward(np.eye(d)).T if d <= m else A.adjoint(np.eye(m)).conj()
 
 
-def explicit(A: Map) -> Any:
+def explicit(A: Operator) -> Any:
     """The map as a matrix if it is one or is small, and else as an operator."""
     if A.stored:
         return A.stored.matrix
     copy = small_copy(A)
-    return as_operator(A) if copy is None else copy
+    return as_linear_operator(A) if copy is None else copy
 
 
 def declared_shape(operator: Any, name: str, size: int) -> tuple[int, ...] | None:
@@ -146,7 +148,7 @@ def declared_shape(operator: Any, name: str, size: int) -> tuple[int, ...] | Non
     return tuple(map(int, shape or ())) if fits else None
 
 
-class OpaqueMap(Map):
+class OpaqueOperator(Operator):
     """A SciPy or PyLops operator. It is only ever given single vectors of its own kind."""
 
     def __init__(self, name: str, operator: Any) -> None:

@@ -25,7 +25,7 @@ import scipy.sparse as sp
 from .._inputs import checks
 from .._runtime import costs
 from .._runtime.lazy import lazy
-from .base import Map, Remote, Stored
+from .base import Operator, Remote, StoredOperator
 from .derived import from_matrix
 from .moments import Moments
 from .norms import Norms
@@ -35,7 +35,7 @@ _FAN_IN = 4  # partial results that one task combines
 
 
 class _Block:
-    """A row block as a `Map`, with its size made known so that the scheduler leaves it in place."""
+    """A row block as a `Operator`, with its size made known so that the scheduler leaves it in place."""
 
     def __init__(self, name: str, is_complex: bool, *pieces: Any) -> None:
         parts = [checks.matrix(name, piece) for piece in pieces]
@@ -166,31 +166,31 @@ class RowBlocks:
 # The tasks. Each is given a block, what all blocks share, and its own part of each row vector.
 
 
-def _norms(block: Map, unit: np.ndarray) -> tuple[Any, ...]:
-    return block.norms.squares, block.adjoint(unit)[0]
+def _norms(block: Operator, unit: np.ndarray) -> tuple[Any, ...]:
+    return block.norms.squared, block.adjoint(unit)[0]
 
 
-def _weighted_squares(block: Map, weights: np.ndarray) -> tuple[Any, ...]:
-    return (block.weighted_squares(weights[0]),)
+def _weighted_squares(block: Operator, weights: np.ndarray) -> tuple[Any, ...]:
+    return (block.gram_diagonal(weights[0]),)
 
 
-def _gram(block: Map, x: np.ndarray) -> tuple[Any, ...]:
+def _gram(block: Operator, x: np.ndarray) -> tuple[Any, ...]:
     return (block.gram(x),)
 
 
-def _misfit(block: Map, x: np.ndarray, b: np.ndarray) -> tuple[Any, ...]:
-    return block.misfit(x, b)
+def _misfit(block: Operator, x: np.ndarray, b: np.ndarray) -> tuple[Any, ...]:
+    return block.gradient_and_rss(x, b)
 
 
-def _adjoint(block: Map, y: np.ndarray) -> tuple[Any, ...]:
+def _adjoint(block: Operator, y: np.ndarray) -> tuple[Any, ...]:
     return (block.adjoint(y),)
 
 
-def _forward(block: Map, x: np.ndarray) -> list[np.ndarray]:
+def _forward(block: Operator, x: np.ndarray) -> list[np.ndarray]:
     return [block.forward(x)]
 
 
-def _moments(block: Stored, b: np.ndarray, weights: np.ndarray) -> list[Moments]:
+def _moments(block: StoredOperator, b: np.ndarray, weights: np.ndarray) -> list[Moments]:
     if len(weights) == 1:
         return [Moments.of(block, b, None if (weights == 1).all() else weights[0])]
     return Moments.of_each("A", block.matrix, b, weights, 1)
@@ -202,7 +202,7 @@ class _OnScaledRows:
     def __init__(self, task: Callable[..., Any]) -> None:
         self._task = task
 
-    def __call__(self, block: Map, *arguments: np.ndarray) -> Any:
+    def __call__(self, block: Operator, *arguments: np.ndarray) -> Any:
         return self._task(ScaledRows(block, arguments[-1][0]), *arguments[:-1])
 
 
@@ -218,7 +218,7 @@ def _joined(*parts: list[Moments]) -> list[Moments]:
     return [reduce(Moments.joined, each) for each in zip(*parts, strict=True)]
 
 
-class DaskMap(Map):
+class DaskOperator(Operator):
     """The blocks, with each row times its entry of `factors` if those are given."""
 
     def __init__(self, blocks: RowBlocks, factors: np.ndarray | None = None) -> None:
@@ -229,12 +229,12 @@ class DaskMap(Map):
         self.cost = costs.DASK_ROUND + costs.DASK_ENTRY * sum(self.shape)
 
     @staticmethod
-    def of(name: str, array: Any) -> "DaskMap":
+    def of(name: str, array: Any) -> "DaskOperator":
         if np.isnan(array.shape).any():
             raise ValueError(
                 f"{name} has unknown chunk sizes; call {name}.compute_chunk_sizes() first"
             )
-        return DaskMap(RowBlocks(name, array, array.shape[1] > costs.DASK_GRAM_UP_TO_COLUMNS))
+        return DaskOperator(RowBlocks(name, array, array.shape[1] > costs.DASK_GRAM_UP_TO_COLUMNS))
 
     def _round(
         self, task: Callable[..., Any], x: Any, *by_rows: Any, combine: Callable[..., Any] = _added
@@ -252,14 +252,14 @@ class DaskMap(Map):
     def _gram(self, x: np.ndarray) -> np.ndarray:
         return self._round(_gram, x)[0].copy()
 
-    def misfit(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
+    def gradient_and_rss(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
         known, kept = self._kept_targets
         if known is not b:
             self._kept_targets = _, kept = b, self._blocks.kept(b)
         gradient, squares = self._round(_misfit, x, kept)
         return gradient.copy(), squares
 
-    def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
+    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
         return self._round(_weighted_squares, None, self._blocks.sent(weights[None]))[0]
 
     @lazy
@@ -274,11 +274,13 @@ class DaskMap(Map):
     def remote(self) -> Remote:
         return self
 
-    def scaled(self, factors: np.ndarray) -> Map:
-        return DaskMap(self._blocks, factors if self._factors is None else factors * self._factors)
+    def scaled(self, factors: np.ndarray) -> Operator:
+        return DaskOperator(
+            self._blocks, factors if self._factors is None else factors * self._factors
+        )
 
-    def less_levels(self, levels: np.ndarray) -> Map:
-        return DaskMap(self._blocks.less_levels(levels), self._factors)
+    def less_levels(self, levels: np.ndarray) -> Operator:
+        return DaskOperator(self._blocks.less_levels(levels), self._factors)
 
     def moments(self, b: np.ndarray, weights: np.ndarray) -> list[Moments] | None:
         if self._blocks.are_kept or self._factors is not None:

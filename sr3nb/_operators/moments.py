@@ -8,8 +8,8 @@ from scipy.linalg import solve_triangular
 
 from .._runtime import lapack
 from .._runtime.warnings import listed, warn
-from .base import Map, Stored
-from .dense import DenseMap
+from .base import Operator, StoredOperator
+from .dense import DenseOperator
 from .derived import from_matrix
 from .norms import Norms
 from .weighting import column_means, shifted, weighted
@@ -54,7 +54,9 @@ def _squares(rows: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", rows.conj(), rows).real
 
 
-def compressed(A: Map, gram: np.ndarray, b: np.ndarray) -> tuple[DenseMap, np.ndarray] | None:
+def compressed(
+    A: Operator, gram: np.ndarray, b: np.ndarray
+) -> tuple[DenseOperator, np.ndarray] | None:
     """A triangle and its targets; None if the Gram matrix is too ill-conditioned to stand for A."""
     if (found := _triangle(gram, pivot=False)) is None:
         return None
@@ -66,7 +68,7 @@ def compressed(A: Map, gram: np.ndarray, b: np.ndarray) -> tuple[DenseMap, np.nd
         correction = _solve(R, A.adjoint(misfit), "C")
         fitted, rest = fitted + correction, _squares(misfit) - _squares(correction)
     short, targets = _with_rest(R, fitted, rest)
-    return DenseMap("A", short, gram=gram), targets
+    return DenseOperator("A", short, gram=gram), targets
 
 
 class Moments(NamedTuple):
@@ -83,7 +85,7 @@ class Moments(NamedTuple):
     squares: np.ndarray
 
     @staticmethod
-    def of(A: Stored, b: np.ndarray, weights: np.ndarray | None) -> "Moments":
+    def of(A: StoredOperator, b: np.ndarray, weights: np.ndarray | None) -> "Moments":
         d, weight = A.shape[1], float(A.shape[0] if weights is None else weights.sum())
         if weight == 0:
             nothing = np.zeros((len(b), d))
@@ -153,7 +155,7 @@ class Moments(NamedTuple):
             self.squares + other.squares + tie * abs(rise) ** 2,
         )
 
-    def warn_of_lost_digits(self, A: Map, weights: np.ndarray | None) -> None:
+    def warn_of_lost_digits(self, A: Operator, weights: np.ndarray | None) -> None:
         """Columns that nearly repeat each other look the same here as columns that do exactly.
 
         So where there are such, one more product with the rows tells which they are.
@@ -180,7 +182,7 @@ class Moments(NamedTuple):
                 UserWarning,
             )
 
-    def problem(self, centre: bool) -> tuple[DenseMap, np.ndarray]:
+    def problem(self, centre: bool) -> tuple[DenseOperator, np.ndarray]:
         """A of at most d + 2 rows and its targets; with `centre`, for the best intercept."""
         R, order = _triangle(self.gram, pivot=True)  # type: ignore[misc]
         rank, dtype = len(R), np.result_type(R, self.correlation)
@@ -189,11 +191,11 @@ class Moments(NamedTuple):
             fitted = _solve(R[:, :rank].astype(dtype), self.correlation[:, order[:rank]], "C")
         A, b = _with_rest(R[:, np.argsort(order)], fitted, self.squares - _squares(fitted))
         if centre:
-            return DenseMap(
+            return DenseOperator(
                 "A", A, gram=self.gram if rank == len(order) else None
             ), np.ascontiguousarray(b)
         root = np.sqrt(self.weight)
-        short = DenseMap("A", np.vstack([A, root * self.means]))
+        short = DenseOperator("A", np.vstack([A, root * self.means]))
         along, spread = root * self.means.conj(), self.gram.diagonal().real
-        short.norms = Norms(short.norms.squares, along, 3 * len(spread), spread.take)
+        short.norms = Norms(short.norms.squared, along, 3 * len(spread), spread.take)
         return short, np.ascontiguousarray(np.column_stack([b, root * self.levels]))

@@ -63,7 +63,7 @@ class Norms:
     """The columns' squared norms, and their means if a preconditioner should know them.
 
     `along` is A^H u for the unit vector u that a constant column would give, over `m` rows.
-    `weighable` tells whether the map's `weighted_squares` is exact.
+    `weighable` tells whether the map's `gram_diagonal` is exact.
     """
 
     exact = True
@@ -80,7 +80,7 @@ class Norms:
         self._spread, self.weighable = spread, weighable
 
     @property
-    def squares(self) -> np.ndarray:
+    def squared(self) -> np.ndarray:
         return self._squares
 
     @lazy
@@ -152,7 +152,7 @@ class Probed(Norms):
         return _means_of(means, np.where(seen, squares, 0))
 
     @lazy
-    def squares(self) -> np.ndarray:
+    def squared(self) -> np.ndarray:
         return self._columns.squares + abs(self._columns.means) ** 2
 
     @lazy

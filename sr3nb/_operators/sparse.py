@@ -22,9 +22,9 @@ from .._kernels import sparse as kernels
 from .._runtime import costs
 from .._runtime.lazy import lazy
 from .._runtime.threads import interruptible, spread
-from .base import Stored, Structure, diagonal_structure
-from .compiled import CSR, Matrix, frozen
-from .dense import DenseMap
+from .base import StoredOperator, Structure, diagonal_structure
+from .compiled import CSR, CompiledMatrix, frozen
+from .dense import DenseOperator
 from .norms import Norms, spread_of
 
 Array = np.ndarray
@@ -128,7 +128,7 @@ def to_csr(name: str, matrix: Any, check_all: bool = False, threads: int = 1) ->
     return matrix.tocsr()
 
 
-class SparseMap(Stored):
+class SparseOperator(StoredOperator):
     is_sparse = True
 
     def __init__(self, name: str, matrix: Any, threads: int) -> None:
@@ -241,11 +241,11 @@ class SparseMap(Stored):
             return self._sum(
                 lambda rows, _: kernels.gram_of_indicators(indices[rows[0] : rows[-1]], row, x)
             )
-        return self.misfit(x, np.empty((0, 0), x.dtype))[0]
+        return self.gradient_and_rss(x, np.empty((0, 0), x.dtype))[0]
 
-    def misfit(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
+    def gradient_and_rss(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
         if self.is_complex != (x.dtype.kind == "c"):
-            return super().misfit(x, b)
+            return super().gradient_and_rss(x, b)
         if self._is_far(x):
             return self._far_misfit(x, b)
         indices, data = self._packed[0], self._data
@@ -285,7 +285,7 @@ class SparseMap(Stored):
         alike = alike and bool((np.diff(self._indptr) == width).all())
         return indices, (0,) * width if alike else ()
 
-    def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
+    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
         indices, values, d = self._indices, self._values, self.shape[1]
         weights = np.ascontiguousarray(weights)
         if self._is_far(values):
@@ -304,24 +304,26 @@ class SparseMap(Stored):
         return csr
 
     @lazy
-    def record(self) -> Matrix | None:
+    def record(self) -> CompiledMatrix | None:
         if self.is_complex:
             return None
-        return Matrix(CSR, *self.shape, indptr=self._indptr, indices=self._indices, data=self._data)
+        return CompiledMatrix(
+            CSR, *self.shape, indptr=self._indptr, indices=self._indices, data=self._data
+        )
 
     @lazy
     def structure(self) -> Structure:
         if self._values.size <= self.shape[0] and np.diff(self._indptr).max() <= 1:
-            return diagonal_structure(self.norms.squares)
+            return diagonal_structure(self.norms.squared)
         return Structure()
 
     @lazy
-    def for_factoring(self) -> Stored | None:
+    def for_factoring(self) -> StoredOperator | None:
         size = self.shape[0] * self.shape[1]
         full = self._values.size > costs.DENSE_FROM_SHARE * size
         if not full or size > costs.DENSE_COPY_UP_TO_ENTRIES:
             return None
-        return DenseMap("A", self.matrix.toarray(), self.threads)
+        return DenseOperator("A", self.matrix.toarray(), self.threads)
 
     @lazy
     def gram_cost(self) -> float:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from .._kernels import stencils
 from .._runtime import costs
 from .._runtime.lazy import lazy
-from .base import Map, Spectrum, Stored, Structure
+from .base import Operator, Spectrum, StoredOperator, Structure
 from .norms import Norms
 
 
@@ -53,7 +53,7 @@ def multiply(basis: str, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(out.reshape(rows.shape))
 
 
-class DifferenceMap(Stored):
+class DifferenceOperator(StoredOperator):
     """Forward differences, one axis after another.
 
     `padded` gives each axis one entry for each point, so that a point's gradient is easy to find.
@@ -92,9 +92,9 @@ class DifferenceMap(Stored):
 
     @lazy
     def norms(self) -> Norms:
-        return Norms(self.weighted_squares(np.ones(self.shape[0])))
+        return Norms(self.gram_diagonal(np.ones(self.shape[0])))
 
-    def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
+    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
         return self._adjoint(np.ascontiguousarray(weights)[None], 1.0)[0]
 
     @lazy
@@ -132,7 +132,7 @@ def _autocorrelations(kernel: np.ndarray) -> list[np.ndarray] | None:
     return [np.correlate(line, line, "full")[line.size - 1 :].copy() for line in lines]
 
 
-class ConvolutionMap(Map):
+class ConvolutionOperator(Operator):
     """Periodic convolution on a grid, with the kernel's centre at index ``length // 2``."""
 
     def __init__(self, kernel: np.ndarray, grid: tuple[int, ...]) -> None:
@@ -167,20 +167,20 @@ class ConvolutionMap(Map):
         return Norms(np.full(self.shape[1], self._gains.mean()), weighable=False)
 
 
-class FramedConvolutionMap(Map):
+class FramedConvolutionOperator(Operator):
     """From a scene to the frame of its blur that needs nothing beyond the scene."""
 
     def __init__(self, kernel: np.ndarray, frame: tuple[int, ...]) -> None:
         sides = list(zip(frame, kernel.shape, strict=True))
         self.scene, self._shape = tuple(n + k - 1 for n, k in sides), frame
         self.frame = tuple(slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in sides)
-        self._whole = ConvolutionMap(kernel, self.scene)
+        self._whole = ConvolutionOperator(kernel, self.scene)
         self.shape, self.is_complex = (
             (math.prod(frame), math.prod(self.scene)),
             self._whole.is_complex,
         )
         self.cost = 2 * transform_cost(self.shape[1])
-        seen = ConvolutionMap(abs(kernel) ** 2, self.scene).adjoint(
+        seen = ConvolutionOperator(abs(kernel) ** 2, self.scene).adjoint(
             self._padded(np.ones((1, self.shape[0])))
         )
         self.norms = Norms(np.maximum(seen[0], 0), weighable=False)
@@ -199,10 +199,10 @@ class FramedConvolutionMap(Map):
         return self._whole.adjoint(self._padded(y))
 
 
-class Declared(Map):
+class ScaledOperator(Operator):
     """`factor` times another map, with what is known of the Gram matrix of the product."""
 
-    def __init__(self, inner: Map, factor: complex, spectrum: Spectrum | None) -> None:
+    def __init__(self, inner: Operator, factor: complex, spectrum: Spectrum | None) -> None:
         self._inner, self._factor = inner, factor
         self.shape, self.cost, self.precision = inner.shape, inner.cost, inner.precision
         diagonal = inner.structure.diagonal_gram or (
@@ -223,12 +223,12 @@ class Declared(Map):
     def norms(self) -> Norms:
         spectrum = self.structure.spectrum
         if spectrum is None or (spectrum.basis == "cosine" and self._inner.stored):
-            squares = abs(self._factor) ** 2 * self._inner.norms.squares
+            squares = abs(self._factor) ** 2 * self._inner.norms.squared
         else:
             squares = np.full(self.shape[1], spectrum.values.mean())
         return Norms(squares, weighable=self._inner.stored is not None)
 
-    def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
+    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
         if not self.norms.weighable:
-            return super().weighted_squares(weights)
-        return abs(self._factor) ** 2 * self._inner.weighted_squares(weights)
+            return super().gram_diagonal(weights)
+        return abs(self._factor) ** 2 * self._inner.gram_diagonal(weights)

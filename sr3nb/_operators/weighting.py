@@ -15,8 +15,8 @@ import scipy.sparse as sp
 
 from .._runtime.lazy import lazy
 from .._runtime.warnings import listed, warn
-from .base import Map, Stored, Structure, diagonal_structure
-from .dense import DenseMap
+from .base import Operator, StoredOperator, Structure, diagonal_structure
+from .dense import DenseOperator
 from .derived import composed, from_matrix, selection, stored_columns
 from .norms import Norms, Probed, spread_of
 
@@ -25,10 +25,10 @@ _FAR = 10  # typical deviations from zero, beyond which centring after a product
 _LAST_DIGITS = 4 * np.finfo(float).eps  # a column that varies by no more is rounding
 
 
-class ScaledRows(Map):
+class ScaledRows(Operator):
     """``diag(factors) A``. Its entries are formed only if someone asks for them."""
 
-    def __init__(self, A: Map, factors: np.ndarray) -> None:
+    def __init__(self, A: Operator, factors: np.ndarray) -> None:
         self._A, self._factors = A, factors
         self.shape, self.is_complex = A.shape, A.is_complex
         self.cost, self.precision = A.cost, A.precision
@@ -39,10 +39,10 @@ class ScaledRows(Map):
     def _adjoint(self, y: np.ndarray) -> np.ndarray:
         return self._A.adjoint(y * self._factors)
 
-    def weighted_squares(self, weights: np.ndarray) -> np.ndarray:
-        return self._A.weighted_squares(weights * self._factors**2)
+    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
+        return self._A.gram_diagonal(weights * self._factors**2)
 
-    def with_columns(self, change: Callable[[Map], Map]) -> Map:
+    def with_columns(self, change: Callable[[Operator], Operator]) -> Operator:
         return ScaledRows(self._A.with_columns(change), self._factors)
 
     @lazy
@@ -53,17 +53,17 @@ class ScaledRows(Map):
         stored, weights = self._A.stored, self._factors**2
         spread = partial(spread_of, stored.matrix, weights) if stored else None
         along = self.adjoint(unit[None])[0]
-        return Norms(self._A.weighted_squares(weights), along, len(unit), spread)
+        return Norms(self._A.gram_diagonal(weights), along, len(unit), spread)
 
     @lazy
     def structure(self) -> Structure:
         inner = self._A.structure
         if inner.diagonal_gram and self._A.stored:  # one entry a row
-            return diagonal_structure(self.norms.squares)
+            return diagonal_structure(self.norms.squared)
         return Structure(real_linear=inner.real_linear, real_domain=inner.real_domain)
 
     @lazy
-    def stored(self) -> Stored | None:
+    def stored(self) -> StoredOperator | None:
         if (inner := self._A.stored) is None:
             return None
         M = inner.matrix
@@ -77,10 +77,10 @@ class ScaledRows(Map):
         return scaled
 
 
-class Centred(Map):
+class Centred(Operator):
     """``(I - u u^T) B`` for a real unit vector u. A sparse B stays sparse."""
 
-    def __init__(self, B: Map, u: np.ndarray) -> None:
+    def __init__(self, B: Operator, u: np.ndarray) -> None:
         self._B, self._u, self._v = B, u, B.adjoint(u[None])[0]
         self.shape, self.is_complex, self.precision = B.shape, B.is_complex, B.precision
         self.cost = B.cost + 2 * B.shape[1]
@@ -102,11 +102,11 @@ class Centred(Map):
             return super()._gram(x)
         return self._B.gram(x) - self._part(x, self._v, self._v)
 
-    def misfit(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
+    def gradient_and_rss(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
         if self._B.remote is None:
-            return super().misfit(x, b)
+            return super().gradient_and_rss(x, b)
         # b is centred already, so this takes one round and sends no vector of rows.
-        gradient, squares = self._B.misfit(x, b)
+        gradient, squares = self._B.gradient_and_rss(x, b)
         level = np.einsum("ij,j->i", x, self._v.conj())
         return gradient - level[:, None] * self._v, max(squares - (abs(level) ** 2).sum(), 0.0)
 
@@ -115,10 +115,10 @@ class Centred(Map):
         inner = self._B.norms
         if not inner.exact:
             return Probed(self, self._u)
-        squares = inner.squares - abs(self._v) ** 2
-        return Norms(np.maximum(squares, 1e-15 * inner.squares), weighable=False)
+        squares = inner.squared - abs(self._v) ** 2
+        return Norms(np.maximum(squares, 1e-15 * inner.squared), weighable=False)
 
-    def with_columns(self, change: Callable[[Map], Map]) -> Map:
+    def with_columns(self, change: Callable[[Operator], Operator]) -> Operator:
         return Centred(self._B.with_columns(change), self._u)
 
 
@@ -135,11 +135,11 @@ def spread_rows(m: int, weights: np.ndarray | None, count: int) -> np.ndarray:
     return np.searchsorted(ends, places * ends[-1], side="right")
 
 
-def sampled_rows(A: Stored, weights: np.ndarray | None, count: int) -> Any:
+def sampled_rows(A: StoredOperator, weights: np.ndarray | None, count: int) -> Any:
     return A.matrix[spread_rows(A.shape[0], weights, count)]
 
 
-def _far_levels(A: Stored, weights: np.ndarray | None) -> np.ndarray:
+def _far_levels(A: StoredOperator, weights: np.ndarray | None) -> np.ndarray:
     """A typical entry of each column that lies far from zero, and 0 for the others."""
     sample, columns = sampled_rows(A, weights, _SAMPLED_ROWS), np.arange(A.shape[1])
     if A.is_sparse:
@@ -152,7 +152,9 @@ def _far_levels(A: Stored, weights: np.ndarray | None) -> np.ndarray:
     return levels
 
 
-def less_levels(A: Stored, levels: np.ndarray, constant: np.ndarray | None = None) -> Stored:
+def less_levels(
+    A: StoredOperator, levels: np.ndarray, constant: np.ndarray | None = None
+) -> StoredOperator:
     """A with its column's level taken off each entry, and zeros in the `constant` columns."""
     m, far = A.shape[0], np.flatnonzero(levels)
     given = A.matrix[:, far].toarray() if A.is_sparse else A.matrix[:, far]
@@ -167,7 +169,9 @@ def less_levels(A: Stored, levels: np.ndarray, constant: np.ndarray | None = Non
     return from_matrix("A", matrix, A.threads)
 
 
-def _constant_columns(A: Stored, levels: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+def _constant_columns(
+    A: StoredOperator, levels: np.ndarray, weights: np.ndarray | None
+) -> np.ndarray:
     """Those that leave their levels by no more than rounding."""
     far = np.flatnonzero(levels)
     moved = abs((A.matrix[:, far].toarray() if A.is_sparse else A.matrix[:, far]) - levels[far])
@@ -182,7 +186,7 @@ def _constant_columns(A: Stored, levels: np.ndarray, weights: np.ndarray | None)
     return far[constant]
 
 
-def shifted(A: Map, weights: np.ndarray | None) -> tuple[Map, np.ndarray]:
+def shifted(A: Operator, weights: np.ndarray | None) -> tuple[Operator, np.ndarray]:
     """A less a constant in each column that lies far from zero, and those constants.
 
     An intercept absorbs the change. The subtraction is exact, whereas centring after a product
@@ -193,13 +197,13 @@ def shifted(A: Map, weights: np.ndarray | None) -> tuple[Map, np.ndarray]:
         return less_levels(A.stored, levels, _constant_columns(A.stored, levels, weights)), levels
     if A.remote:
         means, total = column_means(A, weights), A.shape[0] if weights is None else weights.sum()
-        squares = A.norms.squares if weights is None else A.weighted_squares(weights)
+        squares = A.norms.squared if weights is None else A.gram_diagonal(weights)
         levels = means * (total * abs(means) ** 2 > (1 - _FAR**-2) * squares)
         return A.remote.less_levels(levels) if levels.any() else A, levels
     return A, levels
 
 
-def weighted(A: Map, weights: np.ndarray | None, centre: bool) -> Map:
+def weighted(A: Operator, weights: np.ndarray | None, centre: bool) -> Operator:
     """``W^(1/2) (A - 1 means^T)``, or without the means. It copies nothing."""
     root = np.ones(A.shape[0]) if weights is None else np.sqrt(weights)
     if weights is not None:
@@ -207,12 +211,12 @@ def weighted(A: Map, weights: np.ndarray | None, centre: bool) -> Map:
     return Centred(A, _normalised(root)) if centre else A
 
 
-def column_means(A: Map, weights: np.ndarray | None) -> np.ndarray:
+def column_means(A: Operator, weights: np.ndarray | None) -> np.ndarray:
     shares = np.full(A.shape[0], 1 / A.shape[0]) if weights is None else weights / weights.sum()
     return A.adjoint(shares[None])[0].conj()
 
 
-def formed(A: Map, weights: np.ndarray | None, centre: bool) -> Map:
+def formed(A: Operator, weights: np.ndarray | None, centre: bool) -> Operator:
     """`weighted`, with its entries formed where that makes its products faster."""
     stored = A.stored
     if stored is None or (weights is None and not centre):
@@ -225,13 +229,13 @@ def formed(A: Map, weights: np.ndarray | None, centre: bool) -> Map:
     matrix = np.subtract(stored.matrix, column_means(A, weights), order="C")
     if weights is not None:
         matrix *= root[:, None]
-    return DenseMap("A", matrix, stored.threads)
+    return DenseOperator("A", matrix, stored.threads)
 
 
-def columns(A: Map, chosen: np.ndarray) -> Map:
+def columns(A: Operator, chosen: np.ndarray) -> Operator:
     """The map of some columns, in increasing order."""
 
-    def take(B: Map) -> Map:
+    def take(B: Operator) -> Operator:
         if B.stored:
             return stored_columns(B.stored, chosen)
         return composed(B, selection(B.shape[1], chosen))

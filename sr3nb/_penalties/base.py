@@ -21,25 +21,29 @@ Sums = tuple[float, float, float]
 class Prox(Protocol):
     """A penalty fitted to one shape of w, acting on arrays with one row a target."""
 
-    def shrink(self, z: Array, alpha: float, out: Array) -> float:
+    def shrink(self, z: Array, tau: float, out: Array) -> float:
         """Write the prox into `out`, and return R(out)."""
 
-    def probe(self, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array) -> Sums:
-        """R(w), ||z - w||^2 and <z - w, dz> at z + t dz. `pull` and `w` are work space."""
-        return probe_by_shrinking(self, z, t, dz, alpha, pull, w)
+    def probe(
+        self, z: Array, t: float, dz: Array, tau: float, prox_residual: Array, w: Array
+    ) -> Sums:
+        """R(w), ||z - w||^2 and <z - w, dz> at z + t dz. `prox_residual` and `w` are work space."""
+        return probe_by_shrinking(self, z, t, dz, tau, prox_residual, w)
 
-    def commit(self, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array) -> None:
-        """Move z to the point last probed, and leave its prox in `w` and z - w in `pull`."""
-        vectors.adopt(z, pull, w)
+    def commit(
+        self, z: Array, t: float, dz: Array, tau: float, prox_residual: Array, w: Array
+    ) -> None:
+        """Move z to the point last probed, and leave its prox in `w` and z - w in `prox_residual`."""
+        vectors.adopt(z, prox_residual, w)
 
 
 @shared
 def probe_by_shrinking(
-    R: Any, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array
+    R: Any, z: Array, t: float, dz: Array, tau: float, prox_residual: Array, w: Array
 ) -> Sums:
-    vectors.combine(z, t, dz, pull)
-    penalty = R.shrink(pull, alpha, w)
-    distance, slope = vectors.distance_and_slope(pull, w, dz)
+    vectors.combine(z, t, dz, prox_residual)
+    penalty = R.shrink(prox_residual, tau, w)
+    distance, slope = vectors.distance_and_slope(prox_residual, w, dz)
     return penalty, distance, slope
 
 
@@ -84,23 +88,23 @@ class Penalty(ABC):
     def value(self, w: Array) -> float:
         """R(w), which is infinite where w breaks a constraint."""
 
-    def prox(self, z: Array, alpha: float) -> tuple[Array, float]:
+    def prox(self, z: Array, tau: float) -> tuple[Array, float]:
         """A global minimiser of ``alpha R(u) + ||u - z||^2 / 2``, and R of it."""
         rows = to_rows(z)
         out = np.empty_like(rows)
-        value = self.bind(z.shape, z.dtype).shrink(rows, alpha, out)
+        value = self.bind(z.shape, z.dtype).shrink(rows, tau, out)
         return from_rows(out, z.shape), value
 
     def bind(self, shape: Shape, dtype: np.dtype) -> Prox:
         """The prox for the loops. It raises if R's weights or groups do not fit this w."""
         return _Transposing(self, shape)
 
-    def stiffness(self, z: Array, w: Array) -> Array:
+    def envelope_curvature(self, z: Array, w: Array) -> Array:
         """How firmly the prox holds each entry of these rows: 1 at zero, 0 if it lets it be.
 
         This is a diagonal model of the derivative of z - prox(z), for the preconditioner.
         """
-        return vectors.secant_stiffness(z, w)
+        return vectors.secant_envelope_curvature(z, w)
 
     def conjugate(self, u: Array, lam: float) -> tuple[float, float] | None:
         """A scale s in (0, 1] at which (lam R)^*(s u) is finite, and that value, for the gap."""
@@ -112,7 +116,7 @@ class Penalty(ABC):
         """The constraint that lam R becomes for large lam; None if there is no lam_max."""
         return None
 
-    def alpha_to_zero(self, z: Array) -> float:
+    def tau_to_zero(self, z: Array) -> float:
         """The least alpha at which the prox of z meets `limit`, if there is one."""
         raise NotImplementedError
 
@@ -128,7 +132,7 @@ class Penalty(ABC):
         """Whether a refit on R's zeros can stand for R: it is no ridge, and bounds only a count."""
         return not (self.only_shrinks or (self.is_constraint and self.count_bound is None))
 
-    def softened(self, alpha: float, w: Array) -> "tuple[Penalty, float] | None":
+    def softened(self, tau: float, w: Array) -> "tuple[Penalty, float] | None":
         """A nearly convex stand-in, with its alpha, whose solution makes a good start.
 
         `w` is a solution found so far.
@@ -169,7 +173,7 @@ class _Transposing(Prox):
     def __init__(self, penalty: Penalty, shape: Shape) -> None:
         self._penalty, self._shape = penalty, shape
 
-    def shrink(self, z: Array, alpha: float, out: Array) -> float:
-        w, value = self._penalty.prox(from_rows(z, self._shape), alpha)
+    def shrink(self, z: Array, tau: float, out: Array) -> float:
+        w, value = self._penalty.prox(from_rows(z, self._shape), tau)
         out[:] = w.reshape(len(w), -1).T
         return value

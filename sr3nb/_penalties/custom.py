@@ -20,10 +20,8 @@ class FromFunctions(Penalty):
             raise ValueError(f"value must return one real number other than NaN, got {value}")
         return float(value.item())
 
-    def prox(self, z: Array, alpha: float) -> tuple[Array, float]:
-        w = checks.array(
-            "the output of prox", self._prox(z.copy(), alpha), real=z.dtype.kind != "c"
-        )
+    def prox(self, z: Array, tau: float) -> tuple[Array, float]:
+        w = checks.array("the output of prox", self._prox(z.copy(), tau), real=z.dtype.kind != "c")
         if w.shape != z.shape:
             raise ValueError(f"prox returned shape {w.shape} for z of shape {z.shape}")
         value = self.value(w)

@@ -19,19 +19,23 @@ class EntrywiseProx(NamedTuple):
     positive: bool
     plain: bool
 
-    def shrink(self, z: Array, alpha: float, out: Array) -> float:
-        return kernels.prox(self.kind, self.parameters, self.weights, self.positive, z, alpha, out)
+    def shrink(self, z: Array, tau: float, out: Array) -> float:
+        return kernels.prox(self.kind, self.parameters, self.weights, self.positive, z, tau, out)
 
-    def probe(self, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array) -> Sums:
+    def probe(
+        self, z: Array, t: float, dz: Array, tau: float, prox_residual: Array, w: Array
+    ) -> Sums:
         if self.plain:
-            return kernels.probe_entries(self.parameters, z, t, dz, alpha)
-        return probe_by_shrinking(self, z, t, dz, alpha, pull, w)
+            return kernels.probe_entries(self.parameters, z, t, dz, tau)
+        return probe_by_shrinking(self, z, t, dz, tau, prox_residual, w)
 
-    def commit(self, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array) -> None:
+    def commit(
+        self, z: Array, t: float, dz: Array, tau: float, prox_residual: Array, w: Array
+    ) -> None:
         if self.plain:
-            kernels.move_entries(self.parameters, z, t, dz, alpha, pull, w)
+            kernels.move_entries(self.parameters, z, t, dz, tau, prox_residual, w)
         else:
-            vectors.adopt(z, pull, w)
+            vectors.adopt(z, prox_residual, w)
 
 
 class Entrywise(Penalty):
@@ -48,8 +52,8 @@ class Entrywise(Penalty):
         self.counts_entries = weights is None and not positive
         self.leaves_free = weights is not None and not weights.all()
 
-    def _alpha_to_drop(self, t: Any) -> Any:
-        """`alpha_to_zero` for entries of size t and weight 1. It grows with t."""
+    def _tau_to_drop(self, t: Any) -> Any:
+        """`tau_to_zero` for entries of size t and weight 1. It grows with t."""
         raise NotImplementedError
 
     def _flat_weights(self, shape: Shape) -> Array:
@@ -79,16 +83,16 @@ class Entrywise(Penalty):
     def limit(self) -> Penalty | None:
         return Zero(weights=self._weights, positive=self.positive)
 
-    def alpha_to_zero(self, z: Array) -> float:
+    def tau_to_zero(self, z: Array) -> float:
         sizes, weights = self._moduli(z)
         if self._weights is None:
             sizes, weights = sizes.max(keepdims=True), np.ones((1,) * z.ndim)
         counted = (weights > 0) & (sizes > 0)
-        return float((self._alpha_to_drop(sizes[counted]) / weights[counted]).max(initial=0))
+        return float((self._tau_to_drop(sizes[counted]) / weights[counted]).max(initial=0))
 
-    def softened(self, alpha: float, w: Array) -> tuple[Penalty, float] | None:
+    def softened(self, tau: float, w: Array) -> tuple[Penalty, float] | None:
         sizes = np.geomspace(1e-75, 1e75, 4000)
-        threshold = sizes[np.searchsorted(self._alpha_to_drop(sizes[:-1]), alpha)]
+        threshold = sizes[np.searchsorted(self._tau_to_drop(sizes[:-1]), tau)]
         return soft_start(threshold, weights=self._weights, positive=self.positive)
 
     def with_weights(self, weights: Array) -> Self | None:
@@ -129,7 +133,7 @@ class Sum(Entrywise):
     def limit(self) -> Penalty | None:
         return super().limit() if any(self._parameters[:2]) else None
 
-    def _alpha_to_drop(self, t: Any) -> Any:
+    def _tau_to_drop(self, t: Any) -> Any:
         # The lesser root of (t - a l1)^2 = 2 a l0 (1 + a l2), in a form free of cancellation.
         l0, l1, l2 = self._parameters
         return t * (t / (t * l1 + l0 + np.sqrt(l0 * (l0 + 2 * t * (l1 + t * l2)))))
@@ -151,7 +155,7 @@ class Power(Entrywise):
 
     kind = kernels.LP
 
-    def _alpha_to_drop(self, t: Any) -> Any:
+    def _tau_to_drop(self, t: Any) -> Any:
         p = self._parameters[0]
         return (t * (2 - 2 * p) / (2 - p)) ** (2 - p) / (2 - 2 * p)
 
@@ -162,7 +166,7 @@ class _Capped(Entrywise):
     def _ceiling(self) -> float:
         raise NotImplementedError
 
-    def _alpha_to_drop(self, t: Any) -> Any:
+    def _tau_to_drop(self, t: Any) -> Any:
         return np.maximum(t, t * t / (2 * self._ceiling()))
 
 

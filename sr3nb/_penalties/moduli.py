@@ -35,8 +35,8 @@ class _OfModuli(Penalty):
     def conjugate(self, u: Array, lam: float) -> tuple[float, float] | None:
         return self._outer.conjugate(self.moduli(u), lam)
 
-    def alpha_to_zero(self, z: Array) -> float:
-        return float(self._outer.alpha_to_zero(self.moduli(z)))
+    def tau_to_zero(self, z: Array) -> float:
+        return float(self._outer.tau_to_zero(self.moduli(z)))
 
     def makes_zeros(self) -> bool:
         return self._outer.makes_zeros()
@@ -59,23 +59,27 @@ class _GroupProx(Prox):
         entries = np.maximum(z.real, 0).astype(z.dtype).ravel() if self.positive else z.ravel()
         return entries, projections.group_norms(entries, self.labels, self.count)
 
-    def shrink(self, z: np.ndarray, alpha: float, out: np.ndarray) -> float:
+    def shrink(self, z: np.ndarray, tau: float, out: np.ndarray) -> float:
         entries, norms = self.split(z)
         sizes = np.empty((1, self.count))
-        value = self.outer.shrink(norms[None], alpha, sizes)
+        value = self.outer.shrink(norms[None], tau, sizes)
         projections.resize_groups(entries, self.labels, norms, sizes[0], out.ravel())
         return value
 
-    def probe(self, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array) -> Sums:
+    def probe(
+        self, z: Array, t: float, dz: Array, tau: float, prox_residual: Array, w: Array
+    ) -> Sums:
         if self.paired is None:
-            return super().probe(z, t, dz, alpha, pull, w)
-        return penalties.probe_pairs(self.paired, z.reshape(2, -1), t, dz.reshape(2, -1), alpha)
+            return super().probe(z, t, dz, tau, prox_residual, w)
+        return penalties.probe_pairs(self.paired, z.reshape(2, -1), t, dz.reshape(2, -1), tau)
 
-    def commit(self, z: Array, t: float, dz: Array, alpha: float, pull: Array, w: Array) -> None:
+    def commit(
+        self, z: Array, t: float, dz: Array, tau: float, prox_residual: Array, w: Array
+    ) -> None:
         if self.paired is None:
-            return super().commit(z, t, dz, alpha, pull, w)
-        z, dz, pull, w = (array.reshape(2, -1) for array in (z, dz, pull, w))
-        penalties.move_pairs(self.paired, z, t, dz, alpha, pull, w)
+            return super().commit(z, t, dz, tau, prox_residual, w)
+        z, dz, prox_residual, w = (array.reshape(2, -1) for array in (z, dz, prox_residual, w))
+        penalties.move_pairs(self.paired, z, t, dz, tau, prox_residual, w)
 
 
 class OfGroups(_OfModuli):
@@ -99,8 +103,8 @@ class OfGroups(_OfModuli):
         outer = self._outer.limit()
         return outer and self._with(outer)
 
-    def softened(self, alpha: float, w: Array) -> tuple[Penalty, float] | None:
-        soft = self._outer.softened(alpha, self.moduli(w))
+    def softened(self, tau: float, w: Array) -> tuple[Penalty, float] | None:
+        soft = self._outer.softened(tau, self.moduli(w))
         return soft and (self._with(soft[0]), soft[1])
 
 
@@ -123,13 +127,13 @@ class OfSingularValues(_OfModuli):
     def moduli(self, z: Array) -> Array:
         return singular_values(self._matrix(z))
 
-    def prox(self, z: Array, alpha: float) -> tuple[Array, float]:
+    def prox(self, z: Array, tau: float) -> tuple[Array, float]:
         left, values, right = lapack.svd(self._matrix(z))
-        values, value = self._outer.prox(values, alpha)
+        values, value = self._outer.prox(values, tau)
         kept = values != 0
         return lapack.product(left[:, kept] * values[kept], right[kept]).reshape(z.shape), value
 
-    def stiffness(self, z: Array, w: Array) -> Array:
+    def envelope_curvature(self, z: Array, w: Array) -> Array:
         return np.ones(z.shape)  # the directions that go free are not entries
 
     def limit(self) -> Penalty | None:

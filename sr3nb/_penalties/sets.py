@@ -27,7 +27,7 @@ class _Set(Penalty):
     @abstractmethod
     def _project(self, z: Array) -> Array: ...
 
-    def prox(self, z: Array, alpha: float) -> tuple[Array, float]:
+    def prox(self, z: Array, tau: float) -> tuple[Array, float]:
         return self._project(z).reshape(z.shape), 0.0
 
     def value(self, w: Array) -> float:
@@ -55,7 +55,7 @@ class Interval(_Set):
             return EntrywiseProx(penalties.MIXED, (0.0, 0.0, 0.0), np.empty(0), True, False)
         return super().bind(shape, dtype)
 
-    def stiffness(self, z: Array, w: Array) -> Array:
+    def envelope_curvature(self, z: Array, w: Array) -> Array:
         return (z != w).astype(float)
 
     def conjugate(self, u: Array, lam: float) -> tuple[float, float] | None:
@@ -127,7 +127,7 @@ class Largest(_Set):
     def makes_zeros(self) -> bool:
         return True
 
-    def softened(self, alpha: float, w: Array) -> tuple[Penalty, float] | None:
+    def softened(self, tau: float, w: Array) -> tuple[Penalty, float] | None:
         return soft_start(float(np.median(abs(w[w != 0]))) / 6) if w.any() else None
 
 
@@ -146,7 +146,7 @@ class Points(_Set):
             raise TypeError("values are complex but the problem is real; make b complex")
         return super().bind(shape, dtype)
 
-    def stiffness(self, z: Array, w: Array) -> Array:
+    def envelope_curvature(self, z: Array, w: Array) -> Array:
         return np.ones(z.shape)
 
     def on_moduli(self) -> Penalty:

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.sweep import Selection
-from .._losses.base import DataTerm
+from .._linalg.sweep import SweptFit
+from .._losses.base import Loss
 from .._runtime.warnings import held_back, warn
 from .._solvers.task import Task
 from ..result import Path, Result
@@ -29,19 +29,19 @@ def log_choices(n: int, count: int) -> float:
     return math.lgamma(n + 1) - math.lgamma(count + 1) - math.lgamma(max(n - count, 0) + 1)
 
 
-def charge(name: str, count: int, n: int, rows: float, targets: int = 1) -> float:
+def penalty(name: str, count: int, n: int, rows: float, targets: int = 1) -> float:
     """What a criterion adds to the misfit for `count` of n columns, in so many targets."""
     each = 2 if name == "aic" else math.log(rows)
     return count * targets * each + (2 * log_choices(n, count) if name == "ebic" else 0)
 
 
-def warn_of_many_repeats(term: DataTerm) -> None:
+def warn_of_many_repeats(loss: Loss) -> None:
     """A survey's weights are often whole too, and nothing in the data tells them from counts."""
-    rows = np.count_nonzero(term.data.all_weights)
-    if term.observations > _MANY_REPEATS * rows:
+    rows = np.count_nonzero(loss.data.all_weights)
+    if loss.observations > _MANY_REPEATS * rows:
         warn(
             f"sample_weight holds whole numbers, so the criterion counts these {rows:,} rows as "
-            f"{term.observations:,.0f} and admits many columns; if the weights do not count "
+            f"{loss.observations:,.0f} and admits many columns; if the weights do not count "
             "repeated rows, divide them by their mean",
             UserWarning,
         )
@@ -71,25 +71,25 @@ def by_count(path: Path, wanted: int) -> Result:
 
 def _rows(task: Task) -> float:
     """The observations that trimming leaves."""
-    return task.term.observations * (1 - task.trim / task.term.data.total_weight)
+    return task.loss.observations * (1 - task.trim / task.loss.data.total_weight)
 
 
 def _squares(task: Task, refit: Refit, result: Result) -> float:
     """The refit's sum of squared residuals, for weights that sum to the observations."""
     kept, fit = refit(result)
-    return 2 * kept.term.value_at(fit) * task.term.observations / task.term.data.total_weight
+    return 2 * kept.loss.value_at(fit) * task.loss.observations / task.loss.data.total_weight
 
 
 def _deviance(refit: Refit, result: Result) -> tuple[float, float]:
-    """The refit's deviance, and its `Linked.deviance_unit`."""
+    """The refit's deviance, and its `GLMLoss.deviance_unit`."""
     with held_back():  # a support that separates the classes has no finite fit
         kept, fit = refit(result)
-    term, parameters = kept.term.linked, np.count_nonzero(fit) // len(fit)
-    return 2 * term.value_at(fit), term.deviance_unit(term.fitted(fit), parameters)
+    loss, parameters = kept.loss.glm, np.count_nonzero(fit) // len(fit)
+    return 2 * loss.value_at(fit), loss.deviance_unit(loss.fitted(fit), parameters)
 
 
 def by_noise(path: Path, task: Task, refit: Refit, noise: float) -> Result:
-    size, fits = (_rows(task) - task.term.data.fit_intercept) * task.targets, []
+    size, fits = (_rows(task) - task.loss.data.fit_intercept) * task.targets, []
     for result, count, squares in _fits(path, partial(_squares, task, refit), math.inf):
         freedom = max(size - count, 1)
         if squares <= noise**2 * (freedom + 3 * math.sqrt(2 * freedom)):  # chi-squared, 3 sd up
@@ -104,7 +104,7 @@ def _by_deviance(fits: list[tuple[Result, int, Any]], size: float, name: str) ->
 
     def score(fit: tuple[Result, int, Any]) -> float:
         result, count, (deviance, _) = fit
-        return deviance / unit + charge(name, count, result.w.size, size)
+        return deviance / unit + penalty(name, count, result.w.size, size)
 
     unit = float(np.median([fit[2][1] for fit in fits]))
     for _ in fits:
@@ -119,16 +119,16 @@ def _by_squares(fits: list[tuple[Result, int, float]], size: float, name: str) -
 
     def score(fit: tuple[Result, int, float]) -> float:
         result, count, squares = fit
-        return size * math.log(squares + rounding) + charge(name, count, result.w.size, size)
+        return size * math.log(squares + rounding) + penalty(name, count, result.w.size, size)
 
     return min(fits, key=score)[0]
 
 
 def by_criterion(path: Path, task: Task, refit: Refit, name: str) -> Result:
     """Supports above half the data are left out: as they near an exact fit, any criterion falls."""
-    warn_of_many_repeats(task.term)
-    size = _rows(task) * (1 if task.term.has_classes else task.targets)
-    if task.term.linked is None:
+    warn_of_many_repeats(task.loss)
+    size = _rows(task) * (1 if task.loss.has_classes else task.targets)
+    if task.loss.glm is None:
         return _by_squares(list(_fits(path, partial(_squares, task, refit), size / 2)), size, name)
     return _by_deviance(list(_fits(path, partial(_deviance, refit), size / 2)), size, name)
 
@@ -137,7 +137,7 @@ HEADROOM = 20  # columns beyond twice the best size so far, from which a backwar
 _HOPELESS = 0.2  # of the criterion's charge; a set that is so far behind the best is not swapped
 
 
-class Goal:
+class InformationCriterion:
     """What a set is judged by: a criterion, or its misfit at a given `size`. It notes the best.
 
     The misfit is the squares over the `unit`, if that is known; otherwise it is their logarithm.
@@ -178,9 +178,9 @@ class Goal:
         growth = math.exp(min(cost / (self.rows * self._targets), 700))
         return (max(squares, 0) + self.floor) * growth - self.floor
 
-    def charge(self, size: int) -> float:
+    def penalty(self, size: int) -> float:
         count = max(size - self._kept, 0)
-        plain = charge(self._criterion, count, self._choices, self.rows, self._targets)
+        plain = penalty(self._criterion, count, self._choices, self.rows, self._targets)
         # A column's chance gain grows as the rows left over shrink. With many more columns than
         # rows, that would outrun the charge, and the search would go on to its largest size.
         width = max(1 - self.rows / max(self._choices, 1), 0) if self._criterion == "ebic" else 0
@@ -192,20 +192,20 @@ class Goal:
         else:
             cost = self.rows * self._targets * math.log(max(squares, self.floor))
         if self.size is None:
-            return cost + self.charge(size)
+            return cost + self.penalty(size)
         # A set that is too small counts only until one of the right size is found.
         return cost + 1e30 * abs(self.size - size)
 
-    def is_worth_swapping(self, selection: Selection) -> bool:
+    def is_worth_swapping(self, selection: SweptFit) -> bool:
         size = selection.size
         if self.size is not None or size <= 3 * HEADROOM:
             return size <= 2 * self.most + HEADROOM
         return (
             self.of(size, selection.squares)
-            < self.score + _HOPELESS * self.charge(size) / size**0.5
+            < self.score + _HOPELESS * self.penalty(size) / size**0.5
         )
 
-    def note(self, selection: Selection, names: np.ndarray) -> bool:
+    def note(self, selection: SweptFit, names: np.ndarray) -> bool:
         """Tell whether the set is the best so far. `names` are its columns' numbers in A."""
         size = selection.size
         bar = self.score - 1e-6

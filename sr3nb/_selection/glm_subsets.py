@@ -15,18 +15,18 @@ import numpy as np
 from .._linalg.sweep import INDEPENDENT, column_lengths
 from .._linalg.system import System
 from .._losses.base import Data, LinearSystem
-from .._losses.glm import Linked
+from .._losses.glm import GLMLoss
 from .._losses.least_squares import LeastSquares
-from .._operators.base import IdentityMap
+from .._operators.base import IdentityOperator
 from .._operators.columns import Columns
-from .._operators.dense import DenseMap
+from .._operators.dense import DenseOperator
 from .._operators.derived import small_copy
 from .._operators.weighting import formed
 from .._runtime import costs, lapack
 from .._solvers import prox_newton, separated_refit
 from .._solvers.task import Task
 from . import criteria, subsets
-from .criteria import Goal
+from .criteria import InformationCriterion
 from .proposals import Proposal, proposals
 
 Array = np.ndarray
@@ -46,42 +46,42 @@ class Surrogate:
     targets, which is exact for one target. The targets are mixed to make that matrix the identity.
     """
 
-    def __init__(self, term: Linked, u: Array) -> None:
-        self._term, self._u, terms = term, u, term.at(u).terms
-        bends = terms.curvatures.sum(axis=0)
+    def __init__(self, loss: GLMLoss, u: Array) -> None:
+        self._loss, self._u, pointwise = loss, u, loss.at(u).pointwise
+        bends = pointwise.curvatures.sum(axis=0)
         self._bends = np.where(
-            term.data.all_weights > 0, np.maximum(bends, 1e-10 * bends.max() + 1e-200), 0
+            loss.data.all_weights > 0, np.maximum(bends, 1e-10 * bends.max() + 1e-200), 0
         )
-        self._root, self._slopes = np.ones((1, 1)), terms.slopes
+        self._root, self._slopes = np.ones((1, 1)), pointwise.slopes
         if len(u) > 1:
             shared = np.zeros((len(u), len(u)))
-            if terms.coupling is not None:
-                shared -= terms.coupling @ terms.coupling.T
-            np.fill_diagonal(shared, terms.curvatures.sum(axis=1) + 1e-200)
+            if pointwise.coupling is not None:
+                shared -= pointwise.coupling @ pointwise.coupling.T
+            np.fill_diagonal(shared, pointwise.curvatures.sum(axis=1) + 1e-200)
             sizes, mixtures = lapack.eigh(shared / shared.trace())
             mixtures, roots = mixtures.T[sizes > 1e-9], np.sqrt(sizes[sizes > 1e-9, None])
-            self._root, self._slopes = mixtures * roots, mixtures / roots @ terms.slopes
+            self._root, self._slopes = mixtures * roots, mixtures / roots @ pointwise.slopes
 
     def mixed(self, rows: Array) -> Array:
         """From a row for each of the loss's targets, to one for each of these."""
         return self._root @ rows
 
     def system(self) -> LinearSystem:
-        data, bends, roots = self._term.data, self._bends, np.sqrt(self._bends)
+        data, bends, roots = self._loss.data, self._bends, np.sqrt(self._bends)
         fitted = self._u if data.offset is None else self._u - data.offset
         fitted = self._root @ np.where(bends > 0, fitted, 0)
         if data.fit_intercept:
             fitted -= np.einsum("ki,i->k", fitted, bends)[:, None] / bends.sum()
         b = fitted * roots - self._slopes / np.where(bends > 0, roots, np.inf)
-        return LinearSystem(formed(self._term.predictor[0], bends, data.fit_intercept), b)
+        return LinearSystem(formed(self._loss.predictor[0], bends, data.fit_intercept), b)
 
     def task(self) -> Task:
         A, b = self.system()
-        system = System(A, IdentityMap(A.shape[1]), 1.0, "cg", len(b))
+        system = System(A, IdentityOperator(A.shape[1]), 1.0, "cg", len(b))
         return Task(LeastSquares(Data(A, b, (len(b),))), system, b.dtype)
 
     def _scale(self, A: Columns) -> Array:
-        squares = A.weighted_squares(self._bends[None])[0]
+        squares = A.gram_diagonal(self._bends[None])[0]
         return 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
 
     def promise(self, A: Columns) -> Array:
@@ -115,7 +115,7 @@ _DOUBT = 0.5  # the share by which the surrogate may misjudge a gain or a cost
 
 
 class Candidate(NamedTuple):
-    """`model` is laid out as in `newton.Design`, and `unit` is its `Linked.deviance_unit`."""
+    """`model` is laid out as in `newton.Design`, and `unit` is its `GLMLoss.deviance_unit`."""
 
     columns: Array
     model: Array
@@ -138,25 +138,25 @@ class DevianceSubsetSearch:
         thorough: bool = True,
     ) -> None:
         self._is_thorough = thorough
-        self._design, self._term, self._kept = design, design.term, kept
-        rows, targets = self._term.observations, self._term.data.width - self._term.has_classes
+        self._design, self._loss, self._kept = design, design.loss, kept
+        rows, targets = self._loss.observations, self._loss.data.width - self._loss.has_classes
         self._arguments = rows, targets, design.width, kept.size, size, criterion
-        self._goal, self._known = Goal(*self._arguments), set[bytes]()
+        self._goal, self._known = InformationCriterion(*self._arguments), set[bytes]()
         self._starts: Sequence[Proposal] = ()
         self._leading = np.empty(0, np.int64)
-        self._unit = self._term.size / rows  # only for the first fit's tolerance
+        self._unit = self._loss.null_deviance / rows  # only for the first fit's tolerance
         self.best = self._fit(kept, design.empty)
         self._unit = self.best.unit
 
     def _fit(self, columns: Array, start: Array) -> Candidate:
-        design, term = self._design, self._term
+        design, loss = self._design, self._loss
         free = np.zeros((len(start), design.width), bool)
         free[:, columns] = True
-        tol = math.sqrt(_TOL * self._unit / (term.size + design.floor))
-        found, chosen = prox_newton.on_support(design, term, free, start, min(max(tol, 1e-6), 1e-2))
+        tol = math.sqrt(_TOL * self._unit / (loss.null_deviance + design.floor))
+        found, chosen = prox_newton.on_support(design, loss, free, start, min(max(tol, 1e-6), 1e-2))
         model, (u, point) = np.zeros_like(start), found.here()
         model[:, chosen] = found.model
-        return Candidate(np.sort(columns), model, point.value, term.deviance_unit(u, columns.size))
+        return Candidate(np.sort(columns), model, point.value, loss.deviance_unit(u, columns.size))
 
     def _cost(self, fit: Candidate) -> float:
         size, goal = fit.columns.size, self._goal
@@ -164,7 +164,7 @@ class DevianceSubsetSearch:
             return math.inf
         misfit = 2 * (fit.value - self.best.value) / self._unit
         if goal.size is None:
-            return misfit + goal.charge(size)
+            return misfit + goal.penalty(size)
         # A set that is too small counts only until a larger one is found.
         return misfit + 1e30 * (self.best.columns.size - size)
 
@@ -180,12 +180,14 @@ class DevianceSubsetSearch:
         return better
 
     def _surrogate(self) -> Surrogate:
-        return Surrogate(self._term, self._design.predictions(self.best.model))
+        return Surrogate(self._loss, self._design.predictions(self.best.model))
 
-    def _least_squares(self, unit: float | None) -> tuple[subsets.SubsetSearch, Goal, Array]:
-        task, goal = self._surrogate().task(), Goal(*self._arguments, unit)
-        assert task.term.quadratic is not None
-        A, b = task.term.quadratic
+    def _least_squares(
+        self, unit: float | None
+    ) -> tuple[subsets.SubsetSearch, InformationCriterion, Array]:
+        task, goal = self._surrogate().task(), InformationCriterion(*self._arguments, unit)
+        assert task.loss.quadratic is not None
+        A, b = task.loss.quadratic
         lengths = column_lengths(A)
         self._starts = self._starts or proposals(task, lengths)
         return subsets.SubsetSearch(A, lengths, b, self._kept, goal), goal, lengths
@@ -210,10 +212,10 @@ class DevianceSubsetSearch:
         free = np.flatnonzero(~np.isin(columns, self._kept))
         if goal.size is None:
             for place in free[np.argsort(rises[free])[:_TRIED]]:
-                if (1 - _DOUBT) * rises[place] < goal.charge(size) - goal.charge(size - 1):
+                if (1 - _DOUBT) * rises[place] < goal.penalty(size) - goal.penalty(size - 1):
                     yield np.delete(columns, place)
         if size < goal.most:
-            charge = goal.charge(size + 1) - goal.charge(size) if goal.size is None else 0
+            charge = goal.penalty(size + 1) - goal.penalty(size) if goal.size is None else 0
             for column in np.argsort(-gains, kind="stable")[:_TRIED]:
                 if gains[column] > (1 - _DOUBT) * charge:
                     yield np.append(columns, names[column])
@@ -257,7 +259,7 @@ class DevianceSubsetSearch:
 
 
 def _with_entries(task: Task) -> Task:
-    data = task.term.data
+    data = task.loss.data
     if data.A.stored is not None:
         return task
     if (entries := small_copy(data.A)) is None:
@@ -265,16 +267,16 @@ def _with_entries(task: Task) -> Task:
             "subset needs the entries of A with a loss other than least squares; "
             "give an array or a sparse matrix, not a large operator or Dask array"
         )
-    return task.with_term(task.term.rebound(data._replace(A=DenseMap("A", entries))))
+    return task.with_loss(task.loss.rebound(data._replace(A=DenseOperator("A", entries))))
 
 
 def best_subset(task: Task, size: int | None, criterion: str, kept: Array) -> subsets.Found:
     """For a task with no `subsets.obstacle`."""
     task = _with_entries(task)
     if size is None:
-        criteria.warn_of_many_repeats(task.term)
+        criteria.warn_of_many_repeats(task.loss)
     search = DevianceSubsetSearch(
-        design := prox_newton.Design(task.term.linked), kept, size, criterion
+        design := prox_newton.Design(task.loss.glm), kept, size, criterion
     )
     best = search.run()
     x, intercept = separated_refit.on_columns(task, best.columns, best.model[:, : design.width])

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg.base import factorable
-from .._operators.sparse import SparseMap
+from .._operators.sparse import SparseOperator
 from .._penalties.base import Penalty
 from .._penalties.entrywise import ONE_NORM
 from .._penalties.moduli import OfGroups
@@ -28,7 +28,7 @@ _FACTORED_STEPS = 25
 
 def _by_the_loop(task: Task, lengths: np.ndarray, kappa: float) -> np.ndarray:
     d = lengths.size
-    C = SparseMap("C", sp.diags_array(np.where(lengths > 0, lengths, 1), format="csr"), 1)
+    C = SparseOperator("C", sp.diags_array(np.where(lengths > 0, lengths, 1), format="csr"), 1)
     R: Penalty = ONE_NORM
     if task.targets > 1:
         R = OfGroups(np.arange(d, dtype=np.uint32), d, R, False)
@@ -61,8 +61,8 @@ def _by_a_factor(A: np.ndarray, b: np.ndarray, lengths: np.ndarray, kappa: float
 
 
 def proposals(task: Task, lengths: np.ndarray) -> list[Proposal]:
-    assert task.term.quadratic is not None
-    A, b = task.term.quadratic
+    assert task.loss.quadratic is not None
+    A, b = task.loss.quadratic
     solve, entries = partial(_by_the_loop, task), factorable(A)
     small = (
         min(A.shape) <= costs.FACTORED_PROPOSAL_UP_TO_SIDE

@@ -17,15 +17,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import sweeps, vectors
-from .._linalg.sweep import INDEPENDENT, RESOLVED, GramRows, Selection, column_lengths
+from .._linalg.sweep import INDEPENDENT, RESOLVED, GramRows, SweptFit, column_lengths
 from .._losses.base import LinearSystem
-from .._operators.base import Map
+from .._operators.base import Operator
 from .._penalties.base import Penalty
 from .._runtime import costs, lapack
 from .._solvers import refit
 from .._solvers.task import Task
 from . import criteria
-from .criteria import HEADROOM, Goal
+from .criteria import HEADROOM, InformationCriterion
 from .proposals import Proposal, proposals
 
 _LEAST = 1e-10  # of a target's squares; less is taken for rounding
@@ -78,7 +78,12 @@ class SubsetSearch:
     """For targets b, which are the task's or what an earlier search has left of them."""
 
     def __init__(
-        self, A: Map, lengths: np.ndarray, b: np.ndarray, kept: np.ndarray, goal: Goal
+        self,
+        A: Operator,
+        lengths: np.ndarray,
+        b: np.ndarray,
+        kept: np.ndarray,
+        goal: InformationCriterion,
     ) -> None:
         self._kept, self._goal = kept, goal
         self._gram, self._squares = GramRows(A, lengths), vectors.dot(b, b)
@@ -91,20 +96,20 @@ class SubsetSearch:
         whole = self._names.size == self._gram.diagonal.size
         self._working = self._gram if whole else self._gram.among(self._names)
 
-    def _start(self, columns: np.ndarray | None = None) -> Selection:
+    def _start(self, columns: np.ndarray | None = None) -> SweptFit:
         correlation = np.ascontiguousarray(self._correlation[:, self._names])
         kept = np.searchsorted(self._names, self._kept)
-        selection = Selection(self._working, correlation, self._squares, kept)
+        selection = SweptFit(self._working, correlation, self._squares, kept)
         if columns is not None:
             selection.extend(np.searchsorted(self._names, columns))
         return selection
 
-    def _visit(self, selection: Selection) -> bool:
+    def _visit(self, selection: SweptFit) -> bool:
         if self._goal.is_worth_swapping(selection):
             selection.swap_while_it_helps()
         return self._goal.note(selection, self._names)
 
-    def _forward(self, selection: Selection) -> None:
+    def _forward(self, selection: SweptFit) -> None:
         fruitless = 0
         self._visit(selection)
         while fruitless < _PATIENCE and selection.size < self._goal.most:
@@ -114,7 +119,7 @@ class SubsetSearch:
                 fruitless = 0 if self._visit(selection) or self._goal.size else fruitless + 1
         self._visit(selection)
 
-    def _backward(self, selection: Selection) -> float:
+    def _backward(self, selection: SweptFit) -> float:
         """Return the best score on the way."""
         goal, least = self._goal, math.inf
         while True:
@@ -180,7 +185,7 @@ class SubsetSearch:
                 np.minimum(swapped[strip], squares, out=swapped[strip])
         scores = goal.misfit_cost(swapped)
         if size < goal.most:
-            step = goal.charge(size + 1) - goal.charge(size) if goal.size is None else -1e30
+            step = goal.penalty(size + 1) - goal.penalty(size) if goal.size is None else -1e30
             scores = np.minimum(scores, goal.misfit_cost(added) + step)
         scores[self._names] = math.inf
         if not scores.min() < goal.misfit_cost(self.squares) - 1e-3:
@@ -238,7 +243,7 @@ def ranking(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 def obstacle(task: Task) -> str | None:
     """What keeps a task from a subset search, if anything does."""
     departures = {
-        "a CustomLoss": not task.term.has_rows,
+        "a CustomLoss": not task.loss.has_rows,
         "C": not task.system.C.structure.identity,
         "constraints": task.constraints is not None,
         "trim": bool(task.trim),
@@ -265,7 +270,9 @@ def _search_for_alike_targets(
     (A, b), searches = system, []
     left, chosen = b, kept
     for _ in range(3):
-        goal = Goal(observations, len(b), lengths.size, chosen.size, size, criterion)
+        goal = InformationCriterion(
+            observations, len(b), lengths.size, chosen.size, size, criterion
+        )
         searches.append(SubsetSearch(A, lengths, left, chosen, goal))
         rankings = (ranking(start(), lengths) for start in starts)
         chosen = np.union1d(searches[-1].run(rankings), kept)
@@ -291,7 +298,9 @@ def _search(
     if len(b) == 1 or size is not None or not b.any():
         return _search_for_alike_targets(system, *rest)
     targets, found = Targets(b), {}
-    goal = Goal(observations, len(targets.b), lengths.size, kept.size, None, criterion)
+    goal = InformationCriterion(
+        observations, len(targets.b), lengths.size, kept.size, None, criterion
+    )
 
     def residuals(chosen: np.ndarray) -> np.ndarray:
         return refit.on_columns(LinearSystem(A, targets.b), chosen)[1]
@@ -305,7 +314,7 @@ def _search(
             alike = LinearSystem(A, targets.whitened(noise))
             _, chosen, searches = _search_for_alike_targets(alike, *rest)
             noise, is_new = residuals(chosen), tuple(chosen) not in found
-            score = observations * targets.log_volume(noise) + goal.charge(chosen.size)
+            score = observations * targets.log_volume(noise) + goal.penalty(chosen.size)
             found[tuple(chosen)] = score, chosen, searches
             if not is_new:
                 break
@@ -315,16 +324,16 @@ def _search(
 
 def best_subset(task: Task, size: int | None, criterion: str, kept: np.ndarray) -> Found:
     """For a task of least squares with no `obstacle`."""
-    assert task.term.quadratic is not None
+    assert task.loss.quadratic is not None
     if size is None:
-        criteria.warn_of_many_repeats(task.term)
-    lengths, rows = column_lengths(task.system.A), task.term.observations
+        criteria.warn_of_many_repeats(task.loss)
+    lengths, rows = column_lengths(task.system.A), task.loss.observations
     starts = proposals(task, lengths)
-    x, chosen, searches = _search(task.term.quadratic, rows, starts, lengths, kept, size, criterion)
+    x, chosen, searches = _search(task.loss.quadratic, rows, starts, lengths, kept, size, criterion)
     alternatives = dict.fromkeys(chosen.tolist(), np.empty(0, np.int64))
     for search in searches:
         alternatives |= search.alternatives()
-    return Found(x, task.term.intercept(x), chosen, alternatives)
+    return Found(x, task.loss.intercept(x), chosen, alternatives)
 
 
 def size_for(R: Penalty, x: np.ndarray) -> int | None:

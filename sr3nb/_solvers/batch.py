@@ -60,9 +60,9 @@ def solutions(
     task: Task, R: Penalty, lams: list[float], tol: float, max_iter: int
 ) -> dict[float, tuple[Outcome, int]]:
     """The outcome and the steps for each lam that this way can solve; often there is none."""
-    if not _applies(task, R, len(lams), tol) or task.term.quadratic is None:
+    if not _applies(task, R, len(lams), tol) or task.loss.quadratic is None:
         return {}
-    (A, b), kappa = task.term.quadratic, task.system.kappa
+    (A, b), kappa = task.loss.quadratic, task.system.kappa
     assert A.stored is not None
     gain = lapack.inv(A.stored.dense_gram() / kappa + np.eye(A.shape[1]))
     base = task.correlation[0] @ gain / kappa
@@ -82,7 +82,7 @@ def solutions(
         lag, loss = np.clip(x, -threshold, threshold), float(misfit @ misfit) / 2
         objective = loss + lam * float(abs(x - lag).sum()) + kappa * float(lag @ lag) / 2
         numbers = loss, objective, objective, objective + floor, math.inf
-        outcome = Outcome(x[None].copy(), (x - lag)[None], *numbers, gradient[None], task.term)
+        outcome = Outcome(x[None].copy(), (x - lag)[None], *numbers, gradient[None], task.loss)
         residual = math.sqrt((diagnosis.gap(task, R, lam, outcome) or 0.0) / outcome.scale)
         if residual <= tol:
             found[lam] = outcome._replace(residual=residual), int(count)

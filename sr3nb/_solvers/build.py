@@ -8,12 +8,12 @@ import numpy as np
 from .._inputs import checks, memory
 from .._kernels import vectors
 from .._linalg.system import System
-from .._losses.base import Data, DataTerm
-from .._operators.base import IdentityMap, Map
-from .._operators.convert import as_map
+from .._losses.base import Data, Loss
+from .._operators.base import IdentityOperator, Operator
+from .._operators.convert import as_operator
 from .._operators.derived import declared_shape
 from .._runtime.layout import to_rows
-from ..losses import form_of, unchecked_term
+from ..losses import bind_loss, loss_class
 from .polyhedron import as_polyhedron
 from .task import Task
 
@@ -25,10 +25,10 @@ def _flat(given: Any, own: tuple[int, ...]) -> Any:
 
 
 def _data(
-    A: Map, b: Any, loss: Any, sample_weight: Any, offset: Any, fit_intercept: bool, dtype: Any
+    A: Operator, b: Any, loss: Any, sample_weight: Any, offset: Any, fit_intercept: bool, dtype: Any
 ) -> Data:
-    m, b = A.shape[0], form_of(loss).responses("b", b)
-    targets = form_of(loss).targets_of(b)
+    m, b = A.shape[0], loss_class(loss).responses("b", b)
+    targets = loss_class(loss).targets_of(b)
     if b.ndim not in (1, 2) or len(b) != m:
         raise ValueError(
             f"b has shape {b.shape}; with the {m} rows of A it must be ({m},) or ({m}, k)"
@@ -49,8 +49,8 @@ def _data(
     return Data(A, rows, targets, weights, offset, bool(fit_intercept))
 
 
-def _refuse_row_options(term: DataTerm, trim: float) -> None:
-    data = term.data
+def _refuse_row_options(bound: Loss, trim: float) -> None:
+    data = bound.data
     given = {
         "trim": trim > 0,
         "sample_weight": data.weights is not None,
@@ -58,9 +58,9 @@ def _refuse_row_options(term: DataTerm, trim: float) -> None:
         "fit_intercept": data.fit_intercept,
     }
     for name, is_given in given.items():
-        if is_given and not term.has_rows:
+        if is_given and not bound.has_rows:
             raise ValueError(f"{name} is not supported with a CustomLoss, which has no rows")
-    if trim > 0 and not term.can_trim:
+    if trim > 0 and not bound.can_trim:
         raise ValueError("trim is not supported with this loss, which is not a sum over the rows")
 
 
@@ -75,7 +75,7 @@ def _trimmed_weight(data: Data, trim: float) -> float:
     return weight
 
 
-def pose(
+def build_task(
     A: Any,
     b: Any,
     *,
@@ -92,29 +92,29 @@ def pose(
     n_starts: int | None = None,
 ) -> Task:
     threads = checks.threads(n_threads)
-    given, A = A, as_map("A", A, threads)
+    given, A = A, as_operator("A", A, threads)
     if own := declared_shape(given, "dimsd", A.shape[0]):
         b, sample_weight, offset = (_flat(each, own) for each in (b, sample_weight, offset))
     d = A.shape[1]
-    C = IdentityMap(d) if C is None else as_map("C", C, threads)
+    C = IdentityOperator(d) if C is None else as_operator("C", C, threads)
     if C.shape[1] != d:
         raise ValueError(f"C has {C.shape[1]} columns, but A has {d}")
     least = complex if A.is_complex or C.is_complex else float
     data = _data(A, b, loss, sample_weight, offset, fit_intercept, least)
-    term, trim, dtype = unchecked_term(loss, data), checks.number("trim", trim), data.b.dtype
-    term.check()
-    _refuse_row_options(term, trim)
-    if data.offset is not None and not np.isfinite(term.size):
+    bound, trim, dtype = bind_loss(loss, data), checks.number("trim", trim), data.b.dtype
+    bound.check()
+    _refuse_row_options(bound, trim)
+    if data.offset is not None and not np.isfinite(bound.null_deviance):
         raise ValueError("the loss overflows at x = 0; offset is too large for its link")
     if constraints is not None and dtype.kind == "c":
         raise ValueError("constraints are not supported with complex data")
-    targets = int(np.prod(term.x_shape[1:]))
+    targets = int(np.prod(bound.x_shape[1:]))
     polyhedron, trimmed = as_polyhedron(constraints, d, targets), _trimmed_weight(data, trim)
     n_starts = None if n_starts is None else checks.integer("n_starts", n_starts)
     if kappa is None:
         # Where A or C is zero the rule says nothing, and any kappa will do.
-        top, bottom = term.design.norms.total, C.norms.total
+        top, bottom = bound.design.norms.total, C.norms.total
         kappa = top / bottom if top and bottom else 1.0
     kappa = checks.number("kappa", kappa, strict=True)
-    system = System(term.design, C, kappa, linear_solver, targets)
-    return Task(term, system, dtype, polyhedron, trimmed, n_starts, threads=threads).compressed()
+    system = System(bound.design, C, kappa, linear_solver, targets)
+    return Task(bound, system, dtype, polyhedron, trimmed, n_starts, threads=threads).compressed()

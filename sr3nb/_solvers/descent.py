@@ -12,7 +12,7 @@ import numpy as np
 from .._kernels import strips, vectors
 from .._kernels.compiled_loop import small_form
 from .._linalg.base import Inverse
-from .._losses.base import FLOOR, Fit
+from .._losses.base import FLOOR, LossState
 from .._penalties.base import Penalty
 from .._runtime import costs, limits
 from . import lbfgs
@@ -36,7 +36,7 @@ class Descent:
     """A point x that moves downhill, for one penalty and lam after another.
 
     It makes no claim to have arrived: `convergence.minimize` does. Constraints bring their own
-    `start`, which gives the `Fit` at an x, and their own `preconditioner`.
+    `start`, which gives the `LossState` at an x, and their own `preconditioner`.
     """
 
     R: Penalty
@@ -47,7 +47,7 @@ class Descent:
         task: Task,
         monitor: Monitor,
         x: np.ndarray,
-        start: Callable[[np.ndarray], Fit] | None = None,
+        start: Callable[[np.ndarray], LossState] | None = None,
         preconditioner: Preconditioner | None = None,
     ) -> None:
         self.task, self.monitor, self._start = task, monitor, start or task.start
@@ -74,13 +74,13 @@ class Descent:
         """The loop's own estimate."""
         return float(self.state.status["residual"])
 
-    def stiffness(self) -> np.ndarray:
-        return self.R.stiffness(self.state.z, self.state.w)
+    def envelope_curvature(self) -> np.ndarray:
+        return self.R.envelope_curvature(self.state.z, self.state.w)
 
-    def outcome(self, fit: Fit | None = None) -> Outcome:
+    def outcome(self, fit: LossState | None = None) -> Outcome:
         state, fit = self.state, fit or self.fit
         envelope, floor = state.status["envelope"], state.status["floor"]
-        return Outcome.at(state.x.copy(), state.w.copy(), self.task.term, fit, envelope, floor)
+        return Outcome.at(state.x.copy(), state.w.copy(), self.task.loss, fit, envelope, floor)
 
     # Changes of the point or of the function. Each must be followed by `begin` or `evaluate`.
 
@@ -92,7 +92,7 @@ class Descent:
 
     def shift(self, t: float, move: np.ndarray, image: np.ndarray) -> None:
         """For plain least squares: go to x + t move, given A^H A move, with no product by A."""
-        self.fit.aim_at(move, image)
+        self.fit.set_direction_with_product(move, image)
         self.fit.move(t)
         vectors.add(self.state.x, t, move)
         self.state.z[:] = self.task.system.C.forward(self.state.x)
@@ -127,26 +127,26 @@ class Descent:
 
     def _size_without_data(self) -> float:
         """Where b sets no scale, being zero or unused, the largest that the points so far have."""
-        if self.task.term.size:
+        if self.task.loss.null_deviance:
             return 0.0
         system, size = self.task.system, abs(self.objective)
-        if self.task.term.has_rows:
-            squares = system.A.norms.squares + system.kappa * system.C.norms.squares
+        if self.task.loss.has_rows:
+            squares = system.A.norms.squared + system.kappa * system.C.norms.squared
             size = vectors.weighted_squares(self.state.x, squares) or size
         self._size_seen = max(self._size_seen, size)
         return self._size_seen
 
     def _compose(self) -> None:
-        system, convex = self.task.system, bool(self.R.convex and self.task.term.convex)
+        system, convex = self.task.system, bool(self.R.convex and self.task.loss.convex)
         parts = (self.fit, system.C, self._prox, self._inverse, system.kappa, self.lam, convex)
         self._model, self._small = lbfgs.Model(*parts), ()
 
     def _choose_direction(self) -> None:
         status = self.state.status
-        lbfgs.set_direction(self._model, self.state)
+        lbfgs.compute_direction(self._model, self.state)
         if status["pairs"] and not status["slope"] < 0:
             status["pairs"] = 0
-            lbfgs.set_direction(self._model, self.state)
+            lbfgs.compute_direction(self._model, self.state)
         lbfgs.set_residual(self._model, self.state)
 
     # Steps.
@@ -154,7 +154,7 @@ class Descent:
     def refresh(self, forget: bool = False) -> None:
         """Make a new inverse for the current support; with `forget`, drop the history too."""
         preconditioner = self.preconditioner
-        self._inverse = preconditioner.refresh(self.stiffness(), self.fit)
+        self._inverse = preconditioner.refresh(self.envelope_curvature(), self.fit)
         self._compose()
         knows_more = preconditioner.is_newton and preconditioner.solver.exact_when_soft
         if forget or (knows_more and self.task.is_plain) or preconditioner.outdates_history:
@@ -187,7 +187,7 @@ class Descent:
             steps -= done
             preconditioner.count(done)
             self.monitor.report(done, state.x, state.w, self.residual)
-            system.charge(done, int(state.status["steps"]))
+            system.record_steps(done, int(state.status["steps"]))
             if done < allowed:
                 break
 
@@ -215,7 +215,7 @@ def _check(descent: Descent, x: np.ndarray) -> _Check:
     descent.move_to(x)
     descent.evaluate()
     hidden = descent.preconditioner.coordinate_decrease(
-        descent.state.g, descent.stiffness(), descent.fit
+        descent.state.g, descent.envelope_curvature(), descent.fit
     )
     return _Check(descent.residual, max(descent.residual, math.sqrt(hidden / descent.scale)))
 
@@ -232,7 +232,7 @@ def _lost_penalty(descent: Descent, tol: float) -> float:
         return 0.0
     w, h = task.shaped(state.w), 1e-6
     slope = descent.lam * (R.value(w) - R.value((1 - h) * w)) / h
-    error = abs(slope - task.system.kappa * vectors.dot(state.pull, state.w))
+    error = abs(slope - task.system.kappa * vectors.dot(state.prox_residual, state.w))
     if not 1e-5 * abs(slope) < error < math.inf or not slope:
         return 0.0
     return min(error / abs(slope), 1.0) * math.sqrt(abs(slope) / descent.scale)
@@ -241,7 +241,9 @@ def _lost_penalty(descent: Descent, tol: float) -> float:
 def rounding_of(descent: Descent) -> float:
     """How far apart two computed objectives may be through rounding alone."""
     task, scale = descent.task, descent.scale
-    return 4 * task.precision * (math.sqrt(task.term.size * scale) + abs(descent.objective))
+    return (
+        4 * task.precision * (math.sqrt(task.loss.null_deviance * scale) + abs(descent.objective))
+    )
 
 
 class _Progress:
@@ -281,7 +283,9 @@ def _recover(descent: Descent, check: _Check, fruitless: bool) -> None:
 
 def _stalled(descent: Descent, best: Outcome) -> Outcome:
     """A nearly exact fit of ill-conditioned data may stall a little above the usual floor."""
-    floor = min(_STALLED_FLOOR * descent.state.status["floor"], FLOOR * descent.task.term.size)
+    floor = min(
+        _STALLED_FLOOR * descent.state.status["floor"], FLOOR * descent.task.loss.null_deviance
+    )
     return best._replace(residual=best.residual * math.sqrt(best.scale / (best.scale + floor)))
 
 

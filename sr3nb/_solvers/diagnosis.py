@@ -30,8 +30,8 @@ _SCALE = "scale the columns alike (the estimators have standardize=True)"
 def swamping_units(task: Task) -> str | None:
     """Names the columns whose units have made kappa far too large for others."""
     system = task.system
-    squares = system.A.norms.squares
-    weak = (squares > 0) & (_SWAMPED * squares < system.kappa * system.C.norms.squares)
+    squares = system.A.norms.squared
+    weak = (squares > 0) & (_SWAMPED * squares < system.kappa * system.C.norms.squared)
     largest = int(squares.argmax())
     if not weak.any() or squares[largest] < _SWAMPED * squares[weak].min():
         return None
@@ -65,7 +65,7 @@ def _offsets(task: Task) -> str | None:
     A = task.system.A
     if A.structure.uncentred:  # an operator's means are taken off after each product
         along = abs(A.structure.uncentred[1]) ** 2
-        if (flat := np.flatnonzero(A.norms.squares < _NEARLY_CONSTANT * along)).size:
+        if (flat := np.flatnonzero(A.norms.squared < _NEARLY_CONSTANT * along)).size:
             return f"the spread of {listed('column', flat)} is small beside its mean; centre it"
     means = A.norms.means
     if means is None or (flat := np.flatnonzero(means.shares > 1 - _NEARLY_CONSTANT)).size < 2:
@@ -85,7 +85,7 @@ def _single_precision(task: Task) -> str | None:
 
 def _lost_relaxation(task: Task) -> str | None:
     system = task.system
-    if system.kappa * system.C.norms.squares.max() < _SWAMPED * system.A.norms.squares.max():
+    if system.kappa * system.C.norms.squared.max() < _SWAMPED * system.A.norms.squared.max():
         return None
     return "kappa dwarfs the curvature of the loss, so lam / kappa is lost to rounding; lower kappa"
 
@@ -125,6 +125,6 @@ def gap(task: Task, R: Penalty, lam: float, outcome: Outcome) -> float | None:
         return None
     # With t = scale (b - A x), and <b - A x, b> = ||b - A x||^2 - <gradient, x>:
     scale, penalty = conjugate
-    linear = 2 * at.loss - vectors.dot(at.gradient, at.x)
-    quadratic = at.loss + vectors.dot(u, u) / (2 * system.kappa)
+    linear = 2 * at.loss_value - vectors.dot(at.gradient, at.x)
+    quadratic = at.loss_value + vectors.dot(u, u) / (2 * system.kappa)
     return max(float(outcome.objective - (scale * linear - scale**2 * quadratic - penalty)), 0.0)

@@ -9,8 +9,8 @@ import numpy as np
 
 from .._kernels import vectors
 from .._linalg.relaxed import dense_form
-from .._linalg.sweep import GramRows, Selection
-from .._operators.dense import DenseMap
+from .._linalg.sweep import GramRows, SweptFit
+from .._operators.dense import DenseOperator
 from .._penalties.base import Penalty
 from .._runtime.lazy import lazy
 from .minimizers import new_minimizer
@@ -23,7 +23,7 @@ EXCHANGE_UP_TO_ENTRIES = 2e7
 _ROUNDS = 10  # of moves and of steps, which rounding alone could keep at odds
 
 
-def _descend(selection: Selection, price: float, most: int) -> None:
+def _descend(selection: SweptFit, price: float, most: int) -> None:
     """Make single moves while one lowers the squares plus `price` for each column."""
     for _ in range(100 + 10 * selection.size):
         while selection.size and selection.weakest()[1] < price - selection.rounding:
@@ -49,15 +49,15 @@ class Exchanges:
         return counts and plain and small
 
     @lazy
-    def _relaxed(self) -> tuple[DenseMap, np.ndarray, GramRows, np.ndarray] | None:
+    def _relaxed(self) -> tuple[DenseOperator, np.ndarray, GramRows, np.ndarray] | None:
         """F, g, the rows of F^T F, and the factors that give F's columns unit length."""
-        quadratic = self._task.term.quadratic
+        quadratic = self._task.loss.quadratic
         if quadratic is None or not self._applies():
             return None
         if (found := dense_form(*quadratic, self._task.system.kappa)) is None:
             return None
-        F = DenseMap("F", found[0])
-        lengths = np.sqrt(F.norms.squares)
+        F = DenseOperator("F", found[0])
+        lengths = np.sqrt(F.norms.squared)
         return F, found[1], GramRows(F, lengths), 1 / np.where(lengths > 0, lengths, np.inf)
 
     def _moved(self, lam: float, w: np.ndarray) -> np.ndarray | None:
@@ -68,7 +68,7 @@ class Exchanges:
         for row, target in zip(moved, g[:, None], strict=True):
             # Measured from the fit at hand, the gains stay clear of the rounding of a large b.
             support, rest = np.flatnonzero(row), target - F.forward(row[None])
-            selection = Selection(gram, F.adjoint(rest) * scale, vectors.dot(rest, rest))
+            selection = SweptFit(gram, F.adjoint(rest) * scale, vectors.dot(rest, rest))
             selection.put_back(
                 support, row[support] / np.where(scale[support] > 0, scale[support], 1)
             )

@@ -95,7 +95,7 @@ def _equations(task: Task) -> Equations:
     return equations._replace(direct=accurate)
 
 
-class Proximal:
+class ProximalGradient:
     """`accuracy` is that of each solve with H."""
 
     def __init__(
@@ -109,7 +109,7 @@ class Proximal:
         accuracy: float = TIGHT,
     ) -> None:
         self.task, self.monitor, self._R = task, monitor, R
-        system, size = task.system, task.term.size
+        system, size = task.system, task.loss.null_deviance
         # The loop takes the loss from a subtraction, which cannot resolve less than this.
         floor = FLOOR * (size or system.kappa * vectors.dot(w0, w0)) + task.floor(1.0)
         self._parts = (
@@ -151,7 +151,7 @@ class Proximal:
             quick, size = time.perf_counter() - began < 0.02, float(state.status["step_size"])
             monitor.report(done, state.x, state.w, size * self._understatement)
             inner = done * int(state.status["solve_steps"])
-            self.task.system.charge(inner, inner)
+            self.task.system.record_steps(inner, inner)
             if size <= tol:
                 return
             allowed = min(2 * allowed if quick else 1 + allowed // 2, monitor.allowance(0))
@@ -172,7 +172,9 @@ class Proximal:
                 if optimum is None:
                     scout = new_minimizer(task, Monitor(task.shape, 10_000), outcome.x)
                     optimum = scout.minimize(R, lam, tol / 2)
-                rounding = 1e-14 * (outcome.scale + math.sqrt(outcome.scale * task.term.size))
+                rounding = 1e-14 * (
+                    outcome.scale + math.sqrt(outcome.scale * task.loss.null_deviance)
+                )
                 excess = max(outcome.objective - optimum.objective - rounding, 0.0)
                 residual = max(size, math.sqrt(excess / outcome.scale), optimum.residual)
             stuck = size in (0, math.inf) or (optimum is not None and optimum.residual > tol)

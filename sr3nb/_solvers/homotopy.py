@@ -31,7 +31,7 @@ class Lasso(NamedTuple):
     dual: Callable[[Array, Array], Array]
 
 
-class Form(Protocol):
+class GramOracle(Protocol):
     """A and b, as the homotopy needs them."""
 
     squared_norm: float
@@ -145,13 +145,13 @@ class Points(NamedTuple):
         return x
 
 
-def null_pull(form: Form, kappa: float) -> Array:
+def null_pull(form: GramOracle, kappa: float) -> Array:
     """kappa x at w = 0, whose largest entry is lam_max."""
     none = np.empty(0, np.int64)
     return form.pulls(form.relaxed(kappa, none).dual(none, np.zeros((1, 0))))[0]
 
 
-def _among(form: Form, kappa: float, lams: Array, columns: Array, most: int) -> Points:
+def _among(form: GramOracle, kappa: float, lams: Array, columns: Array, most: int) -> Points:
     lasso = form.relaxed(kappa, columns)
     scale, unit, T, q, S = _scaled_state(lasso.gram, lasso.correlation, min(most, columns.size), 2)
     w = np.zeros((lams.size, columns.size))
@@ -163,7 +163,7 @@ def _among(form: Form, kappa: float, lams: Array, columns: Array, most: int) -> 
     return Points(columns[used], w, form.pulls(lasso.dual(used, w)))
 
 
-def follow(form: Form, kappa: float, lams: Array, most: int, likely: Array) -> Points | None:
+def follow(form: GramOracle, kappa: float, lams: Array, most: int, likely: Array) -> Points | None:
     """The path for as many of the falling `lams` as have at most about `most` nonzeros.
 
     `likely` scores each column's chance to be needed, and is updated with what the path shows.
@@ -191,7 +191,7 @@ def follow(form: Form, kappa: float, lams: Array, most: int, likely: Array) -> P
         columns = np.union1d(columns, new)
 
 
-def refits(form: Form, points: Points) -> Array:
+def refits(form: GramOracle, points: Points) -> Array:
     """The least-squares fit on each point's support, laid out as its w."""
     most = int(np.count_nonzero(points.w, axis=1).max(initial=0))
     scale, unit, T, q, S = _scaled_state(*form.gram(points.columns), most, 1)

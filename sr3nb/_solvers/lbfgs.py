@@ -22,8 +22,8 @@ _ATTEMPTS = 40
 @shared
 def probe(model: Any, state: Any, t: float, dz: np.ndarray) -> tuple[float, float]:
     """The last two terms of f at z + t dz, and their slope."""
-    alpha = model.lam / model.kappa
-    penalty, distance, slope = model.R.probe(state.z, t, dz, alpha, state.pull, state.w)
+    tau = model.lam / model.kappa
+    penalty, distance, slope = model.R.probe(state.z, t, dz, tau, state.prox_residual, state.w)
     return model.lam * penalty + model.kappa * distance / 2, model.kappa * slope
 
 
@@ -43,7 +43,7 @@ def search(model: Any, state: Any, dz: np.ndarray) -> tuple[float, float]:
         if attempt == _ATTEMPTS:
             t = low
         envelope, slope = probe(model, state, t, dz)
-        change, fit_slope = model.fit.along(t)
+        change, fit_slope = model.fit.evaluate_along(t)
         change, slope = change + envelope - start, slope + fit_slope
         lower = change < low_change + slack
         # Insist less as attempts go by; any lower point will do in the end.
@@ -85,7 +85,7 @@ _STATUS = np.dtype(
 
 @record
 class Model(NamedTuple):
-    """f: a `Fit`, a map, a `Prox`; and an `Inverse` for its Hessian."""
+    """f: a `LossState`, a map, a `Prox`; and an `Inverse` for its Hessian."""
 
     fit: Any
     C: Any
@@ -108,7 +108,7 @@ class State(NamedTuple):
     w: np.ndarray
     g: np.ndarray
     p: np.ndarray
-    pull: np.ndarray
+    prox_residual: np.ndarray
     moves: np.ndarray
     changes: np.ndarray
     curvatures: np.ndarray
@@ -117,23 +117,23 @@ class State(NamedTuple):
 
 
 def new_state(x: np.ndarray, n: int, memory: int) -> State:
-    z, w, pull = (np.empty((len(x), n), x.dtype) for _ in range(3))
+    z, w, prox_residual = (np.empty((len(x), n), x.dtype) for _ in range(3))
     moves, changes = (np.empty((memory, *x.shape), x.dtype) for _ in range(2))
     history = (moves, changes, np.zeros(memory), np.zeros(_WINDOW))
     g, p = np.empty_like(x), np.empty_like(x)
-    return State(x.copy(), z, w, g, p, pull, *history, np.zeros(1, _STATUS)[0])
+    return State(x.copy(), z, w, g, p, prox_residual, *history, np.zeros(1, _STATUS)[0])
 
 
 def evaluate(model: Model, state: State) -> None:
     """Set w, the envelope and the gradient from z."""
     still = np.zeros_like(state.z)
     state.status["envelope"] = probe(model, state, 0.0, still)[0]
-    model.R.commit(state.z, 0.0, still, model.lam / model.kappa, state.pull, state.w)
-    vectors.combine(model.fit.gradient, model.kappa, model.C.adjoint(state.pull), state.g)
+    model.R.commit(state.z, 0.0, still, model.lam / model.kappa, state.prox_residual, state.w)
+    vectors.combine(model.fit.gradient, model.kappa, model.C.adjoint(state.prox_residual), state.g)
 
 
 @shared
-def set_direction(model: Model, state: State) -> None:
+def compute_direction(model: Model, state: State) -> None:
     """The two-loop recursion of Nocedal (1980), started from the preconditioner."""
     memory, newest = len(state.curvatures), state.status["pairs"] - 1
     used = min(memory, newest + 1)
@@ -184,25 +184,25 @@ def descend(model: Model, state: State, steps: int, tol: float) -> int:
     for step in range(steps):
         if state.status["residual"] <= tol or not state.status["slope"] < 0:
             return step
-        model.fit.aim(state.p)
+        model.fit.set_direction(state.p)
         dz = model.C.forward(state.p)
         t, envelope = search(model, state, dz)
-        model.R.commit(state.z, t, dz, model.lam / model.kappa, state.pull, state.w)
+        model.R.commit(state.z, t, dz, model.lam / model.kappa, state.prox_residual, state.w)
         if t == 0:
             return step
         slot = state.status["pairs"] % len(state.curvatures)
         move, change = state.moves[slot], state.changes[slot]
         vectors.step(state.x, t, state.p, move)
         model.fit.move(t)
-        pull = model.C.adjoint(state.pull)
+        prox_residual = model.C.adjoint(state.prox_residual)
         state.curvatures[slot] = vectors.renew(
-            state.g, model.fit.gradient, model.kappa, pull, change, move
+            state.g, model.fit.gradient, model.kappa, prox_residual, change, move
         )
         state.decreases[state.status["steps"] % _WINDOW] = -t * state.status["slope"] / 2
         state.status["envelope"], state.status["step_length"] = envelope, t
         state.status["steps"] += 1
         state.status["pairs"] += 1
-        set_direction(model, state)
+        compute_direction(model, state)
         set_residual(model, state)
     return steps
 

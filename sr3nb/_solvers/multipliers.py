@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from .._linalg import factors, fill
 from .._linalg.base import Flattened, Inverse, LowRankUpdate, Scaled, positive
 from .._linalg.cholesky import weighted_gram
-from .._losses.base import Fit
+from .._losses.base import LossState
 from .._penalties.base import Penalty
 from .._runtime import costs, limits
 from .descent import Descent, minimize_checked
@@ -28,7 +28,7 @@ _STIFF = 1e4  # for an equality that the preconditioner knows exactly: it takes 
 _MILD = 3.0  # for the others; a stiff row that switches on and off would cut every step short
 
 
-def _cheap_factor(E: Any) -> fill.Forecast | None:
+def _cheap_factor(E: Any) -> fill.FillEstimate | None:
     """The forecast for E^T E, if it is more than a diagonal and fills in little."""
     if np.diff(E.indptr).max() <= 1:
         return None
@@ -64,7 +64,7 @@ class Multipliers:
         if not few or rows * E.shape[1] > costs.EXACT_CONSTRAINTS_UP_TO_ENTRIES:
             self.exact[:] = False
             self.sparse_factor = _cheap_factor(E)
-        diagonal = system.A.norms.squares + system.kappa * system.C.norms.squares
+        diagonal = system.A.norms.squared + system.kappa * system.C.norms.squared
         diagonal = np.tile(np.where(diagonal > 0, diagonal, diagonal.max() or 1.0), task.targets)
         self.ratio = np.where(self.exact & self._equal, _STIFF, _MILD)
         self.rho = self.ratio / (E.power(2) @ (1 / diagonal))
@@ -74,10 +74,10 @@ class Multipliers:
         self.active = self._equal | (force != 0)
 
 
-class AugmentedFit:
-    """A `Fit` with the constraints' term added. `force` is that term's gradient in E x."""
+class AugmentedState:
+    """A `LossState` with the constraints' term added. `force` is that term's gradient in E x."""
 
-    def __init__(self, inner: Fit, multipliers: Multipliers, x: np.ndarray) -> None:
+    def __init__(self, inner: LossState, multipliers: Multipliers, x: np.ndarray) -> None:
         self.inner, self._multipliers, self._shape = inner, multipliers, x.shape
         self._polyhedron, self._rho = multipliers.polyhedron, multipliers.rho
         self._arrive(self._polyhedron.E @ x.ravel() + multipliers.y / multipliers.rho)
@@ -99,18 +99,18 @@ class AugmentedFit:
     def scale(self) -> float:
         return self.inner.scale() + self._value
 
-    def excess(self) -> float:
-        return self.inner.excess() + self._value
+    def half_deviance(self) -> float:
+        return self.inner.half_deviance() + self._value
 
     def curvature(self) -> Any:
         return self.inner.curvature()
 
-    def aim(self, p: np.ndarray) -> None:
-        self.inner.aim(p)
+    def set_direction(self, p: np.ndarray) -> None:
+        self.inner.set_direction(p)
         self._rate = self._polyhedron.E @ p.ravel()
 
-    def along(self, t: float) -> tuple[float, float]:
-        change, slope = self.inner.along(t)
+    def evaluate_along(self, t: float) -> tuple[float, float]:
+        change, slope = self.inner.evaluate_along(t)
         value, force = self._term(self._level + t * self._rate)
         return change + value - self._value, slope + float(force @ self._rate)
 
@@ -134,7 +134,7 @@ class AugmentedPreconditioner(Preconditioner):
     def _by_sparse_factor(self, relaxation: np.ndarray, parts: list[Part], order: Any) -> Inverse:
         """All the active rows exactly, beside the diagonal of the rest."""
         multipliers, free = self._multipliers, self._task.free
-        rest = relaxation + np.array([factor * A.norms.squares for A, factor in parts])
+        rest = relaxation + np.array([factor * A.norms.squared for A, factor in parts])
         stiff = weighted_gram(multipliers.polyhedron.E, multipliers.rho * multipliers.active)
         if free is not None:
             rest = np.where(free, rest, rest + 1e8 * stiff.diagonal().reshape(rest.shape))
@@ -146,17 +146,21 @@ class AugmentedPreconditioner(Preconditioner):
     def _stiff_diagonal(self, rows: np.ndarray) -> np.ndarray:
         return (self._squares @ (self._multipliers.rho * rows)).reshape(self._task.targets, -1)
 
-    def _inverse(self, stiffness: np.ndarray, parts: list[Part]) -> Inverse:
+    def _inverse(self, envelope_curvature: np.ndarray, parts: list[Part]) -> Inverse:
         system, multipliers = self._task.system, self._multipliers
-        stiffness = np.maximum(stiffness, 1e-8)  # the low-rank update needs a sound base
+        envelope_curvature = np.maximum(
+            envelope_curvature, 1e-8
+        )  # the low-rank update needs a sound base
         diagonal = self._stiff_diagonal(multipliers.active & ~multipliers.exact)
-        relaxation = system.kappa * np.array([system.C.weighted_squares(row) for row in stiffness])
+        relaxation = system.kappa * np.array(
+            [system.C.gram_diagonal(row) for row in envelope_curvature]
+        )
         if multipliers.sparse_factor:
             return self._by_sparse_factor(relaxation, parts, multipliers.sparse_factor.order)
         if not diagonal.any():
-            inverse = super()._inverse(stiffness, parts)
+            inverse = super()._inverse(envelope_curvature, parts)
         elif system.C.structure.identity and self.solver.exact:
-            inverse = super()._inverse(stiffness + diagonal / system.kappa, parts)
+            inverse = super()._inverse(envelope_curvature + diagonal / system.kappa, parts)
         else:
             inverse = self._by_diagonal(relaxation + diagonal, parts)
         if not (rows := np.flatnonzero(multipliers.active & multipliers.exact)).size:
@@ -164,9 +168,11 @@ class AugmentedPreconditioner(Preconditioner):
         dense = multipliers.polyhedron.E[rows].toarray().reshape(rows.size, *diagonal.shape)
         return LowRankUpdate(inverse, dense, multipliers.rho[rows])
 
-    def _held_diagonal(self, stiffness: np.ndarray) -> np.ndarray:
+    def _held_diagonal(self, envelope_curvature: np.ndarray) -> np.ndarray:
         """Without the stiff terms' curvature, their rounding would pass for a gradient."""
-        return super()._held_diagonal(stiffness) + self._stiff_diagonal(self._multipliers.active)
+        return super()._held_diagonal(envelope_curvature) + self._stiff_diagonal(
+            self._multipliers.active
+        )
 
 
 _ROUNDS = 60
@@ -182,8 +188,8 @@ class MethodOfMultipliers:
         self._multipliers = multipliers = Multipliers(task, polyhedron)
         self._last_violation, self._raises = math.inf, 0
 
-        def start(x: np.ndarray) -> AugmentedFit:
-            return AugmentedFit(task.start(x), multipliers, x)
+        def start(x: np.ndarray) -> AugmentedState:
+            return AugmentedState(task.start(x), multipliers, x)
 
         self.descent = Descent(task, monitor, x, start, AugmentedPreconditioner(task, multipliers))
 
@@ -197,7 +203,7 @@ class MethodOfMultipliers:
             multipliers.rho, self._raises = multipliers.rho * 10, self._raises + 1
             descent.forget()
         self._last_violation = violation
-        descent.fit = AugmentedFit(descent.fit.inner, multipliers, descent.state.x)
+        descent.fit = AugmentedState(descent.fit.inner, multipliers, descent.state.x)
         return residual
 
     def improve(self, R: Penalty, lam: float, tol: float, steps: int) -> None:

@@ -23,7 +23,7 @@ def _held(
     if task.is_plain and w is not None:
         return task.best_x(w)
     # A loss that is not convex has its start decided by w, as the user means it to.
-    from_w = task.system.C.structure.identity and not task.term.convex
+    from_w = task.system.C.structure.identity and not task.loss.convex
     guess = start.x if start else w if from_w else None
     minimizer = new_minimizer(task, Monitor(task.shape, DEFAULT_MAX_ITER), guess)
     return minimizer.minimize(limit, 1.0, tol)
@@ -49,7 +49,7 @@ def rough_solution(task: Task, tol: float) -> Outcome:
 
 
 def lam_to_zero(task: Task, R: Penalty, z: np.ndarray) -> float:
-    return task.system.kappa * R.alpha_to_zero(task.shaped(z))
+    return task.system.kappa * R.tau_to_zero(task.shaped(z))
 
 
 def is_known(task: Task, R: Penalty) -> bool:

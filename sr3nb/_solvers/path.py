@@ -9,7 +9,7 @@ from .._penalties.base import Penalty
 from . import null, starts, trimming
 from .descent import Descent
 from .exchange import Exchanges
-from .fista import Proximal
+from .fista import ProximalGradient
 from .minimizers import Minimizer, new_minimizer
 from .monitor import Monitor
 from .task import Outcome, Task
@@ -19,7 +19,7 @@ METHODS = ("auto", "pg", "fista")
 
 def default_lams(task: Task, R: Penalty, count: int) -> np.ndarray:
     """From lam_max to where the threshold is a hundredth (m < d) or a thousandth as high."""
-    data = task.term.data
+    data = task.loss.data
     depth = 1e-2 if data.observations < data.A.shape[1] else 1e-3
     top, bottom = null.falling_lams(task, R, np.array([1, depth]))
     return np.geomspace(top, bottom, count) if top else np.zeros(count)
@@ -61,7 +61,7 @@ class _Follower:
             outcome = starts.solve(task, monitor, R, lam, tol, polish)
         else:
             outcome = starts.finish(self._warm(lam, monitor, task, start), R, lam, tol)
-            convex = starts.is_convex(task, R, lam) and task.term.convex
+            convex = starts.is_convex(task, R, lam) and task.loss.convex
             if task.n_starts and not convex and outcome.residual <= tol:
                 outcome = starts.try_further_starts(task, R, lam, tol, outcome, polish)
             elif not monitor.interrupted:
@@ -80,7 +80,7 @@ def _by_the_paper(
     start: Outcome | None,
 ) -> Outcome:
     w = task.zeros(task.shape[0]) if start is None else start.w
-    return Proximal(task, monitor, R, lam, w, accelerated).minimize(tol)
+    return ProximalGradient(task, monitor, R, lam, w, accelerated).minimize(tol)
 
 
 def follow(

@@ -11,8 +11,8 @@ import numpy as np
 from .._kernels import vectors
 from .._linalg.base import Inverse, PerTarget, Scaled, Solver
 from .._linalg.jacobi import simple_inverse
-from .._losses.base import Fit
-from .._operators.base import Map
+from .._losses.base import LossState
+from .._operators.base import Operator
 from .._runtime import costs
 from .task import Task
 
@@ -24,7 +24,7 @@ _LEAST_SHARE = 1e-12  # of the mean curvature; a row is credited with it so that
 class Part(NamedTuple):
     """One target's Hessian is about ``factor * A^H A``."""
 
-    A: Map
+    A: Operator
     factor: float
 
 
@@ -44,7 +44,7 @@ class Curvature:
     def __init__(self, task: Task) -> None:
         self._task, self.age = task, 0
         self._rows: np.ndarray | None = None
-        self._maps: list[Map] = [task.system.A] * task.targets
+        self._operators: list[Operator] = [task.system.A] * task.targets
         self._solvers: tuple[Solver, list[Solver]] | None = None
 
     def _is_affordable(self) -> bool:
@@ -53,25 +53,25 @@ class Curvature:
         step = system.step_cost + targets * costs.LOSS_ENTRY * system.A.shape[0]
         return self.age * (step + 5 * costs.PYTHON_CALL) >= 2 * targets * system.solver.setup_cost
 
-    def parts(self, fit: Fit, at_any_cost: bool = False) -> list[Part]:
+    def parts(self, fit: LossState, at_any_cost: bool = False) -> list[Part]:
         now = np.asarray(fit.curvature())
         if now.ndim == 0:
-            return [Part(A, float(now)) for A in self._maps]
-        weights = self._task.term.data.all_weights
+            return [Part(A, float(now)) for A in self._operators]
+        weights = self._task.loss.data.all_weights
         means = np.maximum(now.sum(axis=1, keepdims=True) / weights.sum(), 1e-100)
         now = np.maximum(now / means, _LEAST_SHARE * weights)  # its mean is now that of the weights
         model = np.broadcast_to(weights, now.shape) if self._rows is None else self._rows
         if (at_any_cost or self._is_affordable()) and _has_drifted(now, model):
             self._rows, self._solvers, self.age = now, None, 0
-            self._maps = [self._task.term.curved(row) for row in now]
-        return [Part(A, float(mean)) for A, mean in zip(self._maps, means[:, 0], strict=True)]
+            self._operators = [self._task.loss.curved(row) for row in now]
+        return [Part(A, float(mean)) for A, mean in zip(self._operators, means[:, 0], strict=True)]
 
     def solvers(self, solver: Solver) -> list[Solver]:
         """The system's solver, rebuilt for each of the last `parts`."""
         if self._rows is None:
-            return [solver] * len(self._maps)
+            return [solver] * len(self._operators)
         if self._solvers is None or self._solvers[0] is not solver:
-            self._solvers = solver, [solver.rebuilt(A) for A in self._maps]
+            self._solvers = solver, [solver.rebuilt(A) for A in self._operators]
         return self._solvers[1]
 
 
@@ -126,16 +126,18 @@ class Preconditioner:
         rare = 0 if self.solver.exact else min(steps_so_far // 2, 4 + steps_so_far // 8)
         return max(2, int(worth), rare) - self._age
 
-    def _damped(self, stiffness: np.ndarray) -> np.ndarray:
+    def _damped(self, envelope_curvature: np.ndarray) -> np.ndarray:
         damping = self.damping * (0.03 if self.is_flat and self.solver.exact else 1.0)
         if damping < 1:
-            stiffness = np.where(stiffness < 1, damping * stiffness, 1.0)
+            envelope_curvature = np.where(envelope_curvature < 1, damping * envelope_curvature, 1.0)
         if not self.solver.exact:
-            return stiffness
+            return envelope_curvature
         # An entry that is let go softens gradually. This damps the first Newton steps, and
         # keeps entries from being let go and caught again in turns.
         decay = max(0.5 ** max(self._age, 1), 1e-3)
-        self._last = np.maximum(stiffness, decay * (1.0 if self._last is None else self._last))
+        self._last = np.maximum(
+            envelope_curvature, decay * (1.0 if self._last is None else self._last)
+        )
         return self._last
 
     def _joined(self, inverses: list[Inverse], parts: list[Part]) -> Inverse:
@@ -146,16 +148,18 @@ class Preconditioner:
         factors = np.array([[1 / part.factor] for part in parts])
         return Scaled(inverse, factors if free is None else factors * free)
 
-    def _by_solver(self, stiffness: np.ndarray, parts: list[Part], solver: Solver) -> Inverse:
+    def _by_solver(
+        self, envelope_curvature: np.ndarray, parts: list[Part], solver: Solver
+    ) -> Inverse:
         self.solver, task, solvers = solver, self._task, self._curvature.solvers(solver)
         as_in_h = task.free is None and solvers[0] is solver and parts[0].factor == 1
-        if as_in_h and stiffness.min() == 1 == stiffness.max():
+        if as_in_h and envelope_curvature.min() == 1 == envelope_curvature.max():
             return solver.inverse_of_h
         inverses = []
-        for target, (row, part) in enumerate(zip(stiffness, parts, strict=True)):
+        for target, (row, part) in enumerate(zip(envelope_curvature, parts, strict=True)):
             row = row if part.factor == 1 else row / part.factor
             if task.free is not None:
-                rigid = _RIGID * (1 + part.A.norms.squares / task.system.kappa)
+                rigid = _RIGID * (1 + part.A.norms.squared / task.system.kappa)
                 row = np.where(task.free[target], row, rigid)
             inverses.append(solvers[target].inverse(row))
         return self._joined(inverses, parts)
@@ -165,35 +169,41 @@ class Preconditioner:
         pairs = zip(added, parts, strict=True)
         return self._joined([simple_inverse(A, row / factor) for row, (A, factor) in pairs], parts)
 
-    def _inverse(self, stiffness: np.ndarray, parts: list[Part]) -> Inverse:
-        return self._task.system.with_solver(partial(self._by_solver, stiffness, parts))
+    def _inverse(self, envelope_curvature: np.ndarray, parts: list[Part]) -> Inverse:
+        return self._task.system.with_solver(partial(self._by_solver, envelope_curvature, parts))
 
-    def refresh(self, stiffness: np.ndarray | None, fit: Fit) -> Inverse:
-        """A new inverse; for no `stiffness`, with every entry held, as in H."""
+    def refresh(self, envelope_curvature: np.ndarray | None, fit: LossState) -> Inverse:
+        """A new inverse; for no `envelope_curvature`, with every entry held, as in H."""
         task, self.solver = self._task, self._task.system.solver
         held = (
-            np.ones((task.targets, task.shape[0])) if stiffness is None else self._damped(stiffness)
+            np.ones((task.targets, task.shape[0]))
+            if envelope_curvature is None
+            else self._damped(envelope_curvature)
         )
         self._age = 0
         return self._inverse(held, self._curvature.parts(fit))
 
-    def _held_diagonal(self, stiffness: np.ndarray) -> np.ndarray:
+    def _held_diagonal(self, envelope_curvature: np.ndarray) -> np.ndarray:
         """The diagonal of the relaxation's Hessian, without the entries that are let go."""
         system, rows = self._task.system, []
-        unseen = system.A.norms.squares == 0
-        for row in stiffness:
-            held = system.C.weighted_squares((row == 1).astype(float))
+        unseen = system.A.norms.squared == 0
+        for row in envelope_curvature:
+            held = system.C.gram_diagonal((row == 1).astype(float))
             if unseen.any():
-                held = np.where(unseen & (held == 0), system.C.weighted_squares(row), held)
+                held = np.where(unseen & (held == 0), system.C.gram_diagonal(row), held)
             rows.append(system.kappa * held)
         return np.array(rows)
 
-    def coordinate_decrease(self, g: np.ndarray, stiffness: np.ndarray, fit: Fit) -> float:
+    def coordinate_decrease(
+        self, g: np.ndarray, envelope_curvature: np.ndarray, fit: LossState
+    ) -> float:
         """The decrease that single unknowns promise, allowing for the columns' means.
 
         An inverse that overrates a weak column hides that column's gradient; this does not.
         """
         parts = self._curvature.parts(fit, at_any_cost=True)
         return abs(
-            vectors.dot(g, self._by_diagonal(self._held_diagonal(stiffness), parts).apply(g))
+            vectors.dot(
+                g, self._by_diagonal(self._held_diagonal(envelope_curvature), parts).apply(g)
+            )
         )

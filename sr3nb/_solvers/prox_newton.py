@@ -12,7 +12,7 @@ import numpy as np
 
 from .._kernels import coordinates
 from .._losses.base import FLOOR
-from .._losses.glm import Linked, Point
+from .._losses.glm import Evaluation, GLMLoss
 from .._operators.columns import Columns, DenseColumns, by_columns
 from .._operators.weighting import columns as some_columns
 from .._runtime import costs, lapack
@@ -26,9 +26,9 @@ _SHARE = 1e-3  # of a step's decrease; a pass that gains less ends the step
 
 class Quadratic(Protocol):
     def step(
-        self, terms: Any, x: Array, lams: Array, kappa: float, enough: float, afresh: bool
+        self, pointwise: Any, x: Array, lams: Array, kappa: float, enough: float, afresh: bool
     ) -> tuple[Array, float]:
-        """The unknowns' next place from x, given the loss's `Terms` there; and the decrease.
+        """The unknowns' next place from x, given the loss's `Pointwise` there; and the decrease.
 
         With `afresh`, no older Hessian will do.
         """
@@ -51,14 +51,16 @@ class _Coordinates:
 
 class _ByProducts(_Coordinates):
     def step(
-        self, terms: Any, x: Array, lams: Array, kappa: float, enough: float, afresh: bool
+        self, pointwise: Any, x: Array, lams: Array, kappa: float, enough: float, afresh: bool
     ) -> tuple[Array, float]:
-        diagonal, x = self._A.weighted_squares(terms.curvatures)[self._places], x.copy()
-        if terms.coupling is None:
-            H = self._hessian(diagonal, _NONE, terms.curvatures, _NONE)
+        diagonal, x = self._A.gram_diagonal(pointwise.curvatures)[self._places], x.copy()
+        if pointwise.coupling is None:
+            H = self._hessian(diagonal, _NONE, pointwise.curvatures, _NONE)
         else:
-            H = self._hessian(diagonal, _NONE, terms.curvatures + terms.coupling**2, terms.coupling)
-        gain = coordinates.descend(x, lams, kappa, terms.slopes.copy(), enough, _SHARE, *H)
+            H = self._hessian(
+                diagonal, _NONE, pointwise.curvatures + pointwise.coupling**2, pointwise.coupling
+            )
+        gain = coordinates.descend(x, lams, kappa, pointwise.slopes.copy(), enough, _SHARE, *H)
         return x, gain
 
 
@@ -77,27 +79,27 @@ class _ByMatrix(_Coordinates):
         sizes = np.maximum(abs(self._picked).max(axis=1, keepdims=True), 1e-150)
         return np.divide(self._picked, sizes, out=np.empty(self._picked.shape, np.float32)), sizes
 
-    def _form(self, terms: Any, roughly: bool) -> None:
+    def _form(self, pointwise: Any, roughly: bool) -> None:
         """Coordinate descent could never resolve what single precision loses."""
         (picked, sizes), targets = (
             self._single if roughly else (self._picked, np.ones(1)),
             self._places[0],
         )
-        unit = np.sqrt(terms.curvatures.max()) or 1.0
-        roots = (np.sqrt(terms.curvatures) / unit).astype(picked.dtype, copy=False)
+        unit = np.sqrt(pointwise.curvatures.max()) or 1.0
+        roots = (np.sqrt(pointwise.curvatures) / unit).astype(picked.dtype, copy=False)
         H, edges = (
             np.zeros((targets.size,) * 2),
             np.searchsorted(targets, np.arange(len(roots) + 1)),
         )
-        if terms.coupling is not None:
-            rooted = picked * (terms.coupling / unit).astype(picked.dtype, copy=False)[targets]
+        if pointwise.coupling is not None:
+            rooted = picked * (pointwise.coupling / unit).astype(picked.dtype, copy=False)[targets]
             H -= lapack.product(rooted, rooted.T)
         for root, own in zip(roots, map(slice, edges[:-1], edges[1:]), strict=True):
             rooted = picked[own] * root
             H[own, own] = lapack.product(rooted, rooted.T)
         H *= (unit * sizes) * (unit * sizes).T
         H.flat[:: len(H) + 1] *= 1 + (1e-5 if roughly else 1e-10)  # above the rounding
-        self._matrix, self._bends, self._diagonal = H, terms.curvatures, H.diagonal().copy()
+        self._matrix, self._bends, self._diagonal = H, pointwise.curvatures, H.diagonal().copy()
 
     def _unpenalised(self, gradient: Array) -> Array | None:
         """Newton's step."""
@@ -109,12 +111,12 @@ class _ByMatrix(_Coordinates):
         return step if gradient @ step <= 0 else None
 
     def step(
-        self, terms: Any, x: Array, lams: Array, kappa: float, enough: float, afresh: bool
+        self, pointwise: Any, x: Array, lams: Array, kappa: float, enough: float, afresh: bool
     ) -> tuple[Array, float]:
-        old, bends = self._bends, terms.curvatures
+        old, bends = self._bends, pointwise.curvatures
         if afresh or old is None or abs(bends - old).sum() > _DRIFT * bends.sum():
-            self._form(terms, roughly=bool(lams.any()))
-        gradient = self._A.adjoint(terms.slopes)[self._places]
+            self._form(pointwise, roughly=bool(lams.any()))
+        gradient = self._A.adjoint(pointwise.slopes)[self._places]
         if not lams.any() and (step := self._unpenalised(gradient)) is not None:
             return x + step, -float(gradient @ step) / 2
         H, x = self._hessian(self._diagonal, self._matrix, _NONE, _NONE), x.copy()
@@ -140,11 +142,11 @@ _LEAST_RATE = 0.01  # of one step's decrease, that the next is assumed to gain a
 class Design:
     """A loss with its columns. Here a model has a row a target, and then its intercept, if any."""
 
-    def __init__(self, term: Linked, chosen: Array | None = None) -> None:
-        (A, levels), data = term.predictor, term.data
+    def __init__(self, loss: GLMLoss, chosen: Array | None = None) -> None:
+        (A, levels), data = loss.predictor, loss.data
         if chosen is not None:
             A, levels = some_columns(A, chosen), levels[chosen]
-        self.term, self.guarded, self.width = term, term.guarded(), A.shape[1]
+        self.loss, self.regularized, self.width = loss, loss.regularized(), A.shape[1]
         assert A.stored is not None
         self.columns, means = by_columns(A.stored, data.all_weights, data.fit_intercept)
         self._means = levels + means
@@ -152,36 +154,36 @@ class Design:
     @lazy
     def empty(self) -> Array:
         """The best model with x = 0."""
-        model = np.zeros((self.term.data.width, self.columns.count))
-        model[:, self.width :] = self.term.null[0][:, None]
+        model = np.zeros((self.loss.data.width, self.columns.count))
+        model[:, self.width :] = self.loss.null[0][:, None]
         return model
 
     @lazy
     def bends(self) -> Array:
         """About the loss's curvature along each column."""
-        return self.term.design.norms.squares * self.term.null_curvature
+        return self.loss.design.norms.squared * self.loss.null_curvature
 
     @lazy
     def floor(self) -> float:
-        return FLOOR * self.term.size + 1e-300
+        return FLOOR * self.loss.null_deviance + 1e-300
 
     def with_intercept(self, columns: Array) -> Array:
         return np.concatenate([columns, np.arange(self.width, self.columns.count)])
 
     def predictions(self, model: Array) -> Array:
-        offset, u = self.term.data.offset, self.columns.forward(model)
+        offset, u = self.loss.data.offset, self.columns.forward(model)
         return u if offset is None else u + offset
 
     def model(self, x: Array, u: Array) -> Array:
         """The one with these coefficients and predictions."""
         model = np.zeros((len(x), self.columns.count))
-        model[:, : self.width], row = x, self.term.data.all_weights.argmax()
+        model[:, : self.width], row = x, self.loss.data.all_weights.argmax()
         model[:, self.width :] = (u - self.predictions(model))[:, row, None]
         return model
 
     def intercept(self, model: Array) -> Array:
         """For the user's columns."""
-        if self.columns.count == self.width or self.term.ignores_a_level:
+        if self.columns.count == self.width or self.loss.is_shift_invariant:
             return np.zeros(len(model))
         return model[:, -1] - model[:, :-1] @ self._means
 
@@ -191,28 +193,28 @@ class Newton:
 
     def __init__(
         self,
-        term: Linked,
+        loss: GLMLoss,
         columns: Columns,
         model: Array,
         floor: float,
         free: Array | None = None,
     ) -> None:
-        self._term, self.columns, self._floor = term, columns, floor
-        self._offset = term.data.offset
+        self._loss, self.columns, self._floor = loss, columns, floor
+        self._offset = loss.data.offset
         self._places = np.nonzero(np.ones(model.shape, bool) if free is None else free)
         self._flat = np.ravel_multi_index(self._places, model.shape)
-        self._penalised = 1.0 * (self._places[1] < columns.count - term.data.fit_intercept)
+        self._penalised = 1.0 * (self._places[1] < columns.count - loss.data.fit_intercept)
         self._quadratic, self._rate = model_of(columns, self._places), _LEAST_RATE
         self.model = model
-        self._known: tuple[Array, Array, Point] | None = None
+        self._known: tuple[Array, Array, Evaluation] | None = None
 
-    def _at(self, model: Array) -> tuple[Array, Array, Point]:
+    def _at(self, model: Array) -> tuple[Array, Array, Evaluation]:
         u = self.columns.forward(model)
         if self._offset is not None:
             u += self._offset
-        return model, u, self._term.at(u)
+        return model, u, self._loss.at(u)
 
-    def here(self) -> tuple[Array, Point]:
+    def here(self) -> tuple[Array, Evaluation]:
         """u and the loss at the model."""
         if self._known is None or self._known[0] is not self.model:
             self._known = self._at(self.model)
@@ -253,12 +255,12 @@ class Newton:
         lams, last, afresh = lam * self._penalised, np.inf, False
         for _ in range(steps):
             u, point = self.here()
-            enough = tol**2 * (self._term.scale(u, point) + self._floor)
+            enough = tol**2 * (self._loss.scale(u, point) + self._floor)
             if not enough < np.inf:
                 return False
             unknowns, goal = self.model.take(self._flat), self.model.copy()
             goal.ravel()[self._flat], gain = self._quadratic.step(
-                point.terms, unknowns, lams, kappa, enough / 10, afresh
+                point.pointwise, unknowns, lams, kappa, enough / 10, afresh
             )
             if last < np.inf:
                 self._rate = min(max(gain / last, _LEAST_RATE), 1.0)
@@ -272,15 +274,15 @@ class Newton:
 
 
 def on_support(
-    design: Design, term: Linked, free: Array, start: Array, tol: float
+    design: Design, loss: GLMLoss, free: Array, start: Array, tol: float
 ) -> tuple[Newton, Array]:
     """The least loss over the `free` entries of x and the intercept; and its columns."""
     used = np.flatnonzero(free.any(axis=0))
     chosen = design.with_intercept(used)
     own = np.ones((len(free), chosen.size), bool)
     own[:, : used.size] = free[:, used]
-    newton = Newton(term, design.columns.take(chosen), start[:, chosen] * own, design.floor, own)
-    if not newton.here()[1].value <= design.term.null[1].value:
+    newton = Newton(loss, design.columns.take(chosen), start[:, chosen] * own, design.floor, own)
+    if not newton.here()[1].value <= design.loss.null[1].value:
         newton.model = design.empty[:, chosen]
     newton.minimize(0.0, 1.0, tol, _REFIT_STEPS)
     return newton, chosen

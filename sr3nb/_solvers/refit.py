@@ -14,11 +14,11 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._inputs.checks import Undefined
 from .._linalg import least_squares
-from .._linalg.null_space import spanning_map
+from .._linalg.null_space import null_space_basis
 from .._linalg.system import System
 from .._losses.base import Data, LinearSystem
 from .._losses.least_squares import LeastSquares
-from .._operators.base import IdentityMap, Map
+from .._operators.base import IdentityOperator, Operator
 from .._operators.derived import composed, explicit, from_matrix, over_the_reals
 from .._operators.weighting import columns
 from .._penalties.base import Penalty
@@ -33,12 +33,12 @@ from .polyhedron import Polyhedron
 from .task import DEFAULT_MAX_ITER, DEFAULT_TOL, Task
 
 
-def _least_norm_fit(A: Map, b: np.ndarray) -> np.ndarray:
-    return least_squares.solve(explicit(A), b, np.sqrt(A.norms.squares))
+def _least_norm_fit(A: Operator, b: np.ndarray) -> np.ndarray:
+    return least_squares.solve(explicit(A), b, np.sqrt(A.norms.squared))
 
 
-def _spans(task: Task, support: np.ndarray) -> list[Map | None]:
-    spans = [spanning_map(task.system.C, ~row) for row in support]
+def _spans(task: Task, support: np.ndarray) -> list[Operator | None]:
+    spans = [null_space_basis(task.system.C, ~row) for row in support]
     if support.any() and not any(spans):
         raise Undefined("refit means nothing here: the zeros of w leave only x = 0")
     return spans
@@ -57,7 +57,7 @@ def on_columns(system: LinearSystem, chosen: np.ndarray) -> tuple[np.ndarray, np
 
 def _least_squares(task: Task, support: np.ndarray) -> np.ndarray:
     """The refit of a plain task, with no bounds."""
-    system = task.term.quadratic
+    system = task.loss.quadratic
     assert system is not None
     A, fit = system.A, task.zeros(system.A.shape[1])
     if task.system.C.structure.identity:
@@ -93,14 +93,14 @@ def _in_ball(task: Task, radius: float) -> np.ndarray:
 
 def _iterative(task: Task, support: np.ndarray, bounds: Any, x: np.ndarray) -> np.ndarray:
     """For bounds, constraints or another loss."""
-    if (quadratic := task.term.quadratic) is None or task.dtype.kind != "c":
+    if (quadratic := task.loss.quadratic) is None or task.dtype.kind != "c":
         return best_fit(task, support, _spans(task, support), bounds, x)
     if not task.system.C.structure.identity:
         raise ValueError("refit cannot keep to the regularizer's bounds with C and complex data")
     # Bounds make w real, and with C = I, x too.
-    term = LeastSquares(Data(over_the_reals(quadratic.A), quadratic.b.view(float), task.shape[1:]))
-    system = System(term.design, task.system.C, task.system.kappa, "cg", task.targets)
-    real = replace(task, term=term, system=system, dtype=np.dtype(float))
+    loss = LeastSquares(Data(over_the_reals(quadratic.A), quadratic.b.view(float), task.shape[1:]))
+    system = System(loss.design, task.system.C, task.system.kappa, "cg", task.targets)
+    real = replace(task, loss=loss, system=system, dtype=np.dtype(float))
     return _iterative(real, support, bounds, x.real.copy()).astype(complex)
 
 
@@ -115,7 +115,7 @@ def refit(task: Task, R: Penalty, x: np.ndarray, w: np.ndarray) -> np.ndarray:
         fit = None if (z != np.clip(z.real, *bounds)).any() else fit
     if fit is None:
         fit = _iterative(task, support, bounds, x)
-        if task.term.has_classes and C.structure.identity and not (bounds or task.constraints):
+        if task.loss.has_classes and C.structure.identity and not (bounds or task.constraints):
             fit -= fit.mean(axis=0) * support.all(axis=0)  # the least norm among equal fits
     z = np.where(support, C.forward(fit), 0)
     if allowed.radius < np.inf and np.linalg.norm(z) > allowed.radius:
@@ -141,9 +141,9 @@ def warm_fit(task: Task, support: np.ndarray, start: np.ndarray, tol: float) -> 
     for target, chosen in enumerate(map(np.flatnonzero, support)):
         if chosen.size:
             part = columns(task.system.A, chosen)
-            squares = part.norms.squares
+            squares = part.norms.squared
             ridge = 1e-9 * (squares[squares > 0].min(initial=part.norms.total) or 1.0)
-            system = System(part, IdentityMap(chosen.size), ridge, "auto", 1)
+            system = System(part, IdentityOperator(chosen.size), ridge, "auto", 1)
             rhs, guess = task.correlation[target, chosen][None], start[target, chosen][None]
             accuracy = min(tol, 1e-10) if system.solver.direct else tol  # a factor makes it free
             fit[target, chosen] = system.solve(rhs, accuracy, guess)[0][0]
@@ -183,10 +183,10 @@ def _minimize(
         if polyhedron is not None and not polyhedron.holds(np.zeros_like(x)):
             raise ValueError(_INFEASIBLE)
         return np.zeros_like(x)
-    squares = task.term.restricted(from_matrix("N", N, 1)).design.norms.squares
+    squares = task.loss.restricted(from_matrix("N", N, 1)).design.norms.squared
     scale = 1 / np.sqrt(np.where(squares > 0, squares, squares.max() or 1.0))
     basis = from_matrix("N", N @ sp.diags_array(scale), 1)
-    term, y = task.term.restricted(basis), np.ascontiguousarray((N.T @ x.T).T * free / scale)
+    loss, y = task.loss.restricted(basis), np.ascontiguousarray((N.T @ x.T).T * free / scale)
     if polyhedron is not None:
         try:
             polyhedron = polyhedron.restricted(N, scale, task.targets)
@@ -196,10 +196,10 @@ def _minimize(
             polyhedron = None
         elif polyhedron.cheapest_point(np.where(free, 0.0, np.inf).ravel()) is None:
             raise ValueError(_INFEASIBLE)
-    if term.convex and not term.value_at(y) <= term.value_at(np.zeros_like(y)):
+    if loss.convex and not loss.value_at(y) <= loss.value_at(np.zeros_like(y)):
         y = np.zeros_like(y)  # the entries that were dropped balanced the others
-    system = System(term.design, IdentityMap(len(scale)), _KAPPA, "auto", task.targets)
-    small = Task(term, system, task.dtype, polyhedron, free=None if free.all() else free)
+    system = System(loss.design, IdentityOperator(len(scale)), _KAPPA, "auto", task.targets)
+    small = Task(loss, system, task.dtype, polyhedron, free=None if free.all() else free)
     minimizer = new_minimizer(small, Monitor(small.shape, DEFAULT_MAX_ITER), y)
     outcome = minimizer.minimize(ONE_NORM, 0.0, 1e-9)
     if outcome.residual > DEFAULT_TOL:
@@ -209,7 +209,7 @@ def _minimize(
 
 def _under_equalities(task: Task, free: np.ndarray) -> np.ndarray | None:
     """Least squares in the null space of the constraints, if all is small and well conditioned."""
-    rules, system, count = task.constraints, task.term.quadratic, np.count_nonzero(free)
+    rules, system, count = task.constraints, task.loss.quadratic, np.count_nonzero(free)
     if rules is None or system is None or (rules.lower != rules.upper).any():
         return None
     A, b = system
@@ -234,11 +234,11 @@ def _under_equalities(task: Task, free: np.ndarray) -> np.ndarray | None:
 
 
 def best_fit(
-    task: Task, support: np.ndarray, spans: list[Map | None], bounds: Any, x: np.ndarray
+    task: Task, support: np.ndarray, spans: list[Operator | None], bounds: Any, x: np.ndarray
 ) -> np.ndarray:
     """The best x whose C x is zero off the support, and within the `bounds` on it.
 
-    `spans` holds each target's `spanning_map` of those zeros, and `x` is a start.
+    `spans` holds each target's `null_space_basis` of those zeros, and `x` is a start.
     """
     d, polyhedron = x.shape[1], task.constraints
     lower, upper = bounds or (np.full(support.shape, -np.inf), np.full(support.shape, np.inf))

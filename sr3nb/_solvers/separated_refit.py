@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._losses.glm import Linked
+from .._losses.glm import GLMLoss
 from .._operators.columns import Columns
 from .._penalties.base import Penalty
 from .._penalties.entrywise import ONE_NORM
@@ -22,17 +22,17 @@ Array = np.ndarray
 _FLAT = 1e-3  # of a column's curvature at x = 0; with less, its rows are all but certain
 
 
-def _less_certain(term: Linked, A: Columns, model: Array, u: Array) -> Array:
+def _less_certain(loss: GLMLoss, A: Columns, model: Array, u: Array) -> Array:
     """The model, with the effects scaled down that are huge and yet have no evidence."""
-    data, bends = term.data, term.at(u).terms.curvatures
+    data, bends = loss.data, loss.at(u).pointwise.curvatures
 
     def information(weights: Array) -> tuple[Array, Array]:
         sums = A.adjoint(weights) * data.fit_intercept
         means = sums / (weights.sum(axis=1, keepdims=True) + 1e-300)
-        return np.maximum(A.weighted_squares(weights) - sums * means, 1e-300), means
+        return np.maximum(A.gram_diagonal(weights) - sums * means, 1e-300), means
 
     (known, means), each = information(bends), data.total_weight / data.observations
-    usual = information(data.all_weights[None])[0] * term.null_curvature
+    usual = information(data.all_weights[None])[0] * loss.null_curvature
     runaway = (known < _FLAT * usual) & (model**2 * known < each) & (model**2 * usual > each)
     runaway[:, A.count - data.fit_intercept :] = False
     if not runaway.any():
@@ -45,22 +45,22 @@ def _less_certain(term: Linked, A: Columns, model: Array, u: Array) -> Array:
     du = A.forward(step)
 
     def penalised(share: float) -> float:
-        terms, value = term.at(u + share * du)
-        return value / each - np.log(information(terms.curvatures)[0][runaway]).sum() / 2
+        pointwise, value = loss.at(u + share * du)
+        return value / each - np.log(information(pointwise.curvatures)[0][runaway]).sum() / 2
 
     best = minimize_scalar(penalised, bounds=(0, 1), method="bounded", options={"xatol": 1e-7})
     return model + best.x * step
 
 
-def _tempered(term: Linked, A: Columns, model: Array, u: Array) -> Array:
+def _tempered(loss: GLMLoss, A: Columns, model: Array, u: Array) -> Array:
     """`model` is on the columns A, and laid out as in `newton.Design`."""
     # No row has come near certainty unless the predictions have a wide range.
-    if np.ptp(u) < -np.log(_FLAT) / 2 or term.dispersion(u) is not None:
+    if np.ptp(u) < -np.log(_FLAT) / 2 or loss.dispersion(u) is not None:
         return model
-    data, width = term.data, A.count - term.data.fit_intercept
-    factors = term.tempering(u, np.count_nonzero(model[:, :width], axis=1))[:, None]
+    data, width = loss.data, A.count - loss.data.fit_intercept
+    factors = loss.calibration_factor(u, np.count_nonzero(model[:, :width], axis=1))[:, None]
     if (factors == 1).all():
-        return _less_certain(term, A, model, u)
+        return _less_certain(loss, A, model, u)
     model = factors * model
     if data.offset is not None and data.fit_intercept:  # its level is scaled with the intercept
         model[:, -1:] += (factors - 1) * np.average(data.offset, 1, data.weights, keepdims=True)
@@ -69,17 +69,17 @@ def _tempered(term: Linked, A: Columns, model: Array, u: Array) -> Array:
 
 def refit(task: Task, R: Penalty, x: Array, w: Array) -> tuple[Array, Array]:
     """For a stored A."""
-    allowed, term, C = R.refit_set(task.shape), task.term.linked, task.system.C
-    if term is None or allowed is None or allowed.radius < np.inf:
-        return (fit := plain_refit(task, R, x, w)), task.term.intercept(fit)
-    guarded = term.guarded()
-    fit = plain_refit(replace(task, term=guarded), R, w if C.structure.identity else x, w)
-    intercept, used = guarded.intercept(fit), np.flatnonzero(fit.any(axis=0))
+    allowed, loss, C = R.refit_set(task.shape), task.loss.glm, task.system.C
+    if loss is None or allowed is None or allowed.radius < np.inf:
+        return (fit := plain_refit(task, R, x, w)), task.loss.intercept(fit)
+    regularized = loss.regularized()
+    fit = plain_refit(replace(task, loss=regularized), R, w if C.structure.identity else x, w)
+    intercept, used = regularized.intercept(fit), np.flatnonzero(fit.any(axis=0))
     if not used.size:
         return fit, intercept
-    design, u = prox_newton.Design(term, used), guarded.fitted(fit)
+    design, u = prox_newton.Design(loss, used), regularized.fitted(fit)
     model = design.model(fit[:, used], u)
-    if (sound := _tempered(term, design.columns, model, u)) is model:
+    if (sound := _tempered(loss, design.columns, model, u)) is model:
         return fit, intercept
     other = np.zeros_like(fit)
     other[:, used] = sound[:, : used.size]
@@ -103,8 +103,8 @@ def rough_refit(
     design: prox_newton.Design, free: Array, start: Array, tol: float
 ) -> tuple[Array, Array, Array]:
     """The same by a few Newton steps, for a search. First comes the model that starts the next."""
-    found, chosen = prox_newton.on_support(design, design.guarded, free, start, tol)
+    found, chosen = prox_newton.on_support(design, design.regularized, free, start, tol)
     model, sound = np.zeros_like(start), np.zeros_like(start)
     model[:, chosen] = found.model
-    sound[:, chosen] = _tempered(design.term, found.columns, found.model, found.last_predictions)
+    sound[:, chosen] = _tempered(design.loss, found.columns, found.model, found.last_predictions)
     return model, sound[:, : design.width], design.intercept(sound)

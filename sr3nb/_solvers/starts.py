@@ -12,7 +12,7 @@ import numpy as np
 
 from .._penalties.base import Penalty
 from . import null
-from .fista import Proximal
+from .fista import ProximalGradient
 from .minimizers import Minimizer, new_minimizer
 from .monitor import Monitor
 from .task import DEFAULT_MAX_ITER, Outcome, Task
@@ -62,7 +62,7 @@ def _walk_down(minimizer: Minimizer, R: Penalty, lam: float, pace: _Pace) -> boo
     while stage > lam:
         minimizer.improve(R, stage, 1e-3, pace.steps_per_stage)
         # No stage is needed until the next entry comes in.
-        stage = ratio * min(stage, null.lam_to_zero(task, R, descent.state.pull))
+        stage = ratio * min(stage, null.lam_to_zero(task, R, descent.state.prox_residual))
     return True
 
 
@@ -99,7 +99,9 @@ def _algorithm_1(task: Task, R: Penalty, lam: float, best: Outcome) -> Minimizer
     if not task.is_plain:
         return _unwatched(task)
     w = task.zeros(task.shape[0])
-    proximal = Proximal(task, Monitor(task.shape, 0), R, lam, w, accelerated=False, accuracy=1e-6)
+    proximal = ProximalGradient(
+        task, Monitor(task.shape, 0), R, lam, w, accelerated=False, accuracy=1e-6
+    )
     before = np.inf
     for done in range(10, _ALGORITHM_1_STEPS, 10):
         proximal.monitor.max_iter = done
@@ -114,12 +116,12 @@ def _algorithm_1(task: Task, R: Penalty, lam: float, best: Outcome) -> Minimizer
 def _perturbed(seed: int, task: Task, R: Penalty, lam: float, best: Outcome) -> Minimizer:
     """The best x, with half its entries drawn anew at the size of its typical effect."""
     rng, system = np.random.default_rng(seed), task.system
-    lengths = np.sqrt(system.A.norms.squares + system.kappa * system.C.norms.squares)
+    lengths = np.sqrt(system.A.norms.squared + system.kappa * system.C.norms.squared)
     typical = np.sqrt(np.mean(abs(best.x * lengths) ** 2)) / np.where(lengths > 0, lengths, np.inf)
     drawn = np.where(
         rng.random(best.x.shape) < 0.5, typical * rng.standard_normal(best.x.shape), best.x
     )
-    while not np.isfinite(task.term.value_at(drawn)):  # back into the loss's domain
+    while not np.isfinite(task.loss.value_at(drawn)):  # back into the loss's domain
         drawn = (drawn + best.x) / 2
     return _unwatched(task, drawn)
 
@@ -173,7 +175,7 @@ def solve(
             # From zero, unknowns that only C reaches would creep, their pull being bounded by lam.
             minimizer.improve(null.ALL_ZERO, 1.0, 0.3, 15)
         first = finish(minimizer, R, lam, tol)
-        if task.term.convex or task.n_starts is None:
+        if task.loss.convex or task.n_starts is None:
             return first
     else:
         if not _walk_down(minimizer, R, lam, _QUICK):

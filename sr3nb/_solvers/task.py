@@ -8,7 +8,7 @@ import numpy as np
 
 from .._kernels import vectors
 from .._linalg.system import TIGHT, System
-from .._losses.base import DataTerm, Fit
+from .._losses.base import Loss, LossState
 from .._penalties.base import Penalty, Prox
 from .._runtime.layout import Shape, from_rows
 from .._runtime.lazy import lazy
@@ -36,32 +36,40 @@ class Outcome(NamedTuple):
 
     x: np.ndarray
     w: np.ndarray
-    loss: float
+    loss_value: float
     objective: float
-    excess: float
+    half_deviance: float
     scale: float
     residual: float
     gradient: np.ndarray
-    term: DataTerm
+    loss: Loss
 
     @property
     def shown_objective(self) -> float:
         """With the loss as its formula gives it."""
-        return self.excess + self.term.constant()
+        return self.half_deviance + self.loss.constant()
 
     @staticmethod
     def at(
-        x: np.ndarray, w: np.ndarray, term: DataTerm, fit: Fit, envelope: float, floor: float
+        x: np.ndarray, w: np.ndarray, loss: Loss, fit: LossState, envelope: float, floor: float
     ) -> "Outcome":
         """`envelope` is the rest of the objective. The residual is yet to be set."""
         values = (
             fit.value() + envelope,
-            fit.excess() + envelope,
+            fit.half_deviance() + envelope,
             fit.scale() + abs(envelope) + floor,
         )
-        objective, excess, scale = map(float, values)
+        objective, half_deviance, scale = map(float, values)
         return Outcome(
-            x, w, float(fit.value()), objective, excess, scale, math.inf, fit.gradient.copy(), term
+            x,
+            w,
+            float(fit.value()),
+            objective,
+            half_deviance,
+            scale,
+            math.inf,
+            fit.gradient.copy(),
+            loss,
         )
 
 
@@ -83,7 +91,7 @@ class Task:
         For `null.solution`, which keeps two at most.
     """
 
-    term: DataTerm
+    loss: Loss
     system: System
     dtype: np.dtype
     constraints: Polyhedron | None = None
@@ -95,12 +103,12 @@ class Task:
 
     def compressed(self) -> "Task":
         """The task on a shorter A, if its solver has formed the Gram matrix in any case."""
-        if not self.system.solver.holds_gram or (term := self.term.compressed()) is self.term:
+        if not self.system.solver.holds_gram or (loss := self.loss.compressed()) is self.loss:
             return self
-        return self.with_term(term)
+        return self.with_loss(loss)
 
-    def with_term(self, term: DataTerm) -> "Task":
-        return replace(self, term=term, system=self.system.like(term.design))
+    def with_loss(self, loss: Loss) -> "Task":
+        return replace(self, loss=loss, system=self.system.like(loss.design))
 
     def with_kappa(self, kappa: float) -> "Task":
         return replace(self, system=self.system.like(self.system.A, kappa)).compressed()
@@ -108,7 +116,7 @@ class Task:
     @lazy
     def shape(self) -> Shape:
         """The user's shape of w."""
-        return (self.system.C.shape[0], *self.term.x_shape[1:])
+        return (self.system.C.shape[0], *self.loss.x_shape[1:])
 
     @lazy
     def targets(self) -> int:
@@ -118,7 +126,7 @@ class Task:
     def is_plain(self) -> bool:
         """Whether this is the paper's problem, in which x(w) is a solve with H."""
         whole = self.constraints is None and not self.trim and self.free is None
-        return whole and self.term.quadratic is not None
+        return whole and self.loss.quadratic is not None
 
     @property
     def precision(self) -> float:
@@ -134,13 +142,13 @@ class Task:
     def bind(self, R: Penalty) -> Prox:
         return R.bind(self.shape, self.dtype)
 
-    def start(self, x: np.ndarray) -> Fit:
-        return self.term.start(x, self.system.solver.A)
+    def start(self, x: np.ndarray) -> LossState:
+        return self.loss.start(x, self.system.solver.A)
 
     def floor(self, tol: float) -> float:
         """What is added to an objective to measure progress against, as it may fall to zero."""
         noise = (4 * self.precision / max(tol, DEFAULT_TOL)) ** 2  # matters in single precision
-        return max(self.term.floor(tol), noise * self.term.size) + 1e-300
+        return max(self.loss.floor(tol), noise * self.loss.null_deviance) + 1e-300
 
     # For least squares alone.
 
@@ -159,5 +167,5 @@ class Task:
         )
         lag = system.C.forward(x) - w
         envelope = penalty + system.kappa * vectors.dot(lag, lag) / 2
-        outcome = Outcome.at(x, w, self.term, self.start(x), envelope, self.floor(tol))
+        outcome = Outcome.at(x, w, self.loss, self.start(x), envelope, self.floor(tol))
         return outcome._replace(residual=0.0 if solved else math.inf)

@@ -15,9 +15,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._losses.base import DataTerm
-from .._operators.base import Map
-from .._operators.dense import DenseMap
+from .._losses.base import Loss
+from .._operators.base import Operator
+from .._operators.dense import DenseOperator
 from .._operators.weighting import sampled_rows, shifted, spread_rows
 from .._runtime.warnings import held_back
 from .task import Outcome, Task
@@ -26,7 +26,7 @@ _SAMPLED_ROWS = 500  # they give a column's usual size to about 5%
 _PROBES = 8  # products, which give a row's squared norm to about 50%
 
 
-def leverage(A: Map, weights: np.ndarray | None) -> np.ndarray:
+def leverage(A: Operator, weights: np.ndarray | None) -> np.ndarray:
     """Each row's squared norm, with each column in units of its usual nonzero entry.
 
     That unit is a geometric mean, since a code such as 9999 would inflate any norm enough to hide
@@ -45,7 +45,7 @@ def leverage(A: Map, weights: np.ndarray | None) -> np.ndarray:
         columns = np.tile(np.arange(d), _SAMPLED_ROWS)
     logs = np.bincount(columns, np.log(np.where(sizes > 0, sizes, 1)), d)
     counts = np.bincount(columns, sizes > 0, d)
-    units = np.where(counts > 0, np.exp(2 * logs / np.maximum(counts, 1)), stored.norms.squares)
+    units = np.where(counts > 0, np.exp(2 * logs / np.maximum(counts, 1)), stored.norms.squared)
     factors = 1 / np.where(units > 0, units, np.inf)
     if stored.is_sparse:
         return abs(M).power(2) @ factors
@@ -64,8 +64,8 @@ _STANDS_OUT = 3  # times the median leverage; where no row has so much, that sta
 
 def kept_weights(task: Task, losses: np.ndarray) -> np.ndarray:
     """The weights once the rows with the largest losses are set aside."""
-    kept = task.term.data.all_weights.copy()
-    if task.term.data.weights is None:
+    kept = task.loss.data.all_weights.copy()
+    if task.loss.data.weights is None:
         kept[np.argpartition(losses, -int(task.trim))[-int(task.trim) :]] = 0
     else:
         order = np.argsort(-losses, kind="stable")
@@ -76,64 +76,64 @@ def kept_weights(task: Task, losses: np.ndarray) -> np.ndarray:
     return kept
 
 
-def _has_weights(term: DataTerm, weights: np.ndarray) -> bool:
-    return np.array_equal(term.data.all_weights, weights)
+def _has_weights(loss: Loss, weights: np.ndarray) -> bool:
+    return np.array_equal(loss.data.all_weights, weights)
 
 
-def outliers(task: Task, term: DataTerm) -> np.ndarray | None:
+def outliers(task: Task, loss: Loss) -> np.ndarray | None:
     """The rows of which an outcome's term has set some weight aside."""
-    if not task.trim or term.data.weights is None:
+    if not task.trim or loss.data.weights is None:
         return None
-    return term.data.weights < task.term.data.all_weights
+    return loss.data.weights < task.loss.data.all_weights
 
 
 def without(task: Task, kept: np.ndarray) -> Task:
-    return replace(task.with_term(task.term.reweighted(kept)), trim=0)
+    return replace(task.with_loss(task.loss.reweighted(kept)), trim=0)
 
 
 def without_outliers(task: Task, mask: np.ndarray, x: np.ndarray) -> Task:
     """The task that a result with these outliers was solved on."""
-    if task.term.data.weights is None:
+    if task.loss.data.weights is None:
         return without(task, 1.0 - mask)
-    rough = task.term.rebound(
-        task.term.data._replace(weights=task.term.data.all_weights * ~mask + 0.0)
+    rough = task.loss.rebound(
+        task.loss.data._replace(weights=task.loss.data.all_weights * ~mask + 0.0)
     )
-    losses = rough.row_losses(x) if rough.data.total_weight else task.term.row_losses(x)
+    losses = rough.row_losses(x) if rough.data.total_weight else task.loss.row_losses(x)
     return without(task, kept_weights(task, np.where(mask, losses, -1.0)))
 
 
-def _level(task: Task, x: np.ndarray) -> DataTerm:
+def _level(task: Task, x: np.ndarray) -> Loss:
     """The term as a function of the intercept alone, on the rows that it fits best at this x.
 
     From the mean of all rows, outliers can lead to a poor choice. So single rows start it too.
     """
-    data, weights, nothing = task.term.data, task.term.data.all_weights, task.zeros(1)
+    data, weights, nothing = task.loss.data, task.loss.data.all_weights, task.zeros(1)
     offset = data.A.forward(x) + (0 if data.offset is None else data.offset)
-    level = task.term.rebound(
-        data._replace(A=DenseMap("A", np.zeros((weights.size, 1))), offset=offset)
+    level = task.loss.rebound(
+        data._replace(A=DenseOperator("A", np.zeros((weights.size, 1))), offset=offset)
     )
 
-    def improved(term: DataTerm, rounds: int) -> tuple[float, DataTerm]:
+    def improved(loss: Loss, rounds: int) -> tuple[float, Loss]:
         for _ in range(rounds):
-            kept = kept_weights(task, term.row_losses(nothing))
-            if _has_weights(term, kept):
+            kept = kept_weights(task, loss.row_losses(nothing))
+            if _has_weights(loss, kept):
                 break
-            term = level.rebound(level.data._replace(weights=kept))
-        return term.start(nothing).excess(), term
+            loss = level.rebound(level.data._replace(weights=kept))
+        return loss.start(nothing).half_deviance(), loss
 
     rows = spread_rows(weights.size, weights, _LEVEL_STARTS)
     alone = (
         level.rebound(level.data._replace(weights=np.eye(1, weights.size, i)[0])) for i in rows
     )
-    best = min((improved(term, 2) for term in (level, *alone)), key=lambda found: found[0])
+    best = min((improved(loss, 2) for loss in (level, *alone)), key=lambda found: found[0])
     return improved(best[1], _ROUNDS)[1]
 
 
 def intercept(task: Task, x: np.ndarray) -> np.ndarray:
     """The best intercept for x, with the rows that fit it worst set aside."""
-    if task.trim and task.term.data.fit_intercept:
+    if task.trim and task.loss.data.fit_intercept:
         return _level(task, x).intercept(task.zeros(1))
-    return task.term.intercept(x)
+    return task.loss.intercept(x)
 
 
 def _alternate(
@@ -146,19 +146,19 @@ def _alternate(
 ) -> Outcome | None:
     """Fit and choose rows in turns. Give up once it is clear that the `best` so far stays ahead."""
     inner_tol = max(tol, _LOOSE)
-    known = next((o.term for o in (start, best) if o and _has_weights(o.term, kept)), None)
-    trimmed = replace(task.with_term(known), trim=0) if known else without(task, kept)
+    known = next((o.loss for o in (start, best) if o and _has_weights(o.loss, kept)), None)
+    trimmed = replace(task.with_loss(known), trim=0) if known else without(task, kept)
     for _ in range(_ROUNDS):
         start = outcome = inner(trimmed, inner_tol, start)
-        losses = outcome.term.row_losses(outcome.x)
+        losses = outcome.loss.row_losses(outcome.x)
         better = kept_weights(task, losses)
         changed = np.flatnonzero(better != kept)
         gain = max(float((kept - better)[changed] @ losses[changed]), 0.0)
         row_residual = math.sqrt(
             gain / outcome.scale
         )  # the residual that the choice of rows leaves
-        if best and outcome.excess - gain >= best.excess - 1e-9 * best.scale:
-            merged = _has_weights(best.term, better)
+        if best and outcome.half_deviance - gain >= best.half_deviance - 1e-9 * best.scale:
+            merged = _has_weights(best.loss, better)
             if merged or row_residual <= _LOOSE:
                 return None
         if outcome.residual > inner_tol or (inner_tol == tol and row_residual <= tol):
@@ -172,16 +172,16 @@ def _alternate(
 
 def _suspicions(task: Task, inner: Inner, tol: float) -> Iterator[np.ndarray]:
     """For each start, a score of the rows by which they are set aside at first."""
-    term, (m, d) = task.term, task.term.data.A.shape
-    if term.data.fit_intercept:  # targets far from the rest
+    loss, (m, d) = task.loss, task.loss.data.A.shape
+    if loss.data.fit_intercept:  # targets far from the rest
         yield _level(task, task.zeros(d)).row_losses(task.zeros(1))
     else:
-        yield term.row_losses(task.zeros(d))
-    pulls = leverage(term.data.A, term.data.weights)  # entries that could pull any fit their way
+        yield loss.row_losses(task.zeros(d))
+    pulls = leverage(loss.data.A, loss.data.weights)  # entries that could pull any fit their way
     if task.n_starts or pulls.max() > _STANDS_OUT * np.median(pulls):
         yield pulls
     whole = inner(replace(task, trim=0, n_starts=1), max(tol, _LOOSE), None)
-    yield (losses := term.row_losses(whole.x))  # what a fit of all the rows misses
+    yield (losses := loss.row_losses(whole.x))  # what a fit of all the rows misses
     for seed in range(task.n_starts or 0):
         yield losses * np.random.default_rng(seed).exponential(size=m) ** 4
 
@@ -189,7 +189,7 @@ def _suspicions(task: Task, inner: Inner, tol: float) -> Iterator[np.ndarray]:
 def _lower(best: Outcome, other: Outcome | None, tol: float) -> Outcome:
     if other is None:
         return best
-    return min(best, other, key=lambda outcome: (outcome.residual > tol, outcome.excess))
+    return min(best, other, key=lambda outcome: (outcome.residual > tol, outcome.half_deviance))
 
 
 def solve(
@@ -201,7 +201,7 @@ def solve(
     count = task.n_starts or (1 if start else _DEFAULT_STARTS)
     scores = _suspicions(task, inner, tol)
     if start is not None:
-        scores = itertools.chain([start.term.row_losses(start.x)], scores)
+        scores = itertools.chain([start.loss.row_losses(start.x)], scores)
     quick = replace(task, n_starts=1)  # the rows come first; the starts for R wait for them
     best = _alternate(quick, inner, tol, kept_weights(task, next(scores)), start)
     assert best is not None
@@ -209,7 +209,7 @@ def solve(
         best = _lower(
             best, _alternate(quick, inner, tol, kept_weights(task, score), None, best), tol
         )
-    if not convex and count > 1 and (kept := best.term.data.weights) is not None:
+    if not convex and count > 1 and (kept := best.loss.data.weights) is not None:
         # A support that was chosen while outliers were still in may outlive them, so start afresh.
         best = _lower(best, _alternate(task, inner, tol, kept, None, best), tol)
     return best

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from .._inputs import checks, dask_frames
 from .._models import steps
 from .._models.options import refuse_noise, usual_kappa, without_defaults
-from .._operators.convert import Structured, as_map
+from .._operators.convert import WrappedOperator, as_operator
 from .._runtime.warnings import held_back
 from ..operators import Differences
 from ..problem import Problem, split_options
@@ -119,7 +119,9 @@ def recover_steps(
     by_row = {name: options[name] for name in options.keys() & {"sample_weight", "offset"}}
     A, b, *values = dask_frames.read_together({"A": A, "b": b, **by_row}, in_blocks=True)
     options.update(zip(by_row, values, strict=True))
-    A = Structured(as_map("A", A, checks.threads(options.get("n_threads"))))  # checked once
+    A = WrappedOperator(
+        as_operator("A", A, checks.threads(options.get("n_threads")))
+    )  # checked once
     if A.shape[1] < 2:
         raise ValueError("A must have at least two columns for x to have a step")
     if (b := checks.by_row("b", b)).ndim != 1:

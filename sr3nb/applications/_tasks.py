@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from .._inputs import checks, dask_frames
 from .._models.options import refuse, usual_kappa, without_defaults
-from .._operators.convert import as_map
+from .._operators.convert import as_operator
 from ..operators import PairwiseDifferences
 from ..problem import Problem, split_options
 from ..regularizers.composite import Group
@@ -39,7 +39,7 @@ class FusedTasks(Result):
 
 
 def _matrix(name: str, given: Any) -> Any:
-    if (stored := as_map(name, given, 1).stored) is None:
+    if (stored := as_operator(name, given, 1).stored) is None:
         raise TypeError(f"{name} must be a dense or sparse matrix, not an operator")
     return stored.matrix
 

@@ -14,13 +14,13 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from .._inputs import checks, containers, dask_frames, memory
-from .._operators.convert import as_map
+from .._operators.convert import as_operator
 from .._operators.sparse import to_csr
 from .._runtime import warnings
 from .._runtime.layout import to_rows
-from .._selection.search.linked_samples import term_of
+from .._selection.search.linked_samples import loss_of
 from .._selection.search.samples import Preparation, Rows, Sample
-from ..losses import DataTerm, form_of
+from ..losses import Loss, loss_class
 from ..problem import Problem
 from ..regularizers.base import Regularizer, kept_positive, penalty_of
 from ..regularizers.penalties import L1
@@ -130,7 +130,7 @@ class LinearModel(BaseEstimator):
         if y is None:
             validate_data(self, X, y, skip_check_array=True)  # says that y is required
         array = dask_frames.as_array("X", X)
-        m, d = as_map("X", array, 1).shape
+        m, d = as_operator("X", array, 1).shape
         if array.dtype.kind == "c":
             raise ValueError("X must be real, got complex entries")
         y = checks.array("y", y, real=True)
@@ -152,8 +152,8 @@ class LinearModel(BaseEstimator):
         return checks.indices(name, listed, self.n_features_in_)
 
     @property
-    def _form(self) -> type[DataTerm]:
-        return form_of(self._loss)
+    def _form(self) -> type[Loss]:
+        return loss_class(self._loss)
 
     def _checked_rows(self, X: Any, b: np.ndarray, weights: np.ndarray, offset: Any) -> Rows:
         """With b checked against the loss. It notes the shape of the predictions."""
@@ -162,7 +162,7 @@ class LinearModel(BaseEstimator):
             memory.require("X", X.shape, int(np.prod(self._targets)))
         rows = Rows(X, b, weights, self._offset(offset, (len(b), *self._targets)))
         if not self._form.is_quadratic:
-            term_of(self._loss, rows, checks.flag("fit_intercept", self.fit_intercept)).check()
+            loss_of(self._loss, rows, checks.flag("fit_intercept", self.fit_intercept)).check()
         return rows
 
     def _offset(self, offset: Any, shape: tuple[int, ...]) -> np.ndarray | None:
@@ -190,7 +190,7 @@ class LinearModel(BaseEstimator):
         return u if offset is None else u + offset
 
 
-class Model(LinearModel):
+class RelaxedModel(LinearModel):
     """A subclass reads y in `_rows`, and sets `_loss` there."""
 
     regularizer: Any
@@ -228,7 +228,7 @@ class Model(LinearModel):
         options = {name: getattr(self, name) for name in ("C", "linear_solver", "n_threads")}
         if np.isscalar(self.C):
             raise ValueError(f"C must be a matrix, got {self.C!r}; alpha sets the penalty's weight")
-        centre = checks.flag("fit_intercept", self.fit_intercept) or self._form.ignores_a_level
+        centre = checks.flag("fit_intercept", self.fit_intercept) or self._form.is_shift_invariant
         standardize = checks.flag("standardize", self.standardize)
         return Preparation(centre, standardize, options | {"loss": self._loss})
 

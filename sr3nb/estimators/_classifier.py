@@ -16,7 +16,7 @@ from .._runtime import warnings
 from .._selection.search import sources
 from .._selection.search.samples import Rows
 from .._sklearn import ConvergenceWarning
-from ._base import Model
+from ._base import RelaxedModel
 
 
 def _balanced(labels: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
@@ -29,7 +29,7 @@ def _balanced(labels: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray
     return found
 
 
-class Classifier(ClassifierMixin, Model):
+class Classifier(ClassifierMixin, RelaxedModel):
     # For pickles of 0.1.0.
     _loss, multi_class = "logistic", "ovr"
     class_weight: Any = None

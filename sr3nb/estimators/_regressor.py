@@ -12,11 +12,11 @@ from .._inputs import checks, containers, memory
 from .._runtime import warnings
 from .._runtime.layout import from_rows, to_rows
 from .._selection.search import sources
-from .._selection.search.linked_samples import term_of
+from .._selection.search.linked_samples import loss_of
 from .._selection.search.samples import Rows, Sample
 from .._sklearn import ConvergenceWarning
-from ..losses import form_of
-from ._base import LinearModel, Model
+from ..losses import loss_class
+from ._base import LinearModel, RelaxedModel
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
@@ -25,11 +25,11 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         with suppress(TypeError, ValueError):  # `fit` names a bad loss
-            tags.target_tags.positive_only = form_of(self.loss).is_positive
+            tags.target_tags.positive_only = loss_class(self.loss).is_positive
         return tags
 
     def _stays_in_blocks(self, X: Any) -> bool:
-        return form_of(self.loss).is_quadratic and sources.stays_in_blocks(X)
+        return loss_class(self.loss).is_quadratic and sources.stays_in_blocks(X)
 
     def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
         self._loss = self.loss
@@ -88,13 +88,13 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
             weights = checks.sample_weight(sample_weight, len(u))
             offset = self._offset(self._bound_offset if offset is None else offset, u.shape)
             rows = Rows(None, b, np.ones(len(u)) if weights is None else weights, offset)
-            term_of(self._loss, rows).check()
-            if (found := term_of(self._loss, rows, True).score(to_rows(u))) is not None:
+            loss_of(self._loss, rows).check()
+            if (found := loss_of(self._loss, rows, True).score(to_rows(u))) is not None:
                 return float(found)
         return float(r2_score(y, u, sample_weight=sample_weight))
 
 
-class SR3Regressor(Regressor, Model):
+class SR3Regressor(Regressor, RelaxedModel):
     """Linear regression by SR3. With W the total sample weight, it minimises::
 
         sum(weight * (y - X x - intercept)^2) / (2 W) + alpha R(w) + kappa / 2 ||C x - w||^2

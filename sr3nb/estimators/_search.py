@@ -28,7 +28,7 @@ from .._selection.search.settings import DEPTH, DEVIANCE_DEPTH, Settings
 from .._sklearn import ConvergenceWarning
 from ..regularizers.base import penalty_of
 from . import _scoring
-from ._base import Model
+from ._base import RelaxedModel
 from ._classifier import Classifier
 from ._regressor import Regressor
 from ._scoring import FoldScorer
@@ -79,7 +79,7 @@ def _interleaved(y: np.ndarray, count: int) -> PredefinedSplit:
     return PredefinedSplit(np.argsort(np.lexsort(y.T)) % count)
 
 
-class Tuned(Model):
+class Tuned(RelaxedModel):
     alphas: Any
     kappas: Any
     rule: str
@@ -198,7 +198,7 @@ class Tuned(Model):
     def _splits(self, rows: Rows, metadata: dict[str, Any]) -> list[Any]:
         y = self._labels(rows)
         splitter = check_cv(self.cv, y, classifier=is_classifier(self))
-        if self._form.ignores_a_level and isinstance(self.cv, int | np.integer | None):
+        if self._form.is_shift_invariant and isinstance(self.cv, int | np.integer | None):
             splitter = _interleaved(y, splitter.get_n_splits())
         X = np.empty((len(rows.y), 0)) if sources.stays_in_blocks(rows.X) else rows.X
         splits = splitter.split(X, y, **metadata)

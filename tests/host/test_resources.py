@@ -148,7 +148,7 @@ def test_limits_that_the_program_sets_later_count(monkeypatch):
 def test_numbas_settings_count_and_its_threads_are_not_launched(tmp_path):
     code = """
 import numba, os
-from sr3nb._host import resources
+from sr3nb._runtime import limits as resources
 resources._granted_cores, os.sched_getaffinity = lambda: 64, lambda _: range(64)
 print(resources.default_threads())
 try:

@@ -107,7 +107,7 @@ def test_only_the_pools_threads_are_kept_off_a_core(new_pool):
 
 
 WORK = """
-from sr3nb._host.threads import interruptible, spread
+from sr3nb._runtime.threads import interruptible, spread
 def work(): print(spread(abs, [-1, -2, -3]), interruptible(lambda: 4, 1e9), flush=True)
 """
 DONE = "[1, 2, 3] 4"

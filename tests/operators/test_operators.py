@@ -43,7 +43,7 @@ def test_the_adjoint_is_the_conjugate_transpose(operator):
     assert_allclose(entries(operator.H), M.conj().T, atol=1e-12)
     assert_allclose(operator.rmatvec(y), M.conj().T @ y, atol=1e-12)
     assert_allclose(entries(pickle.loads(pickle.dumps(operator))), M)
-    assert_allclose(operator._map.norms.squares, (abs(M) ** 2).sum(axis=0))
+    assert_allclose(operator._operator.norms.squared, (abs(M) ** 2).sum(axis=0))
 
 
 @given(shapes, st.booleans())
@@ -51,7 +51,7 @@ def test_differences_match_numpy(shape, periodic):
     x, operator = RNG.random(shape), Differences(shape, periodic=periodic)
     parts = [np.roll(x, -1, a) - x if periodic else np.diff(x, axis=a) for a in range(x.ndim)]
     assert_allclose(operator @ x.ravel(), np.concatenate([part.ravel() for part in parts]))
-    assert_allclose(operator._map.matrix.toarray(), entries(operator))
+    assert_allclose(operator._operator.matrix.toarray(), entries(operator))
 
 
 @given(shapes, st.integers(0, 2), st.booleans())
@@ -62,7 +62,9 @@ def test_convolution_matches_scipy(shape, margin, separable):
     x = RNG.random(np.add(shape, margin))
     operator = Convolution(kernel, x.shape)
     assert_allclose(operator @ x.ravel(), ndimage.convolve(x, kernel, mode="wrap").ravel())
-    assert_allclose(operator._map.gram(x.reshape(1, -1))[0], operator.H @ (operator @ x.ravel()))
+    assert_allclose(
+        operator._operator.gram(x.reshape(1, -1))[0], operator.H @ (operator @ x.ravel())
+    )
 
 
 def test_pairs_come_in_the_order_of_the_upper_triangle():

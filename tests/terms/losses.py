@@ -3,9 +3,9 @@
 import numpy as np
 
 import sr3nb
-from sr3nb._losses.base import DataTerm
+from sr3nb._losses.base import Loss
 
-NAMES = sorted(DataTerm.named)
+NAMES = sorted(Loss.named)
 
 
 def survival(u, rng):

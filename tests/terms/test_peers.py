@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
 
 import sr3nb
-from sr3nb._solvers.build import pose
+from sr3nb._solvers.build import build_task
 
 from ..helpers import l1, optimum
 from .losses import efron, targets
@@ -186,8 +186,8 @@ def test_coxs_loss_is_exact_for_any_ties_and_any_spread_of_u(ties, spread):
     rng, m = np.random.default_rng(0), 3 * ties + 20
     times, events = np.arange(m) // ties, 1.0 * (np.arange(m) < m - 5)
     u, weights = spread * rng.standard_normal(m), rng.uniform(0.5, 2, m)
-    term = pose(np.ones((m, 1)), np.c_[times, events], loss="cox", sample_weight=weights).term
-    value = term.at(u[None]).value + term.constant()
+    loss = build_task(np.ones((m, 1)), np.c_[times, events], loss="cox", sample_weight=weights).loss
+    value = loss.at(u[None]).value + loss.constant()
     assert value == pytest.approx(partial_likelihood(u, times, events, weights), rel=1e-11)
 
 

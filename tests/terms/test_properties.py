@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
 
 import sr3nb
-from sr3nb._losses.base import DataTerm
-from sr3nb._solvers.build import pose
+from sr3nb._losses.base import Loss
+from sr3nb._solvers.build import build_task
 
 from .losses import NAMES, targets
 
@@ -28,19 +28,19 @@ def case(loss, seed, m=60, d=5):
 @given(seed=SEEDS, fit_intercept=st.booleans())
 def test_the_gradient_and_the_line_are_those_of_the_value(loss, seed, fit_intercept):
     rng, A, b, options = case(loss, seed)
-    task = pose(A, b, loss=loss, fit_intercept=fit_intercept, **options)
+    task = build_task(A, b, loss=loss, fit_intercept=fit_intercept, **options)
     x, p = 0.1 * rng.standard_normal((2, *task.zeros(5).shape))
-    fit, h = task.term.start(x), 1e-5
-    slope = (task.term.value_at(x + h * p) - task.term.value_at(x - h * p)) / (2 * h)
+    fit, h = task.loss.start(x), 1e-5
+    slope = (task.loss.value_at(x + h * p) - task.loss.value_at(x - h * p)) / (2 * h)
     assert (fit.gradient * p).sum() == pytest.approx(slope, rel=1e-5, abs=1e-6)
-    fit.aim(p)
-    assert fit.along(0.0)[1] == pytest.approx(slope, rel=1e-5, abs=1e-6)
-    assert (fit.along(h)[0] - fit.along(-h)[0]) / (2 * h) == pytest.approx(
+    fit.set_direction(p)
+    assert fit.evaluate_along(0.0)[1] == pytest.approx(slope, rel=1e-5, abs=1e-6)
+    assert (fit.evaluate_along(h)[0] - fit.evaluate_along(-h)[0]) / (2 * h) == pytest.approx(
         slope, rel=1e-4, abs=1e-5
     )
-    fit.along(0.7)
+    fit.evaluate_along(0.7)
     fit.move(0.7)
-    there = task.term.start(x + 0.7 * p)
+    there = task.loss.start(x + 0.7 * p)
     assert fit.value() == pytest.approx(there.value())
     assert_allclose(fit.gradient, there.gradient, atol=1e-6)
 
@@ -50,7 +50,7 @@ def test_the_curvature_is_never_below_the_gradients_change_and_mostly_equals_it(
     """With A = I it is seen row by row. A loss may raise it, where Newton's step is too long."""
     rng = np.random.default_rng(seed)
     u, weights, h = rng.normal(0, 0.5, 80), rng.uniform(0.5, 2, 80), 1e-6
-    term = pose(np.eye(80), targets(loss, u, rng), loss=loss, sample_weight=weights).term
+    term = build_task(np.eye(80), targets(loss, u, rng), loss=loss, sample_weight=weights).loss
     u = np.vstack([u, rng.normal(0, 0.5, (term.data.width - 1, 80))])
     change = np.reshape(
         [
@@ -94,7 +94,7 @@ def test_trimming_takes_whole_weights_as_repeated_rows(loss, fit_intercept):
     _, A, b, options = case(loss, 1, m=90)
     counts = options["sample_weight"]
     shared = {"loss": loss, "fit_intercept": fit_intercept, "trim": 0.03, "n_starts": 12}
-    if not DataTerm.named[loss].can_trim:
+    if not Loss.named[loss].can_trim:
         with pytest.raises(ValueError, match="trim is not supported with this loss"):
             sr3nb.Problem(A, b, **shared)
         return

@@ -89,7 +89,7 @@ class _Path:
 
     def lam(self, threshold: float) -> float:
         if self.bound is None:
-            threshold = self._penalty.alpha_to_zero(np.array([threshold]))
+            threshold = self._penalty.tau_to_zero(np.array([threshold]))
         return self._kappa / (1 + self._kappa) * threshold
 
     def step(self, threshold: float) -> None:

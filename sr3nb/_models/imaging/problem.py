@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._inputs import checks
-from ..._operators.base import IdentityMap
-from ..._operators.convert import Structured
-from ..._operators.structured import DifferenceMap, FramedConvolutionMap
+from ..._operators.base import IdentityOperator
+from ..._operators.convert import WrappedOperator
+from ..._operators.structured import DifferenceOperator, FramedConvolutionOperator
 from ...operators import Convolution, Mask
 from ...problem import solve
 from ...regularizers.base import Regularizer, penalty_of
@@ -92,12 +92,12 @@ class Loop:
         self._channels = values.shape[:1] if has_channels else ()
         self.scene = grid
         self._b = np.moveaxis(values, 0, -1).reshape(math.prod(grid), *self._channels)
-        self.A: Any = Structured(IdentityMap(len(self._b)))
+        self.A: Any = WrappedOperator(IdentityOperator(len(self._b)))
         if job.observed is not None:
             self.A, self._b = Mask(job.observed), self._b[job.observed.ravel()]
         elif job.kernel is not None and job.free:
-            blur = FramedConvolutionMap(job.kernel, grid)
-            self.A, self.scene = Structured(blur), blur.scene
+            blur = FramedConvolutionOperator(job.kernel, grid)
+            self.A, self.scene = WrappedOperator(blur), blur.scene
         elif job.kernel is not None:
             self.A = Convolution(job.kernel, grid)
 
@@ -109,7 +109,9 @@ class Loop:
 
     def solve(self, **options: Any) -> Result:
         job, scene, R = self._job, self.scene, self._job.regularizer
-        C = Structured(DifferenceMap(scene, tuple(range(len(scene))), job.periodic, padded=True))
+        C = WrappedOperator(
+            DifferenceOperator(scene, tuple(range(len(scene))), job.periodic, padded=True)
+        )
         if job.isotropic and len(scene) > 1:
             points = np.arange(math.prod(scene + self._channels)).reshape(-1, *self._channels)
             R = Group(

@@ -95,7 +95,7 @@ def _lam_for(job: Job, threshold: float) -> float:
     R = penalty_of("regularizer", job.regularizer).for_grid()
     if R.limit() is None or R.tells_entries_apart:
         raise TypeError(f"lam is required for {job.regularizer!r}")
-    return job.kappa * R.alpha_to_zero(np.array([threshold]))
+    return job.kappa * R.tau_to_zero(np.array([threshold]))
 
 
 def _tiles(job: Job, grid: tuple[int, ...], points: int) -> list[tuple[slice, ...]]:

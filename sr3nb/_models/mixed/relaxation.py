@@ -71,7 +71,7 @@ class Relaxation:
         """That at which the entries of w below a threshold are dropped, if R can tell."""
         if self._R.limit() is None:
             return threshold
-        return self._R.alpha_to_zero(np.full(self._design.width, threshold))
+        return self._R.tau_to_zero(np.full(self._design.width, threshold))
 
     def solve(self, alpha: float, start: Point, tol: float) -> tuple[Fit, Array]:
         """The fit, and the mask of the parameters that w keeps."""

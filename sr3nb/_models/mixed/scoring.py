@@ -63,11 +63,15 @@ def minimize(
     envelope: Envelope = _no_envelope,
 ) -> Fit:
     """It ends when a step promises to gain less than `tol` in the log-likelihood."""
-    (extra, pull, stiffness), gain = envelope(point.theta), np.inf
+    (extra, pull, envelope_curvature), gain = envelope(point.theta), np.inf
     overshot = False
     for _ in range(_MOST_STEPS):
         theta, gradient, value = point.theta, point.gradient + pull, point.value + extra
-        lower, upper, added = bounds.lower - theta, bounds.upper - theta, np.diag(stiffness)
+        lower, upper, added = (
+            bounds.lower - theta,
+            bounds.upper - theta,
+            np.diag(envelope_curvature),
+        )
         lower[-1] = max(lower[-1], -0.95 * theta[-1])  # near zero the noise's derivatives are poor
         step = (
             _step(point.observed + added, gradient, lower, upper) if gain < _NEWTON_BELOW else None
@@ -84,7 +88,7 @@ def minimize(
             return Fit(point, True)
         for length in 0.4 ** np.arange(25):
             trial = likelihood.at(np.maximum(theta + length * step, bounds.lower))
-            extra, pull, stiffness = envelope(trial.theta)
+            extra, pull, envelope_curvature = envelope(trial.theta)
             if (gain := value - trial.value - extra) >= 0.05 * length * promise:
                 break
         else:

@@ -86,7 +86,7 @@ def penalty(design: Design, point: Point, kept: Array) -> float:
     return float(_log_sample_sizes(design, point, kept) @ chosen[kept] + search)
 
 
-def changes(design: Design, point: Point, inside: Array, outside: Array) -> Array:
+def penalty_changes(design: Design, point: Point, inside: Array, outside: Array) -> Array:
     """Return the change in `penalty` for each move from `point`, which has every parameter.
 
     Row i + 1 removes the parameter inside[i], and column j + 1 adds outside[j]; row 0 and column 0
@@ -142,7 +142,7 @@ def promising(design: Design, point: Point) -> Iterator[Array]:
     kept, movable = (point.theta != 0) | ~design.optional, np.less(*design.bounds)
     inside, outside = np.flatnonzero(movable & (point.theta != 0)), np.flatnonzero(movable & ~kept)
     changes = _changes(design, point, inside, outside)
-    changes += changes(design, point, inside, outside)
+    changes += penalty_changes(design, point, inside, outside)
     changes[0, 0] = np.inf
     order = np.argsort(changes, axis=None, kind="stable")
     for place in order[: np.count_nonzero(changes < _DOUBT)]:

@@ -28,11 +28,11 @@ class Fold:
 
     def _count(self, w: np.ndarray) -> int:
         """Of the nonzeros; but the classes of a multinomial pay for a column once."""
-        shared = self._settings.by_deviance and self._sample.task.term.has_classes
+        shared = self._settings.by_deviance and self._sample.task.loss.has_classes
         return int(np.count_nonzero(w.any(axis=0) if shared else w))
 
     def _exactly(
-        self, form: homotopy.Form, row: int, plan: Plan, table: np.ndarray
+        self, form: homotopy.GramOracle, row: int, plan: Plan, table: np.ndarray
     ) -> np.ndarray | None:
         """Fill the table by the homotopy, and return the x for the subset; None if it fails."""
         sample, kappa = self._sample, self._grid.kappas[row] * self._sample.total

@@ -23,7 +23,7 @@ class Grid:
         return plain and self._settings.R.plain_form() == (0, 1, 0)
 
     @lazy
-    def form(self) -> homotopy.Form | None:
+    def form(self) -> homotopy.GramOracle | None:
         """The sample's, if the paths can be followed exactly."""
         squares = self._is_lasso and not self._settings.by_deviance
         return self._sample.form if squares and self._sample.centre[1].size == 1 else None
@@ -72,7 +72,7 @@ class Grid:
 
     def _by_newton(self, kappa: float, tol: float) -> ByNewton | None:
         settings, sample = self._settings, self._sample
-        if self._is_lasso and settings.by_deviance and sample.task.term.convex:
+        if self._is_lasso and settings.by_deviance and sample.task.loss.convex:
             return ByNewton(sample.design, kappa * sample.total, tol, settings.max_iter)
         return None
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._losses.glm import Linked
+from ..._losses.glm import GLMLoss
 from ..._operators.moments import Moments
 from ..._runtime.layout import to_rows
 from .samples import Rows, Sample
@@ -76,15 +76,15 @@ class HeldOutMoments(_Squares):
 class HeldOutDeviance(HeldOut):
     """The mean deviance. Cox's is that of the held-out rows among themselves."""
 
-    def __init__(self, X: Any, term: Linked) -> None:
-        self._X, self._term, self.count = X, term, term.data.observations
+    def __init__(self, X: Any, loss: GLMLoss) -> None:
+        self._X, self._loss, self.count = X, loss, loss.data.observations
 
     def _error(self, coefficients: Array, intercept: Array) -> float:
-        term, data = self._term, self._term.data
+        loss, data = self._loss, self._loss.data
         u = np.add((self._X @ coefficients.T).T, intercept[:, None], order="C")
         if data.offset is not None:
             u += data.offset
-        deviance = 2 * term.excess(u, term.at(u)) / data.total_weight
+        deviance = 2 * loss.half_deviance(u, loss.at(u)) / data.total_weight
         return deviance if deviance < 1e150 else 1e150  # a mean may overflow on a far-out row
 
 

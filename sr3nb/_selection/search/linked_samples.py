@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 
 from ..._losses.base import Data, LinearSystem
-from ..._losses.glm import Linked
+from ..._losses.glm import GLMLoss
 from ..._losses.logistic import ClassWeighted
-from ..._operators.base import IdentityMap
+from ..._operators.base import IdentityOperator
 from ..._penalties.base import Penalty
 from ..._runtime.layout import to_rows
 from ..._runtime.lazy import lazy
 from ..._solvers import separated_refit
-from ..._solvers.build import pose
+from ..._solvers.build import build_task
 from ..._solvers.task import Task
-from ...losses import form_of, unchecked_term
+from ...losses import bind_loss, loss_class
 from .. import glm_subsets, subsets
 from ..glm_subsets import Surrogate
 from .samples import Copied, Rows
@@ -22,42 +22,42 @@ from .samples import Copied, Rows
 Array = np.ndarray
 
 
-def term_of(loss: Any, rows: Rows, fit_intercept: bool = False) -> Any:
+def loss_of(loss: Any, rows: Rows, fit_intercept: bool = False) -> Any:
     """The loss of these rows as a function of their predictions. Nothing is checked."""
     weights = None if (rows.weights == 1).all() else rows.weights
     offset = None if rows.offset is None else to_rows(rows.offset)
-    A, targets = IdentityMap(len(rows.y)), form_of(loss).targets_of(rows.y)
+    A, targets = IdentityOperator(len(rows.y)), loss_class(loss).targets_of(rows.y)
     data = Data(A, to_rows(rows.y), targets, weights, offset, fit_intercept, "y")
     if rows.counts is not None:
         data = ClassWeighted.of(data, rows.counts)
-    return unchecked_term(loss, data)
+    return bind_loss(loss, data)
 
 
 class LinkedSample(Copied):
     @lazy
     def task(self) -> Task:
-        task = pose(**self.arguments)
+        task = build_task(**self.arguments)
         if (counts := self._given.counts_under(self._weights)) is not None:
-            task.term.data = ClassWeighted.of(task.term.data, counts[self._weights > 0])
+            task.loss.data = ClassWeighted.of(task.loss.data, counts[self._weights > 0])
         return task
 
     @property
-    def term(self) -> Linked:
-        return self.task.term.linked
+    def loss(self) -> GLMLoss:
+        return self.task.loss.glm
 
     @property
     def curvature(self) -> float:
-        return self.term.null_curvature
+        return self.loss.null_curvature
 
     def intercept(self, coefficients: Array) -> Array:
-        return self.term.intercept(coefficients)
+        return self.loss.intercept(coefficients)
 
     @property
     def squares(self) -> Array:
-        return self.term.design.norms.squares
+        return self.loss.design.norms.squared
 
     def near(self, fit: Array) -> tuple[LinearSystem, Array]:
-        surrogate = Surrogate(self.term, self.term.fitted(fit))
+        surrogate = Surrogate(self.loss, self.loss.fitted(fit))
         return surrogate.system(), surrogate.mixed(fit)
 
     def refit(self, task: Task, R: Penalty, x: Array, w: Array) -> tuple[Array, Array]:

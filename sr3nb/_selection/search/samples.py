@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._losses.base import LinearSystem, count_observations
-from ..._operators.base import Map
-from ..._operators.convert import Structured
-from ..._operators.dense import DenseMap
+from ..._operators.base import Operator
+from ..._operators.convert import WrappedOperator
+from ..._operators.dense import DenseOperator
 from ..._operators.moments import Moments
 from ..._operators.weighting import shifted, weighted
 from ..._penalties.base import Penalty
@@ -22,7 +22,7 @@ from ..._runtime import costs, lapack
 from ..._runtime.layout import to_rows
 from ..._runtime.lazy import lazy
 from ..._solvers import homotopy
-from ..._solvers.build import pose
+from ..._solvers.build import build_task
 from ..._solvers.prox_newton import Design
 from ..._solvers.refit import refit
 from ..._solvers.task import Task
@@ -103,7 +103,7 @@ class Sample(ABC):
     @lazy
     def task(self) -> Task:
         """At the usual kappa."""
-        return pose(**self.arguments)
+        return build_task(**self.arguments)
 
     @property
     def curvature(self) -> float:
@@ -117,18 +117,18 @@ class Sample(ABC):
 
     @lazy
     def system(self) -> LinearSystem:
-        assert self.task.term.quadratic is not None
-        return self.task.term.quadratic
+        assert self.task.loss.quadratic is not None
+        return self.task.loss.quadratic
 
     @lazy
-    def form(self) -> homotopy.Form | None:
+    def form(self) -> homotopy.GramOracle | None:
         """For the first target, if a side of A is short enough."""
         return None
 
     @lazy
     def design(self) -> Design:
         """For a loss other than least squares."""
-        return Design(self.task.term.linked)
+        return Design(self.task.loss.glm)
 
     def intercept(self, coefficients: Array) -> Array:
         """For the solver's coefficients, with one row a target."""
@@ -138,7 +138,7 @@ class Sample(ABC):
     @property
     def squares(self) -> Array:
         """Of the columns, weighted and centred."""
-        return self.system.A.norms.squares
+        return self.system.A.norms.squared
 
     def near(self, fit: Array) -> tuple[LinearSystem, Array]:
         """The least-squares problem that stands for the loss near a fit; and that fit in it."""
@@ -217,10 +217,10 @@ class Reduced(Sample):
     @property
     def arguments(self) -> dict[str, Any]:
         A, b = self.system
-        return {"A": Structured(A), "b": b.T.reshape(-1, *self._targets), **self.how.options}
+        return {"A": WrappedOperator(A), "b": b.T.reshape(-1, *self._targets), **self.how.options}
 
     @lazy
-    def form(self) -> homotopy.Form | None:
+    def form(self) -> homotopy.GramOracle | None:
         if self.scale.size > costs.HOMOTOPY_UP_TO_SIDE:
             return None
         gram, correlation = self._moments.normal_equations(self.how.fit_intercept)
@@ -231,7 +231,7 @@ class WideMatrix:
     """A dense X of few rows, less its far levels, with X X^T."""
 
     def __init__(self, X: Array, weights: Array, centre: bool, threads: int) -> None:
-        A: Map = DenseMap("X", X, threads)
+        A: Operator = DenseOperator("X", X, threads)
         self.A, self.shift = A, np.zeros(X.shape[1])
         if centre:
             self.A, self.shift = shifted(A, weights)
@@ -271,7 +271,7 @@ class Wide(Copied):
         )
 
     @lazy
-    def form(self) -> homotopy.Form:
+    def form(self) -> homotopy.GramOracle:
         gram = self._X.outer_gram
         along = gram @ self._shares
         along = along[self._rows] - along @ self._shares / 2

@@ -24,7 +24,7 @@ def _variances(X: Any, weights: np.ndarray | None, centre: bool) -> np.ndarray:
     with held_back():  # the fit itself warns of a spread that is lost to rounding
         A = shifted(A, weights)[0] if centre else A
     total = X.shape[0] if weights is None else weights.sum()
-    return weighted(A, weights, centre).norms.squares / total
+    return weighted(A, weights, centre).norms.squared / total
 
 
 def standardized(X: Any, weights: np.ndarray | None, centre: bool) -> tuple[Any, np.ndarray]:
@@ -66,7 +66,10 @@ def swamped_search(
         if not victims.any():
             return None
         system, fit = near(fit)
-        (gradient, misfit), squares = system.A.misfit(fit, system.b), system.A.norms.squares
+        (gradient, misfit), squares = (
+            system.A.gradient_and_rss(fit, system.b),
+            system.A.norms.squared,
+        )
         gains = (gradient**2).sum(axis=0) / np.where(squares, squares, np.inf)
         chance = 4 * np.log(2 * len(units)) * misfit / observations
         victims &= gains > chance + _MISSED_SHARE * (system.b**2).sum()

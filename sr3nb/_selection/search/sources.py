@@ -8,14 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._inputs import checks, dask_frames
-from ..._operators.convert import as_map
+from ..._operators.convert import as_operator
 from ..._operators.moments import Moments
 from ..._runtime import costs
 from ..._runtime.layout import to_rows
 from ..._runtime.lazy import lazy
-from ...losses import form_of
+from ...losses import loss_class
 from .held_out import HeldOut, HeldOutDeviance, HeldOutMoments, HeldOutRows
-from .linked_samples import LinkedSample, term_of
+from .linked_samples import LinkedSample, loss_of
 from .samples import Copied, Preparation, Reduced, Rows, Sample, Wide, WideMatrix
 
 Array = np.ndarray
@@ -85,8 +85,8 @@ class _LinkedSource(Source):
     def fold(self, number: int) -> tuple[Sample, HeldOut]:
         train, test = map(self._weights, self._splits[number])
         rows = self._rows.weighted(test)
-        term = term_of(self._how.options["loss"], rows)
-        return self._sample(train), HeldOutDeviance(rows.X, term)
+        loss = loss_of(self._how.options["loss"], rows)
+        return self._sample(train), HeldOutDeviance(rows.X, loss)
 
 
 class _WideSource(Source):
@@ -114,12 +114,12 @@ class _ReducedSource(Source):
             *parts, self._all = self._moments([*trains, *tests, rows.weights])
             self._trains, self._tests = parts[: len(splits)], parts[len(splits) :]
         if dask_frames.is_dask(rows.X):
-            self._all.warn_of_lost_digits(as_map("X", rows.X, 1), rows.weights)
+            self._all.warn_of_lost_digits(as_operator("X", rows.X, 1), rows.weights)
 
     def _moments(self, weights: list[Array]) -> list[Moments]:
         X, b = self._rows.X, to_rows(self._rows.y)
         if dask_frames.is_dask(X):
-            return as_map("X", X, 1).remote.moments(b, np.array(weights))  # type: ignore[union-attr]
+            return as_operator("X", X, 1).remote.moments(b, np.array(weights))  # type: ignore[union-attr]
         return Moments.of_each("X", X, b, np.array(weights), self._threads)
 
     def _reduced(self, moments: Moments, weights: Array) -> Sample:
@@ -155,12 +155,12 @@ def usable_splits(
     for split in splits:
         if not all(rows.weights[part].any() for part in split):
             continue
-        if not form_of(loss).is_quadratic:
+        if not loss_class(loss).is_quadratic:
             train, test = (bare.weighted(_weights(rows, part)) for part in split)
             try:
-                term_of(loss, train, how.fit_intercept).check()
+                loss_of(loss, train, how.fit_intercept).check()
                 if by_loss:
-                    term_of(loss, test).check_held_out()
+                    loss_of(loss, test).check_held_out()
             except ValueError as error:
                 fault = str(error)
                 continue
@@ -174,7 +174,7 @@ def usable_splits(
 
 def source_of(rows: Rows, how: Preparation, splits: Sequence[Split] = ()) -> Source:
     (m, d), sparse = rows.X.shape, sp.issparse(rows.X)
-    if not form_of(how.options["loss"]).is_quadratic:
+    if not loss_class(how.options["loss"]).is_quadratic:
         return _LinkedSource(rows, how, splits)
     if rows.offset is not None:
         rows = rows._replace(y=rows.y - rows.offset, offset=None)

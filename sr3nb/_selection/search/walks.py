@@ -86,7 +86,7 @@ class ByNewton:
     def __init__(self, design: Design, kappa: float, tol: float, max_iter: int) -> None:
         self._design, self._kappa, self._tol = design, kappa, tol
         self._steps = min(max_iter, _MOST_STEPS)
-        self._newton = Newton(design.term, design.columns, design.empty, design.floor)
+        self._newton = Newton(design.loss, design.columns, design.empty, design.floor)
         self._converged = self._newton.minimize(1e150, kappa, tol / 10, self._steps)
         self.pull = kappa * self._newton.model[:, : design.width]
         self._trail = [(float(abs(self.pull).max()), self._newton.model)]
@@ -121,7 +121,7 @@ class ByNewton:
             return design.intercept(model)
         # The lag is centred, so its effect on the intercept is well below its effect on the loss.
         effect = ((model - self._shrunk)[:, : design.width] ** 2 @ design.bends).sum()
-        near = effect < (10 * self._tol) ** 2 * design.term.size
+        near = effect < (10 * self._tol) ** 2 * design.loss.null_deviance
         return design.intercept(self._shrunk) if near else None
 
     def refit(self) -> tuple[Array, Array]:
