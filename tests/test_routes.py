@@ -17,7 +17,7 @@ from sr3nb._runtime import costs
 from sr3nb.applications import complete_matrix, deblur, denoise, fuse_tasks, inpaint
 
 from .helpers import differences, regression
-from .linear.test_solvers import grid, random_rows
+from .linalg.test_solvers import grid, random_rows
 
 TIGHT = {"tol": 1e-8}
 

@@ -20,7 +20,7 @@ import sr3nb
 from sr3nb._runtime import costs
 
 from .helpers import regression
-from .pointwise.losses import NAMES, WITH_FORMULA, formula, targets
+from .losses.losses import NAMES, WITH_FORMULA, formula, targets
 
 CAUSE = re.compile("units of column|beside (its|their) mean|kappa dwarfs")
 FORMS = [np.asarray, sp.csr_array, aslinearoperator]

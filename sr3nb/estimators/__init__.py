@@ -12,8 +12,8 @@ from ._classifier import SR3Classifier  # noqa: E402
 from ._mixed import SR3MixedEffects  # noqa: E402
 from ._regressor import SR3Regressor  # noqa: E402
 from ._search import (
-    SR3ClassifierCV,  # noqa: E402
-    SR3RegressorCV,  # noqa: E402
+    SR3ClassifierCV,
+    SR3RegressorCV,
 )
 from ._subset import SR3Subset  # noqa: E402
 

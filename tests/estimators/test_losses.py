@@ -18,7 +18,7 @@ from sklearn.model_selection import KFold, PredefinedSplit, StratifiedKFold, cro
 import sr3nb
 from sr3nb.estimators import SR3Classifier, SR3ClassifierCV, SR3Regressor, SR3RegressorCV, SR3Subset
 
-from ..pointwise.test_peers import FORMS, LOSSES, planted
+from ..losses.test_peers import FORMS, LOSSES, planted
 
 
 def columns(model):

@@ -12,10 +12,10 @@ import pytest
 
 import sr3nb
 
-from .linear.test_solvers import random_rows
+from ..linalg.test_solvers import random_rows
 
 pytestmark = pytest.mark.slow
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def python(code, cwd=ROOT, **environment):

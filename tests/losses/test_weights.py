@@ -13,9 +13,9 @@ from scipy.sparse.linalg import aslinearoperator
 import sr3nb
 from sr3nb.operators import Convolution
 
-from .helpers import differences, l1, optimum, regression, relaxed
-from .linear.test_solvers import grid, random_rows
-from .pointwise.losses import WITH_FORMULA, formula, targets
+from ..helpers import differences, l1, optimum, regression, relaxed
+from ..linalg.test_solvers import grid, random_rows
+from ..losses.losses import WITH_FORMULA, formula, targets
 
 ROUTES = [(np.asarray, "cholesky"), (np.asarray, "cg"), (sp.csr_array, "cholesky")]
 ROUTES += [(sp.csr_array, "cg"), (aslinearoperator, "auto")]

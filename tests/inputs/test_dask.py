@@ -16,8 +16,8 @@ import dask
 import sr3nb
 from sr3nb._runtime import costs
 
-from .helpers import differences, regression
-from .linear.test_solvers import random_rows
+from ..helpers import differences, regression
+from ..linalg.test_solvers import random_rows
 
 pytestmark = pytest.mark.slow
 

@@ -15,7 +15,7 @@ from sr3nb._inputs.memory import TooLarge
 from sr3nb._runtime import limits
 from sr3nb.sindy import SR3Optimizer, StableOptimizer
 
-from .helpers import l1, name_of, optimum, regression
+from ..helpers import l1, name_of, optimum, regression
 
 TIGHT = {"tol": 1e-12, "max_iter": 10_000}
 shrunk = pytest.mark.filterwarnings("ignore:.* over twice the squared error")

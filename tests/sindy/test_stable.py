@@ -19,7 +19,7 @@ from sr3nb._models.dynamics.stability import Decaying, Trapping
 from sr3nb._runtime import limits
 from sr3nb.sindy import SR3Optimizer, StableOptimizer
 
-from .helpers import name_of
+from ..helpers import name_of
 
 T, X = record(SYSTEMS["Lorenz"], 0.01, 0)
 STATES = np.random.default_rng(0).standard_normal((200, 3))

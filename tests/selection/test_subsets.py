@@ -16,7 +16,7 @@ from scipy.sparse.linalg import aslinearoperator
 import sr3nb
 from sr3nb._runtime import costs
 
-from .helpers import differences, regression
+from ..helpers import differences, regression
 
 FORMS = [np.asarray, sp.csr_array, aslinearoperator]
 

@@ -5,7 +5,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sr3nb
 
-from .helpers import regression
+from ..helpers import regression
 
 
 @pytest.mark.parametrize("form", [np.asarray, aslinearoperator])

@@ -13,7 +13,7 @@ import sr3nb
 from sr3nb.applications import complete_matrix, inpaint
 from sr3nb.operators import Differences
 
-from .helpers import differences, regression
+from ..helpers import differences, regression
 
 X = np.round(regression(density=0.4)[0] * 3)
 X[:, :2] = X[:, :2] != 0

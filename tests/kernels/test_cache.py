@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from .processes import install, python
+from ..runtime.processes import install, python
 
 pytestmark = pytest.mark.slow
 
