@@ -168,6 +168,16 @@ class Penalty(ABC):
         """The factors of the count, the 1-norm and the ridge, if R is just their sum."""
         return None
 
+    @property
+    def is_l1(self) -> bool:
+        """Whether R is exactly the 1-norm, with no weights and no constraint on the sign."""
+        return self.plain_form() == (0, 1, 0)
+
+    @property
+    def is_l0(self) -> bool:
+        """Whether R is exactly the count of nonzeros, with no weights and no such constraint."""
+        return self.plain_form() == (1, 0, 0)
+
 
 class _Transposing(Prox):
     def __init__(self, penalty: Penalty, shape: Shape) -> None:

@@ -84,7 +84,7 @@ _STATUS = np.dtype(
 
 
 @record
-class Model(NamedTuple):
+class Objective(NamedTuple):
     """f: a `LossState`, a map, a `Prox`; and an `Inverse` for its Hessian."""
 
     fit: Any
@@ -97,7 +97,7 @@ class Model(NamedTuple):
 
 
 @record
-class State(NamedTuple):
+class LBFGSState(NamedTuple):
     """z = C x, w = prox(z), the gradient g, the next direction p, and pull = z - w.
 
     The history holds recent moves of x, the gradient's changes, and their inner products.
@@ -116,15 +116,15 @@ class State(NamedTuple):
     status: Any
 
 
-def new_state(x: np.ndarray, n: int, memory: int) -> State:
+def new_state(x: np.ndarray, n: int, memory: int) -> LBFGSState:
     z, w, prox_residual = (np.empty((len(x), n), x.dtype) for _ in range(3))
     moves, changes = (np.empty((memory, *x.shape), x.dtype) for _ in range(2))
     history = (moves, changes, np.zeros(memory), np.zeros(_WINDOW))
     g, p = np.empty_like(x), np.empty_like(x)
-    return State(x.copy(), z, w, g, p, prox_residual, *history, np.zeros(1, _STATUS)[0])
+    return LBFGSState(x.copy(), z, w, g, p, prox_residual, *history, np.zeros(1, _STATUS)[0])
 
 
-def evaluate(model: Model, state: State) -> None:
+def evaluate(model: Objective, state: LBFGSState) -> None:
     """Set w, the envelope and the gradient from z."""
     still = np.zeros_like(state.z)
     state.status["envelope"] = probe(model, state, 0.0, still)[0]
@@ -133,7 +133,7 @@ def evaluate(model: Model, state: State) -> None:
 
 
 @shared
-def compute_direction(model: Model, state: State) -> None:
+def compute_direction(model: Objective, state: LBFGSState) -> None:
     """The two-loop recursion of Nocedal (1980), started from the preconditioner."""
     memory, newest = len(state.curvatures), state.status["pairs"] - 1
     used = min(memory, newest + 1)
@@ -157,13 +157,13 @@ def compute_direction(model: Model, state: State) -> None:
 
 
 @shared
-def scale(model: Model, state: State) -> float:
+def scale(model: Objective, state: LBFGSState) -> float:
     """What a decrease of f is measured against."""
     return model.fit.scale() + abs(state.status["envelope"]) + state.status["floor"]
 
 
 @shared
-def set_residual(model: Model, state: State) -> None:
+def set_residual(model: Objective, state: LBFGSState) -> None:
     """The root of the relative decrease that seems still to come.
 
     The slope along p foretells it only as well as the preconditioner knows the curvature, so
@@ -179,7 +179,7 @@ def set_residual(model: Model, state: State) -> None:
 
 
 @shared
-def descend(model: Model, state: State, steps: int, tol: float) -> int:
+def descend(model: Objective, state: LBFGSState, steps: int, tol: float) -> int:
     """Step until the residual meets `tol`; return the steps taken. Fewer mean it is stuck."""
     for step in range(steps):
         if state.status["residual"] <= tol or not state.status["slope"] < 0:
@@ -208,3 +208,4 @@ def descend(model: Model, state: State, steps: int, tol: float) -> int:
 
 
 compilable_descend = Loop(descend)
+Model = Objective  # The name by which descent.py builds it.
