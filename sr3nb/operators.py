@@ -1,6 +1,7 @@
-"""Linear operators whose structure `Problem` sees, so that it can solve with H directly.
+"""Linear operators whose structure `Problem` recognises, so that it can solve with H directly.
 
-Multiples of them, and products with a `Convolution`, keep their structure.
+Each is a `scipy.sparse.linalg.LinearOperator`, and serves as A or as C. Multiples of them, and
+their products with a `Convolution` on the right, keep their structure.
 """
 
 from collections.abc import Sequence
@@ -18,6 +19,8 @@ from ._operators.structured import ConvolutionOperator, DifferenceOperator, Scal
 
 __all__ = ["Convolution", "Differences", "Mask", "PairwiseDifferences", "TightFrame"]
 
+_TIGHT_FRAME_TOL = 1e-6  # the relative error in C^H C x; it allows for single precision
+
 
 def _remake(cls: type, arguments: dict[str, Any]) -> Any:
     """Build an operator from its constructor's arguments. Pickles name this function."""
@@ -25,7 +28,9 @@ def _remake(cls: type, arguments: dict[str, Any]) -> Any:
 
 
 class _PublicOperator(WrappedOperator):
-    def _hold(self, inner: Operator, **arguments: Any) -> None:
+    """A SciPy operator that pickles as the `arguments` of its constructor."""
+
+    def __init__(self, inner: Operator, **arguments: Any) -> None:
         super().__init__(inner)
         self._arguments = arguments
 
@@ -43,14 +48,16 @@ class Differences(_PublicOperator):
     shape : int or tuple of int
         The shape of the array.
     axes : sequence of int, optional
-        All by default.
-    periodic : bool
-        Add each axis's difference from the last entry to the first.
+        The axes along which to take differences, in order. The default is all of them.
+    periodic : bool, default False
+        Whether each axis also has the difference from its last entry to its first.
 
     Examples
     --------
-    >>> Differences(4) @ [1, 2, 4, 8]
-    array([1., 2., 4.])
+    >>> (Differences(4) @ [1, 2, 4, 8]).tolist()
+    [1.0, 2.0, 4.0]
+    >>> (Differences(4, periodic=True) @ [1, 2, 4, 8]).tolist()
+    [1.0, 2.0, 4.0, -7.0]
     """
 
     def __init__(
@@ -67,7 +74,7 @@ class Differences(_PublicOperator):
         if not chosen or max(chosen) >= len(grid) or len(unique) < len(chosen):
             raise ValueError(f"axes must name distinct axes of the shape {grid}, got {axes!r}")
         periodic = checks.flag("periodic", periodic)
-        self._hold(
+        super().__init__(
             DifferenceOperator(grid, unique, periodic), shape=grid, axes=unique, periodic=periodic
         )
 
@@ -76,45 +83,97 @@ class Convolution(_PublicOperator):
     """Periodic convolution of an array that is flattened in C order.
 
     It equals ``scipy.ndimage.convolve(x, kernel, mode="wrap")``, and is centred in the same way.
+
+    Parameters
+    ----------
+    kernel : array_like
+        Real or complex weights, with as many axes as the array and no longer than it along any.
+    shape : int or tuple of int
+        The shape of the array.
+
+    Examples
+    --------
+    >>> (Convolution([1, 2, 1], 4) @ [1, 0, 0, 10]).round(6).tolist()
+    [12.0, 1.0, 10.0, 21.0]
     """
 
     def __init__(self, kernel: ArrayLike, shape: int | Sequence[int]) -> None:
         grid = checks.shape("shape", shape)
         weights = checks.kernel(kernel, grid)
-        self._hold(ConvolutionOperator(weights, grid), kernel=weights.copy(), shape=grid)
+        super().__init__(ConvolutionOperator(weights, grid), kernel=weights.copy(), shape=grid)
 
 
 class Mask(_PublicOperator):
-    """Picks the entries of a flattened array where the boolean array `observed` is true."""
+    """The observed entries of an array that is flattened in C order.
+
+    Parameters
+    ----------
+    observed : array_like of bool
+        True at the entries to keep. It has the shape of the array.
+
+    Examples
+    --------
+    >>> (Mask([[True, False], [False, True]]) @ [1, 2, 3, 4]).tolist()
+    [1.0, 4.0]
+    """
 
     def __init__(self, observed: ArrayLike) -> None:
         mask = checks.mask("observed", observed)
         columns = np.flatnonzero(mask)
         parts = (np.ones(columns.size), columns, np.arange(columns.size + 1))
         matrix = sp.csr_array(parts, shape=(columns.size, mask.size))
-        self._hold(SparseOperator("observed", matrix, 1), observed=mask)
+        super().__init__(SparseOperator("observed", matrix, 1), observed=mask)
 
 
 class PairwiseDifferences(_PublicOperator):
-    """``x_i - x_j`` for the pairs i < j, in the order of ``numpy.triu_indices(n_tasks, 1)``.
+    """The differences ``x_i - x_j`` between the vectors of all pairs of tasks i < j.
 
-    x holds the tasks' vectors, each of length `width`, one after another.
+    The input holds the tasks' vectors one after another. The output holds the pairs' differences in
+    the order of ``numpy.triu_indices(n_tasks, 1)``.
+
+    Parameters
+    ----------
+    n_tasks : int
+        The number of tasks, at least 2.
+    width : int
+        The length of each task's vector.
+
+    Examples
+    --------
+    >>> (PairwiseDifferences(3, 1) @ [1, 10, 100]).tolist()
+    [-9.0, -99.0, -90.0]
     """
 
     def __init__(self, n_tasks: int, width: int) -> None:
-        n_tasks, width = checks.integer("n_tasks", n_tasks, low=2), checks.integer("width", width)
+        n_tasks = checks.integer("n_tasks", n_tasks, low=2)
+        width = checks.integer("width", width)
         tasks = sp.eye_array(n_tasks, format="csr")
         first, second = np.triu_indices(n_tasks, 1)
         matrix = sp.kron(tasks[first] - tasks[second], sp.eye_array(width), format="csr")
-        inner = SparseOperator("C", matrix, 1)
-        inner.structure = Structure(fused_tasks=n_tasks)
-        self._hold(inner, n_tasks=n_tasks, width=width)
+        inner = SparseOperator("C", matrix, 1, structure=Structure(fused_tasks=n_tasks))
+        super().__init__(inner, n_tasks=n_tasks, width=width)
 
 
 class TightFrame(_PublicOperator):
-    """Declares that ``C^H C`` is a multiple of the identity, which is tested and measured.
+    """An operator C for which ``C^H C`` is a multiple of the identity, such as a wavelet frame.
 
-    `C` is the analysis operator, of shape (n, d), in any form that `Problem` takes.
+    The property is tested, and the multiple measured, on random vectors.
+
+    Parameters
+    ----------
+    C : array_like, sparse matrix or LinearOperator of shape (n, d)
+        The analysis operator, in any form that `Problem` takes.
+
+    Raises
+    ------
+    ValueError
+        If ``C^H C`` is not a multiple of the identity.
+
+    Examples
+    --------
+    >>> haar = TightFrame([[1, 1], [1, -1]])
+    >>> (haar.H @ (haar @ [3, 5])).tolist()
+    [6.0, 10.0]
     """
 
     def __init__(self, C: Any) -> None:
@@ -122,6 +181,6 @@ class TightFrame(_PublicOperator):
         x = np.random.default_rng(0).standard_normal((2, inner.shape[1]))
         image = inner.gram(x)
         bound = float(np.vdot(x, image).real / np.vdot(x, x))
-        if not np.linalg.norm(image - bound * x) < 1e-6 * bound * np.linalg.norm(x):
+        if not np.linalg.norm(image - bound * x) < _TIGHT_FRAME_TOL * bound * np.linalg.norm(x):
             raise ValueError("C is not a tight frame: C^H C is not a multiple of the identity")
-        self._hold(ScaledOperator(inner, 1.0, Spectrum("any", np.array(bound))), C=C)
+        super().__init__(ScaledOperator(inner, 1.0, Spectrum("any", np.array(bound))), C=C)

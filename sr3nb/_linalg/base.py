@@ -1,6 +1,7 @@
-"""What a way to solve with H offers.
+"""`Solver`, the interface of a way to solve with H, and the inverses that solvers return.
 
-Inverses that are made of other inverses.
+A solver makes an `Inverse` for each new envelope curvature. The classes at the end of this file
+build one inverse from others: by targets, by scaling, and by updates of low rank.
 """
 
 from abc import ABC, abstractmethod
@@ -12,71 +13,86 @@ from .._operators.base import Operator, StoredOperator
 from .._runtime import lapack
 from .._runtime.lazy import lazy
 
+# Limits on the subtractions in the Woodbury and Sherman-Morrison formulas, past which only the
+# rounding of the inner inverse would remain.
+_LEAST_INVERSE_WEIGHT = 1e-9  # as a share of r^T M^-1 r, for a row r of the update
+_LEAST_DENOMINATOR = 1e-10
+
 
 class Inverse(Protocol):
     """A positive definite approximation to the inverse of a matrix."""
 
     def apply(self, rhs: np.ndarray) -> np.ndarray:
-        """A new array, with one row for each row of `rhs`."""
+        """Return a new array that holds the inverse times each row of `rhs`."""
 
 
-class TooLarge(Exception):
+class FactorTooLarge(Exception):
     """A factorisation needs more memory, or larger indices, than its library has."""
 
 
 class Solver(ABC):
-    """Makes inverses of ``A^H A + kappa C^H diag(stiffness) C``; H has stiffness 1.
+    """A way to invert ``A^H A + kappa C^H diag(envelope_curvature) C``.
 
-    An inverse is only ever a preconditioner, so rounding or a shift in it costs steps, not
-    accuracy.
+    The envelope curvature is one minus the derivative of the prox. Where it is 1 throughout, the
+    matrix is H. An inverse is only ever a preconditioner, so rounding or a shift in it costs
+    steps and not accuracy.
 
     Attributes
     ----------
     name, factorization
         What the result reports. Nothing else may depend on them.
     direct : bool
-        Whether the inverse is that of H itself, so that a solve with H takes a step or two.
+        Whether `inverse_of_h` is exact, so that a solve with H takes a step or two.
     exact : bool
-        Whether that holds for any stiffness.
+        Whether `inverse` is exact for any envelope curvature.
     exact_when_soft : bool
-        Whether it holds even for a stiffness near zero.
+        Whether `inverse` stays exact even for an envelope curvature near zero.
     holds_gram : bool
-        Whether it has formed A^H A as a dense matrix.
-    A : Map
+        Whether the solver has formed A^H A as a dense matrix.
+    A : Operator
         The form of A whose products with A^H A are the cheapest.
     apply_cost, build_cost, setup_cost : float
-        Nominal nanoseconds to use an inverse, to make one, and to be `rebuilt`.
+        Nominal nanoseconds to apply an inverse, to make one, and to be `rebuilt`.
     """
 
     name: str
     factorization: str | None = None
-    direct, exact, exact_when_soft, holds_gram = True, False, False, False
+    direct = True
+    exact = False
+    exact_when_soft = False
+    holds_gram = False
     apply_cost: float
     build_cost: float
 
-    def __init__(self, A: Operator, C: Operator, kappa: float, *plan: Any) -> None:
-        self.A, self.C, self.kappa, self._plan = A, C, kappa, plan
+    def __init__(self, A: Operator, C: Operator, kappa: float, *arguments: Any) -> None:
+        """`arguments` are the subclass's further arguments, which `rebuilt` passes to it again."""
+        self.A = A
+        self.C = C
+        self.kappa = kappa
         self.setup_cost = 2 * A.cost
+        self._arguments = arguments
 
     @abstractmethod
-    def inverse(self, envelope_curvature: np.ndarray) -> Inverse: ...
+    def inverse(self, envelope_curvature: np.ndarray) -> Inverse:
+        """Return the inverse for this curvature, which has one entry for each row of C."""
 
     @lazy
     def inverse_of_h(self) -> Inverse:
         return self.inverse(np.ones(self.C.shape[0]))
 
     def rebuilt(self, A: Operator) -> Self:
-        """The same way to solve, for the same A with other weights on its rows."""
-        return type(self)(A, self.C, self.kappa, *self._plan)
+        """Return a solver of this kind for an A that differs only in the weights of its rows."""
+        return type(self)(A, self.C, self.kappa, *self._arguments)
 
 
 class Factorable(NamedTuple):
-    """A^H A is ``B^H B - outer(means, means^H)``, with no second term if `means` is None."""
+    """Stored entries B with ``A^H A = B^H B - means means^H``. `means` is None if uncentred."""
 
     B: StoredOperator
     means: np.ndarray | None
 
     def dense_gram(self, columns: np.ndarray | None = None) -> np.ndarray:
+        """Return A^H A, or its block on `columns`, which must be in increasing order."""
         gram = self.B.dense_gram(columns)
         if self.means is None:
             return gram
@@ -85,32 +101,30 @@ class Factorable(NamedTuple):
 
 
 def factorable(A: Operator) -> Factorable | None:
-    """What a factorisation needs of A; None for an operator."""
+    """Return what a factorisation needs of A, or None if A has no stored entries."""
     B, means = A.structure.uncentred or (A, None)
     return None if B.stored is None else Factorable(B.stored.for_factoring or B.stored, means)
 
 
 def entries_of(A: Operator) -> Factorable:
-    """`factorable`, for a map that is known to be so."""
+    """Return ``factorable(A)`` for an operator that is known to have stored entries."""
     found = factorable(A)
     assert found is not None
     return found
 
 
 def positive(diagonal: np.ndarray) -> np.ndarray:
-    """Fill the zeros of a diagonal. They belong to unknowns on which nothing depends."""
+    """Return a diagonal with its zeros replaced by its largest entry, so that it can be inverted.
+
+    The zeros belong to unknowns on which nothing depends.
+    """
     if diagonal.min() > 0:
         return diagonal
     return np.where(diagonal > 0, diagonal, diagonal.max() or 1.0)
 
 
-# A pivot this far below its diagonal entry is rounding: the matrix is singular, and is shifted.
-LEAST_PIVOT = 1e-14
-SHIFTS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)
-
-
 class PerTarget:
-    """One inverse for each target."""
+    """A block-diagonal inverse, made of one inverse for each target."""
 
     def __init__(self, inverses: list[Inverse]) -> None:
         self._inverses = inverses
@@ -131,43 +145,54 @@ class Flattened:
 
 
 class Scaled:
-    """An inverse times a number for each target; a factor of 0 keeps an unknown still."""
+    """An inverse times a factor for each target.
+
+    The factor may be 0 for single unknowns, which holds those unknowns fixed.
+    """
 
     def __init__(self, inverse: Inverse, factor: np.ndarray) -> None:
-        self._inverse, self._factor, self._mask = inverse, factor, factor != 0
+        self._inverse = inverse
+        self._factor = factor
+        self._mask = factor != 0
 
     def apply(self, rhs: np.ndarray) -> np.ndarray:
         return self._inverse.apply(rhs * self._mask) * self._factor
 
 
 class LowRankUpdate:
-    """The inverse once ``weights[j] * outer(rows[j], rows[j])`` is added for each j (Woodbury)."""
+    """The inverse of ``M + R^T diag(weights) R``, given that of M and the `rows` R.
+
+    By the Woodbury identity it is ``M^-1 - Z^T (diag(1 / weights) + Z R^T)^-1 Z``, for Z = R M^-1.
+    """
 
     def __init__(self, inverse: Inverse, rows: np.ndarray, weights: np.ndarray) -> None:
         self._inverse = inverse
         self._images = np.array([inverse.apply(row).ravel() for row in rows])
         inner = lapack.product(self._images, rows.reshape(len(rows), -1).T)
-        diagonal = inner.diagonal()
-        # Past this the subtraction in `apply` would leave nothing but rounding.
-        inner = inner + np.diag(np.maximum(1 / weights, 1e-9 * diagonal))
-        self._core = lapack.inv(inner)
+        inverse_weights = np.maximum(1 / weights, _LEAST_INVERSE_WEIGHT * inner.diagonal())
+        self._core = lapack.inv(inner + np.diag(inverse_weights))
 
     def apply(self, rhs: np.ndarray) -> np.ndarray:
         correction = self._core @ (self._images @ rhs.ravel()) @ self._images
         return self._inverse.apply(rhs) - correction.reshape(rhs.shape)
 
 
-class _Centred:
-    def __init__(self, inverse: Inverse, means: np.ndarray) -> None:
-        self._inverse, self._image = inverse, inverse.apply(means[None])[0]
-        # Below this the remainder is the inverse's own rounding.
-        self._remainder = max(1 - np.vdot(means, self._image).real, 1e-10)
+class _RankOneDowndate:
+    """The inverse of ``M - v v^H``, given that of M.
+
+    By the Sherman-Morrison formula it is ``M^-1 + z z^H / (1 - v^H z)``, for z = M^-1 v.
+    """
+
+    def __init__(self, inverse: Inverse, v: np.ndarray) -> None:
+        self._inverse = inverse
+        self._z = inverse.apply(v[None])[0]
+        self._denominator = max(1 - np.vdot(v, self._z).real, _LEAST_DENOMINATOR)
 
     def apply(self, rhs: np.ndarray) -> np.ndarray:
-        along = np.einsum("ij,j->i", rhs, self._image.conj()) / self._remainder
-        return self._inverse.apply(rhs) + along[:, None] * self._image
+        along = np.einsum("ij,j->i", rhs, self._z.conj()) / self._denominator
+        return self._inverse.apply(rhs) + along[:, None] * self._z
 
 
 def centred(inverse: Inverse, means: np.ndarray | None) -> Inverse:
-    """The inverse once ``outer(means, means^H)`` is taken off (Sherman and Morrison)."""
-    return inverse if means is None else _Centred(inverse, means)
+    """Return the inverse of ``M - means means^H`` from that of M, as `Factorable` calls for."""
+    return inverse if means is None else _RankOneDowndate(inverse, means)

@@ -1,6 +1,23 @@
-"""Which way to solve with H, from predicted fill and cost."""
+"""The choice of how to solve with H = A^H A + kappa C^H C, which is made here and nowhere else.
 
-from collections.abc import Callable, Iterator
+The rule for ``linear_solver="auto"``: if the structure of A and C makes H diagonal, diagonal after
+an FFT or a DCT, or a set of coupled task blocks, invert it directly. Otherwise, if the entries of
+A or C are not stored, use CG, preconditioned by a transform if both act nearly shift-invariantly
+on a grid, and by the diagonal if not. Otherwise, price the Cholesky factors whose fill-in is
+evident (dense, banded, and the m x m Woodbury factor of a wide A). Take the cheapest that fits in
+a quarter of the memory, if its whole solve costs no more than CG is expected to, or is too cheap
+to matter. Failing that, start with CG, and reconsider as its cost mounts. Once CG has cost several
+times as much as a study of the sparsity pattern, a general sparse factor becomes a candidate too.
+Switch when CG has cost as much as a factor would, provided that the current solve would have been
+clearly cheaper with it. As in the ski-rental problem, this keeps the total cost within about twice
+that of the better choice.
+
+``linear_solver="cholesky"`` takes the cheapest factor that fits in memory, or raises an error.
+All costs are the nominal nanoseconds of `_runtime.costs`, so the choice never depends on a clock.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -23,14 +40,29 @@ from .cholesky import (
 )
 from .fill import FillEstimate
 from .jacobi import Jacobi
-from .structured import STRUCTURED, ShiftInvariant
+from .structured import STRUCTURED, ShiftInvariantSolver
 
 NAMES = ("auto", "cholesky", "cg", *(solver.name for solver in STRUCTURED))
-_AUTO_MEMORY, _FORCED_MEMORY = 0.25, 0.8  # the shares of the memory that a factor may take
+
+# The shares of the memory that a factor may take, under "auto" and under "cholesky".
+_AUTO_MEMORY = 0.25
+_FORCED_MEMORY = 0.8
+
+# Nanoseconds for `fill.study`, for each multiplication in the Gram matrix and for each column.
+_STUDY_COST_PER_MULTIPLICATION = 30
+_STUDY_COST_PER_COLUMN = 2000
+_WORST_STUDY_COST_PER_MULTIPLICATION = 100
+_STUDY_AFTER = 3  # times the cost of a study, that CG must have cost; the study may find nothing
+
+_LEAST_GAIN = 2  # the factor by which a factorisation must have been able to speed up a solve
+_MOST_CONDITION = 100.0  # assumed for CG before it has run; `upgrade` catches the worse cases
 
 
-class Plan(NamedTuple):
-    """A factorisation that could be made. Costs are nominal nanoseconds."""
+class FactorPlan(NamedTuple):
+    """A factorisation that could be made, of a matrix with `size` rows.
+
+    `cost` is that of making it and `step_cost` that of a step with it. `memory` is in bytes.
+    """
 
     build: Callable[[], Solver]
     cost: float
@@ -40,100 +72,32 @@ class Plan(NamedTuple):
 
     @property
     def total(self) -> float:
+        """The cost of the factorisation and of one typical solve."""
         return self.cost + costs.FACTORED_STEPS * self.step_cost
 
 
-class Chooser:
+def _cheapest(plans: Iterable[FactorPlan]) -> FactorPlan | None:
+    return min(plans, key=lambda plan: plan.total, default=None)
+
+
+def _cheapest_or_smallest(plans: list[FactorPlan], memory: float) -> FactorPlan:
+    """Return the cheapest plan that fits in `memory`, or the smallest if none fits."""
+    fitting = _cheapest(plan for plan in plans if plan.memory <= memory)
+    return fitting or min(plans, key=lambda plan: plan.memory)
+
+
+class SolverChooser:
+    """The module's rule for one H. `first` makes the choice, and `upgrade` reconsiders it."""
+
     def __init__(self, A: Operator, C: Operator, kappa: float, targets: int) -> None:
-        self.A, self.C, self.kappa, self.targets = A, C, kappa, targets
-        self._studied: Plan | None = None
-
-    @lazy
-    def _operator(self) -> str | None:
-        """The name of a map whose entries a factorisation would need, and cannot have."""
-        if factorable(self.A) is None:
-            return "A"
-        return None if self.C.stored or self.C.structure.diagonal_gram else "C"
-
-    @property
-    def _matrices(self) -> tuple[Any, Any]:
-        return entries_of(self.A).B.matrix, entries_of(self.C).B.matrix
-
-    @property
-    def _sparse(self) -> bool:
-        return self.C.stored is not None and all(
-            entries_of(M).B.is_sparse for M in (self.A, self.C)
-        )
-
-    @property
-    def _wide(self) -> bool:
-        return self.A.shape[0] < self.A.shape[1] and self.C.structure.diagonal_gram
-
-    def step_cost(self, products: float) -> float:
-        return self.targets * (products + self.C.cost + costs.VECTOR_ENTRY * sum(self.C.shape))
-
-    def _direct(self, factor: FillEstimate) -> Plan:
-        if factor.order is not None:
-            return self._plan(SparseCholesky, factor, sparse_forming_cost(self.A), self.A.cost)
-        product = min(self.A.cost, costs.READ * factor.size**2)
-        return self._plan(DenseCholesky, factor, dense_forming_cost(self.A, self.C), product)
-
-    def _woodbury(self, factor: FillEstimate) -> Plan:
-        return self._plan(Woodbury, factor, outer_gram_cost(self.A), 2 * self.A.cost)
-
-    def _plan(
-        self, method: Callable[..., Solver], factor: FillEstimate, forming: float, product: float
-    ) -> Plan:
-        return Plan(
-            partial(method, self.A, self.C, self.kappa, factor),
-            forming + factor.cost,
-            self.step_cost(product + factor.apply_cost),
-            factor.memory * (1 + (self.A.is_complex or self.C.is_complex)),
-            factor.size,
-        )
-
-    def _evident(self, budget: float) -> Iterator[Plan]:
-        """The plans that need no study of the pattern, less some that surely exceed `budget`."""
-        m, d = self.A.shape
-        if (full := fill.dense_forecast(d)).cost <= budget:
-            yield (plan := self._direct(full))
-            if plan.cost < costs.FACTOR_AT_ONCE_BELOW_COST / 2:
-                return  # nothing is to be gained, and this factor is the most accurate
-        if self._wide and (full := fill.dense_forecast(m)).cost <= budget:
-            yield self._woodbury(full)
-        if self._sparse and 500 * d <= budget and self._band.cost <= budget:
-            yield self._direct(self._band)
-
-    @lazy
-    def _band(self) -> FillEstimate:
-        return fill.banded_forecast(*self._matrices)
-
-    def _unfactored_steps(self) -> float:
-        """The steps expected without a factor. If m < d, H has the eigenvalues of kappa C^H C."""
-        m, d = self.A.shape
-        if not self._wide:
-            return costs.UNFACTORED_STEPS
-        spread = self.A.norms.total / m / (self.kappa * self.C.norms.total / d or 1.0)
-        return costs.UNFACTORED_STEPS * min(max(spread, 1.0), 100.0) ** 0.5
-
-    def _study(self, memory: float) -> Plan:
-        if self._studied is None:
-            routes = [(sp.vstack(self._matrices, format="csr"), self._direct)]
-            if self._wide:
-                routes.append((sp.csr_array(self._matrices[0].T), self._woodbury))
-            plans: list[Plan] = []
-            for B, plan in sorted(routes, key=lambda route: fill.pairs(route[0])):
-                effort = 100 * fill.pairs(B)
-                if not any(known.memory <= memory and known.cost < effort for known in plans):
-                    plans.append(plan(interruptible(partial(fill.study, B, memory), effort)))
-            self._studied = _best(plans, memory)
-        return self._studied
-
-    def iterative(self) -> Solver:
-        return Jacobi(self.A, self.C, self.kappa)
+        self.A = A
+        self.C = C
+        self.kappa = kappa
+        self.targets = targets
+        self._studied: FactorPlan | None = None
 
     def first(self, name: str) -> Solver:
-        """The solver for the argument `linear_solver`."""
+        """Return the solver to start with, for the user's argument `linear_solver`."""
         checks.choice("linear_solver", name, NAMES)
         for structured in STRUCTURED:
             if name in ("auto", structured.name) and structured.suits(self.A, self.C):
@@ -143,29 +107,60 @@ class Chooser:
                     f"linear_solver={name!r} needs a structure that A and C lack; use 'auto'"
                 )
         if name == "cholesky":
-            return self._forced()
-        if (
-            name == "auto"
-            and self._operator
-            and (alike := ShiftInvariant.of(self.A, self.C, self.kappa))
-        ):
-            return alike
-        if name == "auto" and not self._operator:
-            unfactored = self._unfactored_steps() * self.step_cost(self.A.cost)
-            budget = max(costs.FACTOR_AT_ONCE_BELOW_COST, unfactored)
-            for plan in sorted(self._evident(budget), key=lambda plan: plan.total):
-                if plan.total <= budget and plan.memory <= _AUTO_MEMORY * limits.memory_share():
-                    return plan.build()
-        return self.iterative()
+            return self._forced_factor()
+        if name == "cg":
+            return self.iterative()
+        if self._lacks_entries:
+            return ShiftInvariantSolver.if_suitable(self.A, self.C, self.kappa) or self.iterative()
+        cg_cost = self._expected_cg_steps() * self.step_cost(self.A.cost)
+        budget = max(costs.FACTOR_AT_ONCE_BELOW_COST, cg_cost)
+        plan = _cheapest(
+            plan
+            for plan in self._evident_plans(budget)
+            if plan.total <= budget and plan.memory <= _AUTO_MEMORY * limits.memory_share()
+        )
+        return plan.build() if plan else self.iterative()
 
-    def _forced(self) -> Solver:
-        if self._operator:
+    def upgrade(self, spent: float, steps: int) -> Solver | None:
+        """Return a factorisation to take over from CG, or None if none pays yet.
+
+        CG has cost `spent` over all solves, and has taken `steps` in the current one.
+        """
+        if self._lacks_entries:
+            return None
+        memory = _AUTO_MEMORY * limits.memory_share()
+        plans = list(self._evident_plans(spent))
+        if self._is_sparse and spent > _STUDY_AFTER * self._study_cost():
+            plans.append(self._studied_plan(memory))
+        this_solve = steps * self.step_cost(self.A.cost)
+        plan = _cheapest(
+            plan
+            for plan in plans
+            if plan.cost <= spent
+            and plan.memory <= memory
+            and this_solve > _LEAST_GAIN * costs.FACTORED_STEPS * plan.step_cost
+        )
+        return plan.build() if plan else None
+
+    def iterative(self) -> Solver:
+        """Return the solver for diagonally preconditioned CG, which suits any A and C."""
+        return Jacobi(self.A, self.C, self.kappa)
+
+    def step_cost(self, products: float) -> float:
+        """Return the cost of a step whose products with A^H A and the inverse cost `products`."""
+        return self.targets * (products + self.C.cost + costs.VECTOR_ENTRY * sum(self.C.shape))
+
+    def _forced_factor(self) -> Solver:
+        if self._lacks_entries:
             raise ValueError(
-                f"linear_solver='cholesky' needs the entries of {self._operator}, which is an "
+                f"linear_solver='cholesky' needs the entries of {self._lacks_entries}, which is an "
                 "operator; use linear_solver='cg' or 'auto'"
             )
         memory = _FORCED_MEMORY * limits.memory_limit()
-        plan = self._study(memory) if self._sparse else _best([*self._evident(1e300)], memory)
+        if self._is_sparse:
+            plan = self._studied_plan(memory)
+        else:
+            plan = _cheapest_or_smallest(list(self._evident_plans(math.inf)), memory)
         if plan.memory > memory:
             raise ValueError(
                 f"linear_solver='cholesky' would need about {plan.memory / 1e9:,.1f} GB of memory "
@@ -174,30 +169,107 @@ class Chooser:
             )
         return plan.build()
 
-    def upgrade(self, spent: float, steps: int) -> Solver | None:
-        """A factorisation to take over from CG, if one now pays.
+    # What is known about A and C.
 
-        CG has cost `spent` in all, and `steps` in the solve at hand. Waiting until it has cost as
-        much as the factor keeps the total within about twice that of the better choice.
+    @lazy
+    def _lacks_entries(self) -> str | None:
+        """The name, "A" or "C", of an operator that lacks the entries for a factorisation."""
+        if factorable(self.A) is None:
+            return "A"
+        return None if self.C.stored or self.C.structure.diagonal_gram else "C"
+
+    @property
+    def _matrices(self) -> tuple[Any, Any]:
+        return entries_of(self.A).B.matrix, entries_of(self.C).B.matrix
+
+    @property
+    def _is_sparse(self) -> bool:
+        if self.C.stored is None:
+            return False
+        return entries_of(self.A).B.is_sparse and entries_of(self.C).B.is_sparse
+
+    @property
+    def _suits_woodbury(self) -> bool:
+        return self.A.shape[0] < self.A.shape[1] and self.C.structure.diagonal_gram
+
+    def _expected_cg_steps(self) -> float:
+        """Return the steps that a solve is expected to take without a factor.
+
+        They grow as the root of the condition number. If m < d, that is about the mean nonzero
+        eigenvalue of A^H A over the mean eigenvalue of kappa C^H C, which is alone on null(A).
         """
-        if self._operator:
-            return None
-        this_solve = steps * self.step_cost(self.A.cost)
-        memory = _AUTO_MEMORY * limits.memory_share()
-        plans = [*self._evident(spent)]
-        if self._sparse:
-            effort = 30 * fill.pairs(self._matrices[0]) + 2000 * self.A.shape[1]
-            if spent > 3 * effort:
-                plans.append(self._study(memory))
-        for plan in sorted(plans, key=lambda plan: plan.total):
-            worthwhile = this_solve > 2 * costs.FACTORED_STEPS * plan.step_cost
-            if plan.cost <= spent and plan.memory <= memory and worthwhile:
-                return plan.build()
-        return None
+        if not self._suits_woodbury:
+            return costs.UNFACTORED_STEPS
+        m, d = self.A.shape
+        condition = self.A.norms.total / m / (self.kappa * self.C.norms.total / d or 1.0)
+        return costs.UNFACTORED_STEPS * min(max(condition, 1.0), _MOST_CONDITION) ** 0.5
 
+    # The candidate factorisations.
 
-def _best(plans: list[Plan], memory: float) -> Plan:
-    """The cheapest plan that fits, or else the smallest."""
-    if fitting := [plan for plan in plans if plan.memory <= memory]:
-        return min(fitting, key=lambda plan: plan.total)
-    return min(plans, key=lambda plan: plan.memory)
+    def _plan(
+        self, solver: Callable[..., Solver], factor: FillEstimate, forming: float, product: float
+    ) -> FactorPlan:
+        """Return a plan, given the costs of forming the matrix and of a step's products with A."""
+        is_complex = self.A.is_complex or self.C.is_complex
+        return FactorPlan(
+            build=partial(solver, self.A, self.C, self.kappa, factor),
+            cost=forming + factor.cost,
+            step_cost=self.step_cost(product + factor.apply_cost),
+            memory=2 * factor.memory if is_complex else factor.memory,
+            size=factor.size,
+        )
+
+    def _cholesky_plan(self, factor: FillEstimate) -> FactorPlan:
+        if factor.order is not None:
+            return self._plan(SparseCholesky, factor, sparse_forming_cost(self.A), self.A.cost)
+        product = min(self.A.cost, costs.READ * factor.size**2)
+        return self._plan(DenseCholesky, factor, dense_forming_cost(self.A, self.C), product)
+
+    def _woodbury_plan(self, factor: FillEstimate) -> FactorPlan:
+        return self._plan(Woodbury, factor, outer_gram_cost(self.A), 2 * self.A.cost)
+
+    @lazy
+    def _banded_factor(self) -> FillEstimate:
+        return fill.banded_estimate(*self._matrices)
+
+    def _evident_plans(self, budget: float) -> Iterator[FactorPlan]:
+        """Yield the plans that need no study of the pattern, except those surely over `budget`."""
+        m, d = self.A.shape
+        dense = fill.dense_estimate(d)
+        if dense.cost <= budget:
+            plan = self._cholesky_plan(dense)
+            yield plan
+            if plan.cost < costs.FACTOR_AT_ONCE_BELOW_COST / 2:
+                return  # nothing is to be gained, and this factor is the most accurate
+        if self._suits_woodbury:
+            outer = fill.dense_estimate(m)
+            if outer.cost <= budget:
+                yield self._woodbury_plan(outer)
+        may_afford_sparse = self._is_sparse and fill.SPARSE_COLUMN_COST * d <= budget
+        if may_afford_sparse and self._banded_factor.cost <= budget:
+            yield self._cholesky_plan(self._banded_factor)
+
+    def _study_cost(self) -> float:
+        multiplications = fill.gram_multiplications(self._matrices[0])
+        columns = self.A.shape[1]
+        return _STUDY_COST_PER_MULTIPLICATION * multiplications + _STUDY_COST_PER_COLUMN * columns
+
+    def _studied_plan(self, memory: float) -> FactorPlan:
+        """Return the best plan from a study of the sparsity patterns, which is made only once.
+
+        H has the pattern of B^H B for B = [A; C], and Woodbury's matrix has it for B = A^T. The
+        cheaper study comes first. The other is skipped if a plan already costs less than it would.
+        """
+        if self._studied is not None:
+            return self._studied
+        candidates = [(sp.vstack(self._matrices, format="csr"), self._cholesky_plan)]
+        if self._suits_woodbury:
+            candidates.append((sp.csr_array(self._matrices[0].T), self._woodbury_plan))
+        candidates.sort(key=lambda candidate: fill.gram_multiplications(candidate[0]))
+        plans: list[FactorPlan] = []
+        for B, make_plan in candidates:
+            study_cost = _WORST_STUDY_COST_PER_MULTIPLICATION * fill.gram_multiplications(B)
+            if not any(plan.memory <= memory and plan.cost < study_cost for plan in plans):
+                plans.append(make_plan(interruptible(partial(fill.study, B, memory), study_cost)))
+        self._studied = _cheapest_or_smallest(plans, memory)
+        return self._studied

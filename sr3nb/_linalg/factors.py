@@ -1,6 +1,8 @@
-"""Dense Cholesky factors, by LAPACK.
+"""Cholesky factors of positive semidefinite matrices, as inverses that compiled loops can apply.
 
-Sparse Cholesky factors: by CHOLMOD where it is installed, and else by SuperLU.
+Dense factors come from LAPACK. Sparse ones come from CHOLMOD where it is installed, and otherwise
+from SuperLU. A singular matrix is shifted: its diagonal is raised by ever larger shares of itself
+until the factorisation succeeds.
 """
 
 import functools
@@ -13,12 +15,26 @@ from scipy.sparse.linalg import spilu, splu
 from .._kernels import triangular, vectors
 from .._kernels.jit import record
 from .._runtime import costs, lapack
-from .base import LEAST_PIVOT, SHIFTS, TooLarge, positive
+from .base import FactorTooLarge, positive
+
+_LEAST_PIVOT = 1e-14  # as a share of its diagonal entry; a smaller pivot is rounding
+_SHIFTS = (0.0, 1e-12, 1e-9, 1e-6, 1e-3)  # shares of the diagonal, tried in turn
+_NO_FACTOR = "H has no Cholesky factor; use linear_solver='cg'"
+
+# Nominal nanoseconds for a dense factor of size n.
+_CUBIC_COST = 1.2 * costs.FLOP  # per n^3
+_ENTRY_COST = 3.0  # per n^2, for the copies
+_OVERHEAD = 5e4
+
+DIAGONAL_SOLVE_COST = 0.5  # nominal nanoseconds for each unknown
+
+_NEARLY_FULL = 10  # times sqrt(n) entries, from which a row is left out of the ordering
+_DOMINANT_DIAGONAL = 1e12  # so large that an incomplete factor drops every other entry
 
 
 @record
-class Block(NamedTuple):
-    """A Cholesky factor on some columns, and the diagonal `scale` on the others."""
+class BlockInverse(NamedTuple):
+    """The inverse ``(L L^H)^-1`` on some columns, and ``diag(scale)`` on the others."""
 
     scale: np.ndarray
     columns: np.ndarray
@@ -31,31 +47,35 @@ class Block(NamedTuple):
         return out
 
 
-def diagonal_inverse(diagonal: np.ndarray) -> Block:
-    return Block(1 / positive(diagonal), np.empty(0, np.int64), np.empty((0, 0)))
+def diagonal_inverse(diagonal: np.ndarray) -> BlockInverse:
+    return BlockInverse(1 / positive(diagonal), np.empty(0, np.int64), np.empty((0, 0)))
 
 
 def factor_cost(size: int) -> float:
-    return 1.2 * costs.FLOP * size**3 + 3.0 * size**2 + 5e4
+    """Return the nominal nanoseconds for a dense Cholesky factor of this size."""
+    return _CUBIC_COST * size**3 + _ENTRY_COST * size**2 + _OVERHEAD
 
 
 def cholesky(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-    """The lower factor of `matrix` with this diagonal, shifted if need be. Overwrites it."""
+    """Overwrite the diagonal of `matrix` with `diagonal`, and return its lower Cholesky factor."""
     diagonal = positive(diagonal)
-    for shift in SHIFTS:
+    for shift in _SHIFTS:
         np.fill_diagonal(matrix, diagonal * (1 + shift))
         try:
             L = lapack.cholesky(matrix)
         except np.linalg.LinAlgError:
             continue
-        if (L.diagonal().real ** 2 > LEAST_PIVOT * diagonal).all():
+        if (L.diagonal().real ** 2 > _LEAST_PIVOT * diagonal).all():
             return L
-    raise np.linalg.LinAlgError("H has no Cholesky factor; use linear_solver='cg'")
+    raise np.linalg.LinAlgError(_NO_FACTOR)
 
 
-def dense_factor(matrix: np.ndarray) -> Block:
+def dense_factor(matrix: np.ndarray) -> BlockInverse:
+    """Return the inverse of a dense matrix, whose diagonal may be overwritten."""
     size = len(matrix)
-    return Block(np.ones(size), np.arange(size), cholesky(matrix, matrix.diagonal().real.copy()))
+    return BlockInverse(
+        np.ones(size), np.arange(size), cholesky(matrix, matrix.diagonal().real.copy())
+    )
 
 
 # Without pivoting, SuperLU's L U of a positive definite matrix is L (D L^H).
@@ -64,6 +84,11 @@ _SYMMETRIC: dict[str, Any] = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMo
 
 @record
 class SparseFactor(NamedTuple):
+    """The inverse of M, where ``M[order][:, order] = L diag(pivots) L^H``.
+
+    L has a unit diagonal, and the first three fields hold the rest of it in CSC form.
+    """
+
     indptr: np.ndarray
     indices: np.ndarray
     data: np.ndarray
@@ -78,7 +103,7 @@ class SparseFactor(NamedTuple):
 
 @functools.cache
 def cholmod() -> Any:
-    """scikit-sparse's CHOLMOD module, if it is there with the interface of version 0.4."""
+    """Return scikit-sparse's CHOLMOD module, or None unless it has the interface of version 0.4."""
     try:
         from sksparse import cholmod as module
     except ImportError:
@@ -90,34 +115,38 @@ def backend() -> str:
     return "cholmod" if cholmod() else "superlu"
 
 
-def _columns(matrix: Any) -> Any:
+def _to_csc32(matrix: Any) -> Any:
+    """Return a CSC matrix with the 32-bit indices that both libraries take."""
     csc = sp.csc_matrix(matrix)
     if max(csc.nnz, csc.shape[0]) >= 2**31:
-        raise TooLarge("its entries do not fit 32-bit indices")
+        raise FactorTooLarge("its entries do not fit 32-bit indices")
     csc.indices, csc.indptr = csc.indices.astype(np.int32), csc.indptr.astype(np.int32)
     return csc
 
 
 def fill_reducing_order(pattern: Any) -> np.ndarray:
+    """Return CHOLMOD's order for a symmetric CSR pattern, or SuperLU's minimum degree order."""
     if cholmod():
-        return cholmod().analyze(_columns(pattern.astype(float))).P().astype(np.int64)
+        return cholmod().analyze(_to_csc32(pattern.astype(float))).P().astype(np.int64)
     # Minimum degree takes quadratic time on nearly full rows, which belong last in any case.
-    crowded = np.diff(pattern.indptr) > 10 * np.sqrt(pattern.shape[0])
-    rest = np.flatnonzero(~crowded)
+    nearly_full = np.diff(pattern.indptr) > _NEARLY_FULL * np.sqrt(pattern.shape[0])
+    rest = np.flatnonzero(~nearly_full)
     if rest.size:
         # SciPy gives out SuperLU's ordering only with a factor, so ask for one that drops all.
-        dominant = pattern[rest][:, rest].astype(float) + 1e12 * sp.eye_array(rest.size)
+        dominant = pattern[rest][:, rest].astype(float) + _DOMINANT_DIAGONAL * sp.eye_array(
+            rest.size
+        )
         options = {"drop_tol": 1e-3, "fill_factor": 1, "panel_size": 1, "relax": 1}
         try:
-            lu = spilu(_columns(dominant), permc_spec="MMD_AT_PLUS_A", **options, **_SYMMETRIC)
+            lu = spilu(_to_csc32(dominant), permc_spec="MMD_AT_PLUS_A", **options, **_SYMMETRIC)
         except (RuntimeError, SystemError):
-            raise TooLarge("SuperLU cannot allocate its work space") from None
+            raise FactorTooLarge("SuperLU cannot allocate its work space") from None
         rest = rest[np.argsort(lu.perm_c)]
-    return np.concatenate([rest, np.flatnonzero(crowded)])
+    return np.concatenate([rest, np.flatnonzero(nearly_full)])
 
 
-def _root_free(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray] | None:
-    """L, D and a further order, with matrix[order][:, order] = L D L^H; None if singular."""
+def _ldl(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray] | None:
+    """Return L, D and p with ``matrix[p][:, p] = L diag(D) L^H``, or None if it is singular."""
     if cholmod():
         try:
             factored = cholmod().cholesky(matrix, ordering_method="natural")
@@ -125,7 +154,7 @@ def _root_free(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray] | None:
         except cholmod().CholmodNotPositiveDefiniteError:
             return None
         except (cholmod().CholmodOutOfMemoryError, cholmod().CholmodTooLargeError) as error:
-            raise TooLarge(f"CHOLMOD reports: {error}") from None
+            raise FactorTooLarge(f"CHOLMOD reports: {error}") from None
         return L, D.diagonal().real, factored.P()
     try:
         lu = splu(matrix, permc_spec="NATURAL", **_SYMMETRIC)
@@ -133,21 +162,24 @@ def _root_free(matrix: Any) -> tuple[Any, np.ndarray, np.ndarray] | None:
         if "singular" in str(error):
             return None
         # SuperLU counts the bytes of its work space in 32 bits: about 12 million unknowns.
-        raise TooLarge("SuperLU cannot allocate its work space") from None
+        raise FactorTooLarge("SuperLU cannot allocate its work space") from None
     if (lu.perm_r != lu.perm_c).any():
         return None
     return lu.L, lu.U.diagonal().real, np.argsort(lu.perm_c)
 
 
 def sparse_factor(matrix: Any, order: np.ndarray) -> SparseFactor:
-    """Factor a positive semidefinite matrix in this order, shifted if need be."""
+    """Return the inverse of a sparse matrix, by a factor in this order of its unknowns."""
     ordered = sp.csr_array(matrix)[order][:, order]
     given = ordered.diagonal()
     diagonal = positive(given.real)
-    for shift in SHIFTS:
-        parts = _root_free(_columns(ordered + sp.diags_array(diagonal * (1 + shift) - given)))
-        if parts is not None and (parts[1] > LEAST_PIVOT * diagonal[parts[2]]).all():
-            L = sp.tril(parts[0], -1, format="csc")
+    for shift in _SHIFTS:
+        parts = _ldl(_to_csc32(ordered + sp.diags_array(diagonal * (1 + shift) - given)))
+        if parts is None:
+            continue
+        L, pivots, reorder = parts
+        if (pivots > _LEAST_PIVOT * diagonal[reorder]).all():
+            L = sp.tril(L, -1, format="csc")
             indptr, indices = L.indptr.astype(np.uint64), L.indices.astype(np.uint32)
-            return SparseFactor(indptr, indices, L.data, parts[1].copy(), order[parts[2]])
-    raise np.linalg.LinAlgError("H has no Cholesky factor; use linear_solver='cg'")
+            return SparseFactor(indptr, indices, L.data, pivots.copy(), order[reorder])
+    raise np.linalg.LinAlgError(_NO_FACTOR)

@@ -1,4 +1,11 @@
-"""The preconditioner of CG: the diagonal of H, with an exact block on a few heavy columns."""
+"""The Jacobi preconditioner for CG: the inverse of the diagonal of H.
+
+Either of two corrections may be added. Columns with large means get a rank-one term. Or a few
+heavy columns of a sparse A get an exact block: in a one-hot design the frequent categories nearly
+cancel each other, which a diagonal cannot capture.
+
+Throughout, `relaxation` is the diagonal of the term kappa C^H C.
+"""
 
 import numpy as np
 
@@ -9,54 +16,75 @@ from .._runtime import costs
 from . import factors
 from .base import Inverse, Solver, factorable, positive
 
-_HEAVY = 5  # times its relaxation term, from which a column may join the block
-_GIANT = 100  # times that term and the mean column, from which it calls for a block
+# A column's squared norm makes it heavy from this multiple of its relaxation, and it may then join
+# the block. It is giant from this multiple of both its relaxation and the mean squared norm, and a
+# block is made only if some column is.
+_HEAVY = 5
+_GIANT = 100
+
+_MOST_MEAN_SHARES = 20  # summed over the other columns: the eigenvalue that a block may leave
+_BLOCK_SIZE = 0.4  # times sqrt(nnz), which keeps a solve with the block well below a product
 _BLOCK_PRODUCTS = 12  # with A: the most that forming the block may cost
+_SAMPLED_ROWS = 200  # from which that cost is estimated
+
+# Nominal nanoseconds for a new diagonal, for each row and column of C and in all. It saves few
+# steps, so its cost is overstated by a factor that leaves it a small share of the time.
+_BUILD_ENTRY_COST = 3.0
+_BUILD_OVERHEAD = 5e4
+_BUILD_OVERSTATEMENT = 5
 
 
 class DiagonalPlusMeans:
-    """The inverse of a diagonal plus a rank-one term, for columns that are not centred."""
+    """The inverse of ``D + v v^H``, for the diagonal D and the scaled means v.
+
+    With s = D^(-1/2) v, it is D^(-1/2) P D^(-1/2), where P scales the direction of s by
+    1 / (1 + ||s||^2) and leaves all others alone.
+    """
 
     def __init__(self, diagonal: np.ndarray, means: np.ndarray) -> None:
         self._root = 1 / np.sqrt(positive(diagonal))
         scaled = means * self._root
-        squares = vectors.dot(scaled, scaled)
-        self._axis, self._damping = scaled / np.sqrt(squares), 1 / (1 + squares)
+        squared_norm = vectors.dot(scaled, scaled)
+        self._axis = scaled / np.sqrt(squared_norm)
+        self._damping = 1 / (1 + squared_norm)
 
     def apply(self, rhs: np.ndarray) -> np.ndarray:
         return vectors.damp_axis(rhs, self._root, self._axis, self._damping)
 
 
 def simple_inverse(A: Operator, relaxation: np.ndarray) -> Inverse:
-    """Roughly (A^H A + diag(relaxation))^-1, from the columns' norms and means alone."""
-    if (means := A.norms.means) is None:
+    """Approximate (A^H A + diag(relaxation))^-1 from the columns' norms and means alone."""
+    means = A.norms.means
+    if means is None:
         return factors.diagonal_inverse(A.norms.squared + relaxation)
-    return DiagonalPlusMeans(means.squares + relaxation, means.means)
+    return DiagonalPlusMeans(means.centred_norms + relaxation, means.means)
 
 
 def _wants_block(A: Operator, relaxation: np.ndarray) -> bool:
-    """Whether a few columns dwarf the rest, and matter more than the means, which a block drops."""
-    squares = A.norms.squared
-    giants = squares > _GIANT * np.maximum(relaxation, squares.mean())
-    if not giants.any() or (means := A.norms.means) is None:
-        return bool(giants.any())
-    return not means.is_dominant and means.shares[~giants].sum() < 20
+    """Return whether giant columns matter more than the means, which a block cannot correct."""
+    squared_norms = A.norms.squared
+    giants = squared_norms > _GIANT * np.maximum(relaxation, squared_norms.mean())
+    if not giants.any():
+        return False
+    means = A.norms.means
+    if means is None:
+        return True
+    return not means.is_dominant and means.shares[~giants].sum() < _MOST_MEAN_SHARES
 
 
 def _heavy_block(A: Operator, relaxation: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """A few heavy columns of a sparse A, and their Gram matrix, if that is wanted and cheap.
+    """Return the heaviest columns of a sparse A and their Gram matrix, or None for no block.
 
-    In one-hot designs such columns nearly cancel each other, which a diagonal cannot see.
+    The number of columns is halved until the Gram matrix is cheap to form.
     """
     entries = factorable(A) if _wants_block(A, relaxation) else None
     if entries is None or not entries.B.is_sparse:
         return None
-    squares = entries.B.norms.squared
-    columns = np.flatnonzero(squares > _HEAVY * relaxation)
-    # This size keeps a solve with the block well below a product.
-    size = min(int(0.4 * np.sqrt(entries.B.matrix.nnz)), costs.HEAVY_BLOCK_UP_TO_COLUMNS)
-    columns = columns[np.argsort(-squares[columns], kind="stable")[:size]]
-    sample = sampled_rows(entries.B, None, 200)
+    squared_norms = entries.B.norms.squared
+    columns = np.flatnonzero(squared_norms > _HEAVY * relaxation)
+    size = min(int(_BLOCK_SIZE * np.sqrt(entries.B.matrix.nnz)), costs.HEAVY_BLOCK_UP_TO_COLUMNS)
+    columns = columns[np.argsort(-squared_norms[columns], kind="stable")[:size]]
+    sample = sampled_rows(entries.B, None, _SAMPLED_ROWS)
     while columns.size > 1:
         per_row = np.diff(sample[:, columns].indptr).astype(float)
         if (per_row**2).sum() <= _BLOCK_PRODUCTS * max(sample.nnz, 1):
@@ -67,25 +95,29 @@ def _heavy_block(A: Operator, relaxation: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 class Jacobi(Solver):
-    name, direct = "cg", False
+    name = "cg"
+    direct = False
 
     def __init__(self, A: Operator, C: Operator, kappa: float) -> None:
         super().__init__(A, C, kappa)
         relaxation = kappa * C.norms.squared
-        heavy = _heavy_block(A, relaxation)
-        columns, block = heavy or (np.empty(0, np.int64), np.empty((0, 0)))
-        # The block is factored once, as for H: refreshing it costs more than it saves.
-        diagonal = block.diagonal().real + relaxation[columns]
-        self._columns, self._L = columns, factors.cholesky(block, diagonal) if heavy else block
-        self.apply_cost = 0.5 * A.shape[1] + 2 * costs.READ * block.size
-        # A fresh diagonal saves few steps, so it gets a small share of the time.
-        self.build_cost = 5 * (3.0 * sum(C.shape) + C.cost + 5e4)
+        self.apply_cost = factors.DIAGONAL_SOLVE_COST * A.shape[1]
+        diagonal_cost = _BUILD_ENTRY_COST * sum(C.shape) + C.cost + _BUILD_OVERHEAD
+        self.build_cost = _BUILD_OVERSTATEMENT * diagonal_cost
+
+        # The block is factored once, for H itself: refreshing it costs more than it saves.
+        self._block: tuple[np.ndarray, np.ndarray] | None = None  # its columns, and its factor
+        if heavy := _heavy_block(A, relaxation):
+            columns, gram = heavy
+            L = factors.cholesky(gram, gram.diagonal().real + relaxation[columns])
+            self._block = columns, L
+            self.apply_cost += 2 * costs.READ * gram.size
+
+        # Exact norms take a few passes over A. Probed norms, or a block, take many more.
         self.setup_cost = A.cost * (3 if A.norms.exact and not heavy else 2 * _BLOCK_PRODUCTS)
 
     def inverse(self, envelope_curvature: np.ndarray) -> Inverse:
         relaxation = self.kappa * self.C.gram_diagonal(envelope_curvature)
-        if self._columns.size == 0:
+        if self._block is None:
             return simple_inverse(self.A, relaxation)
-        return factors.Block(
-            1 / positive(self.A.norms.squared + relaxation), self._columns, self._L
-        )
+        return factors.BlockInverse(1 / positive(self.A.norms.squared + relaxation), *self._block)

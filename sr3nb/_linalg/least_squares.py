@@ -1,8 +1,9 @@
-"""Least squares, of least norm where the fit is not unique.
+"""Least squares, with the solution of least norm where the fit is not unique.
 
-Rank is judged with the columns scaled to unit length, so that none is lost beside a timestamp.
-Where the units are so far apart that the least norm is itself lost to rounding, the norm is that
-of the scaled unknowns.
+Small problems go to LAPACK, and large ones and operators to LSMR. Rank is judged with the columns
+scaled to unit norm, so that none is lost beside a column as large as a timestamp. Where the scales
+are so far apart that the least norm is itself lost to rounding, the norm is that of the scaled
+unknowns.
 """
 
 from typing import Any
@@ -14,48 +15,64 @@ from scipy.sparse.linalg import aslinearoperator, lsmr, norm
 from .._runtime import costs, lapack
 from .._runtime.warnings import warn
 
-_TIGHT: dict[str, Any] = {"atol": 1e-14, "btol": 1e-14, "conlim": 0}
-_OUT_OF_STEPS = 7  # LSMR's status
+_LSMR_OPTIONS: dict[str, Any] = {"atol": 1e-14, "btol": 1e-14, "conlim": 0}
+_OUT_OF_STEPS = 7  # the status with which LSMR reports that it reached `maxiter`
 _EPS = np.finfo(float).eps
+_SAME_FIT = 1e-8  # the share of ||b|| by which two fits may differ and count as one
+
+# A fit is finished once the gradient in the scaled unknowns is below the sum of these shares of
+# the residual's norm and of ||b||. The second allows for an exact fit.
+_GRADIENT_TOL = 1e-9
+_EXACT_FIT_TOL = 1e-12
+
+
+def _unit_scale(column_norms: np.ndarray) -> np.ndarray:
+    """Return the factors that scale the columns to unit norm, with 0 for a zero column."""
+    return 1 / np.where(column_norms > 0, column_norms, np.inf)
 
 
 def _dense(A: np.ndarray, b: np.ndarray) -> np.ndarray:
-    lengths = np.sqrt(np.einsum("ij,ij->j", A.conj(), A).real)
-    scale = 1 / np.where(lengths > 0, lengths, np.inf)
-    cut = 4 * _EPS * np.sqrt(max(A.shape))
-    y, rank = lapack.lstsq(A * scale, b, cut)
-    if rank < np.count_nonzero(lengths):
-        least, seen = lapack.lstsq(A, b, cut)
-        if seen == rank and np.linalg.norm(A @ (least - y * scale)) <= 1e-8 * np.linalg.norm(b):
-            return least
-    return y * scale
+    column_norms = np.sqrt(np.einsum("ij,ij->j", A.conj(), A).real)
+    scale = _unit_scale(column_norms)
+    cutoff = 4 * _EPS * np.sqrt(max(A.shape))  # the relative rounding of the singular values
+    y, rank = lapack.lstsq(A * scale, b, cutoff)
+    x = y * scale
+    if rank < np.count_nonzero(column_norms):
+        least_norm, unscaled_rank = lapack.lstsq(A, b, cutoff)
+        difference = np.linalg.norm(A @ (least_norm - x))
+        if unscaled_rank == rank and difference <= _SAME_FIT * np.linalg.norm(b):
+            return least_norm
+    return x
 
 
-def _iterative(A: Any, b: np.ndarray, lengths: np.ndarray | None) -> np.ndarray:
-    steps, A = 1000 + 10 * min(*A.shape, 2000), aslinearoperator(A)
-    x, status = lsmr(A, b, maxiter=steps, **_TIGHT)[:2]
-    if lengths is not None:
+def _iterative(A: Any, b: np.ndarray, column_norms: np.ndarray | None) -> np.ndarray:
+    # Exact arithmetic would need min(m, d) steps. Rounding calls for several times as many, and
+    # the cap bounds the time that a large problem can take.
+    steps = 1000 + 10 * min(*A.shape, 2000)
+    A = aslinearoperator(A)
+    x, status = lsmr(A, b, maxiter=steps, **_LSMR_OPTIONS)[:2]
+    if column_norms is not None:
         # Scaled columns converge sooner but change the norm, so they only finish the fit.
-        scale, misfit = 1 / np.where(lengths > 0, lengths, np.inf), b - A @ x
-        left = np.linalg.norm(scale * A.rmatvec(misfit))
-        if status == _OUT_OF_STEPS or left > 1e-9 * np.linalg.norm(misfit) + 1e-12 * np.linalg.norm(
-            b
-        ):
+        scale = _unit_scale(column_norms)
+        residual = b - A @ x
+        gradient = np.linalg.norm(scale * A.rmatvec(residual))
+        tol = _GRADIENT_TOL * np.linalg.norm(residual) + _EXACT_FIT_TOL * np.linalg.norm(b)
+        if status == _OUT_OF_STEPS or gradient > tol:
             scaled = A @ aslinearoperator(sp.diags_array(scale))
-            correction, status = lsmr(scaled, misfit, maxiter=10 * steps, **_TIGHT)[:2]
+            correction, status = lsmr(scaled, residual, maxiter=10 * steps, **_LSMR_OPTIONS)[:2]
             x = x + scale * correction
     if status == _OUT_OF_STEPS:
         warn("the least-squares refit did not converge; its columns are nearly dependent")
     return x
 
 
-def solve(A: Any, b: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
-    """For a matrix or operator A, and one right-hand side. `lengths` are the columns' norms."""
+def solve(A: Any, b: np.ndarray, column_norms: np.ndarray | None = None) -> np.ndarray:
+    """Return the x that minimises ||A x - b||, for a matrix or SciPy operator A and a vector b."""
     m, d = A.shape
     if m == 0 or d == 0:
         return np.zeros(d, b.dtype)
     if sp.issparse(A):
         if m * d > costs.DENSE_COPY_UP_TO_ENTRIES:
-            return _iterative(A, b, norm(A, axis=0) if lengths is None else lengths)
+            return _iterative(A, b, norm(A, axis=0) if column_norms is None else column_norms)
         A = A.toarray()
-    return _dense(A, b) if isinstance(A, np.ndarray) else _iterative(A, b, lengths)
+    return _dense(A, b) if isinstance(A, np.ndarray) else _iterative(A, b, column_norms)

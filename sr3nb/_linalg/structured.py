@@ -1,10 +1,9 @@
-"""Direct solves where H is diagonal, diagonal after a transform, or made of blocks.
+"""The solvers that use a structure of H in place of a factorisation.
 
-A preconditioner for operators on a grid that act about alike at every point.
-
-Blurs, differences, undersampled Fourier transforms and projections are of that kind. A diagonal
-does nothing for them. Their response to one impulse gives their spectrum, with which a transform
-inverts nearly all of H.
+Three are direct: for H that is diagonal, that is diagonal after an FFT or a DCT, or that consists
+of coupled task blocks. Each has a `suits` method, and `STRUCTURED` lists them in order of
+preference. The fourth, `ShiftInvariantSolver`, preconditions CG for operators that a transform
+diagonalises only approximately. Costs are nominal nanoseconds.
 """
 
 from typing import Self
@@ -14,13 +13,35 @@ import numpy as np
 from .._kernels import vectors
 from .._operators import structured
 from .._operators.base import Operator, Spectrum
+from .._operators.norms import Norms
 from .._operators.structured import ScaledOperator
 from .._runtime import costs, lapack
 from . import factors
 from .base import Inverse, Solver, entries_of, positive
 
+_DIAGONAL_ENTRY_COST = 10.0  # of making a diagonal inverse, for each row and column of C
+_DIAGONAL_OVERHEAD = 1e5
+_SPECTRAL_BUILD_SOLVES = 15  # the cost of making a spectral inverse, in solves with it
+_BLOCK_BUILD_FACTORS = 10  # the cost of inverting and coupling a block, in Cholesky factors of it
+_BLOCKS_SOLVE_OVERHEAD = 2e4
 
-class Diagonal(Solver):
+# Eigenvalues, as shares of the largest.
+_NULL_EIGENVALUE = 1e-28  # the square of rounding; a smaller one belongs to a null vector of H
+_LEAST_EIGENVALUE = 1e-12  # to which a preconditioner raises smaller ones
+_SINGLE_PRECISION_EIGENVALUE = 1e-4  # if all are larger, float32 keeps three digits of each mode
+_PSEUDOINVERSE_CUTOFF = 1e-14  # in the coupling of the tasks; a smaller one is rounding
+
+# Floors that keep a preconditioner bounded when nearly all of w is nonzero.
+_LEAST_SPECTRAL_CURVATURE = 1e-3  # of the mean envelope curvature, for a transform
+_LEAST_COUPLING_CURVATURE = 1e-6  # of the mean envelope curvature, for task blocks
+_LEAST_DIAGONAL_SHARE = 1e-4  # of the mean diagonal entry
+
+_SPECTRUM_TOL = 0.6  # the relative error in a random product up to which a spectrum preconditions
+
+
+class DiagonalSolver(Solver):
+    """The solver for a diagonal H."""
+
     name = "diagonal"
 
     @staticmethod
@@ -29,94 +50,120 @@ class Diagonal(Solver):
 
     def __init__(self, A: Operator, C: Operator, kappa: float) -> None:
         super().__init__(A, C, kappa)
-        self.apply_cost, self.build_cost = 0.5 * A.shape[1], 10.0 * sum(C.shape) + 1e5
+        self.apply_cost = factors.DIAGONAL_SOLVE_COST * A.shape[1]
+        self.build_cost = _DIAGONAL_ENTRY_COST * sum(C.shape) + _DIAGONAL_OVERHEAD
 
     def inverse(self, envelope_curvature: np.ndarray) -> Inverse:
         relaxation = self.kappa * self.C.gram_diagonal(envelope_curvature)
         return factors.diagonal_inverse(self.A.norms.squared + relaxation)
 
 
-class _Multiplier:
+class _SpectralInverse:
+    """The pseudoinverse of a matrix with these eigenvalues in the Fourier or the cosine basis."""
+
     def __init__(self, basis: str, eigenvalues: np.ndarray) -> None:
-        kept = eigenvalues > 1e-28 * eigenvalues.max()  # a null vector of H is left alone
-        self._basis, self._values = basis, kept / np.where(kept, eigenvalues, 1)
+        self._basis = basis
+        nonzero = eigenvalues > _NULL_EIGENVALUE * eigenvalues.max()
+        self._values = 1 / np.where(nonzero, eigenvalues, np.inf)
 
     def apply(self, rhs: np.ndarray) -> np.ndarray:
         return structured.multiply(self._basis, self._values, rhs)
 
 
-class _ScaledMultiplier:
-    """A multiplier between two diagonals; in single precision where that can precondition."""
+class _ScaledSpectralInverse:
+    """The preconditioner ``diag(scale) M^-1 diag(scale)``, for M with these eigenvalues.
+
+    A large and well-conditioned one is applied in single precision. Its range is narrow, so both
+    the eigenvalues and the right-hand side are normalised first.
+    """
 
     def __init__(self, basis: str, eigenvalues: np.ndarray, scale: np.ndarray) -> None:
-        self._basis, self._largest, self._scale = basis, eigenvalues.max(), scale
-        single = eigenvalues.size > costs.SINGLE_PRECISION_FROM_POINTS
-        single = single and eigenvalues.min() > 1e-4 * self._largest
-        values = self._largest / np.maximum(eigenvalues, 1e-12 * self._largest)
+        self._basis = basis
+        self._scale = scale
+        self._largest = eigenvalues.max()
+        values = self._largest / np.maximum(eigenvalues, _LEAST_EIGENVALUE * self._largest)
+        single = (
+            eigenvalues.size > costs.SINGLE_PRECISION_FROM_POINTS
+            and eigenvalues.min() > _SINGLE_PRECISION_EIGENVALUE * self._largest
+        )
         self._values = values.astype(np.float32) if single else values
 
     def apply(self, rhs: np.ndarray) -> np.ndarray:
-        size = np.sqrt(vectors.dot(rhs, rhs)) or 1.0  # single precision has a narrow range
+        norm = np.sqrt(vectors.dot(rhs, rhs)) or 1.0
         dtype = np.result_type(self._values, np.complex64 if rhs.dtype.kind == "c" else np.float32)
-        scaled, out = np.empty(rhs.shape, dtype), np.empty_like(rhs)
-        vectors.rescale(scaled, 1 / size, rhs, self._scale)
+        scaled = np.empty(rhs.shape, dtype)
+        out = np.empty_like(rhs)
+        vectors.rescale(scaled, 1 / norm, rhs, self._scale)
         scaled = structured.multiply(self._basis, self._values, scaled)
-        vectors.rescale(out, size / self._largest, scaled, self._scale)
+        vectors.rescale(out, norm / self._largest, scaled, self._scale)
         return out
 
 
-class Fourier(Solver):
-    """By the FFT for periodic edges, and by the cosine transform for free ones."""
+class FourierSolver(Solver):
+    """The solver for H that the FFT (periodic edges) or the DCT (free edges) diagonalises.
+
+    If `unweighted` is given, A is that operator with weights on its rows. The transform then sees
+    only their mean and a diagonal scaling sees the rest, so the solver is no longer direct.
+    """
 
     name = "fourier"
 
     @staticmethod
     def suits(A: Operator, C: Operator) -> bool:
-        if (outer := C.structure.spectrum) is None or (inner := A.structure.spectrum) is None:
+        of_c = C.structure.spectrum
+        of_a = A.structure.spectrum if of_c else None  # a matrix is read to find its structure
+        if of_a is None or of_c is None:
             return False
-        return len({(s.basis, s.values.shape) for s in (inner, outer) if s.basis != "any"}) == 1
+        return len({(s.basis, s.values.shape) for s in (of_a, of_c) if s.basis != "any"}) == 1
 
     def __init__(
         self, A: Operator, C: Operator, kappa: float, unweighted: Operator | None = None
     ) -> None:
         super().__init__(A, C, kappa)
         self._unweighted = unweighted or A
-        inner, outer = self._unweighted.structure.spectrum, C.structure.spectrum
-        assert inner is not None and outer is not None
-        self._data, self._relaxation = inner.values, kappa * outer.values
-        if unweighted:  # a transform sees the rows' mean weight; the diagonal sees the rest
-            self._data = self._data * (A.norms.squared.mean() / unweighted.norms.squared.mean())
+        of_a, of_c = self._unweighted.structure.spectrum, C.structure.spectrum
+        assert of_a is not None and of_c is not None
+        self._basis = of_c.basis if of_a.basis == "any" else of_a.basis
+        self._loss_eigenvalues = of_a.values
+        self._relaxation_eigenvalues = kappa * of_c.values
+        if unweighted:
+            mean_weight = A.norms.squared.mean() / unweighted.norms.squared.mean()
+            self._loss_eigenvalues = of_a.values * mean_weight
             self.direct = False
-        self._basis = outer.basis if inner.basis == "any" else inner.basis
         self.apply_cost = structured.transform_cost(A.shape[1])
-        self.build_cost = self.setup_cost = 15 * self.apply_cost
+        self.build_cost = self.setup_cost = _SPECTRAL_BUILD_SOLVES * self.apply_cost
 
     def rebuilt(self, A: Operator) -> Self:
         return type(self)(A, self.C, self.kappa, self._unweighted)
 
     def inverse(self, envelope_curvature: np.ndarray) -> Inverse:
-        mean = max(envelope_curvature.mean(), 1e-3)
+        mean = max(envelope_curvature.mean(), _LEAST_SPECTRAL_CURVATURE)
+        # A transform can represent only a uniform curvature. Smooth modes put their variation
+        # where the curvature is low, so they get the square of the mean, which is less than it.
+        eigenvalues = self._loss_eigenvalues + mean**2 * self._relaxation_eigenvalues
         if mean == 1 and self.direct:
-            return _Multiplier(self._basis, self._data + self._relaxation)
-        # A transform sees only a uniform stiffness. Smooth modes find the soft places, so theirs
-        # is below the mean; rough modes feel the local one, which a diagonal half corrects for.
-        diagonal = positive(
-            self.A.norms.squared + self.kappa * self.C.gram_diagonal(envelope_curvature)
-        )
-        scale = np.sqrt(np.sqrt(diagonal.mean() / np.maximum(diagonal, 1e-4 * diagonal.mean())))
-        return _ScaledMultiplier(self._basis, self._data + mean**2 * self._relaxation, scale)
+            return _SpectralInverse(self._basis, eigenvalues)
+        # Rough modes depend on the local curvature. The square root of Jacobi's scaling corrects
+        # for half of that.
+        relaxation = self.kappa * self.C.gram_diagonal(envelope_curvature)
+        diagonal = positive(self.A.norms.squared + relaxation)
+        floored = np.maximum(diagonal, _LEAST_DIAGONAL_SHARE * diagonal.mean())
+        scale = np.sqrt(np.sqrt(diagonal.mean() / floored))
+        return _ScaledSpectralInverse(self._basis, eigenvalues, scale)
 
 
-class _Coupled:
-    """With B_i = G_i + c k I for k tasks, H is diag(B_i) less c times all-ones blocks.
+class _CoupledBlocksInverse:
+    """The inverse of H for k tasks with Gram matrices G_i, whose pairs are coupled with weight c.
 
-    The sum s of the tasks' solutions solves  mean(B_i^-1 G_i) s = sum(B_i^-1 r_i).
+    With B_i = G_i + c k I, the equations H x = r are B_i x_i - c s = r_i, where s is the sum of
+    the x_i. So s solves mean(B_i^-1 G_i) s = sum(B_i^-1 r_i), and then x_i = B_i^-1 (r_i + c s).
     """
 
     def __init__(self, grams: np.ndarray, coupling: float) -> None:
         self._coupling = coupling
         self._blocks = lapack.inv(grams + coupling * len(grams) * np.eye(grams.shape[1]))
-        self._core = lapack.hermitian_pinv(lapack.product(self._blocks, grams).mean(axis=0), 1e-14)
+        core = lapack.product(self._blocks, grams).mean(axis=0)
+        self._core = lapack.hermitian_pinv(core, _PSEUDOINVERSE_CUTOFF)
 
     def apply(self, rhs: np.ndarray) -> np.ndarray:
         alone = self._blocks @ rhs.T.reshape(*self._blocks.shape[:2], -1)
@@ -124,8 +171,8 @@ class _Coupled:
         return np.ascontiguousarray(together.reshape(rhs.T.shape).T)
 
 
-class Blocks(Solver):
-    """For independent tasks that are tied by their pairwise differences."""
+class TaskBlocksSolver(Solver):
+    """The solver for tasks that share no row of A, where C takes their pairwise differences."""
 
     name = "blocks"
 
@@ -140,68 +187,93 @@ class Blocks(Solver):
 
     def __init__(self, A: Operator, C: Operator, kappa: float) -> None:
         super().__init__(A, C, kappa)
-        B, count = entries_of(A).B, C.structure.fused_tasks
+        B = entries_of(A).B
+        count = C.structure.fused_tasks
         width = A.shape[1] // count
         blocks = [B.matrix[:, start : start + width] for start in range(0, A.shape[1], width)]
         grams = [lapack.product(block.conj().T, block) for block in blocks]
         self._grams = np.array([gram.toarray() if B.is_sparse else gram for gram in grams])
-        self.apply_cost = 2 * costs.READ * self._grams.size + 2e4
-        self.build_cost = self.setup_cost = 10 * count * factors.factor_cost(width)
+        self.apply_cost = 2 * costs.READ * self._grams.size + _BLOCKS_SOLVE_OVERHEAD
+        self.build_cost = self.setup_cost = (
+            _BLOCK_BUILD_FACTORS * count * factors.factor_cost(width)
+        )
 
     def inverse(self, envelope_curvature: np.ndarray) -> Inverse:
-        return _Coupled(self._grams, self.kappa * max(envelope_curvature.mean(), 1e-6))
+        mean = max(envelope_curvature.mean(), _LEAST_COUPLING_CURVATURE)
+        return _CoupledBlocksInverse(self._grams, self.kappa * mean)
 
 
-STRUCTURED: tuple[type[Diagonal | Fourier | Blocks], ...] = (Diagonal, Fourier, Blocks)
+STRUCTURED: tuple[type[DiagonalSolver | FourierSolver | TaskBlocksSolver], ...] = (
+    DiagonalSolver,
+    FourierSolver,
+    TaskBlocksSolver,
+)
 
-_MISFIT = 0.6  # of a random product, up to which the spectrum stands for the operator
 
+def _with_estimated_spectrum(
+    M: Operator, grid: tuple[int, ...], basis: str, norms: Norms | None = None
+) -> Operator | None:
+    """Return M with the spectrum of the response of M^H M to an impulse at the grid's centre.
 
-def _as_spectrum(M: Operator, grid: tuple[int, ...], basis: str) -> Operator | None:
-    """The map, declared to have the spectrum of its response at the centre; None if it does not."""
-    impulse, centre, axes = np.zeros(grid), tuple(n // 2 for n in grid), tuple(range(len(grid)))
+    The result is None if that spectrum predicts a product with a random vector too poorly.
+    """
+    axes = tuple(range(len(grid)))
+    centre = tuple(n // 2 for n in grid)
+    impulse = np.zeros(grid)
     impulse[centre] = 1
     response = M.gram(impulse.reshape(1, -1)).reshape(grid)
-    if basis == "cosine":  # that of the grid and its mirror image
+    if basis == "cosine":  # the DCT is the FFT of the grid joined to its mirror image
         response = np.pad(response, [(0, n) for n in grid])
     values = structured.fourier(np.roll(response, [-n for n in centre], axes)).real
-    for axis in axes if basis == "cosine" else ():
-        values = (values + np.roll(np.flip(values, axis), 1, axis)).take(
-            range(grid[axis]), axis
-        ) / 2
+    if basis == "cosine":
+        for axis in axes:  # average the frequencies k and -k
+            mirrored = np.roll(np.flip(values, axis), 1, axis)
+            values = (values + mirrored).take(range(grid[axis]), axis) / 2
     values = np.maximum(values, 0)
+
     v = np.random.default_rng(0).standard_normal((1, M.shape[1])).astype(response.dtype)
     image = M.gram(v)
-    if np.linalg.norm(image - structured.multiply(basis, values, v)) > _MISFIT * np.linalg.norm(
-        image
-    ):
+    error = np.linalg.norm(image - structured.multiply(basis, values, v))
+    if error > _SPECTRUM_TOL * np.linalg.norm(image):
         return None
-    return ScaledOperator(M, 1.0, Spectrum(basis, values))
+    return ScaledOperator(M, 1.0, Spectrum(basis, values), norms)
 
 
-class ShiftInvariant(Solver):
-    name, direct = "cg", False
+class ShiftInvariantSolver(Solver):
+    """A preconditioner for operators that act in nearly the same way at every point of a grid.
 
-    def __init__(self, A: Operator, C: Operator, kappa: float, model: Fourier) -> None:
+    Blurs, differences, undersampled Fourier transforms and tomographic projections are of that
+    kind, and a diagonal does nothing for them. Their response to one impulse estimates their
+    spectrum, with which a `FourierSolver` inverts nearly all of H.
+    """
+
+    name = "cg"
+    direct = False
+
+    def __init__(self, A: Operator, C: Operator, kappa: float, fourier: FourierSolver) -> None:
         super().__init__(A, C, kappa)
-        self._model = model
-        self.apply_cost, self.build_cost = model.apply_cost, model.build_cost
+        self._fourier = fourier
+        self.apply_cost = fourier.apply_cost
+        self.build_cost = fourier.build_cost
 
     @classmethod
-    def of(cls, A: Operator, C: Operator, kappa: float) -> Self | None:
+    def if_suitable(cls, A: Operator, C: Operator, kappa: float) -> Self | None:
+        """Return the solver, or None if there is no grid or a transform would not help."""
         grid = A.structure.grid or C.structure.grid
         if grid is None or C.structure.diagonal_gram or (A.structure.diagonal_gram and A.stored):
             return None
         basis = "fourier" if A.is_complex or C.is_complex else "cosine"
-        if not (inner := _as_spectrum(A, grid, basis)) or not (
-            outer := _as_spectrum(C, grid, basis)
-        ):
+        spectral_a = _with_estimated_spectrum(A, grid, basis)
+        if spectral_a is None:
             return None
-        outer.norms = C.norms if C.stored else outer.norms
-        return cls(A, C, kappa, Fourier(inner, outer, kappa, inner))
+        spectral_c = _with_estimated_spectrum(C, grid, basis, C.norms if C.stored else None)
+        if spectral_c is None:
+            return None
+        # Passing `unweighted` marks the solver as approximate.
+        return cls(A, C, kappa, FourierSolver(spectral_a, spectral_c, kappa, unweighted=spectral_a))
 
     def rebuilt(self, A: Operator) -> Self:
-        return type(self)(A, self.C, self.kappa, self._model.rebuilt(A))
+        return type(self)(A, self.C, self.kappa, self._fourier.rebuilt(A))
 
     def inverse(self, envelope_curvature: np.ndarray) -> Inverse:
-        return self._model.inverse(envelope_curvature)
+        return self._fourier.inverse(envelope_curvature)

@@ -1,9 +1,8 @@
-"""Accurate solves with H: conjugate gradients, preconditioned by a solver's inverse.
+"""`System`: the matrix H of one problem, its current solver, and accurate solves with it.
 
-With an exact factor this is iterative refinement, and ends in a step or two. Several targets
-are solved as one block-diagonal system.
-
-H for one problem: its operators, its current solver, and accurate solves with it.
+A solve runs conjugate gradients (CG), preconditioned by the solver's inverse. With an exact factor
+this is iterative refinement, and ends in a step or two. Several targets are solved as one
+block-diagonal system.
 """
 
 import threading
@@ -16,16 +15,27 @@ from .._kernels import vectors
 from .._kernels.jit import record
 from .._operators.base import Operator
 from .._runtime import costs
-from .base import Solver, TooLarge
-from .choice import Chooser
+from .base import FactorTooLarge, Solver
+from .choice import SolverChooser
 
-TIGHT = 1e-13
-MOST_STEPS = 50_000
+TIGHT = 1e-13  # the smallest relative residual that CG can be relied on to reach
+_MOST_STEPS = 50_000  # of CG, after which a solve reports failure
+_RESTART_STEPS = (400, 4000)  # under "auto", CG restarts after these so that a factor can take over
+_NULL_CURVATURE = 1e-15  # as a share of p^H diag(H) p; a smaller p^H H p is rounding
+
+# A review of the choice of solver has a cost of its own. So the first comes after this many steps
+# of CG, and each later one when CG's total cost has grown by this factor.
+_FIRST_REVIEW_STEPS = 20
+_REVIEW_GROWTH = 1.3
 
 
 @record
 class Equations(NamedTuple):
-    """H x = rhs. `scale` is the diagonal of H; `direct` trusts the inverse as it is."""
+    """The equations H x = rhs, in a form that runs both in Python and in compiled loops.
+
+    `inverse` is the preconditioner, and `scale` is the diagonal of H. With `direct`, the inverse is
+    trusted to be exact, and `solve` applies it once without refinement.
+    """
 
     A: Any
     C: Any
@@ -35,36 +45,42 @@ class Equations(NamedTuple):
     direct: bool
 
     def product(self, x: np.ndarray) -> np.ndarray:
+        """Return H x."""
         out = np.empty_like(x)
         vectors.combine(self.A.gram(x), self.kappa, self.C.gram(x), out)
         return out
 
     def solve(self, rhs: np.ndarray, x: np.ndarray, tol: float, limit: int) -> tuple[int, bool]:
-        """Improve x in place. Return the steps taken, and whether the tolerance was met."""
+        """Improve x in place by at most `limit` steps of preconditioned CG.
+
+        Return the steps taken, and whether the residual fell to `tol` times `rhs`. Those two are
+        compared in the preconditioner's norm, in which `rho` is the squared residual.
+        """
         p = self.inverse.apply(rhs)
         if self.direct:
             vectors.assign(x, 1.0, p)
             return 1, True
-        goal = tol * tol * vectors.dot(rhs, p)
-        if goal == 0:
+        threshold = tol * tol * vectors.dot(rhs, p)
+        if threshold == 0:
             vectors.assign(x, 1.0, p)
             return 0, True
         r = np.empty_like(x)
         vectors.combine(rhs, -1.0, self.product(x), r)
         p = self.inverse.apply(r)
-        size = vectors.dot(r, p)
+        rho = vectors.dot(r, p)
         for step in range(limit):
-            if size <= goal:
+            if rho <= threshold:
                 return step, True
             Hp = self.product(p)
             curvature = vectors.dot(p, Hp)
-            if curvature <= 1e-15 * vectors.weighted_squares(p, self.scale):
+            if curvature <= _NULL_CURVATURE * vectors.weighted_squares(p, self.scale):
                 return step, True  # only rounding is left, along a null vector of H
-            vectors.add(x, size / curvature, p)
-            vectors.add(r, -size / curvature, Hp)
+            vectors.add(x, rho / curvature, p)
+            vectors.add(r, -rho / curvature, Hp)
             h = self.inverse.apply(r)
-            previous, size = size, vectors.dot(r, h)
-            vectors.add(h, size / previous, p)
+            previous = rho
+            rho = vectors.dot(r, h)
+            vectors.add(h, rho / previous, p)
             p = h
         return limit, False
 
@@ -73,87 +89,100 @@ T = TypeVar("T")
 
 
 class System:
-    """It holds no work space, so several threads may use it at once.
+    """The matrix H = A^H A + kappa C^H C, with the solver that is currently chosen for it.
 
-    Under "auto", `solver` can change at any time: to a factor when CG drags on, and back to CG if
-    that factor proves too large. Read it once for each use.
+    A system holds no work space, so several threads may use it at once. Under "auto", `solver` can
+    change at any time: to a factor when CG is slow, and back to CG if that factor proves too large.
+    So read `solver` once for each use.
     """
 
     def __init__(
         self, A: Operator, C: Operator, kappa: float, linear_solver: str, targets: int
     ) -> None:
-        self.A, self.C, self.kappa = A, C, kappa
-        self._chooser, self._asked = Chooser(A, C, kappa, targets), linear_solver
-        self._may_factor, self._reviewing = linear_solver == "auto", threading.Lock()
+        self.A = A
+        self.C = C
+        self.kappa = kappa
+        self._linear_solver = linear_solver
+        self._chooser = SolverChooser(A, C, kappa, targets)
+        self._may_factor = linear_solver == "auto"
+        self._reviewing = threading.Lock()
         try:
             self.solver = self._chooser.first(linear_solver)
-        except (TooLarge, MemoryError) as error:
+        except (FactorTooLarge, MemoryError) as error:
             self._give_up_factor(error)
-        self._spent, self._next_review = 0.0, 20 * self.step_cost
+        self._spent = 0.0  # nominal nanoseconds of CG
+        self._next_review = _FIRST_REVIEW_STEPS * self.step_cost
 
     def like(self, A: Operator, kappa: float | None = None, C: Operator | None = None) -> "System":
-        """The system of another A, kappa or C."""
-        return System(A, C or self.C, kappa or self.kappa, self._asked, self._chooser.targets)
+        """Return a system with the same options for another A, and perhaps another kappa or C."""
+        return System(
+            A, C or self.C, kappa or self.kappa, self._linear_solver, self._chooser.targets
+        )
 
     @property
     def is_automatic(self) -> bool:
-        """Whether the user has left the way to solve with H open."""
-        return self._asked == "auto"
+        """Whether the user has left the choice of solver open."""
+        return self._linear_solver == "auto"
 
     @property
     def step_cost(self) -> float:
+        """Nominal nanoseconds for one step with the current solver."""
         solver = self.solver
         return self._chooser.step_cost(solver.A.cost + solver.apply_cost)
 
     def _give_up_factor(self, error: Exception) -> None:
+        """Switch to CG for good, or raise an error if the user named this solver."""
         if not self.is_automatic:
             raise ValueError(
-                f"linear_solver={self._asked!r} cannot handle {self.A.shape[1]:,} unknowns: "
-                f"{str(error) or 'the memory ran out'}; use linear_solver='auto'"
+                f"linear_solver={self._linear_solver!r} cannot handle {self.A.shape[1]:,} "
+                f"unknowns: {str(error) or 'the memory ran out'}; use linear_solver='auto'"
             ) from None
-        self.solver, self._may_factor = self._chooser.iterative(), False
+        self.solver = self._chooser.iterative()
+        self._may_factor = False
 
     def with_solver(self, use: Callable[[Solver], T]) -> T:
-        """`use(solver)`; if that needs too large a factor, "auto" goes on by CG for good."""
+        """Return ``use(solver)``. If a factor proves too large, give it up and try again."""
         solver = self.solver
         try:
             return use(solver)
-        except (TooLarge, MemoryError) as error:
+        except (FactorTooLarge, MemoryError) as error:
             if not solver.direct:
                 raise
             self._give_up_factor(error)
         return use(self.solver)
 
     def record_steps(self, steps: int, steps_of_this_solve: int) -> None:
-        """Count steps of CG towards a factorisation that may take its place."""
+        """Add steps of CG to its total cost, and switch to a factorisation if one now pays."""
         if not self._may_factor or self.solver.direct:
             return
         self._spent += steps * self.step_cost
         due = self._spent >= self._next_review and steps_of_this_solve >= costs.FACTOR_AFTER_STEPS
         if due and self._reviewing.acquire(blocking=False):  # one thread factors, the others go on
             try:
-                self._next_review = 1.3 * self._spent
+                self._next_review = _REVIEW_GROWTH * self._spent
                 self.solver = self._chooser.upgrade(self._spent, steps_of_this_solve) or self.solver
-            except (TooLarge, MemoryError):
+            except (FactorTooLarge, MemoryError):
                 self._may_factor = False
             finally:
                 self._reviewing.release()
 
     def equations(self) -> Equations:
+        """Return the equations, preconditioned by the current solver."""
         diagonal = self.A.norms.squared + self.kappa * self.C.norms.squared
         return self.with_solver(
             lambda solver: Equations(
-                solver.A, self.C, self.kappa, solver.inverse_of_h, diagonal, False
+                solver.A, self.C, self.kappa, solver.inverse_of_h, diagonal, direct=False
             )
         )
 
     def solve(
         self, rhs: np.ndarray, tol: float = TIGHT, start: np.ndarray | None = None
     ) -> tuple[np.ndarray, bool]:
-        """H^-1 rhs, and whether the tolerance was met."""
-        x, total = np.zeros_like(rhs) if start is None else start.copy(), 0
-        # Under "auto", CG is restarted now and then so that a factor can take over.
-        for limit in (400, 4000, MOST_STEPS) if self._may_factor else (MOST_STEPS,):
+        """Return H^-1 rhs, and whether the tolerance was met."""
+        x = np.zeros_like(rhs) if start is None else start.copy()
+        total = 0
+        restarts = _RESTART_STEPS if self._may_factor else ()
+        for limit in (*restarts, _MOST_STEPS):
             steps, met = self.equations().solve(rhs, x, tol, limit)
             total += steps
             self.record_steps(steps, total)

@@ -1,1 +1,1 @@
-"""A and C as the solver sees them: one form of matrix a file, behind `base.Operator`."""
+"""The matrices A and C as the solver sees them. Start with `base.Operator`, the interface."""

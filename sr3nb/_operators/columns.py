@@ -1,7 +1,9 @@
-"""A stored matrix, column by column, for methods that move one unknown at a time.
+"""A real matrix stored by columns, for coordinate descent and proximal Newton steps.
 
-These are light: a search takes hundreds of subsets of the columns. With an intercept, the last
-column holds ones, and the columns that would lean on it have their means taken off.
+`Columns` is not an `Operator`, for two reasons. Coordinate descent reads single columns from its
+arrays, whereas an operator offers whole products and stores its entries by rows. And a search
+takes hundreds of subsets of the columns, so `take` must cost no more than a copy, whereas a new
+stored operator checks its entries and measures their norms.
 """
 
 from abc import ABC, abstractmethod
@@ -17,11 +19,18 @@ from .base import StoredOperator
 from .compiled import frozen
 
 Array = np.ndarray
-_CENTRE_FROM_SHARE = 0.3  # of a sparse column's squared norm, that lies along the ones
+
+# Centring fills a sparse column in. So it is done only where the mean accounts for more than this
+# share of the squared norm, which makes the column nearly parallel to the intercept's.
+_CENTRE_FROM_SHARE = 0.3
 
 
 class Columns(ABC):
-    """`entries` holds column j from ``edges[j]`` to ``edges[j + 1]``, in these `rows` if sparse."""
+    """A real matrix A with `height` rows and `count` columns.
+
+    Column j is ``entries[edges[j] : edges[j + 1]]``. If A is sparse, the same slice of `rows` gives
+    the row of each entry, as in the CSC format. If A is dense, `rows` is empty.
+    """
 
     edges: Array
     rows: Array
@@ -33,32 +42,36 @@ class Columns(ABC):
         return self.edges.size - 1
 
     @abstractmethod
-    def forward(self, x: Array) -> Array: ...
+    def forward(self, x: Array) -> Array:
+        """Return A x for each row of x."""
 
     @abstractmethod
-    def adjoint(self, y: Array) -> Array: ...
+    def adjoint(self, y: Array) -> Array:
+        """Return A^T y for each row of y."""
 
     @abstractmethod
     def gram_diagonal(self, weights: Array) -> Array:
-        """The diagonal of A^T diag(weights) A, for each row of the weights."""
+        """Return the diagonal of A^T diag(weights) A for each row of `weights`."""
 
     @abstractmethod
     def gram_rows(self, chosen: Array, weights: Array) -> Array:
-        """These rows of A^T diag(weights) A."""
+        """Return the chosen rows of A^T diag(weights) A."""
 
     @abstractmethod
-    def take(self, chosen: Array) -> Self: ...
+    def take(self, chosen: Array) -> Self:
+        """Return the matrix of the chosen columns."""
 
     @abstractmethod
     def array(self) -> Array:
-        """With a row for each column."""
+        """Return A^T as a dense array."""
 
 
 class DenseColumns(Columns):
     rows = frozen(np.empty(0, np.uint32))
 
     def __init__(self, transposed: Array) -> None:
-        self._array, self.height = frozen(transposed), transposed.shape[1]
+        self._array = frozen(transposed)
+        self.height = transposed.shape[1]
         self.entries = self._array.ravel()
         self.edges = np.arange(len(transposed) + 1, dtype=np.uint64) * np.uint64(self.height)
 
@@ -69,11 +82,11 @@ class DenseColumns(Columns):
         return lapack.product(y, self._array.T)
 
     @lazy
-    def _squares(self) -> Array:
+    def _squared_entries(self) -> Array:
         return self._array**2
 
     def gram_diagonal(self, weights: Array) -> Array:
-        return weights @ self._squares.T
+        return weights @ self._squared_entries.T
 
     def gram_rows(self, chosen: Array, weights: Array) -> Array:
         return self.adjoint(self._array[chosen] * weights)
@@ -86,31 +99,35 @@ class DenseColumns(Columns):
 
 
 class SparseColumns(Columns):
-    """The products are those of a CSR matrix, with their roles exchanged."""
+    """A in CSC form is A^T in CSR form, so the CSR kernels serve with their roles exchanged."""
 
     def __init__(self, edges: Array, rows: Array, entries: Array, height: int) -> None:
-        self.edges, self.rows = frozen(edges.astype(np.uint64)), frozen(rows.astype(np.uint32))
-        self.entries, self.height = frozen(entries), height
+        self.edges = frozen(edges.astype(np.uint64))
+        self.rows = frozen(rows.astype(np.uint32))
+        self.entries = frozen(entries)
+        self.height = height
 
     def forward(self, x: Array) -> Array:
         return kernels.adjoint(self.edges, self.rows, self.entries, x, 0, self.height)
 
-    def _sums(self, entries: Array, y: Array) -> Array:
+    def _column_sums(self, entries: Array, y: Array) -> Array:
+        """Return B^T y, where B has the pattern of A and these entries."""
         out = np.empty((len(y), self.count))
         kernels.forward(self.edges, self.rows, entries, y, out, 0)
         return out
 
     def adjoint(self, y: Array) -> Array:
-        return self._sums(self.entries, y)
+        return self._column_sums(self.entries, y)
 
     @lazy
-    def _squares(self) -> Array:
+    def _squared_entries(self) -> Array:
         return frozen(self.entries**2)
 
     def gram_diagonal(self, weights: Array) -> Array:
-        return self._sums(self._squares, weights)
+        return self._column_sums(self._squared_entries, weights)
 
     def _transposed(self, entries: Array) -> Any:
+        """Return B^T as a CSR array, where B has the pattern of A and these entries."""
         arrays = entries, self.rows.astype(np.int64), self.edges.astype(np.int64)
         return sp.csr_array(arrays, shape=(self.count, self.height))
 
@@ -120,7 +137,8 @@ class SparseColumns(Columns):
 
     def gram_rows(self, chosen: Array, weights: Array) -> Array:
         part = self.take(chosen)
-        return (part._transposed(part.entries * weights[part.rows]) @ self._by_rows).toarray()  # noqa: SLF001
+        weighted = part._transposed(part.entries * weights[part.rows])  # noqa: SLF001
+        return (weighted @ self._by_rows).toarray()
 
     def take(self, chosen: Array) -> Self:
         starts = self.edges[chosen].astype(np.int64)
@@ -130,27 +148,40 @@ class SparseColumns(Columns):
         return type(self)(edges, self.rows[places], self.entries[places], self.height)
 
     def array(self) -> Array:
-        out, lengths = np.zeros((self.count, self.height)), np.diff(self.edges).astype(np.int64)
+        out = np.zeros((self.count, self.height))
+        lengths = np.diff(self.edges).astype(np.int64)
         out[np.repeat(np.arange(self.count), lengths), self.rows] = self.entries
         return out
 
 
+def _centred_with_ones(csc: Any, means: Array) -> Any:
+    """Return a CSC matrix less its columns' `means`, followed by a column of ones."""
+    m, d = csc.shape
+    centred = np.flatnonzero(means)
+    full = sp.csc_array(np.column_stack([csc[:, centred].toarray() - means[centred], np.ones(m)]))
+    order = np.append(np.arange(d), d + centred.size)
+    order[centred] = d + np.arange(centred.size)
+    return sp.hstack([csc, full], format="csc")[:, order]
+
+
 def by_columns(A: StoredOperator, weights: Array, intercept: bool) -> tuple[Columns, Array]:
-    """The columns of a real A, and the means that were taken off them."""
-    (m, d), matrix = A.shape, A.matrix
-    means = A.adjoint(weights[None] / weights.sum())[0] * intercept
+    """Return the columns of a real A, and the weighted means that were subtracted from them.
+
+    With an intercept, a last column of ones is added. The other columns are then centred, since
+    coordinate descent is slow on correlated columns: all if A is dense, and few if it is sparse.
+    """
+    m, d = A.shape
+    means = A.adjoint(weights[None] / weights.sum())[0] if intercept else np.zeros(d)
     if not A.is_sparse:
-        transposed = np.ones((d + intercept, m))
-        np.subtract(matrix.T, means[:, None], out=transposed[:d])
+        transposed = np.ones((d + 1 if intercept else d, m))
+        np.subtract(A.matrix.T, means[:, None], out=transposed[:d])
         transposed[:, weights == 0] = 0
         return DenseColumns(transposed), means
-    means *= weights.sum() * means**2 > _CENTRE_FROM_SHARE * A.gram_diagonal(weights)
-    full, csc = np.flatnonzero(means), matrix.tocsc()
+    csc = A.matrix.tocsc()
     if intercept:
-        moved = sp.csc_array(np.column_stack([csc[:, full].toarray() - means[full], np.ones(m)]))
-        order = np.append(np.arange(d), d + full.size)
-        order[full] = d + np.arange(full.size)
-        csc = sp.hstack([csc, moved], format="csc")[:, order]
+        large = weights.sum() * means**2 > _CENTRE_FROM_SHARE * A.gram_diagonal(weights)
+        means = np.where(large, means, 0.0)
+        csc = _centred_with_ones(csc, means)
     columns = SparseColumns(csc.indptr, csc.indices, csc.data, m)
     if columns.entries.size > costs.DENSE_COLUMNS_FROM_SHARE * m * columns.count:
         return DenseColumns(columns.array()), means

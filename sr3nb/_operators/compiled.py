@@ -1,4 +1,9 @@
-"""A small real matrix, in the form that the compiled loops take."""
+"""A small real matrix, in the form that the compiled loops take.
+
+`CompiledMatrix` is not an `Operator` because Numba cannot call the methods of an ordinary Python
+object. It is the view of an operator's arrays that `Operator.record` returns, and its three
+products have the operator's signatures, so one loop runs on either.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +16,7 @@ IDENTITY, DENSE, GRAM, CSR = range(4)
 
 
 def frozen(array: np.ndarray) -> np.ndarray:
-    """A read-only C-ordered view, so that writable and read-only input compile as one."""
+    """Return a read-only C-ordered view, so that writable and read-only input compile as one."""
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view
@@ -19,7 +24,11 @@ def frozen(array: np.ndarray) -> np.ndarray:
 
 @record
 class CompiledMatrix(NamedTuple):
-    """The kind is a field, not a type, so each loop compiles once."""
+    """The identity, a dense matrix, a dense Gram matrix or a CSR matrix, according to `kind`.
+
+    The kind is a field and not a type, so each loop compiles once for all four. The arrays that a
+    kind does not use are empty. The kind GRAM holds A^T A in `entries`, and supports only `gram`.
+    """
 
     kind: int
     n_rows: int

@@ -1,6 +1,7 @@
-"""Maps made from other maps, and the explicit forms of a map.
+"""Operators derived from other operators, and an operator's entries as a matrix.
 
-Operators that offer nothing but their products.
+Stacks, products and subsets of columns are formed as matrices if their parts are stored, so that
+they can still be factored. Otherwise they call the products of their parts.
 """
 
 import math
@@ -11,28 +12,31 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
-from .._inputs import checks
 from .._runtime import costs, lapack
-from .._runtime.lazy import lazy
 from .base import Operator, StoredOperator, Structure
 from .dense import DenseOperator
-from .norms import Norms, Probed
+from .norms import Norms
 from .sparse import SparseOperator
 
 Product = Callable[[np.ndarray], np.ndarray]
 
 
-def from_matrix(name: str, matrix: Any, threads: int) -> StoredOperator:
-    return (SparseOperator if sp.issparse(matrix) else DenseOperator)(name, matrix, threads)
+def from_matrix(name: str, matrix: Any, threads: int, norms: Norms | None = None) -> StoredOperator:
+    """Return the operator of a dense or sparse matrix, which error messages call `name`."""
+    if sp.issparse(matrix):
+        return SparseOperator(name, matrix, threads, norms=norms)
+    return DenseOperator(name, matrix, threads, norms=norms)
 
 
 class CompositeOperator(Operator):
-    """A map given by its two products, which are made of those of the `parts`."""
+    """An operator given by two functions, which are built from the products of `parts`."""
 
     def __init__(
         self, shape: tuple[int, int], forward: Product, adjoint: Product, parts: Sequence[Operator]
     ) -> None:
-        self.shape, self._products = shape, (forward, adjoint)
+        self.shape = shape
+        self._forward_product = forward
+        self._adjoint_product = adjoint
         self.is_complex = any(part.is_complex for part in parts)
         self.cost = sum(part.cost for part in parts)
         self.precision = max(part.precision for part in parts)
@@ -43,28 +47,24 @@ class CompositeOperator(Operator):
         )
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
-        return self._products[0](x)
+        return self._forward_product(x)
 
     def _adjoint(self, y: np.ndarray) -> np.ndarray:
-        return self._products[1](y)
-
-    @lazy
-    def norms(self) -> Norms:
-        return Probed(self)
+        return self._adjoint_product(y)
 
 
 def stacked(name: str, parts: Sequence[Operator]) -> Operator:
-    """The rows of the parts, one below the other."""
-    if len(widths := sorted({part.shape[1] for part in parts})) > 1:
+    """Return the operator that has the rows of the parts, one below the other."""
+    widths = sorted({part.shape[1] for part in parts})
+    if len(widths) > 1:
         raise ValueError(f"the parts of {name} cannot be stacked: they have {widths} columns")
     stored = [part.stored for part in parts if part.stored]
     if len(stored) == len(parts):
-        matrices = [part.matrix for part in stored]
         if any(part.is_sparse for part in stored):
-            return SparseOperator(
-                name, sp.vstack([*map(sp.csr_array, matrices)]), stored[0].threads
-            )
-        return DenseOperator(name, np.vstack(matrices), stored[0].threads)
+            matrix = sp.vstack([sp.csr_array(part.matrix) for part in stored])
+        else:
+            matrix = np.vstack([part.matrix for part in stored])
+        return from_matrix(name, matrix, stored[0].threads)
     ends = np.cumsum([part.shape[0] for part in parts], dtype=np.int64)
 
     def forward(x: np.ndarray) -> np.ndarray:
@@ -78,7 +78,7 @@ def stacked(name: str, parts: Sequence[Operator]) -> Operator:
 
 
 def composed(A: Operator, N: Operator) -> Operator:
-    """The map A N."""
+    """Return the product A N."""
     if A.structure.identity:
         return N
     if A.stored and N.stored:
@@ -91,32 +91,44 @@ def composed(A: Operator, N: Operator) -> Operator:
     )
 
 
+class _OverTheReals(Operator):
+    def __init__(self, A: Operator) -> None:
+        self._A = A
+        self.shape = (2 * A.shape[0], A.shape[1])
+        self.is_complex = False
+        self.cost = A.cost
+        self.precision = A.precision
+
+    def _forward(self, x: np.ndarray) -> np.ndarray:
+        return np.ascontiguousarray(self._A.forward(x.astype(complex))).view(float)
+
+    def _adjoint(self, y: np.ndarray) -> np.ndarray:
+        return self._A.adjoint(np.ascontiguousarray(y).view(complex)).real.copy()
+
+
 def over_the_reals(A: Operator) -> Operator:
-    """A complex map for real x, with the two parts of each row as rows of their own."""
-    real = CompositeOperator(
-        (2 * A.shape[0], A.shape[1]),
-        lambda x: np.ascontiguousarray(A.forward(x.astype(complex))).view(float),
-        lambda y: A.adjoint(np.ascontiguousarray(y).view(complex)).real.copy(),
-        (A,),
-    )
-    real.is_complex, real.structure = False, Structure()
-    return real
+    """Return a complex A as a real operator on real x.
+
+    Each row of A becomes two: its real part, and then its imaginary part.
+    """
+    return _OverTheReals(A)
 
 
 def selection(size: int, chosen: np.ndarray) -> SparseOperator:
-    """These columns of the identity."""
+    """Return the chosen columns of the identity of this size."""
     ones = (np.ones(chosen.size), (chosen, np.arange(chosen.size)))
     return SparseOperator("the support", sp.csr_array(ones, shape=(size, chosen.size)), 1)
 
 
 def stored_columns(A: StoredOperator, chosen: np.ndarray) -> StoredOperator:
+    """Return the chosen columns of A, with their block of its Gram matrix if that is cached."""
     if A.is_sparse:
         return SparseOperator("A", A.matrix[:, chosen], A.threads)
     gram = A.dense_gram(chosen) if A.gram_cost == 0 else None
     return DenseOperator("A", A.matrix.take(chosen, axis=1), A.threads, gram)
 
 
-def as_linear_operator(A: Operator) -> LinearOperator:
+def _as_linear_operator(A: Operator) -> LinearOperator:
     def on_vector(product: Product) -> Product:
         return lambda v: product(np.array(v, np.result_type(v, float)).reshape(1, -1))[0]
 
@@ -125,88 +137,27 @@ def as_linear_operator(A: Operator) -> LinearOperator:
 
 
 def small_copy(A: Operator) -> np.ndarray | None:
-    """The entries of a map that is not stored, if they are few and take few products."""
+    """Return the entries of an operator that is not stored, or None if they would cost too much."""
     m, d = A.shape
     few = m * d <= costs.DENSE_COPY_UP_TO_ENTRIES
     if not few or min(m, d) > costs.DENSE_COPY_UP_TO_PRODUCTS or A.structure.real_linear:
         return None
-    return A.forward(np.eye(d)).T if d <= m else A.adjoint(np.eye(m)).conj()
+    return A.entries_from_products()
 
 
 def explicit(A: Operator) -> Any:
-    """The map as a matrix if it is one or is small, and else as an operator."""
+    """Return A as a matrix if it is stored or small, and otherwise as a SciPy operator."""
     if A.stored:
         return A.stored.matrix
     copy = small_copy(A)
-    return as_linear_operator(A) if copy is None else copy
+    return _as_linear_operator(A) if copy is None else copy
 
 
 def declared_shape(operator: Any, name: str, size: int) -> tuple[int, ...] | None:
-    """PyLops' `dims` or `dimsd`, if it has several axes and fits."""
+    """Return the attribute `name` of a PyLops operator, "dims" or "dimsd".
+
+    The result is None unless that shape has several axes and `size` entries.
+    """
     shape = getattr(operator, name, None)
     fits = isinstance(shape, tuple) and len(shape) > 1 and math.prod(shape) == size
     return tuple(map(int, shape or ())) if fits else None
-
-
-class OpaqueOperator(Operator):
-    """A SciPy or PyLops operator. It is only ever given single vectors of its own kind."""
-
-    def __init__(self, name: str, operator: Any) -> None:
-        self._name, self._operator = name, operator
-        self.shape = (int(operator.shape[0]), int(operator.shape[1]))
-        self.is_complex = np.dtype(getattr(operator, "dtype", None)).kind == "c"
-        self.cost = costs.OPERATOR_ENTRY * sum(self.shape) + costs.PYTHON_CALL
-        self.structure = Structure()
-        self._examine()
-
-    def _product(self, method: str, vector: np.ndarray, length: int) -> np.ndarray:
-        name = f"the output of {self._name}.{method}"
-        product = checks.array(name, getattr(self._operator, method)(vector.copy()))
-        if product.size != length:
-            raise ValueError(f"{name} has {product.size} entries instead of {length}")
-        if product.dtype.kind == "c" and not self.is_complex:
-            if abs(product.imag).max() > 1e-10 * abs(product.real).max():
-                raise TypeError(f"{name} is complex, but the dtype of {self._name} is real")
-            product = product.real
-        return product.ravel()
-
-    def _forward(self, x: np.ndarray) -> np.ndarray:
-        given = x.real if self.structure.real_domain else x
-        return np.array([self._product("matvec", row, self.shape[0]) for row in given], x.dtype)
-
-    def _adjoint(self, y: np.ndarray) -> np.ndarray:
-        return np.array([self._product("rmatvec", row, self.shape[1]) for row in y], y.dtype)
-
-    def _examine(self) -> None:
-        """Test the adjoint with one pair of products, which also show the operator's kind."""
-        rng, name = np.random.default_rng(0), self._name
-        unit = np.array([1, 1j]) if self.is_complex else np.ones(1)
-        y, x = ((unit @ rng.standard_normal((unit.size, n)))[None] for n in self.shape)
-        try:
-            back = self._adjoint(y)
-        except (NotImplementedError, AttributeError) as error:
-            self._forward(x)  # a fault here would be the greater one
-            raise TypeError(f"{name} has no adjoint: give it an rmatvec") from error
-        real_domain = self.is_complex and bool(back.real.any()) and not back.imag.any()
-        declared = self.is_complex and not getattr(self._operator, "clinear", True)
-        grid = declared_shape(self._operator, "dims", self.shape[1])
-        self.structure = Structure(
-            real_linear=real_domain or declared, real_domain=real_domain, grid=grid
-        )
-        image = self._forward(x)
-        left, right = np.vdot(y, image), np.vdot(back, x.real if real_domain else x)
-        mismatch = abs((left - right).real if self.structure.real_linear else left - right)
-        # Either side has about the size of these norms; the slack allows for single precision.
-        size = np.linalg.norm(image) + np.linalg.norm(back)
-        if mismatch > 1e-5 * size:
-            raise ValueError(
-                f"{name}.rmatvec is not the adjoint (conjugate transpose) of its matvec: "
-                f"<y, {name} x> = {left:.6g}, but <{name}^H y, x> = {right:.6g}"
-            )
-        # The declared dtype says little, since NumPy promotes a float32 matrix times our vector.
-        if mismatch > 1e-11 * size:
-            self.precision = float(np.finfo(np.float32).eps)
-
-    @lazy
-    def norms(self) -> Norms:
-        return Probed(self)

@@ -1,6 +1,14 @@
-"""A tall least-squares problem as a short one with the same ||A x - b||, from its Gram matrix."""
+"""Replace a tall least-squares problem by a short one with the same ||A x - b|| for every x.
 
-from contextlib import suppress
+With the Cholesky factorisation A^H A = R^H R, and c = R^-H A^H b,
+
+    ||A x - b||^2 = ||R x - c||^2 + (||b||^2 - ||c||^2).
+
+So R with a row of zeros below it stands for A, and c with the root of the last term stands for b.
+`compressed` does this for an operator at hand. `Moments` does it from sums that can be added over
+blocks of rows, for Dask arrays and for the folds of a cross-validation.
+"""
+
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,67 +22,99 @@ from .derived import from_matrix
 from .norms import Norms
 from .weighting import column_means, shifted, weighted
 
-_SOUND_PIVOT = 1e-4  # of unit columns; a Gram matrix with a lesser one has lost half its digits
-_CLOSE_FIT = 1e-6  # the share of ||b||^2 below which a misfit is not left to a subtraction
+# Limits for the Gram matrix of columns that are scaled to unit norm.
+_LEAST_DIAGONAL = 1e-4  # of its Cholesky factor; with a smaller entry, half the digits are lost
+_RANK_TOL = 1e-14  # a smaller pivot is rounding
+_LOST_EIGENVALUE = 1e-13  # a smaller eigenvalue is lost to rounding
+_DOUBTFUL_EIGENVALUE = 1e-12  # a smaller one is lost unless the rows confirm it ...
+_CONFIRMING_TOL = 1e-3  # ... to this relative error
+
+_CLOSE_FIT = 1e-6  # the share of ||b||^2 below which ||b||^2 - ||c||^2 has lost too many digits
+_NAMED_FROM_SHARE = 0.1  # of a null vector's largest entry, from which a warning names a column
 
 
-def _triangle(gram: np.ndarray, pivot: bool) -> tuple[np.ndarray, np.ndarray] | None:
-    """R and an order with gram[order][:, order] = R^H R; None if that needs pivoting.
+def _column_norms(gram: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(gram.diagonal().real, 0))
 
-    With `pivot`, the directions that the matrix holds only to rounding are dropped instead.
-    NumPy goes first: SciPy has a BLAS of its own, whose threads would compete with NumPy's.
-    """
-    lengths = np.sqrt(np.maximum(gram.diagonal().real, 0))
-    scale = 1 / np.where(lengths > 0, lengths, 1)
-    unit = gram * scale * scale[:, None]
-    with suppress(np.linalg.LinAlgError):
+
+def _equilibrated(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the Gram matrix of the columns scaled to unit norm, and the columns' norms."""
+    norms = _column_norms(gram)
+    scale = 1 / np.where(norms > 0, norms, 1)
+    return gram * scale * scale[:, None], norms
+
+
+def _cholesky(gram: np.ndarray) -> np.ndarray | None:
+    """Return the upper triangular R with gram = R^H R, or None if that is ill-conditioned."""
+    unit, norms = _equilibrated(gram)
+    try:
         L = lapack.cholesky(unit)
-        if L.diagonal().real.min() > _SOUND_PIVOT:
-            return L.conj().T * lengths, np.arange(len(gram))
-    if not pivot:
+    except np.linalg.LinAlgError:
         return None
-    R, order = lapack.pivoted_cholesky(unit, 1e-14)
-    return R * lengths[order], order
+    return L.conj().T * norms if L.diagonal().real.min() > _LEAST_DIAGONAL else None
+
+
+def _rank_revealing_cholesky(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return R, with as many rows as the numerical rank, and p with gram[p][:, p] = R^H R.
+
+    The plain factorisation is tried first because it is NumPy's. Pivoting needs SciPy, which has a
+    BLAS of its own, whose threads would compete with NumPy's.
+    """
+    R = _cholesky(gram)
+    if R is not None:
+        return R, np.arange(len(gram))
+    unit, norms = _equilibrated(gram)
+    R, order = lapack.pivoted_cholesky(unit, _RANK_TOL)
+    return R * norms[order], order
 
 
 def _solve(R: np.ndarray, rows: np.ndarray, trans: str) -> np.ndarray:
-    """One target at a time, which stays clear of the threads of SciPy's BLAS."""
+    """Solve with R (`trans` "N") or R^H ("C"), a row at a time to avoid SciPy's BLAS threads."""
     if not len(R):
         return rows
     return np.array([solve_triangular(R, row, trans, check_finite=False) for row in rows])
 
 
-def _with_rest(R: np.ndarray, fitted: np.ndarray, rest: np.ndarray) -> tuple[np.ndarray, ...]:
-    """A last row of zeros carries the misfit that no x can lower."""
+def _short_problem(R: np.ndarray, c: np.ndarray, rss: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return R and c with a last row that carries the residual sum of squares of the best fit."""
     A = np.vstack([R, np.zeros(R.shape[1])])
-    return A, np.column_stack([fitted, np.sqrt(np.maximum(rest, 0))])
+    return A, np.column_stack([c, np.sqrt(np.maximum(rss, 0))])
 
 
-def _squares(rows: np.ndarray) -> np.ndarray:
+def _squared_norms(rows: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", rows.conj(), rows).real
 
 
 def compressed(
     A: Operator, gram: np.ndarray, b: np.ndarray
 ) -> tuple[DenseOperator, np.ndarray] | None:
-    """A triangle and its targets; None if the Gram matrix is too ill-conditioned to stand for A."""
-    if (found := _triangle(gram, pivot=False)) is None:
+    """Return the short A and b, or None if `gram` is too ill-conditioned to stand for A."""
+    R = _cholesky(gram)
+    if R is None:
         return None
-    R = found[0]
-    fitted = _solve(R, A.adjoint(b), "C")
-    rest = _squares(b) - _squares(fitted)
-    if (rest < _CLOSE_FIT * _squares(b)).any():
-        misfit = b - A.forward(_solve(R, fitted, "N"))
-        correction = _solve(R, A.adjoint(misfit), "C")
-        fitted, rest = fitted + correction, _squares(misfit) - _squares(correction)
-    short, targets = _with_rest(R, fitted, rest)
+    c = _solve(R, A.adjoint(b), "C")
+    rss = _squared_norms(b) - _squared_norms(c)
+    if (rss < _CLOSE_FIT * _squared_norms(b)).any():
+        # One step of iterative refinement takes the sum from the residual itself.
+        residual = b - A.forward(_solve(R, c, "N"))
+        correction = _solve(R, A.adjoint(residual), "C")
+        c = c + correction
+        rss = _squared_norms(residual) - _squared_norms(correction)
+    short, targets = _short_problem(R, c, rss)
     return DenseOperator("A", short, gram=gram), targets
 
 
 class Moments(NamedTuple):
-    """The weighted moments of rows of A with their targets, about their means.
+    """The weighted means and centred second moments of some rows of A and b.
 
-    Those of two sets of rows add up without cancellation (Chan, Golub and LeVeque, 1983).
+    Attributes
+    ----------
+    weight : float
+        The sum of the rows' weights.
+    means, levels : ndarray
+        The mean of each column of A, and of each target.
+    gram, correlation, squares : ndarray
+        A^H W A, A^H W b for each target, and b^H W b for each target, with A and b centred.
     """
 
     weight: float
@@ -86,116 +126,137 @@ class Moments(NamedTuple):
 
     @staticmethod
     def of(A: StoredOperator, b: np.ndarray, weights: np.ndarray | None) -> "Moments":
-        d, weight = A.shape[1], float(A.shape[0] if weights is None else weights.sum())
+        """Return the moments of all the rows of A and b."""
+        m, d = A.shape
+        weight = float(m if weights is None else weights.sum())
         if weight == 0:
-            nothing = np.zeros((len(b), d))
-            return Moments(
-                0.0, np.zeros(d), nothing[:, 0], np.zeros((d, d)), nothing, nothing[:, 0]
-            )
-        near, shift = shifted(A, weights)
-        means = column_means(near, weights)
-        levels = b.mean(axis=1) if weights is None else b @ weights / weights.sum()
-        B = weighted(near, weights, False).stored
+            zeros = np.zeros(len(b))
+            return Moments(0.0, np.zeros(d), zeros, np.zeros((d, d)), np.zeros((len(b), d)), zeros)
+        near_zero, shifts = shifted(A, weights)
+        means = column_means(near_zero, weights)
+        target_means = b.mean(axis=1) if weights is None else b @ weights / weights.sum()
+        B = weighted(near_zero, weights, centre=False).stored
         assert B is not None
         gram = B.dense_gram() - weight * np.outer(means.conj(), means)
-        b = (b - levels[:, None]) * (1 if weights is None else np.sqrt(weights))
+        b = (b - target_means[:, None]) * (1 if weights is None else np.sqrt(weights))
         correlation = B.adjoint(b) if len(b) else np.zeros((0, d))
-        return Moments(weight, shift + means, levels, gram, correlation, _squares(b))
+        return Moments(weight, shifts + means, target_means, gram, correlation, _squared_norms(b))
 
     @staticmethod
     def of_each(
         name: str, matrix: Any, b: np.ndarray, weights: np.ndarray, threads: int
     ) -> "list[Moments]":
-        """For each row of `weights`. Each reads only the rows of the matrix that it weighs."""
+        """Return the moments for each row of `weights`, reading only the rows of nonzero weight."""
         found = []
         for each in weights:
             rows: Any = np.flatnonzero(each) if each.any() else np.zeros(1, np.int64)
-            if rows[-1] - rows[0] < rows.size:
+            if rows[-1] - rows[0] < rows.size:  # consecutive rows need no copy
                 rows = slice(rows[0], rows[-1] + 1)
             own = None if (each[rows] == 1).all() else each[rows]
             found.append(Moments.of(from_matrix(name, matrix[rows], threads), b[:, rows], own))
         return found
 
     def scaled(self, factors: np.ndarray) -> "Moments":
-        """For the columns times these."""
-        gram, correlation = self.gram * factors * factors[:, None], self.correlation * factors
+        """Return the moments of ``A diag(factors)``."""
+        gram = self.gram * factors * factors[:, None]
+        correlation = self.correlation * factors
         return self._replace(means=self.means * factors, gram=gram, correlation=correlation)
 
     def normal_equations(self, centre: bool) -> tuple[np.ndarray, np.ndarray]:
-        """A^H A and A^H b; with `centre`, for the best intercept."""
+        """Return A^H W A and A^H W b. With `centre`, the intercept is eliminated."""
         if centre:
             return self.gram, self.correlation
-        means = self.weight * self.means.conj()
-        return self.gram + np.outer(means, self.means), self.correlation + np.outer(
-            self.levels, means
-        )
+        sums = self.weight * self.means.conj()
+        gram = self.gram + np.outer(sums, self.means)
+        return gram, self.correlation + np.outer(self.levels, sums)
 
     def are_sound(self, centre: bool) -> bool:
-        """Whether a fit from them is as good as one from the rows."""
+        """Return whether a fit from the moments is as accurate as one from the rows."""
         gram, correlation = self.normal_equations(centre)
-        if (found := _triangle(gram, pivot=False)) is None:
+        R = _cholesky(gram)
+        if R is None:
             return False
-        squares = self.squares + (not centre) * self.weight * abs(self.levels) ** 2
-        return bool(
-            (squares - _squares(_solve(found[0], correlation, "C")) > _CLOSE_FIT * squares).all()
-        )
+        total = self.squares if centre else self.squares + self.weight * abs(self.levels) ** 2
+        rss = total - _squared_norms(_solve(R, correlation, "C"))
+        return bool((rss > _CLOSE_FIT * total).all())
 
     def joined(self, other: "Moments") -> "Moments":
+        """Return the moments of both sets of rows together.
+
+        The pairwise update of Chan, Golub and LeVeque (1983) is free of cancellation.
+        """
         if not (self.weight and other.weight):
             return self if self.weight else other
         weight = self.weight + other.weight
-        share, tie = other.weight / weight, self.weight * other.weight / weight
-        apart, rise = other.means - self.means, other.levels - self.levels
+        share = other.weight / weight
+        between = self.weight * other.weight / weight
+        delta_a = other.means - self.means
+        delta_b = other.levels - self.levels
         return Moments(
             weight,
-            self.means + share * apart,
-            self.levels + share * rise,
-            self.gram + other.gram + tie * np.outer(apart.conj(), apart),
-            self.correlation + other.correlation + tie * np.outer(rise, apart.conj()),
-            self.squares + other.squares + tie * abs(rise) ** 2,
+            self.means + share * delta_a,
+            self.levels + share * delta_b,
+            self.gram + other.gram + between * np.outer(delta_a.conj(), delta_a),
+            self.correlation + other.correlation + between * np.outer(delta_b, delta_a.conj()),
+            self.squares + other.squares + between * abs(delta_b) ** 2,
         )
 
     def warn_of_lost_digits(self, A: Operator, weights: np.ndarray | None) -> None:
-        """Columns that nearly repeat each other look the same here as columns that do exactly.
+        """Warn if the Gram matrix has lost what distinguishes nearly dependent columns of A.
 
-        So where there are such, one more product with the rows tells which they are.
+        In a Gram matrix such columns look like exactly dependent ones, which are harmless. To tell
+        which they are, find the weakest direction by a step of inverse iteration, and compare its
+        Rayleigh quotient with the one from a product with A itself.
         """
-        lengths = np.sqrt(np.maximum(self.gram.diagonal().real, 0))
-        varying = np.flatnonzero(lengths)
-        unit = self.gram[np.ix_(varying, varying)] / lengths[varying] / lengths[varying, None]
-        if not 0 < varying.size < A.shape[0] or _triangle(unit, pivot=False) is not None:
+        norms = _column_norms(self.gram)
+        varying = np.flatnonzero(norms)
+        unit = self.gram[np.ix_(varying, varying)] / norms[varying] / norms[varying, None]
+        if not 0 < varying.size < A.shape[0] or _cholesky(unit) is not None:
             return
-        weak = np.random.default_rng(0).standard_normal(varying.size)
-        weak = lapack.solve(unit + 1e-13 * np.eye(varying.size), weak)
-        weak, x = weak / np.linalg.norm(weak), np.zeros((1, lengths.size), weak.dtype)
-        x[0, varying] = weak / lengths[varying]
+        start = np.random.default_rng(0).standard_normal(varying.size)
+        weakest = lapack.solve(unit + _LOST_EIGENVALUE * np.eye(varying.size), start)
+        weakest = weakest / np.linalg.norm(weakest)
+        from_gram = np.vdot(weakest, unit @ weakest).real
+
+        x = np.zeros((1, norms.size), weakest.dtype)
+        x[0, varying] = weakest / norms[varying]
         image = A.forward(x)[0]
         image = image - np.average(image, weights=weights)
-        true = self.weight * np.average(abs(image) ** 2, weights=weights)
+        from_rows = self.weight * np.average(abs(image) ** 2, weights=weights)
+        # Exactly dependent columns leave no more than this, with a margin of 100 in the product.
         rounding = (100 * A.precision) ** 2 * (1 + self.weight * (abs(self.means * x) ** 2).sum())
-        held = np.vdot(weak, unit @ weak).real
-        if rounding < true < 1e-12 and (true < 1e-13 or abs(true - held) > 1e-3 * true):
+
+        disagree = abs(from_rows - from_gram) > _CONFIRMING_TOL * from_rows
+        lost = from_rows < _LOST_EIGENVALUE or (from_rows < _DOUBTFUL_EIGENVALUE and disagree)
+        if lost and from_rows > rounding:
+            involved = varying[abs(weakest) > _NAMED_FROM_SHARE * abs(weakest).max()]
             warn(
-                f"{listed('column', varying[abs(weak) > 0.1 * abs(weak).max()])} nearly repeat "
+                f"{listed('column', involved)} nearly repeat "
                 "each other, and the Gram matrix of a Dask array loses what tells them apart; "
                 "replace one by their difference, or pass the array in memory",
                 UserWarning,
             )
 
     def problem(self, centre: bool) -> tuple[DenseOperator, np.ndarray]:
-        """A of at most d + 2 rows and its targets; with `centre`, for the best intercept."""
-        R, order = _triangle(self.gram, pivot=True)  # type: ignore[misc]
-        rank, dtype = len(R), np.result_type(R, self.correlation)
-        fitted = np.zeros((len(self.levels), rank), dtype)
-        if fitted.size:
-            fitted = _solve(R[:, :rank].astype(dtype), self.correlation[:, order[:rank]], "C")
-        A, b = _with_rest(R[:, np.argsort(order)], fitted, self.squares - _squares(fitted))
+        """Return the short A, of at most d + 2 rows, and its b.
+
+        With `centre`, the intercept is eliminated. Without it, one more row restores the means.
+        """
+        R, order = _rank_revealing_cholesky(self.gram)
+        rank = len(R)
+        dtype = np.result_type(R, self.correlation)
+        c = np.zeros((len(self.levels), rank), dtype)
+        if c.size:
+            c = _solve(R[:, :rank].astype(dtype), self.correlation[:, order[:rank]], "C")
+        A, b = _short_problem(R[:, np.argsort(order)], c, self.squares - _squared_norms(c))
         if centre:
-            return DenseOperator(
-                "A", A, gram=self.gram if rank == len(order) else None
-            ), np.ascontiguousarray(b)
+            gram = self.gram if rank == len(order) else None
+            return DenseOperator("A", A, gram=gram), np.ascontiguousarray(b)
         root = np.sqrt(self.weight)
-        short = DenseOperator("A", np.vstack([A, root * self.means]))
-        along, spread = root * self.means.conj(), self.gram.diagonal().real
-        short.norms = Norms(short.norms.squared, along, 3 * len(spread), spread.take)
-        return short, np.ascontiguousarray(np.column_stack([b, root * self.levels]))
+        A = np.vstack([A, root * self.means])
+        b = np.column_stack([b, root * self.levels])
+        # The preconditioner needs the means of the original rows, not those of the short A. The
+        # number of those rows is unknown here, and 3 d stands for any tall matrix.
+        centred = self.gram.diagonal().real
+        norms = Norms(_squared_norms(A.T), root * self.means.conj(), 3 * len(centred), centred.take)
+        return DenseOperator("A", A, norms=norms), np.ascontiguousarray(b)

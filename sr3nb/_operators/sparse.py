@@ -1,11 +1,18 @@
-"""How the rows of a sparse matrix are shared among threads, and how their results are added up.
+"""Sparse matrices, stored as CSR, with the rows of each product shared among threads.
 
-A product with A^H gives each part a vector of its own. So the parts are bounded by the work that
-each gets, and by the memory that they take beside a solve's own vectors.
+A product with A^H gives each thread a vector of its own, and those are then added. So the number
+of threads is bounded both by the work that each gets and by the memory that their vectors take.
 
-From any of SciPy's sparse formats to CSR, with its indices checked.
+The plain kernels in `_kernels.sparse` can do every product. Five special routes are faster for
+some inputs. Each has its own section below, and its threshold in `_runtime.costs`:
 
-Sparse matrices, as CSR with products spread over threads by rows.
+====================== ================================================================
+threaded transposition converts a large CSC matrix
+packed indices         read 16-bit column indices where those suffice
+one-hot rows           unroll the loop over a row if all rows hold equally many ones
+lanes                  multiply eight targets by A^T A in one pass, with SIMD
+prefetching            hides the cache misses when x is too long for the cache
+====================== ================================================================
 """
 
 import itertools
@@ -25,48 +32,63 @@ from .._runtime.threads import interruptible, spread
 from .base import StoredOperator, Structure, diagonal_structure
 from .compiled import CSR, CompiledMatrix, frozen
 from .dense import DenseOperator
-from .norms import Norms, spread_of
+from .norms import Norms, two_pass_centred_norms
 
 Array = np.ndarray
-Part = tuple[Array, int]  # the pointers of some rows, and the number of the first
+RowRange = tuple[Array, int]  # the slice of `indptr` for some rows, and the index of the first row
 
 
-def part_count(threads: int, shape: tuple[int, int], stored: int, numbers: int) -> int:
-    """How many parts to make, if each needs room for so many numbers."""
-    (m, d), by_work = shape, stored // costs.SPARSE_ENTRIES_PER_THREAD
-    if numbers:
-        room = costs.SCRATCH_VECTORS * (d + m // 8)
-        by_work = min(by_work, max(min(room, stored) // numbers, 2))
-    return max(min(threads, by_work), 1)
+# Sharing the rows among threads.
 
 
-def split_rows(indptr: Array, count: int) -> list[Part]:
-    """Into parts with about as many entries each."""
-    stored = int(indptr[-1])  # Python's, so never overflowing
-    shares = np.array([stored * part // count for part in range(count)], indptr.dtype)
-    edges = [*np.searchsorted(indptr, shares).tolist(), indptr.size - 1]
-    return [(indptr[a : b + 1], a) for a, b in itertools.pairwise(edges)]
+def part_count(threads: int, shape: tuple[int, int], nnz: int, scratch: int) -> int:
+    """Return how many parts to split the rows into, if each allocates `scratch` numbers.
+
+    Two parts are always allowed their scratch space. More may take, between them, neither more
+    numbers than the matrix has entries nor more than a few of a solve's own vectors.
+    """
+    m, d = shape
+    count = nnz // costs.SPARSE_ENTRIES_PER_THREAD
+    if scratch:
+        budget = min(costs.SCRATCH_VECTORS * (d + m // 8), nnz)
+        count = min(count, max(budget // scratch, 2))
+    return max(min(threads, count), 1)
 
 
-def sum_parts(shares: Sequence[Array], threads: int, out: Array | None = None) -> Array:
-    """The sum of the parts' results, in strips of their last axis. It may overwrite the first."""
-    first, length = shares[0], shares[0].shape[-1]
-    if out is None and len(shares) == 1:
+def split_rows(indptr: Array, count: int) -> list[RowRange]:
+    """Split the rows into `count` ranges with about equally many entries."""
+    nnz = int(indptr[-1])  # a Python integer cannot overflow in the product below
+    starts = np.array([nnz * part // count for part in range(count)], indptr.dtype)
+    edges = [*np.searchsorted(indptr, starts).tolist(), indptr.size - 1]
+    return [(indptr[first : stop + 1], first) for first, stop in itertools.pairwise(edges)]
+
+
+def _sum_parts(parts: Sequence[Array], threads: int, out: Array | None = None) -> Array:
+    """Return the sum of the threads' results, written into `out` or else over the first result.
+
+    The addition is itself shared among threads, by strips of the last axis.
+    """
+    first = parts[0]
+    if out is None and len(parts) == 1:
         return first
     out = first if out is None else out
-    strips = max(min(threads, len(shares) * first.size // costs.SUMMED_ENTRIES_PER_THREAD), 1)
+    length = first.shape[-1]
+    strips = max(min(threads, len(parts) * first.size // costs.SUMMED_ENTRIES_PER_THREAD), 1)
 
     def add(number: int) -> None:
         strip = ..., slice(length * number // strips, length * (number + 1) // strips)
-        np.add(first[strip], shares[1][strip] if len(shares) > 1 else 0, out=out[strip])
-        for share in shares[2:]:
-            out[strip] += share[strip]
+        np.add(first[strip], parts[1][strip] if len(parts) > 1 else 0, out=out[strip])
+        for part in parts[2:]:
+            out[strip] += part[strip]
 
     spread(add, range(strips))
     return out
 
 
-def _in_range(name: str, indices: np.ndarray, length: int) -> None:
+# Conversion to CSR.
+
+
+def _check_indices(name: str, indices: np.ndarray, length: int) -> None:
     unsigned = indices.view(f"u{indices.itemsize}")  # so that one pass finds the negative too
     if indices.size and unsigned.max() >= min(length, np.iinfo(indices.dtype).max + 1):
         raise ValueError(f"{name} has sparse indices out of range for its shape")
@@ -79,32 +101,12 @@ def _check_pointers(name: str, matrix: Any, length: int) -> None:
         raise ValueError(f"{name} has a sparse indptr that is out of range or out of order")
 
 
-def _transposed(csc: Any, threads: int) -> Any:
-    """`tocsr` for a large real matrix, on threads. SciPy's waits for memory at each entry."""
-    (m, d), stored = csc.shape, int(csc.indptr[-1])
-    rows, data = csc.indices[:stored].view(f"u{csc.indices.itemsize}"), csc.data[:stored]
-    columns = split_rows(csc.indptr.astype(np.uint64), part_count(threads, (d, m), stored, m))
-    counts = np.zeros((len(columns), m), np.int64)
-
-    def count(number: int) -> None:
-        edges = columns[number][0]
-        prefetching.count_rows(rows[edges[0] : edges[-1]], counts[number])
-
-    spread(count, range(len(columns)))
-    indptr = np.concatenate([[0], np.cumsum(counts.sum(axis=0))]).astype(csc.indices.dtype)
-    places = indptr[:-1] + np.cumsum(counts, axis=0) - counts
-    indices, values = np.empty(stored, csc.indices.dtype), np.empty(stored)
-
-    def deal(number: int) -> None:
-        edges, first = columns[number]
-        prefetching.transpose(edges, rows, data, first, places[number], indices, values)
-
-    spread(deal, range(len(columns)))
-    return sp.csr_array((values, indices, indptr), shape=(m, d))
-
-
 def to_csr(name: str, matrix: Any, check_all: bool = False, threads: int = 1) -> Any:
-    """CSR. SciPy's conversions trust the indices, so they are checked first."""
+    """Return a SciPy sparse matrix as CSR, checking its indices first because SciPy trusts them.
+
+    The 32-bit column indices of a matrix that is CSR already are checked only with `check_all`,
+    since `SparseOperator` checks them in a pass that it makes anyway.
+    """
     m, d = matrix.shape
     if max(m, d) >= 2**32:
         raise ValueError(f"{name} has shape {matrix.shape}; 2^32 rows or columns are too many")
@@ -112,187 +114,190 @@ def to_csr(name: str, matrix: Any, check_all: bool = False, threads: int = 1) ->
         height, width = getattr(matrix, "blocksize", (1, 1))
         major, minor = (d, m) if matrix.format == "csc" else (m // height, d // width)
         _check_pointers(name, matrix, major)
-        surveyed = matrix.format == "csr" and matrix.indices.dtype == np.int32
-        if check_all or not surveyed:
-            _in_range(name, matrix.indices[: matrix.indptr[-1]], minor)
-        large = matrix.format == "csc" and matrix.indptr[-1] >= costs.TRANSPOSE_FROM_ENTRIES
-        if large and matrix.dtype in (np.float32, np.float64) and matrix.indices.flags.c_contiguous:
-            return _transposed(matrix, threads)
+        checked_later = matrix.format == "csr" and matrix.indices.dtype == np.int32
+        if check_all or not checked_later:
+            _check_indices(name, matrix.indices[: matrix.indptr[-1]], minor)
+        if _suits_threaded_transposition(matrix):
+            return _threaded_transposition(matrix, threads)
     elif matrix.format == "coo":
         if not len(matrix.row) == len(matrix.col) == len(matrix.data):
             raise ValueError(f"{name} has sparse indices and entries of unequal length")
-        _in_range(name, matrix.row, m)
-        _in_range(name, matrix.col, d)
-        data = checks.numeric(name, matrix.data)  # duplicates of narrow integers would wrap
+        _check_indices(name, matrix.row, m)
+        _check_indices(name, matrix.col, d)
+        data = checks.numeric(name, matrix.data)  # summing duplicate narrow integers could overflow
         matrix = sp.coo_array((data, (matrix.row, matrix.col)), shape=matrix.shape)
     return matrix.tocsr()
 
 
+# Special route: threaded transposition.
+
+
+def _suits_threaded_transposition(matrix: Any) -> bool:
+    return (
+        matrix.format == "csc"
+        and matrix.indptr[-1] >= costs.TRANSPOSE_FROM_ENTRIES
+        and matrix.dtype in (np.float32, np.float64)
+        and matrix.indices.flags.c_contiguous
+    )
+
+
+def _threaded_transposition(csc: Any, threads: int) -> Any:
+    """Return ``csc.tocsr()`` by a counting sort that prefetches. SciPy's stalls at each entry.
+
+    Each thread takes a range of columns and counts its entries in each row. The counts give every
+    thread its own places in every row, to which it then moves its entries.
+    """
+    m, d = csc.shape
+    nnz = int(csc.indptr[-1])
+    rows = csc.indices[:nnz].view(f"u{csc.indices.itemsize}")
+    data = csc.data[:nnz]
+    ranges = split_rows(csc.indptr.astype(np.uint64), part_count(threads, (d, m), nnz, m))
+    counts = np.zeros((len(ranges), m), np.int64)
+
+    def count(number: int) -> None:
+        pointers = ranges[number][0]
+        prefetching.count_rows(rows[pointers[0] : pointers[-1]], counts[number])
+
+    spread(count, range(len(ranges)))
+    indptr = np.concatenate([[0], np.cumsum(counts.sum(axis=0))]).astype(csc.indices.dtype)
+    places = indptr[:-1] + np.cumsum(counts, axis=0) - counts
+    indices = np.empty(nnz, csc.indices.dtype)
+    values = np.empty(nnz)
+
+    def move(number: int) -> None:
+        pointers, first = ranges[number]
+        prefetching.transpose(pointers, rows, data, first, places[number], indices, values)
+
+    spread(move, range(len(ranges)))
+    return sp.csr_array((values, indices, indptr), shape=(m, d))
+
+
 class SparseOperator(StoredOperator):
+    """A sparse matrix. The caller may pass its `norms` and `structure` if it knows them.
+
+    The values and indices of a canonical CSR matrix of float64 or complex128 are not copied.
+    """
+
     is_sparse = True
 
-    def __init__(self, name: str, matrix: Any, threads: int) -> None:
-        self.shape, self.threads = matrix.shape, threads
+    def __init__(
+        self,
+        name: str,
+        matrix: Any,
+        threads: int,
+        norms: Norms | None = None,
+        structure: Structure | None = None,
+    ) -> None:
+        self.shape = matrix.shape
+        self.threads = threads
         csr = to_csr(name, matrix, threads=threads)
-        if not self._adopt(name, csr):
+        measured, is_canonical = self._adopt(name, csr)
+        if not is_canonical:
             copy = (self._values.copy(), self._indices.astype(np.int64), csr.indptr.copy())
             csr = sp.csr_array(copy, shape=self.shape)
             csr.sum_duplicates()
-            self._adopt(name, csr)
-        checks.squares(name, self.norms.total, self._values)
+            measured, _ = self._adopt(name, csr)
+        checks.squares(name, measured.total, self._values)
+        self.norms = norms or measured
+        if structure is not None:
+            self.structure = structure
         self.is_complex = self._values.dtype.kind == "c"
-        reading = costs.SPARSE_ENTRY * self._values.size + costs.SPARSE_ROW * self.shape[0]
-        self.cost = reading * (1 + self.is_complex)
+        real_cost = costs.SPARSE_ENTRY * self._values.size + costs.SPARSE_ROW * self.shape[0]
+        self.cost = 2 * real_cost if self.is_complex else real_cost
 
-    def _adopt(self, name: str, csr: Any) -> bool:
-        """Share the arrays of `csr`, and tell whether its rows are sorted, without duplicates."""
-        stored, d = int(csr.indptr[-1]), self.shape[1]
-        indices = csr.indices[:stored]
+    def _adopt(self, name: str, csr: Any) -> tuple[Norms, bool]:
+        """Take over the arrays of `csr`, and check and measure them in one pass.
+
+        Return the norms, and whether each row is sorted and has no duplicates. The norms are
+        right only in that case.
+        """
+        m, d = self.shape
+        nnz = int(csr.indptr[-1])
+        indices = csr.indices[:nnz]
         narrow = indices.view(np.uint32) if indices.dtype == np.int32 else indices.astype(np.uint32)
-        self._indptr, self._indices = frozen(csr.indptr.astype(np.uint64)), frozen(narrow)
-        self._values = frozen(checks.numeric(name, csr.data[:stored]))
-        self._splits: dict[int, list[Part]] = {}
+        self._indptr = frozen(csr.indptr.astype(np.uint64))
+        self._indices = frozen(narrow)
+        self._values = frozen(checks.numeric(name, csr.data[:nnz]))
+        self._splits: dict[int, list[RowRange]] = {}
 
-        def survey(part: Part) -> tuple[Any, ...]:
+        def survey(rows: RowRange) -> tuple[Any, ...]:
             totals = np.zeros((d, 2), self._values.dtype)
-            kernel = prefetching.survey if self._is_far(totals) else kernels.survey
-            return totals.ravel(), *kernel(part[0], self._indices, self._values, totals)
+            kernel = prefetching.survey if self._prefetches(totals) else kernels.survey
+            return totals.ravel(), *kernel(rows[0], self._indices, self._values, totals)
 
-        totals, in_range, increasing, ones = zip(*spread(survey, self._parts(2 * d)), strict=True)
+        found = spread(survey, self._row_ranges(scratch=2 * d))
+        totals, in_range, increasing, all_ones = zip(*found, strict=True)
         if not all(in_range):
             raise ValueError(f"{name} has sparse indices out of range for its shape")
-        (sums, squares), m = sum_parts(totals, self.threads).reshape(d, 2).T, self.shape[0]
-        self.norms = Norms(
-            squares.real.copy(), sums.conj() / m**0.5, m, partial(spread_of, csr, None)
-        )
-        self._data = self._values[:0] if all(ones) else self._values
-        return all(increasing)
+        # The product kernels take empty data to mean that every entry is 1, and then read none.
+        self._data = self._values[:0] if all(all_ones) else self._values
+        sums, squared = _sum_parts(totals, self.threads).reshape(d, 2).T
+        centred_norms = partial(two_pass_centred_norms, csr, None)
+        return Norms(squared.real.copy(), sums.conj() / m**0.5, m, centred_norms), all(increasing)
 
-    def _parts(self, numbers: int) -> list[Part]:
-        """For a task that needs room for so many numbers in each part."""
-        if numbers not in self._splits:
-            count = part_count(self.threads, self.shape, self._values.size, numbers)
-            self._splits[numbers] = split_rows(self._indptr, count)
-        return self._splits[numbers]
+    def _row_ranges(self, scratch: int) -> list[RowRange]:
+        """Return the rows of each thread, for a task that allocates `scratch` numbers."""
+        if scratch not in self._splits:
+            count = part_count(self.threads, self.shape, self._values.size, scratch)
+            self._splits[scratch] = split_rows(self._indptr, count)
+        return self._splits[scratch]
 
-    def _sum(
-        self, task: Callable[[np.ndarray, int], np.ndarray], numbers: int | None = None
-    ) -> np.ndarray:
-        """Of the parts' results, which by default each have a number for each column."""
-        shares = spread(lambda part: task(*part), self._parts(numbers or self.shape[1]))
-        return sum_parts(shares, self.threads)
+    def _sum_over_rows(self, task: Callable[[Array, int], Array], scratch: int) -> Array:
+        """Return the sum of ``task(indptr, first_row)`` over the threads' ranges of rows."""
+        parts = spread(lambda rows: task(*rows), self._row_ranges(scratch))
+        return _sum_parts(parts, self.threads)
 
-    def _is_far(self, v: np.ndarray) -> bool:
-        """Whether the kernels for vectors beyond the cache suit a product with this one."""
-        return self.shape[1] >= costs.FAR_FROM_COLUMNS and v.dtype.kind == "f"
-
-    def _forward(self, x: np.ndarray) -> np.ndarray:
+    def _forward(self, x: Array) -> Array:
+        if self._prefetches(x):
+            return self._prefetching_forward(x)
+        indices, data = self._packed_indices, self._data
         out = np.empty((len(x), self.shape[0]), x.dtype)
-        indices, data = self._packed[0], self._data
-
-        def task(part: Part) -> None:
-            if not self._is_far(x):
-                return kernels.forward(part[0], indices, data, x, out, part[1])
-            for target in range(len(x)):
-                prefetching.forward(part[0], indices, data, x[target], out[target, part[1] :])
-
-        spread(task, self._parts(0))
+        spread(
+            lambda rows: kernels.forward(rows[0], indices, data, x, out, rows[1]),
+            self._row_ranges(scratch=0),
+        )
         return out
 
-    def _far_adjoint(self, y: np.ndarray, power: int) -> np.ndarray:
-        def task(rows: np.ndarray, start: int) -> np.ndarray:
-            out = np.zeros((len(y), self.shape[1]))
-            for target in range(len(y)):
-                prefetching.adjoint(
-                    rows, self._packed[0], self._data, y[target, start:], power, out[target]
-                )
-            return out
+    def _adjoint(self, y: Array) -> Array:
+        if self._prefetches(y):
+            return self._prefetching_adjoint(y, power=1)
+        indices, data = self._packed_indices, self._data
+        d = self.shape[1]
+        return self._sum_over_rows(
+            lambda indptr, first: kernels.adjoint(indptr, indices, data, y, first, d), d
+        )
 
-        return self._sum(task)
-
-    def _adjoint(self, y: np.ndarray) -> np.ndarray:
-        if self._is_far(y):
-            return self._far_adjoint(y, 1)
-        indices, data, d = self._packed[0], self._data, self.shape[1]
-        return self._sum(lambda rows, start: kernels.adjoint(rows, indices, data, y, start, d))
-
-    def _gram_by_lanes(self, x: np.ndarray) -> np.ndarray:
-        indices, data, d = self._packed[0], self._data, self.shape[1]
-        together, out = lanes.interleaved(d), np.zeros(x.shape)
-
-        def share(part: Part) -> np.ndarray:
-            image = lanes.interleaved(d)
-            image.fill(0)
-            lanes.gram(part[0], indices, data, together, image)
-            return image
-
-        for start in range(0, len(x), lanes.WIDTH):
-            targets = slice(start, start + lanes.WIDTH)
-            lanes.interleave(x[targets], together)
-            for image in spread(share, self._parts(lanes.WIDTH * d)):
-                lanes.add_apart(image, out[targets])
-        return out
-
-    def _gram(self, x: np.ndarray) -> np.ndarray:
+    def _gram(self, x: Array) -> Array:
         if len(x) >= costs.LANES_FROM_TARGETS and x.dtype.kind == "f" and lanes.is_available():
-            return self._gram_by_lanes(x)
-        indices, row = self._packed
-        if row and not self._is_far(x):
-            return self._sum(
-                lambda rows, _: kernels.gram_of_indicators(indices[rows[0] : rows[-1]], row, x)
-            )
-        return self.gradient_and_rss(x, np.empty((0, 0), x.dtype))[0]
+            return self._lanes_gram(x)
+        if self._one_hot_row and not self._prefetches(x):
+            return self._one_hot_gram(x)
+        no_targets = np.empty((0, 0), x.dtype)  # the kernels take an empty b as zero
+        return self.gradient_and_rss(x, no_targets)[0]
 
-    def gradient_and_rss(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
+    def gradient_and_rss(self, x: Array, b: Array) -> tuple[Array, float]:
         if self.is_complex != (x.dtype.kind == "c"):
             return super().gradient_and_rss(x, b)
-        if self._is_far(x):
-            return self._far_misfit(x, b)
-        indices, data = self._packed[0], self._data
+        if self._prefetches(x):
+            return self._prefetching_gradient_and_rss(x, b)
+        indices, data = self._packed_indices, self._data
         found = spread(
-            lambda part: kernels.misfit(part[0], indices, data, x, b, part[1]),
-            self._parts(self.shape[1]),
+            lambda rows: kernels.misfit(rows[0], indices, data, x, b, rows[1]),
+            self._row_ranges(scratch=self.shape[1]),
         )
-        shares, squares = zip(*found, strict=True)
-        return sum_parts(shares, self.threads), sum(squares)
+        gradients, rss = zip(*found, strict=True)
+        return _sum_parts(gradients, self.threads), sum(rss)
 
-    def _far_misfit(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
-        def task(target: int, part: Part) -> tuple[np.ndarray, float]:
-            prefetching.pair(
-                x[target], pairs := np.empty(2 * x.shape[1])
-            )  # NumPy asks for huge pages
-            own = b[target, part[1] :] if b.size else np.empty(0)
-            return pairs[1::2], prefetching.misfit(part[0], self._packed[0], self._data, pairs, own)
-
-        out, total = np.empty(x.shape), 0.0
-        for target in range(len(x)):
-            found = spread(partial(task, target), self._parts(2 * self.shape[1]))
-            shares, squares = zip(*found, strict=True)
-            sum_parts(shares, self.threads, out[target])
-            total += sum(squares)
-        return out, total
-
-    @lazy
-    def _packed(self) -> tuple[np.ndarray, tuple[int, ...]]:
-        """The indices in as few bytes as will do, and a model row if all rows are alike."""
-        if self._indices.size < costs.PACK_FROM_ENTRIES:
-            return self._indices, ()
-        indices = self._indices
-        if self.shape[1] <= costs.PACK_UP_TO_COLUMNS:
-            indices = frozen(indices.astype(np.uint16))
-        width = int(self._indptr[1])
-        alike = self._data.size == 0 and width <= costs.UNROLL_UP_TO_WIDTH
-        alike = alike and bool((np.diff(self._indptr) == width).all())
-        return indices, (0,) * width if alike else ()
-
-    def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
-        indices, values, d = self._indices, self._values, self.shape[1]
+    def gram_diagonal(self, weights: Array) -> Array:
         weights = np.ascontiguousarray(weights)
-        if self._is_far(values):
-            return self._far_adjoint(weights[None], 2)[0]
-        return self._sum(
-            lambda rows, start: kernels.weighted_squares(rows, indices, values, weights[start:], d)
-        )
+        if self._prefetches(self._values):
+            return self._prefetching_adjoint(weights[None], power=2)[0]
+        d = self.shape[1]
+
+        def task(indptr: Array, first: int) -> Array:
+            return kernels.weighted_squares(indptr, self._indices, self._values, weights[first:], d)
+
+        return self._sum_over_rows(task, d)
 
     @lazy
     def matrix(self) -> Any:
@@ -313,12 +318,14 @@ class SparseOperator(StoredOperator):
 
     @lazy
     def structure(self) -> Structure:
+        """A^H A is diagonal if no row has more than one entry."""
         if self._values.size <= self.shape[0] and np.diff(self._indptr).max() <= 1:
             return diagonal_structure(self.norms.squared)
         return Structure()
 
     @lazy
     def for_factoring(self) -> StoredOperator | None:
+        """A dense copy, if the matrix is small and full enough for BLAS to be faster."""
         size = self.shape[0] * self.shape[1]
         full = self._values.size > costs.DENSE_FROM_SHARE * size
         if not full or size > costs.DENSE_COPY_UP_TO_ENTRIES:
@@ -327,23 +334,130 @@ class SparseOperator(StoredOperator):
 
     @lazy
     def gram_cost(self) -> float:
+        """A nanosecond for each pair of entries in a row, plus the cost of the dense result."""
         lengths = np.diff(self._indptr).astype(float)
         return float(np.einsum("i,i", lengths, lengths)) + super().gram_cost
 
-    def dense_gram(self, columns: np.ndarray | None = None) -> np.ndarray:
+    def dense_gram(self, columns: Array | None = None) -> Array:
         chosen = np.arange(self.shape[1]) if columns is None else columns
         cost = self.gram_cost * chosen.size / self.shape[1]
         return interruptible(lambda: self._gram_block(chosen), cost)
 
-    def _gram_block(self, columns: np.ndarray) -> np.ndarray:
+    def _gram_block(self, columns: Array) -> Array:
         size = columns.size
-        slots = np.full(self.shape[1], size, np.uint32)
+        slots = np.full(self.shape[1], size, np.uint32)  # a column's place in the block, if any
         slots[columns] = np.arange(size)
 
-        def task(rows: np.ndarray, _: int) -> np.ndarray:
-            return kernels.gram_block(rows, self._indices, self._values, slots, size)
+        def task(indptr: Array, _: int) -> Array:
+            return kernels.gram_block(indptr, self._indices, self._values, slots, size)
 
         threaded = size <= costs.THREADED_GRAM_UP_TO_COLUMNS
-        block = self._sum(task, size**2) if threaded else task(self._indptr, 0)
+        block = self._sum_over_rows(task, size**2) if threaded else task(self._indptr, 0)
         kernels.mirror(block)
         return block
+
+    # Special route: packed indices. Without it, `_indices` serves in their place.
+
+    @lazy
+    def _packed_indices(self) -> Array:
+        """The column indices of a large matrix in 16 bits if they fit, and otherwise in 32."""
+        large = self._indices.size >= costs.PACK_FROM_ENTRIES
+        if large and self.shape[1] <= costs.PACK_UP_TO_COLUMNS:
+            return frozen(self._indices.astype(np.uint16))
+        return self._indices
+
+    # Special route: one-hot rows.
+
+    @lazy
+    def _one_hot_row(self) -> tuple[int, ...] | None:
+        """A tuple as long as a row, if A is large and all its rows hold equally many ones.
+
+        Numba knows a tuple's length when it compiles, and so unrolls the loop over a row.
+        """
+        if self._indices.size < costs.PACK_FROM_ENTRIES or self._data.size:
+            return None
+        width = int(self._indptr[1])
+        if width > costs.UNROLL_UP_TO_WIDTH or (np.diff(self._indptr) != width).any():
+            return None
+        return (0,) * width
+
+    def _one_hot_gram(self, x: Array) -> Array:
+        indices, row = self._packed_indices, self._one_hot_row
+        assert row is not None
+        return self._sum_over_rows(
+            lambda indptr, _: kernels.gram_of_indicators(indices[indptr[0] : indptr[-1]], row, x),
+            self.shape[1],
+        )
+
+    # Special route: lanes.
+
+    def _lanes_gram(self, x: Array) -> Array:
+        """Return A^T A x for many real targets, interleaving eight at a time in SIMD lanes."""
+        indices, data = self._packed_indices, self._data
+        d = self.shape[1]
+        interleaved = lanes.interleaved(d)
+        out = np.zeros(x.shape)
+
+        def task(rows: RowRange) -> Array:
+            image = lanes.interleaved(d)
+            image.fill(0)
+            lanes.gram(rows[0], indices, data, interleaved, image)
+            return image
+
+        for start in range(0, len(x), lanes.WIDTH):
+            targets = slice(start, start + lanes.WIDTH)
+            lanes.interleave(x[targets], interleaved)
+            for image in spread(task, self._row_ranges(scratch=lanes.WIDTH * d)):
+                lanes.add_apart(image, out[targets])
+        return out
+
+    # Special route: prefetching. Its kernels take one real target at a time.
+
+    def _prefetches(self, v: Array) -> bool:
+        """Return whether v is real and a vector of length d is too long for the cache."""
+        return self.shape[1] >= costs.FAR_FROM_COLUMNS and v.dtype.kind == "f"
+
+    def _prefetching_forward(self, x: Array) -> Array:
+        indices, data = self._packed_indices, self._data
+        out = np.empty((len(x), self.shape[0]))
+
+        def task(rows: RowRange) -> None:
+            indptr, first = rows
+            for target in range(len(x)):
+                prefetching.forward(indptr, indices, data, x[target], out[target, first:])
+
+        spread(task, self._row_ranges(scratch=0))
+        return out
+
+    def _prefetching_adjoint(self, y: Array, power: int) -> Array:
+        """Return A^T y, with the entries of A raised to the `power` 1 or 2."""
+        indices, data = self._packed_indices, self._data
+
+        def task(indptr: Array, first: int) -> Array:
+            out = np.zeros((len(y), self.shape[1]))
+            for target in range(len(y)):
+                prefetching.adjoint(indptr, indices, data, y[target, first:], power, out[target])
+            return out
+
+        return self._sum_over_rows(task, self.shape[1])
+
+    def _prefetching_gradient_and_rss(self, x: Array, b: Array) -> tuple[Array, float]:
+        """Interleave x with the gradient, so that one cache miss fetches an entry of both."""
+        indices, data = self._packed_indices, self._data
+        d = self.shape[1]
+
+        def task(target: int, rows: RowRange) -> tuple[Array, float]:
+            indptr, first = rows
+            pairs = np.empty(2 * d)  # allocated here because NumPy asks for huge pages
+            prefetching.pair(x[target], pairs)
+            own_b = b[target, first:] if b.size else np.empty(0)
+            return pairs[1::2], prefetching.misfit(indptr, indices, data, pairs, own_b)
+
+        gradient = np.empty(x.shape)
+        total_rss = 0.0
+        for target in range(len(x)):
+            found = spread(partial(task, target), self._row_ranges(scratch=2 * d))
+            gradients, rss = zip(*found, strict=True)
+            _sum_parts(gradients, self.threads, gradient[target])
+            total_rss += sum(rss)
+        return gradient, total_rss

@@ -1,11 +1,13 @@
-"""Operators that are diagonal in the Fourier or the cosine basis of a grid.
+"""Differences and convolutions on a grid, and multiples of an operator.
 
-Maps whose Gram matrices have a form that `Problem` can invert directly.
+The FFT diagonalises the Gram matrices of periodic convolutions and periodic differences, and the
+discrete cosine transform (DCT) diagonalises that of differences with free edges. These operators
+declare the eigenvalues in `structure.spectrum`, from which `_linalg.structured` inverts H.
 """
 
 import math
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,26 +18,37 @@ from .._runtime.lazy import lazy
 from .base import Operator, Spectrum, StoredOperator, Structure
 from .norms import Norms
 
+# Costs, in nominal nanoseconds.
+_TRANSFORM_COST = 0.6  # of a transform and its inverse, per n log2(n)
+_TRANSFORM_OVERHEAD = 3e4
+_DIFFERENCE_COST = 1.5  # of a product with D^T D, for each difference
+_DIFFERENCE_OVERHEAD = 1e4
+_FILTER_COST = 3.0  # of a product with a separable Gram matrix, for each point
+
+_SEPARABLE_TOL = 1e-15  # of a kernel's largest entry: it must be an outer product to rounding
+
 
 def transform_cost(size: int) -> float:
-    """Nominal nanoseconds for `multiply`."""
-    return 0.6 * size * math.log2(size + 1) + 3e4
+    """Return the nominal nanoseconds for `multiply` on a grid of `size` points."""
+    return _TRANSFORM_COST * size * math.log2(size + 1) + _TRANSFORM_OVERHEAD
 
 
 def fourier(grid: np.ndarray) -> np.ndarray:
+    """Return the FFT of an array over all its axes."""
     from scipy import fft
 
     return fft.fftn(grid)
 
 
 def multiply(basis: str, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Multiply each row's transform by `values`, which has the grid's shape.
+    """Return ``T^-1 diag(values) T`` times each row, for the transform T that `basis` names.
 
-    Real rows need `values` to be those of a real operator.
+    `values` has the shape of the grid. If the rows are real, it must belong to a real operator.
     """
     from scipy import fft
 
-    grids, axes = rows.reshape(-1, *values.shape), tuple(range(1, values.ndim + 1))
+    grids = rows.reshape(-1, *values.shape)
+    axes = tuple(range(1, values.ndim + 1))
     if basis == "cosine":
         modes = fft.dctn(grids, axes=axes)
         modes *= values
@@ -53,41 +66,61 @@ def multiply(basis: str, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(out.reshape(rows.shape))
 
 
-class DifferenceOperator(StoredOperator):
-    """Forward differences, one axis after another.
+class _AxisDifferences(NamedTuple):
+    """Where the differences along one axis go, and the three-dimensional views that they use.
 
-    `padded` gives each axis one entry for each point, so that a point's gradient is easy to find.
+    A view's axes are all the earlier axes of the grid, the axis itself, and all the later ones.
     """
 
-    is_complex, is_sparse = False, True
+    rows: slice
+    input_shape: tuple[int, int, int]
+    output_shape: tuple[int, int, int]
+
+
+class DifferenceOperator(StoredOperator):
+    """Forward differences on a grid, along one axis after another.
+
+    With `padded`, a zero follows the last difference along each line. Every axis then has one
+    entry for each point, so that the components of a point's gradient are easy to find.
+    """
+
+    is_complex = False
+    is_sparse = True
 
     def __init__(
         self, grid: tuple[int, ...], axes: tuple[int, ...], periodic: bool, padded: bool = False
     ) -> None:
-        self._grid, self._axes, self._periodic = grid, axes, periodic
-        self._blocks, size, start = [], math.prod(grid), 0
+        self._grid = grid
+        self._axes = axes
+        self._periodic = periodic
+        self._blocks = []
+        m = 0
         for axis in axes:
             outer, length, inner = math.prod(grid[:axis]), grid[axis], math.prod(grid[axis + 1 :])
-            kept = length if periodic or padded else length - 1
-            stop = start + outer * kept * inner
-            self._blocks.append((slice(start, stop), (outer, length, inner), (outer, kept, inner)))
-            start = stop
-        self.shape, self.cost = (start, size), 1.5 * start + 1e4
+            count = length if periodic or padded else length - 1
+            rows = slice(m, m + outer * count * inner)
+            self._blocks.append(
+                _AxisDifferences(rows, (outer, length, inner), (outer, count, inner))
+            )
+            m = rows.stop
+        self.shape = (m, math.prod(grid))
+        self.cost = _DIFFERENCE_COST * m + _DIFFERENCE_OVERHEAD
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         out = np.empty((len(x), self.shape[0]))
-        for u, o in zip(x, out, strict=True):
-            for rows, before, after in self._blocks:
-                stencils.difference(u.reshape(before), self._periodic, o[rows].reshape(after))
+        for source, result in zip(x, out, strict=True):
+            for rows, input_shape, output_shape in self._blocks:
+                differences = result[rows].reshape(output_shape)
+                stencils.difference(source.reshape(input_shape), self._periodic, differences)
         return out
 
     def _adjoint(self, y: np.ndarray, sign: float = -1.0) -> np.ndarray:
+        """Return D^T y. With `sign` +1, the entries of D are replaced by their squares."""
         out = np.zeros((len(y), self.shape[1]))
-        for v, o in zip(y, out, strict=True):
-            for rows, before, after in self._blocks:
-                stencils.add_adjoint(
-                    v[rows].reshape(after), self._periodic, sign, o.reshape(before)
-                )
+        for source, result in zip(y, out, strict=True):
+            for rows, input_shape, output_shape in self._blocks:
+                differences = source[rows].reshape(output_shape)
+                stencils.add_adjoint(differences, self._periodic, sign, result.reshape(input_shape))
         return out
 
     @lazy
@@ -95,15 +128,15 @@ class DifferenceOperator(StoredOperator):
         return Norms(self.gram_diagonal(np.ones(self.shape[0])))
 
     def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
-        return self._adjoint(np.ascontiguousarray(weights)[None], 1.0)[0]
+        return self._adjoint(np.ascontiguousarray(weights)[None], sign=1.0)[0]
 
     @lazy
     def matrix(self) -> Any:
         blocks = []
-        for _, (outer, length, inner), (_, kept, _) in self._blocks:
+        for _, (outer, length, inner), (_, count, _) in self._blocks:
             rows = np.arange(length if self._periodic else length - 1)
             places = (np.r_[rows, rows], np.r_[rows, (rows + 1) % length])
-            step = sp.coo_array((np.repeat([-1.0, 1.0], rows.size), places), shape=(kept, length))
+            step = sp.coo_array((np.repeat([-1.0, 1.0], rows.size), places), shape=(count, length))
             blocks.append(
                 sp.kron(sp.eye_array(outer), sp.kron(step, sp.eye_array(inner), "csr"), "csr")
             )
@@ -111,6 +144,7 @@ class DifferenceOperator(StoredOperator):
 
     @lazy
     def structure(self) -> Structure:
+        """Each axis of length n adds 4 sin^2(pi k / n), or 4 sin^2(pi k / 2n) with free edges."""
         values = np.zeros(self._grid)
         for axis in self._axes:
             length = self._grid[axis]
@@ -120,14 +154,18 @@ class DifferenceOperator(StoredOperator):
 
 
 def _autocorrelations(kernel: np.ndarray) -> list[np.ndarray] | None:
-    """For a small real kernel that is an outer product: each factor's, from lag 0 on."""
+    """Return the autocorrelation of each factor of a separable kernel, from lag 0 on.
+
+    The result is None unless the kernel is small, real and an outer product of one vector for each
+    axis. Filtering each axis with its autocorrelation then multiplies by A^T A.
+    """
     peak: Any = np.unravel_index(abs(kernel).argmax(), kernel.shape)
     small = max(kernel.shape) <= costs.FILTER_UP_TO_LENGTH
     if kernel.dtype.kind == "c" or not small or kernel[peak] == 0:
         return None
     lines = [kernel[(*peak[:i], slice(None), *peak[i + 1 :])] for i in range(kernel.ndim)]
     lines[1:] = [line / kernel[peak] for line in lines[1:]]
-    if abs(reduce(np.multiply.outer, lines) - kernel).max() > 1e-15 * abs(kernel[peak]):
+    if abs(reduce(np.multiply.outer, lines) - kernel).max() > _SEPARABLE_TOL * abs(kernel[peak]):
         return None
     return [np.correlate(line, line, "full")[line.size - 1 :].copy() for line in lines]
 
@@ -139,23 +177,25 @@ class ConvolutionOperator(Operator):
         padded = np.zeros(grid, kernel.dtype)
         padded[tuple(map(slice, kernel.shape))] = kernel
         padded = np.roll(padded, [-(n // 2) for n in kernel.shape], tuple(range(len(grid))))
-        self._symbol, self.is_complex = fourier(padded), kernel.dtype.kind == "c"
-        self._gains = abs(self._symbol) ** 2
-        self.structure = Structure(spectrum=Spectrum("fourier", self._gains))
+        self.is_complex = kernel.dtype.kind == "c"
+        self._transfer_function = fourier(padded)
+        self._eigenvalues = abs(self._transfer_function) ** 2
+        self.structure = Structure(spectrum=Spectrum("fourier", self._eigenvalues))
         self._filters = _autocorrelations(kernel)
         self.shape = (padded.size, padded.size)
-        self.cost = 3.0 * padded.size if self._filters else transform_cost(padded.size)
+        self.cost = _FILTER_COST * padded.size if self._filters else transform_cost(padded.size)
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
-        return multiply("fourier", self._symbol, x)
+        return multiply("fourier", self._transfer_function, x)
 
     def _adjoint(self, y: np.ndarray) -> np.ndarray:
-        return multiply("fourier", self._symbol.conj(), y)
+        return multiply("fourier", self._transfer_function.conj(), y)
 
     def _gram(self, x: np.ndarray) -> np.ndarray:
         if self._filters is None:
-            return multiply("fourier", self._gains, x)
-        grid, out = self._symbol.shape, x
+            return multiply("fourier", self._eigenvalues, x)
+        grid = self._transfer_function.shape
+        out = x
         for axis, taps in enumerate(self._filters):
             out = stencils.filter_axis(
                 out.reshape(-1, grid[axis], math.prod(grid[axis + 1 :])), taps
@@ -164,31 +204,34 @@ class ConvolutionOperator(Operator):
 
     @lazy
     def norms(self) -> Norms:
-        return Norms(np.full(self.shape[1], self._gains.mean()), weighable=False)
+        return Norms(np.full(self.shape[1], self._eigenvalues.mean()), exact_when_weighted=False)
 
 
 class FramedConvolutionOperator(Operator):
-    """From a scene to the frame of its blur that needs nothing beyond the scene."""
+    """Convolution of a scene, cropped to the frame that depends on nothing outside the scene.
+
+    This is SciPy's mode "valid". `scene` is the shape of x, and `frame` holds the slices of the
+    scene that the output covers.
+    """
 
     def __init__(self, kernel: np.ndarray, frame: tuple[int, ...]) -> None:
         sides = list(zip(frame, kernel.shape, strict=True))
-        self.scene, self._shape = tuple(n + k - 1 for n, k in sides), frame
+        self.scene = tuple(n + k - 1 for n, k in sides)
         self.frame = tuple(slice((k - 1) // 2, (k - 1) // 2 + n) for n, k in sides)
+        self._frame_shape = frame
         self._whole = ConvolutionOperator(kernel, self.scene)
-        self.shape, self.is_complex = (
-            (math.prod(frame), math.prod(self.scene)),
-            self._whole.is_complex,
-        )
+        self.shape = (math.prod(frame), math.prod(self.scene))
+        self.is_complex = self._whole.is_complex
         self.cost = 2 * transform_cost(self.shape[1])
-        seen = ConvolutionOperator(abs(kernel) ** 2, self.scene).adjoint(
-            self._padded(np.ones((1, self.shape[0])))
-        )
-        self.norms = Norms(np.maximum(seen[0], 0), weighable=False)
         self.structure = Structure(grid=self.scene)
+        in_frame = self._padded(np.ones((1, self.shape[0])))
+        squared = ConvolutionOperator(abs(kernel) ** 2, self.scene).adjoint(in_frame)[0]
+        self.norms = Norms(np.maximum(squared, 0), exact_when_weighted=False)
 
     def _padded(self, y: np.ndarray) -> np.ndarray:
+        """Return scenes that hold y in the frame and zeros around it."""
         out = np.zeros((len(y), *self.scene), y.dtype)
-        out[:, *self.frame] = y.reshape(-1, *self._shape)
+        out[:, *self.frame] = y.reshape(-1, *self._frame_shape)
         return out.reshape(len(y), -1)
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
@@ -200,18 +243,32 @@ class FramedConvolutionOperator(Operator):
 
 
 class ScaledOperator(Operator):
-    """`factor` times another map, with what is known of the Gram matrix of the product."""
+    """The operator ``factor * inner``, declared to have this spectrum, and these norms if given.
 
-    def __init__(self, inner: Operator, factor: complex, spectrum: Spectrum | None) -> None:
-        self._inner, self._factor = inner, factor
-        self.shape, self.cost, self.precision = inner.shape, inner.cost, inner.precision
-        diagonal = inner.structure.diagonal_gram or (
-            spectrum is not None and spectrum.basis == "any"
-        )
-        self.structure = inner.structure._replace(
-            identity=False, diagonal_gram=diagonal, spectrum=spectrum, fused_tasks=0
-        )
+    With a factor of 1, it attaches a known spectrum to an operator that does not declare one.
+    """
+
+    def __init__(
+        self,
+        inner: Operator,
+        factor: complex,
+        spectrum: Spectrum | None,
+        norms: Norms | None = None,
+    ) -> None:
+        self._inner = inner
+        self._factor = factor
+        self._known_norms = norms
+        self.shape = inner.shape
         self.is_complex = inner.is_complex or isinstance(factor, complex)
+        self.cost = inner.cost
+        self.precision = inner.precision
+        is_tight_frame = spectrum is not None and spectrum.basis == "any"
+        self.structure = inner.structure._replace(
+            identity=False,
+            diagonal_gram=inner.structure.diagonal_gram or is_tight_frame,
+            spectrum=spectrum,
+            fused_tasks=0,
+        )
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         return self._factor * self._inner.forward(x)
@@ -221,14 +278,16 @@ class ScaledOperator(Operator):
 
     @lazy
     def norms(self) -> Norms:
+        if self._known_norms is not None:
+            return self._known_norms
         spectrum = self.structure.spectrum
         if spectrum is None or (spectrum.basis == "cosine" and self._inner.stored):
-            squares = abs(self._factor) ** 2 * self._inner.norms.squared
-        else:
-            squares = np.full(self.shape[1], spectrum.values.mean())
-        return Norms(squares, weighable=self._inner.stored is not None)
+            squared = abs(self._factor) ** 2 * self._inner.norms.squared
+        else:  # the mean eigenvalue is the mean squared norm, and periodic columns are all alike
+            squared = np.full(self.shape[1], spectrum.values.mean())
+        return Norms(squared, exact_when_weighted=self._inner.stored is not None)
 
     def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
-        if not self.norms.weighable:
+        if not self.norms.exact_when_weighted:
             return super().gram_diagonal(weights)
         return abs(self._factor) ** 2 * self._inner.gram_diagonal(weights)

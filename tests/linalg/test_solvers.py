@@ -90,7 +90,7 @@ def test_counts_of_fill_are_exact_when_every_row_is_sampled():
     order = np.random.default_rng(0).permutation(144)
     L = splu(sp.csc_array(H[order][:, order]), "NATURAL", 0, options={"SymmetricMode": True}).L
     assert triangular.column_counts(H.indptr, H.indices, order, 1).sum() == L.nnz
-    predicted = fill._in_order(grid(12), sp.csr_array(grid(12).T), order)
+    predicted = fill._estimate_for_order(grid(12), sp.csr_array(grid(12).T), order)
     assert predicted.memory == fill._SPARSE_BYTES * L.nnz
 
 

@@ -42,8 +42,16 @@ def test_the_adjoint_is_the_conjugate_transpose(operator):
     M, y = entries(operator), gaussian(RNG, operator.shape[0], True)
     assert_allclose(entries(operator.H), M.conj().T, atol=1e-12)
     assert_allclose(operator.rmatvec(y), M.conj().T @ y, atol=1e-12)
-    assert_allclose(entries(pickle.loads(pickle.dumps(operator))), M)
-    assert_allclose(operator._operator.norms.squared, (abs(M) ** 2).sum(axis=0))
+
+
+@pytest.mark.parametrize("operator", OPERATORS, ids=name_of)
+def test_pickling_keeps_the_entries(operator):
+    assert_allclose(entries(pickle.loads(pickle.dumps(operator))), entries(operator))
+
+
+@pytest.mark.parametrize("operator", OPERATORS, ids=name_of)
+def test_the_squared_norms_are_those_of_the_columns(operator):
+    assert_allclose(operator._operator.norms.squared, (abs(entries(operator)) ** 2).sum(axis=0))
 
 
 @given(shapes, st.booleans())
@@ -94,7 +102,7 @@ def test_pairs_come_in_the_order_of_the_upper_triangle():
         (BLUR, Differences((6, 5), periodic=True), "cg"),
     ],
 )
-def test_structure_is_seen_and_changes_no_answer(A, C, solver):
+def test_structure_picks_the_solver_and_changes_no_answer(A, C, solver):
     b = np.sin(np.arange(2 * A.shape[0])).reshape(-1, 2)
     problem = sr3nb.Problem(A, b, C=C, kappa=0.7)
     dense_a, dense_c = entries(A), np.eye(30) if C is None else entries(C)
@@ -110,7 +118,7 @@ def test_structure_is_seen_and_changes_no_answer(A, C, solver):
 
 
 @pytest.mark.parametrize("kernel", [None, KERNEL])
-def test_the_tv_spectrum_is_that_of_f(kernel):
+def test_tv_singular_values_are_those_of_the_relaxed_operator(kernel):
     A = np.eye(30) if kernel is None else entries(BLUR)
     F = relaxed(A, np.zeros(30), entries(PERIODIC), 0.25)[0]
     assert_allclose(theory.tv_singular_values(GRID, 0.25, kernel), np.linalg.svd(F)[1])
@@ -129,6 +137,6 @@ def test_the_tv_spectrum_is_that_of_f(kernel):
         (lambda: sr3nb.Problem(np.ones((3, 3)), np.ones(3), linear_solver="fourier"), "structure"),
     ],
 )
-def test_bad_arguments_are_named(make, message):
+def test_a_bad_argument_is_named_in_the_error(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
