@@ -1,1 +1,1 @@
-"""R as the solver sees it: one family a file, behind `base.Penalty`."""
+"""The regularizers as the solvers see them. `base.Penalty` is their interface."""

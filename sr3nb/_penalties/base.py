@@ -1,8 +1,47 @@
-"""The interface of a regularizer.
+"""`Penalty`, the interface through which the solvers see a regularizer R.
 
-A public regularizer checks its arguments and holds a `Penalty`. The solver, the refit and the
-searches see only that. A subclass defines `value`, and `prox` or `bind`; every other member has
-a default that is right, if not the fastest.
+A public class of `sr3nb.regularizers` checks its arguments and holds a `Penalty`, which does the
+mathematics. The solvers reach R through its value and its proximal operator,
+
+    prox(z) = argmin_w  tau R(w) + ||w - z||^2 / 2,      with tau = lam / kappa.
+
+Writing a penalty
+-----------------
+Subclass `Penalty`, and define `value` and `prox`. This is the whole of the 2-norm::
+
+    class NormPenalty(Penalty):
+        convex = True
+
+        def value(self, w):
+            return float(np.linalg.norm(w))
+
+        def prox(self, z, tau):
+            norm = self.value(z)
+            if norm <= tau:
+                return np.zeros_like(z), 0.0
+            return (1 - tau / norm) * z, norm - tau
+
+Set those attributes of `Penalty` that are true of R, and give it a public class as
+`regularizers.base.Regularizer` describes. Every other method is optional, and adds one feature:
+
+========================== ====================================================================
+`limit` and `tau_to_zero`  lam_max, and so a default path and continuation in lam
+`conjugate`                the duality gap
+`softened`                 a further start for a nonconvex R
+`refit_set` and `admits`   a refit that keeps to a constraint
+`with_weights`             the argument `weights` of a `Group` that has R as its outer penalty
+`envelope_curvature`       a better preconditioner
+`bind`, instead of `prox`  a prox that works in place, and may be compiled
+========================== ====================================================================
+
+A sum over the entries gets most of these from `entrywise.EntrywisePenalty`. A constraint
+subclasses `sets.SetConstraint`, and defines only its projection.
+
+Arrays
+------
+A `Penalty` takes w in the user's shape, (n,) or (n, k) for k targets. A `Prox` takes it as rows:
+a C-ordered array of shape (k, n). Either may be real or complex. A penalty keeps no state, since
+threads share it.
 """
 
 from abc import ABC, abstractmethod
@@ -15,157 +54,129 @@ from .._kernels.jit import shared
 from .._runtime.layout import Shape, from_rows, to_rows
 
 Array = np.ndarray
-Sums = tuple[float, float, float]
+EnvelopeTerms = tuple[float, float, float]  # R(w), ||z - w||^2 and <z - w, dz>, for w = prox(z)
 
 
 class Prox(Protocol):
-    """A penalty fitted to one shape of w, acting on arrays with one row a target."""
+    """The proximal operator of a penalty for one shape of w, acting in place on rows.
+
+    A subclass needs only `shrink`. A line search calls `probe` for each step that it tries, and
+    then `commit` for the last of them. Override both together, to save passes over memory.
+    """
 
     def shrink(self, z: Array, tau: float, out: Array) -> float:
-        """Write the prox into `out`, and return R(out)."""
+        """Write prox(z) into `out`, and return R(out)."""
 
     def probe(
         self, z: Array, t: float, dz: Array, tau: float, prox_residual: Array, w: Array
-    ) -> Sums:
-        """R(w), ||z - w||^2 and <z - w, dz> at z + t dz. `prox_residual` and `w` are work space."""
+    ) -> EnvelopeTerms:
+        """Return R(w), ||y - w||^2 and <y - w, dz>, for y = z + t dz and w = prox(y).
+
+        `prox_residual` and `w` are work space, which must reach `commit` untouched.
+        """
         return probe_by_shrinking(self, z, t, dz, tau, prox_residual, w)
 
     def commit(
         self, z: Array, t: float, dz: Array, tau: float, prox_residual: Array, w: Array
     ) -> None:
-        """Move z to the point last probed, and leave its prox in `w` and z - w in `prox_residual`."""
+        """Move z to the point last probed, and set w = prox(z) and prox_residual = z - w."""
         vectors.adopt(z, prox_residual, w)
 
 
 @shared
 def probe_by_shrinking(
-    R: Any, z: Array, t: float, dz: Array, tau: float, prox_residual: Array, w: Array
-) -> Sums:
-    vectors.combine(z, t, dz, prox_residual)
-    penalty = R.shrink(prox_residual, tau, w)
-    distance, slope = vectors.distance_and_slope(prox_residual, w, dz)
-    return penalty, distance, slope
+    prox: Any, z: Array, t: float, dz: Array, tau: float, trial: Array, w: Array
+) -> EnvelopeTerms:
+    """Implement `Prox.probe` by `Prox.shrink`, leaving z + t dz in `trial` and its prox in `w`."""
+    vectors.combine(z, t, dz, trial)
+    penalty = prox.shrink(trial, tau, w)
+    squared_distance, slope = vectors.distance_and_slope(trial, w, dz)
+    return penalty, squared_distance, slope
 
 
 class RefitSet(NamedTuple):
-    """What a refit keeps C x to, beside the zeros of w: entrywise bounds, or a ball."""
+    """The set in which a refit keeps C x, beside the zeros of w: a box, a ball, or everything."""
 
     bounds: tuple[Array, Array] | None = None
     radius: float = np.inf
 
 
 class Penalty(ABC):
-    """R. Arrays have the user's shape of w, except where a member speaks of rows.
+    """A regularizer R. A subclass defines `value`, and one of `prox` and `bind`.
 
     Attributes
     ----------
     convex : bool
+        Whether R is convex.
     is_constraint : bool
         Whether R is 0 on a set and infinite off it, so that lam does not matter.
     is_flat : bool
-        Whether R has no curvature at real nonzero entries, so that a Newton step may be bold.
+        Whether R has no curvature at real nonzero entries, so that Newton steps need less damping.
     only_shrinks : bool
-        Whether lam sets the size of w but not its zeros, so that a refit would undo all of R.
+        Whether lam sets the size of w but not its zeros, as in a ridge. A refit would undo such
+        an R.
     leaves_free : bool
         Whether some entries are not penalised.
     tells_entries_apart : bool
-        Whether reordering w could change R.
+        Whether reordering w could change R, as it can with weights or groups.
     positive : bool
-        Whether ``positive=True`` adds the constraint w >= 0.
+        Whether R includes the constraint w >= 0, from ``positive=True``.
     counts_entries : bool
-        Whether R only asks for few nonzeros, of any sign and in any place, as a subset does.
-    count_bound : int, optional
-        The most nonzeros that it allows.
+        Whether R only asks for few nonzeros, of any sign and in any place, so that a subset
+        search can stand in for it.
+    count_bound : int or None
+        The most nonzeros that R allows in each target.
     """
 
-    convex = is_constraint = is_flat = only_shrinks = False
-    leaves_free = tells_entries_apart = positive = counts_entries = False
+    convex = False
+    is_constraint = False
+    is_flat = False
+    only_shrinks = False
+    leaves_free = False
+    tells_entries_apart = False
+    positive = False
+    counts_entries = False
     count_bound: int | None = None
 
-    # The function.
+    # The function and its prox.
 
     @abstractmethod
     def value(self, w: Array) -> float:
-        """R(w), which is infinite where w breaks a constraint."""
+        """Return R(w), which is infinite where w breaks a constraint."""
 
     def prox(self, z: Array, tau: float) -> tuple[Array, float]:
-        """A global minimiser of ``alpha R(u) + ||u - z||^2 / 2``, and R of it."""
+        """Return a global minimiser w of ``tau R(w) + ||w - z||^2 / 2``, and R(w).
+
+        z must be left unchanged.
+        """
         rows = to_rows(z)
         out = np.empty_like(rows)
         value = self.bind(z.shape, z.dtype).shrink(rows, tau, out)
         return from_rows(out, z.shape), value
 
     def bind(self, shape: Shape, dtype: np.dtype) -> Prox:
-        """The prox for the loops. It raises if R's weights or groups do not fit this w."""
-        return _Transposing(self, shape)
+        """Return the `Prox` for a w of this shape; raise if R's weights or groups do not fit it."""
+        return _ProxOnRows(self, shape)
 
     def envelope_curvature(self, z: Array, w: Array) -> Array:
-        """How firmly the prox holds each entry of these rows: 1 at zero, 0 if it lets it be.
+        """Return a diagonal model of one minus the prox's derivative, for rows z and w = prox(z).
 
-        This is a diagonal model of the derivative of z - prox(z), for the preconditioner.
+        An entry is 1 where the prox holds w fixed, as at a zero, and 0 where w follows z. Only
+        the preconditioner uses it. The default is the secant, 1 - w / z.
         """
         return vectors.secant_envelope_curvature(z, w)
 
     def conjugate(self, u: Array, lam: float) -> tuple[float, float] | None:
-        """A scale s in (0, 1] at which (lam R)^*(s u) is finite, and that value, for the gap."""
-        return None
+        """Return a factor s in (0, 1] and the finite value of the conjugate (lam R)^* at s u.
 
-    # Paths and starts.
-
-    def limit(self) -> "Penalty | None":
-        """The constraint that lam R becomes for large lam; None if there is no lam_max."""
-        return None
-
-    def tau_to_zero(self, z: Array) -> float:
-        """The least alpha at which the prox of z meets `limit`, if there is one."""
-        raise NotImplementedError
-
-    def for_grid(self) -> "Penalty":
-        """The penalty whose lam_max sets a search's grid."""
-        return self
-
-    def makes_zeros(self) -> bool:
-        """Whether R is known to keep most entries at zero."""
-        return self.limit() is not None
-
-    def may_select(self) -> bool:
-        """Whether a refit on R's zeros can stand for R: it is no ridge, and bounds only a count."""
-        return not (self.only_shrinks or (self.is_constraint and self.count_bound is None))
-
-    def softened(self, tau: float, w: Array) -> "tuple[Penalty, float] | None":
-        """A nearly convex stand-in, with its alpha, whose solution makes a good start.
-
-        `w` is a solution found so far.
+        The factor makes the dual variable u feasible. None means that there is no duality gap.
         """
         return None
 
-    # The refit.
-
-    def refit_set(self, shape: Shape) -> RefitSet | None:
-        """None if a refit means nothing; nor does it if R does not admit the fit in this set."""
-        return RefitSet((np.zeros(shape), np.full(shape, np.inf)) if self.positive else None)
-
-    def admits(self, z: Array) -> bool:
-        """Whether a fit that keeps to `refit_set` keeps to R's own set."""
-        return not (self.is_constraint and self.value(z))
-
-    # As the outer function of a Group or a Spectral.
-
-    def on_moduli(self) -> "Penalty":
-        """R as a function of norms or singular values, which are never negative."""
-        return self
-
-    @property
-    def convex_on_moduli(self) -> bool:
-        """Whether R is convex and nondecreasing there, so that R of norms is convex."""
-        return self.convex
-
-    def with_weights(self, weights: Array) -> "Penalty | None":
-        """R with a factor for each entry; None if it cannot take one."""
-        return None
+    # Special cases, for which some solvers have methods of their own.
 
     def plain_form(self) -> tuple[float, float, float] | None:
-        """The factors of the count, the 1-norm and the ridge, if R is just their sum."""
+        """Return (l0, l1, l2) if R is ``l0 ||w||_0 + l1 ||w||_1 + l2 ||w||^2 / 2`` and no more."""
         return None
 
     @property
@@ -175,13 +186,75 @@ class Penalty(ABC):
 
     @property
     def is_l0(self) -> bool:
-        """Whether R is exactly the count of nonzeros, with no weights and no such constraint."""
+        """Whether R is exactly the count of nonzeros, with no weights and any signs."""
         return self.plain_form() == (1, 0, 0)
 
+    # Paths and starts.
 
-class _Transposing(Prox):
+    def limit(self) -> "Penalty | None":
+        """Return the constraint that lam R becomes from lam_max on, or None if there is none."""
+        return None
+
+    def tau_to_zero(self, z: Array) -> float:
+        """Return the least tau at which prox(z) satisfies `limit`. Define the two together."""
+        raise NotImplementedError
+
+    def for_grid(self) -> "Penalty":
+        """Return the penalty whose lam_max sets the top of a search's grid."""
+        return self
+
+    def makes_zeros(self) -> bool:
+        """Return whether R is known to keep most entries at zero."""
+        return self.limit() is not None
+
+    def may_select(self) -> bool:
+        """Return whether a refit on the zeros of w can stand in for R.
+
+        It cannot for a ridge, nor for a constraint on anything but the count of nonzeros.
+        """
+        return not (self.only_shrinks or (self.is_constraint and self.count_bound is None))
+
+    def softened(self, tau: float, w: Array) -> "tuple[Penalty, float] | None":
+        """Return a nearly convex penalty and its tau, whose solution is a good start for R.
+
+        `w` is a solution found so far. None means that no such penalty is known.
+        """
+        return None
+
+    # The refit, which minimises the loss alone on the support of w.
+
+    def refit_set(self, shape: Shape) -> RefitSet | None:
+        """Return the set in which a refit keeps C x, or None if a refit means nothing for R."""
+        if self.positive:
+            return RefitSet(bounds=(np.zeros(shape), np.full(shape, np.inf)))
+        return RefitSet()
+
+    def admits(self, z: Array) -> bool:
+        """Return whether z = C x, from a refit within `refit_set`, satisfies R's own constraint."""
+        return not (self.is_constraint and self.value(z))
+
+    # As the outer penalty of a Group or a Spectral, which acts on norms or singular values.
+
+    def on_moduli(self) -> "Penalty":
+        """Return R restricted to nonnegative numbers: its prox must keep them nonnegative."""
+        return self
+
+    @property
+    def convex_on_moduli(self) -> bool:
+        """Whether R is convex and nondecreasing for w >= 0, so that R of norms is convex."""
+        return self.convex
+
+    def with_weights(self, weights: Array) -> "Penalty | None":
+        """Return R with a factor for each entry, or None if R cannot take weights."""
+        return None
+
+
+class _ProxOnRows(Prox):
+    """The `Prox` of a penalty that defines only `prox`: it converts from rows and back."""
+
     def __init__(self, penalty: Penalty, shape: Shape) -> None:
-        self._penalty, self._shape = penalty, shape
+        self._penalty = penalty
+        self._shape = shape
 
     def shrink(self, z: Array, tau: float, out: Array) -> float:
         w, value = self._penalty.prox(from_rows(z, self._shape), tau)

@@ -1,4 +1,4 @@
-"""A penalty made of the user's own functions, whose outputs are checked."""
+"""The penalty behind `Custom`, which calls the user's own functions."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,9 +10,13 @@ from .base import Array, Penalty
 from .entrywise import ONE_NORM
 
 
-class FromFunctions(Penalty):
+class CustomPenalty(Penalty):
+    """R from two functions. They are given copies, and their outputs are checked."""
+
     def __init__(self, value: Callable[..., Any], prox: Callable[..., Any], convex: bool) -> None:
-        self._value, self._prox, self.convex = value, prox, convex
+        self._value = value
+        self._prox = prox
+        self.convex = convex
 
     def value(self, w: Array) -> float:
         value = checks.numeric("the output of value", self._value(w.copy()))
@@ -30,4 +34,4 @@ class FromFunctions(Penalty):
         return w, value
 
     def for_grid(self) -> Penalty:
-        return ONE_NORM  # nothing is known of its scale
+        return ONE_NORM  # Nothing is known of R's scale, so the 1-norm's grid serves.

@@ -136,13 +136,20 @@ def test_projection_is_idempotent(R, z):
 
 
 @pytest.mark.parametrize("R", REGULARIZERS, ids=name_of)
-def test_is_an_immutable_picklable_value(R):
+def test_a_regularizer_is_an_immutable_picklable_value(R):
     copy = pickle.loads(pickle.dumps(R))
     assert copy == R
     assert hash(copy) == hash(R)
     assert sum(other == R for other in REGULARIZERS) == 1
     with pytest.raises(AttributeError, match="immutable"):
         R.weights = 2
+
+
+def test_only_the_unweighted_norm_and_count_are_l1_and_l0():
+    lookalikes = [S.Mixed(l1=1), S.Mixed(l0=1), S.Mixed(l1=2), S.L1(positive=True)]
+    candidates = [*REGULARIZERS, *lookalikes, S.L0(weights=[1, 2])]
+    assert [R for R in candidates if R._penalty.is_l1] == [S.L1(), S.Mixed(l1=1)]
+    assert [R for R in candidates if R._penalty.is_l0] == [S.L0(), S.Mixed(l0=1)]
 
 
 @pytest.mark.parametrize(("cls", "args"), [case[:2] for case in PENALTIES])
@@ -218,6 +225,6 @@ def test_later_changes_to_an_argument_do_not_reach_the_regularizer():
         (lambda: S.Custom(1, 2), "value"),
     ],
 )
-def test_bad_parameters_are_named(make, message):
+def test_a_bad_parameter_is_refused_by_name(make, message):
     with pytest.raises((TypeError, ValueError), match=message):
         make()
