@@ -31,45 +31,73 @@ __all__ = ["CustomLoss", "Huber", "Tweedie"]
 
 
 class _ParametrizedLoss:
-    """A loss with arguments of its own."""
+    """A public loss with arguments. `_bind` builds its `_loss_class` for some data."""
 
-    _form: ClassVar[type[Loss]]
+    _loss_class: ClassVar[type[Loss]]
 
-    def _loss(self, data: Data) -> Loss:
+    def _bind(self, data: Data) -> Loss:
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Huber(_ParametrizedLoss):
-    """Half the square of each residual up to `delta`, and linear beyond."""
+    """Huber's loss, which limits the influence of outliers in b.
 
-    delta: float = 1.35
-    _form = huber.Huber
+    A residual r costs ``r^2 / 2`` up to ``|r| = delta``, and ``delta (|r| - delta / 2)`` beyond.
+
+    Parameters
+    ----------
+    delta : float, default 1.35
+        The positive residual, in the units of b, at which the loss turns linear. The default
+        suits noise with a standard deviation of 1.
+
+    Examples
+    --------
+    >>> import sr3nb
+    >>> result = sr3nb.solve([[1], [1], [1]], [2, 2, 1000], lam=0, loss=Huber(1.0))
+    >>> result.x.round(3).tolist()
+    [2.5]
+    """
+
+    delta: float = huber.DELTA
+    _loss_class = huber.HuberLoss
 
     def __post_init__(self) -> None:
         checks.number("delta", self.delta, strict=True)
 
-    def _loss(self, data: Data) -> Loss:
-        return huber.Huber(data, float(self.delta))
+    def _bind(self, data: Data) -> Loss:
+        return huber.HuberLoss(data, float(self.delta))
 
 
 @dataclass(frozen=True)
 class Tweedie(_ParametrizedLoss):
-    """For amounts with the mean ``exp(u)``, whose variance is in proportion to ``mean^power``.
+    """Tweedie's loss, for amounts whose variance is in proportion to a power of their mean.
 
-    The loss is ``mean^(2 - power) / (2 - power) - b mean^(1 - power) / (1 - power)``. A `power` of
-    1 is "poisson", and 2 is "gamma". Between them, b may hold exact zeros, as insurance claims do.
-    Above 2 the loss is not convex.
+    With ``mean = exp(u)``, the loss is
+    ``mean^(2 - power) / (2 - power) - b mean^(1 - power) / (1 - power)``.
+
+    Parameters
+    ----------
+    power : float
+        At least 1. A power of 1 is "poisson", and 2 is "gamma". Below 2, b may hold exact zeros,
+        as insurance claims do. Above 2 the loss is not convex.
+
+    Examples
+    --------
+    >>> import sr3nb
+    >>> result = sr3nb.solve([[1], [1], [1]], [0, 1, 5], lam=0, loss=Tweedie(1.5))
+    >>> np.exp(result.x).round(3).tolist()
+    [2.0]
     """
 
     power: float
-    _form = tweedie.Tweedie
+    _loss_class = tweedie.TweedieLoss
 
     def __post_init__(self) -> None:
         checks.number("power", self.power, low=1)
 
-    def _loss(self, data: Data) -> Loss:
-        return tweedie.Tweedie(data, float(self.power))
+    def _bind(self, data: Data) -> Loss:
+        return tweedie.TweedieLoss(data, float(self.power))
 
 
 @dataclass(frozen=True)
@@ -83,14 +111,21 @@ class CustomLoss(_ParametrizedLoss):
     ----------
     value, gradient : callable
         ``value(x)`` is the loss, or inf outside its domain; ``gradient(x)`` has the shape of x.
-    convex : bool
+    convex : bool, default False
         Whether the loss is convex. It is taken on trust.
+
+    Examples
+    --------
+    >>> import sr3nb
+    >>> loss = CustomLoss(lambda x: np.cosh(x - 2).sum(), lambda x: np.sinh(x - 2), convex=True)
+    >>> sr3nb.solve([[1]], [0], lam=0, loss=loss).x.round(3).tolist()
+    [2.0]
     """
 
     value: Callable[[np.ndarray], float]
     gradient: Callable[[np.ndarray], np.ndarray]
     convex: bool = False
-    _form = custom.Smooth
+    _loss_class = custom.FunctionLoss
 
     def __post_init__(self) -> None:
         checks.flag("convex", self.convex)
@@ -98,15 +133,15 @@ class CustomLoss(_ParametrizedLoss):
             if not callable(getattr(self, name)):
                 raise TypeError(f"{name} must be a function, got {getattr(self, name)!r}")
 
-    def _loss(self, data: Data) -> Loss:
-        function = custom.checked(self.value, self.gradient, data)
-        return custom.Smooth(data, function, bool(self.convex))
+    def _bind(self, data: Data) -> Loss:
+        function = custom.checked_function(self.value, self.gradient, data)
+        return custom.FunctionLoss(data, function, bool(self.convex))
 
 
 def loss_class(loss: Any) -> type[Loss]:
-    """The class of the solver's form of the argument `loss`."""
+    """Return the subclass of `Loss` that the argument `loss` selects."""
     if isinstance(loss, _ParametrizedLoss):
-        return loss._form  # noqa: SLF001
+        return loss._loss_class  # noqa: SLF001
     if not isinstance(loss, str):
         raise TypeError(f"loss must be a name or an object such as sr3nb.Huber(), got {loss!r}")
     if loss == "tweedie":
@@ -115,4 +150,7 @@ def loss_class(loss: Any) -> type[Loss]:
 
 
 def bind_loss(loss: Any, data: Data) -> Loss:
-    return loss._loss(data) if isinstance(loss, _ParametrizedLoss) else loss_class(loss)(data)  # noqa: SLF001
+    """Return the `Loss` that the argument `loss` selects, for these data."""
+    if isinstance(loss, _ParametrizedLoss):
+        return loss._bind(data)  # noqa: SLF001
+    return loss_class(loss)(data)

@@ -1,4 +1,7 @@
-"""The data terms: one a file, behind `base.Loss`. Importing a term makes its name known."""
+"""The losses as the solvers see them, one in each file. `base.Loss` is their interface.
+
+Importing a loss's module registers its name for the argument `loss`.
+"""
 
 from . import cox as cox
 from . import huber as huber

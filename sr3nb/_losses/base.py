@@ -1,21 +1,54 @@
-"""The interface of a data term.
+"""`Loss`, the interface through which the solvers see the data.
 
-A `Loss` is a loss that is bound to its `Data`. It is a function of x alone: weights and the
-offset are inside it, and the intercept is minimised out at every x, so that nothing else in the
-solver knows of them. The loop in x sees it through a `LossState`.
+A `Loss` is bound to its `Data`, and is a function of x alone. The sample weights and the offset
+are inside it, and the intercept is minimised out at every x, so no solver knows of them. A solver
+calls `Loss.start` for a `LossState`, which follows the loss as x moves along lines.
 
-Most losses are a function of ``A x + offset + intercept``, and subclass `glm.GLMLoss`. Nearly all
-of those are a sum over its rows, and subclass `rowwise.RowwiseLoss`, which asks for one method.
+Writing a loss
+--------------
+Most losses are a sum over the entries of the linear predictor u = A x + offset + intercept. Such
+a loss is one method in one file::
 
-A loss is known up to a constant, and three of them are of use:
+    class LogCoshLoss(RowwiseLoss, name="log_cosh"):
+        def evaluate(self, u):
+            residuals = u - self.data.b
+            values = np.logaddexp(residuals, -residuals) - np.log(2)
+            slopes = np.tanh(residuals)
+            return Pointwise(values, slopes, curvatures=1 - slopes**2)
 
-=================== =======================================================================
-`LossState.value`         whichever keeps its changes clear of rounding; the loops compare these
-`LossState.half_deviance`        zero at a perfect fit; trimming compares these, across choices of rows
-excess + `constant` the formula that users know; results show this
-=================== =======================================================================
+Import that file in this package's `__init__.py`. Then ``loss="log_cosh"`` works with weights, an
+offset, an intercept, trimming, constraints, paths, refits, subsets and the estimators, and
+tests/losses/test_properties.py checks its derivatives. Choose the base class by the loss's form:
 
-Convergence is relative to `LossState.scale` plus the term's `floor`, which is a share of its `size`.
+====================== ============================== ===================================
+base class             the loss is                    define
+====================== ============================== ===================================
+`rowwise.RowwiseLoss`  a sum over the rows of u       `evaluate`
+`glm.GLMLoss`          any function of u, as Cox's is `at` and `best_shift`
+`Loss`                 any smooth function of x       `start` and `null_deviance`
+====================== ============================== ===================================
+
+Set those attributes of `Loss` whose defaults are not true of it: the last two kinds usually need
+``can_trim = False``. Add `check` if some b must be refused, `mean` if the loss has a link, and
+`GLMLoss.dispersion` if it is not a log-likelihood. A loss with parameters passes them on to
+`Loss.__init__` by keyword, and has a public class in `sr3nb.losses` instead of a name.
+
+Arrays
+------
+Every array has one row for each of the k targets: x is (k, d), and u, b and the offset are (k, m).
+"The rows" of a loss are nevertheless the m rows of A, the observations.
+
+Three values
+------------
+A loss matters only up to a constant, and three choices of it are in use:
+
+=============================== ==============================================================
+`LossState.value`               keeps its changes clear of rounding; the solvers compare these
+`LossState.half_deviance`       is 0 at a perfect fit; trimming compares choices of rows by it
+half deviance + `Loss.constant` is the textbook formula, which results show
+=============================== ==============================================================
+
+The stopping test divides a decrease by `LossState.scale` plus `Loss.floor`.
 """
 
 import math
@@ -33,23 +66,36 @@ from .._runtime.lazy import lazy
 
 Array = np.ndarray
 
-# A loss is measured against itself plus this share of its size at x = 0, since it may reach 0.
+# The stopping test divides by the loss, which an exact fit brings to 0. So this share of the null
+# deviance is added to it.
 FLOOR = 1e-7
 
 
 def are_counts(weights: Array) -> bool:
-    """Whole weights count rows, and others only tell their precision."""
+    """Return whether all are whole numbers. Whole weights repeat rows; others give precision."""
     return bool((np.rint(weights) == weights).all())
 
 
 def count_observations(weights: Array) -> float:
+    """Return the sample size: the sum of whole weights, or else the count of nonzero ones."""
     return float(weights.sum() if are_counts(weights) else np.count_nonzero(weights))
 
 
 class Data(NamedTuple):
-    """Checked input. `b` and `offset` have one row a target; weights of None are all 1.
+    """The checked input of a loss.
 
-    `targets` is the trailing shape of the user's x, () or (k,), and `name` is the user's for b.
+    Attributes
+    ----------
+    A : Operator, shape (m, d)
+    b, offset : ndarray, shape (k, m)
+        The responses, and what is added to A x. An offset of None is 0.
+    targets : tuple
+        The trailing shape of the user's x: () or (k,).
+    weights : ndarray of shape (m,), or None
+        The sample weights. None stands for ones.
+    fit_intercept : bool
+    name : str
+        The user's name for b, for error messages.
     """
 
     A: Operator
@@ -67,10 +113,12 @@ class Data(NamedTuple):
 
     @property
     def observations(self) -> float:
+        """The sample size; see `count_observations`."""
         return self.total_weight if self.weights is None else count_observations(self.weights)
 
     @property
     def all_weights(self) -> Array:
+        """The weights as an array, even if none were given."""
         return np.ones(self.A.shape[0]) if self.weights is None else self.weights
 
     @property
@@ -79,90 +127,107 @@ class Data(NamedTuple):
 
 
 class LossState(Protocol):
-    """The data term at the current x, and along a line from there."""
+    """A loss at the current x, and along a line from there.
+
+    One step of a solver calls `set_direction`, then `evaluate_along` once or more, and then `move`
+    with the last t that it evaluated. A state may keep work from each call for the next.
+    """
 
     @property
-    def gradient(self) -> Array: ...
+    def gradient(self) -> Array:
+        """The gradient in x. A `move` may overwrite it."""
 
     def value(self) -> float:
-        """The loss, less a constant that may be chosen to keep its changes clear of rounding."""
+        """Return the loss, less a constant that keeps its changes clear of rounding."""
 
     def scale(self) -> float:
-        """What progress is measured against: about as much of the loss as x can change."""
+        """Return what progress is measured against: about as much of the loss as x can change."""
 
     def set_direction(self, p: Array) -> None:
-        """Prepare to move along p."""
+        """Prepare to evaluate the loss along the line x + t p."""
 
     def evaluate_along(self, t: float) -> tuple[float, float]:
-        """The change in value at x + t p, and the slope there."""
+        """Return value(x + t p) - value(x), and its derivative in t."""
 
     def move(self, t: float) -> None:
-        """Go to the point that was last looked at."""
+        """Move x to x + t p, where t is the step that was last evaluated."""
 
     def curvature(self) -> Array | float:
-        """The loss's second derivative at each entry of A x, times the row's weight.
+        """Return the second derivative in each entry of A x, times the row's weight.
 
-        A number c says that c times the Gram matrix of the term's `design` will do.
+        A single number c says that the Hessian is about c times the Gram matrix of `Loss.design`.
         """
 
     def half_deviance(self) -> float:
-        """How far the loss is above that of a perfect fit: half the deviance."""
+        """Return how far the loss is above that of a perfect fit."""
 
 
 class LinearSystem(NamedTuple):
-    """The data term as ``||A x - b||^2 / 2``."""
+    """The A and b of a loss that has the form ``||A x - b||^2 / 2``."""
 
     A: Operator
     b: Array
 
 
 class Loss(ABC):
-    """A subclass that is declared with ``name="..."`` is what ``loss="..."`` selects.
+    """A smooth function of x. A subclass declared with ``name="..."`` is that ``loss="..."``.
 
     Attributes
     ----------
+    named : dict
+        The registered subclasses, by name.
     convex : bool
+        Whether the loss is convex in x.
     has_rows : bool
-        Whether the loss sees x through the rows of A, which can be weighted and offset.
+        Whether the loss sees x through the rows of A, which can then be weighted and offset.
     can_trim : bool
-        Whether each of those has a loss of its own.
+        Whether each row has a loss of its own, which `row_losses` gives.
     is_quadratic : bool
-        Whether `quadratic` is defined. Any other loss that has rows is `glm`.
+        Whether `quadratic` is defined. Any other loss that has rows defines `glm`.
     has_classes : bool
-        Whether the targets are classes, so that adding the same to all of them changes nothing.
-    ignores_a_level : bool
-        Whether adding the same to all the rows of u changes nothing.
+        Whether the targets are classes, so that adding one vector to all of them changes nothing.
+    is_shift_invariant : bool
+        Whether adding one number to every entry of u changes nothing.
     is_positive : bool
         Whether b must not be negative.
     """
 
     named: ClassVar[dict[str, type["Loss"]]] = {}
-    convex = has_rows = can_trim = True
-    is_quadratic = has_classes = is_shift_invariant = is_positive = False
+    convex = True
+    has_rows = True
+    can_trim = True
+    is_quadratic = False
+    has_classes = False
+    is_shift_invariant = False
+    is_positive = False
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name:
             cls.named[name] = cls
 
     def __init__(self, data: Data, **parameters: Any) -> None:
-        self.data, self._parameters = data, parameters
+        self.data = data
+        self._parameters = parameters
+
+    # The responses.
 
     @staticmethod
     def responses(name: str, given: Any) -> Array:
-        """The user's b as numbers, with a row for each row of A."""
+        """Convert the user's b, called `name`, to numbers with a row for each row of A."""
         return checks.by_row(name, given)
 
     @staticmethod
     def targets_of(responses: Array) -> Shape:
+        """Return `Data.targets` for these responses."""
         return responses.shape[1:]
 
     @staticmethod
     def mean(u: Array) -> Array:
-        """The prediction on the scale of the response."""
+        """Return the prediction on the scale of the response: the inverse link of u."""
         return u
 
     def check(self) -> None:  # noqa: B027
-        """Raise if the user's data do not suit this loss."""
+        """Raise a ValueError if the user's data do not suit this loss."""
 
     @property
     def x_shape(self) -> Shape:
@@ -174,47 +239,50 @@ class Loss(ABC):
         """The sample size of an information criterion."""
         return self.data.observations
 
-    # The loss.
+    # The value.
 
     @abstractmethod
     def start(self, x: Array, products: Operator | None = None) -> LossState:
-        """The fit at x. `products` is `design` in the form whose Gram products are cheapest."""
+        """Return the loss's state at x.
+
+        `products`, if given, is `design` in the form whose Gram products are the cheapest.
+        """
 
     def value_at(self, x: Array) -> float:
-        """`LossState.value`, which is inf outside the loss's domain."""
+        """Return `LossState.value` at x, which is inf outside the loss's domain."""
         with np.errstate(all="ignore"):
             return float(self.start(x).value())
 
     @property
     @abstractmethod
     def null_deviance(self) -> float:
-        """Twice the `LossState.scale` at x = 0."""
+        """Twice the `LossState.scale` at x = 0; for least squares, ``||b||^2``."""
 
     def floor(self, tol: float) -> float:
-        """The least scale that a solve to this tolerance can hope to resolve."""
+        """Return the least scale that a solve to this tolerance can hope to resolve."""
         return FLOOR * self.null_deviance
 
     def constant(self) -> float:
-        """The loss of a perfect fit. With `LossState.half_deviance` it makes the loss that users are shown."""
+        """Return the value of the loss's textbook formula at a perfect fit."""
         return 0.0
 
     def without_intercept(self) -> str | None:
-        """Why some target's loss falls for ever as its intercept grows, if it does."""
+        """Return a message if some target has no best intercept, as when it has one class only."""
         return None
 
     def intercept(self, x: Array) -> Array:
-        """Each target's best intercept for this x; zeros if none is fitted."""
+        """Return each target's best intercept for this x, or zeros if none is fitted."""
         return np.zeros(len(x))
 
-    # Its curvature.
+    # The Hessian.
 
     @lazy
     def _shifted(self) -> tuple[Operator, Array]:
-        """A less the constants that an intercept absorbs, and those constants."""
+        """A less the constants in its columns that an intercept absorbs, and those constants."""
         A = self.data.A
-        return (
-            shifted(A, self.data.weights) if self.data.fit_intercept else (A, np.zeros(A.shape[1]))
-        )
+        if not self.data.fit_intercept:
+            return A, np.zeros(A.shape[1])
+        return shifted(A, self.data.weights)
 
     @lazy
     def design(self) -> Operator:
@@ -222,43 +290,47 @@ class Loss(ABC):
         return formed(self._shifted[0], self.data.weights, self.data.fit_intercept)
 
     def curved(self, curvature: Array) -> Operator:
-        """The map whose Gram matrix is the Hessian, for one target's `LossState.curvature`."""
+        """Return the operator whose Gram matrix is one target's Hessian, given its curvature."""
         raise NotImplementedError
 
-    # What else it can do.
+    # Special forms, and losses that are derived from this one.
 
     @property
     def quadratic(self) -> LinearSystem | None:
-        """For least squares alone: it gives x(w) by a solve with H, the gap and the criteria."""
+        """The loss as a plain least-squares problem, or None if it is not least squares.
+
+        It gives x(w) by a solve with H, the duality gap and the criteria. Its A may have been
+        compressed to fewer rows than the user's.
+        """
         return None
 
     @property
     def quadratic_by_row(self) -> LinearSystem | None:
-        """The same, with a row for each of the user's rows: it gives F and g."""
+        """`quadratic` with a row for each of the user's rows, as the paper's F and g need."""
         return None
 
     @property
     def glm(self) -> Any:
-        """The term as a `glm.GLMLoss`, if it is one: it gives Newton's steps and the deviance."""
+        """The loss as a `glm.GLMLoss`, for Newton steps and deviances; None if it is not one."""
         return None
 
     def compressed(self) -> Self:
-        """The same function with cheaper products, now that `design` has its Gram matrix."""
+        """Return an equal loss with cheaper products, once `design` has formed its Gram matrix."""
         return self
 
     def row_losses(self, x: Array) -> Array:
-        """Each row's `LossState.half_deviance` for a weight of 1, by which trimming ranks them."""
+        """Return each row's half deviance at a weight of 1, by which trimming ranks the rows."""
         raise NotImplementedError
 
     def rebound(self, data: Data) -> Self:
-        """The same loss for other data."""
+        """Return a loss of the same class and parameters for other data."""
         return type(self)(data, **self._parameters)
 
     def reweighted(self, weights: Array) -> Self:
-        """The term with lesser weights for some rows."""
+        """Return the loss with these weights, none of which exceeds the present one."""
         return self.rebound(self.data._replace(weights=weights))
 
     def restricted(self, N: Operator) -> Self:
-        """The term as a function of y, for x = N y."""
+        """Return the loss as a function of y, where x = N y."""
         A = self._shifted[0].with_columns(lambda B: composed(B, N))
         return self.rebound(self.data._replace(A=A))

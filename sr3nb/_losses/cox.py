@@ -1,4 +1,14 @@
-"""Cox's partial likelihood, with ties after Efron (1977)."""
+"""Cox's proportional hazards loss: minus the log partial likelihood, with Efron's (1977) ties.
+
+At a time with d events, let R be the sum of exp(u) over the rows still at risk, and T that over
+the events. The time adds
+
+    sum_{j < d} log(R - (j / d) T)  -  the sum of u over the events.
+
+Whole weights count rows, so d can be huge. Beyond its first terms, the sum over j is therefore
+taken by Gaussian quadrature. This module sorts the rows and prepares the quadrature once, and
+`_kernels.cox` evaluates the loss.
+"""
 
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -12,63 +22,72 @@ from .._runtime.lazy import lazy
 from .base import Array, Data, are_counts
 from .glm import LONGEST_STEP, Evaluation, GLMLoss, Pointwise
 
-_EXACT_TIES = 64  # events at one time; the sum over further ones is taken by quadrature
-_NODES = 8  # for each doubling of the ties, which is exact to 1e-12
+_EXACT_TIES = 64  # So many terms of Efron's sum are taken one by one, and the rest by quadrature.
+_NODES_PER_BLOCK = 8  # A block is one doubling of the ties. This makes its sum exact to 1e-12.
+_FLOOR_PER_EVENT = 1e-7  # The part of `Loss.floor` that covers the rounding of one event's term.
 
 
 @lru_cache(256)
-def _fractions(ties: int) -> Array:
-    """Rows of f and a weight, by which a mean over f = 0, 1 / ties, ... is taken in few terms.
+def _quadrature_rule(ties: int) -> Array:
+    """Return rows (f, weight) that give the mean of log(R - f T) over f = 0, 1 / ties, ....
 
-    The function to average is smooth but near f = 1, so Gauss's rule for a sum serves on blocks
-    that double in length away from there.
+    That function is smooth except near f = 1. So the terms are counted from there: the first are
+    exact, and then come blocks that double in length. Each block has Gauss's rule for a sum over
+    equally spaced points, whose nodes are the eigenvalues of a Jacobi matrix (Golub and Welsch).
     """
-    left, weights, start = [1.0 + np.arange(_EXACT_TIES)], [np.ones(_EXACT_TIES)], _EXACT_TIES
-    while length := min(start, ties - start):
-        k = np.arange(1.0, min(_NODES, length))
-        places, vectors = np.linalg.eigh(
-            np.diag(k * np.sqrt((length**2 - k**2) / (16 * k**2 - 4)), -1)
-        )
-        left.append(start + (length + 1) / 2 + places)
-        weights.append(length * vectors[0] ** 2)
+    positions = [1.0 + np.arange(_EXACT_TIES)]
+    weights = [np.ones(_EXACT_TIES)]
+    start = _EXACT_TIES
+    while start < ties:
+        length = min(start, ties - start)
+        k = np.arange(1.0, min(_NODES_PER_BLOCK, length))
+        off_diagonal = k * np.sqrt((length**2 - k**2) / (16 * k**2 - 4))
+        nodes, eigenvectors = np.linalg.eigh(np.diag(off_diagonal, -1))
+        positions.append(start + (length + 1) / 2 + nodes)
+        weights.append(length * eigenvectors[0] ** 2)
         start += length
-    return np.column_stack([1 - np.concatenate(left) / ties, np.concatenate(weights) / ties])
+    return np.column_stack([1 - np.concatenate(positions) / ties, np.concatenate(weights) / ties])
 
 
-def _nodes(ties: Array, weights: Array) -> tuple[Array, Array]:
-    """The `node_ends` and `nodes` of the kernel, for these counts and weights of events."""
-    lengths, many = ties.astype(np.int64), np.flatnonzero(ties > _EXACT_TIES)
-    rules = [_fractions(int(count)) for count in ties[many]]
-    lengths[many] = [len(rule) for rule in rules]
+def _efron_nodes(ties: Array, weights: Array) -> tuple[Array, Array]:
+    """Return `_RiskSets.node_ends` and `nodes`, given each time's count and weight of events."""
+    lengths = ties.astype(np.int64)
+    large = np.flatnonzero(ties > _EXACT_TIES)
+    rules = [_quadrature_rule(int(count)) for count in ties[large]]
+    lengths[large] = [len(rule) for rule in rules]
     ends = np.cumsum(lengths)
-    places = np.arange(lengths.sum()) - np.repeat(ends - lengths, lengths)
-    nodes = np.column_stack([places, np.ones(places.size)]) / np.repeat(ties, lengths)[:, None]
-    for end, rule in zip(ends[many], rules, strict=True):
+    # Every time first gets the exact rows (j / d, 1 / d). The large ones are then overwritten.
+    j = np.arange(lengths.sum()) - np.repeat(ends - lengths, lengths)
+    nodes = np.column_stack([j, np.ones(j.size)]) / np.repeat(ties, lengths)[:, None]
+    for end, rule in zip(ends[large], rules, strict=True):
         nodes[end - len(rule) : end] = rule
     nodes[:, 1] *= np.repeat(weights, lengths)
     return ends, nodes
 
 
 class _RiskSets(NamedTuple):
-    """The kernel's arguments that do not change with u."""
+    """The arguments of `partial_likelihood` that do not change with u."""
 
-    order: Array
-    weights: Array
-    events: Array
-    ends: Array
-    node_ends: Array
-    nodes: Array
+    order: Array  # The rows that are at risk at some event, from the last time to the first.
+    weights: Array  # The sample weights, in that order.
+    events: Array  # 1 for an event and 0 for a censored time, in that order.
+    ends: Array  # For each time with events, how many of those rows are at risk.
+    node_ends: Array  # For each such time, where its rows of `nodes` end.
+    nodes: Array  # Rows (f, weight): the terms weight * log(R - f T) of Efron's sum.
 
 
-class Cox(GLMLoss, name="cox"):
-    """`Data.b` has the rows time and event. Adding a constant to u changes nothing, so the columns
-    are always centred, as for an intercept, and the intercept is 0.
+class CoxLoss(GLMLoss, name="cox"):
+    """Cox's loss. `Data.b` has two rows, the times and the event indicators, for one target.
+
+    Adding a constant to u changes nothing. So the columns are always centred, as for an intercept,
+    and the intercept is 0.
 
     Whole weights count rows, also among ties. Tied events with other weights count one each, at
     their mean weight.
     """
 
-    can_trim, is_shift_invariant = False, True
+    can_trim = False
+    is_shift_invariant = True
 
     def __init__(self, data: Data) -> None:
         super().__init__(data._replace(fit_intercept=True))
@@ -77,7 +96,8 @@ class Cox(GLMLoss, name="cox"):
     def responses(name: str, given: Any) -> Array:
         given = dask_frames.gathered(name, given, expected=True)
         checks.unmasked(name, given)
-        if isinstance(given, np.ndarray) and len(fields := given.dtype.names or ()) == 2:
+        fields = given.dtype.names if isinstance(given, np.ndarray) else None
+        if fields and len(fields) == 2:  # In a record array, a boolean field is the event.
             in_order = sorted(fields, key=lambda field: given.dtype[field].kind == "b")
             given = np.column_stack([given[field] for field in in_order])
         b = checks.numeric(name, given)
@@ -102,47 +122,56 @@ class Cox(GLMLoss, name="cox"):
 
     def check(self) -> None:
         super().check()
-        if not self._events.any():
+        if not self._event_weights.any():
             raise ValueError(
                 f"{self.data.name} has no events with positive weight: all are censored"
             )
 
     def check_held_out(self) -> None:
-        if self._sets.order.size < 2:
+        if self._risk_sets.order.size < 2:
             raise ValueError(f"{self.data.name} has no event at which another row is at risk")
 
     @lazy
-    def _events(self) -> Array:
+    def _event_weights(self) -> Array:
         return self.data.b[1] * self.data.all_weights
 
     @lazy
-    def _sets(self) -> _RiskSets:
-        (times, events), weights = self.data.b, self.data.all_weights
-        order = np.flatnonzero(
-            (weights > 0) & (times >= times[self._events > 0].min(initial=np.inf))
-        )
+    def _risk_sets(self) -> _RiskSets:
+        times, events = self.data.b
+        weights = self.data.all_weights
+        first_event = times[self._event_weights > 0].min(initial=np.inf)
+        order = np.flatnonzero((weights > 0) & (times >= first_event))
         order = order[np.argsort(-times[order], kind="stable")]
-        times, events, weights = -times[order], events[order], weights[order]
-        moments, owners = np.unique(times[events > 0], return_inverse=True)
-        totals = np.bincount(owners, weights[events > 0])
-        ties = totals if are_counts(self.data.all_weights) else 1.0 * np.bincount(owners)
-        ends = np.searchsorted(times, moments, side="right")
-        return _RiskSets(order, weights, events, ends, *_nodes(ties, totals))
+        keys, events, weights = -times[order], events[order], weights[order]  # The keys ascend.
+        event_keys, time_of_event = np.unique(keys[events > 0], return_inverse=True)
+        totals = np.bincount(time_of_event, weights[events > 0])
+        if are_counts(self.data.all_weights):
+            ties = totals
+        else:
+            ties = np.bincount(time_of_event).astype(float)
+        ends = np.searchsorted(keys, event_keys, side="right")
+        return _RiskSets(order, weights, events, ends, *_efron_nodes(ties, totals))
 
     @lazy
-    def _least(self) -> float:
+    def _infimum(self) -> float:
         """The loss when each time's events have equal u, far above those of all later rows."""
-        _, _, _, _, ends, nodes = self._sets
-        if not ends.size:
+        node_ends = self._risk_sets.node_ends
+        if not node_ends.size:
             return 0.0
-        totals = np.add.reduceat(nodes[:, 1], np.r_[0, ends[:-1]])
-        return float(totals @ np.log(totals) + nodes[:, 1] @ np.log1p(-nodes[:, 0]))
+        fractions, weights = self._risk_sets.nodes.T
+        totals = np.add.reduceat(weights, np.r_[0, node_ends[:-1]])
+        return float(totals @ np.log(totals) + weights @ np.log1p(-fractions))
 
     def at(self, u: Array) -> Evaluation:
+        """Return the loss, whose slopes are each row's expected events less its observed ones.
+
+        The expected events also bound the Hessian's diagonal, and stand in for it. No row has a
+        value of its own.
+        """
         expected = np.zeros(u.shape)
-        value = partial_likelihood(u[0], *self._sets, expected[0]) - self._least
-        bends = np.maximum(expected, self._events / LONGEST_STEP)
-        pointwise = Pointwise(np.empty((0, u.shape[1])), expected - self._events, bends)
+        value = partial_likelihood(u[0], *self._risk_sets, expected[0]) - self._infimum
+        curvatures = np.maximum(expected, self._event_weights / LONGEST_STEP)
+        pointwise = Pointwise(np.empty((0, u.shape[1])), expected - self._event_weights, curvatures)
         return Evaluation(pointwise, max(value, 0.0) if np.isfinite(value) else np.inf)
 
     def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
@@ -152,21 +181,22 @@ class Cox(GLMLoss, name="cox"):
         return np.zeros(1)
 
     def floor(self, tol: float) -> float:
-        """The loss is a difference of sums, so it has their rounding even where it is 0."""
-        return super().floor(tol) + 1e-7 * float(self._events.sum())
+        """Return a raised floor: the loss is a difference of sums, with rounding even at 0."""
+        return super().floor(tol) + _FLOOR_PER_EVENT * float(self._event_weights.sum())
 
     def score(self, u: Array) -> float:
-        """Harrell's concordance."""
+        """Return Harrell's concordance: the share of comparable pairs that u puts in order."""
         times, events = self.data.b
-        order, ranks = np.lexsort((events, -times)), np.unique(u[0], return_inverse=True)[1]
-        right, pairs = concordant(
+        order = np.lexsort((events, -times))
+        ranks = np.unique(u[0], return_inverse=True)[1]
+        in_order, pairs = concordant(
             *(part[order] for part in (times, events, ranks, self.data.all_weights))
         )
         if not pairs:
             raise ValueError(
                 f"{self.data.name} has no event that another row outlasts, so no concordance"
             )
-        return right / pairs
+        return in_order / pairs
 
     def constant(self) -> float:
-        return self._least
+        return self._infimum

@@ -1,4 +1,9 @@
-"""Losses other than least squares that are a function of u = A x + offset + intercept."""
+"""GLM losses: functions of the linear predictor u = A x + offset + intercept.
+
+A subclass gives the loss and its derivatives in u. This module adds the chain rule through A,
+minimises the intercept out, and puts the deviance on the scale that the criteria need. Least
+squares has a faster form of its own.
+"""
 
 from abc import abstractmethod
 from typing import NamedTuple, Self
@@ -11,14 +16,20 @@ from .._operators.weighting import weighted
 from .._runtime.lazy import lazy
 from .base import Array, Loss, are_counts
 
-LONGEST_STEP = 10  # in u, that a row may ask for; a lesser curvature is raised to keep to it
+# In units of u. Where a row's Newton step, slope / curvature, would be longer than this, a loss
+# raises the curvature that it reports.
+LONGEST_STEP = 10
+
+_NEGLIGIBLE_SHARE = 1e-12  # A deviance below this share of another is taken for rounding.
+_LEAST_DISPERSION = 1e-100  # The criteria divide by the dispersion, even if b is constant.
+_TINY = 1e-300  # This keeps a sum of curvatures that has underflowed from dividing by zero.
 
 
 class Pointwise(NamedTuple):
     """A loss at each entry of u, with its first two derivatives in u.
 
-    Where the entries of one row act on each other, the Hessian in that row has the `curvatures` on
-    its diagonal, and ``-coupling[a] * coupling[b]`` off it.
+    If the targets of one observation interact, as classes do, that observation's Hessian has the
+    `curvatures` on its diagonal and ``-coupling[a] * coupling[b]`` off it.
     """
 
     values: Array
@@ -28,68 +39,84 @@ class Pointwise(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """The loss at one u. The derivatives in `pointwise` are weighted, and its values are not."""
+    """A loss at one u. `value` and the derivatives are weighted; `pointwise.values` are not."""
 
     pointwise: Pointwise
     value: float
 
 
 class GLMLoss(Loss):
-    """Most such losses are a sum over the rows, and subclass `rowwise.RowwiseLoss`."""
+    """A loss that depends on x only through u. A subclass defines `at` and `best_shift`.
+
+    `rowwise.RowwiseLoss` defines both for a sum over the rows.
+    """
 
     @abstractmethod
     def at(self, u: Array) -> Evaluation:
-        """`value` is `LossState.value`."""
+        """Return the loss and its derivatives at u, with the `value` of `LossState.value`."""
 
     @abstractmethod
     def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
-        """The best intercept to add to u, and the loss there. `known` is ``at(u)``."""
+        """Return each target's c that minimises the loss of u + c, and the evaluation there.
+
+        `known` is ``at(u)``, if the caller has it.
+        """
 
     def half_deviance(self, u: Array, point: Evaluation) -> float:
-        """`LossState.half_deviance`."""
+        """Return `LossState.half_deviance` at u, given ``point = at(u)``."""
         return point.value
 
     def scale(self, u: Array, point: Evaluation) -> float:
-        """`LossState.scale`."""
+        """Return `LossState.scale` at u, given ``point = at(u)``."""
         return point.value
 
     def dispersion(self, u: Array) -> float | None:
-        """What twice the loss of a row of weight 1 must be divided by to be a log-likelihood ratio.
+        """Return the estimated dispersion, or None if the loss is a log-likelihood already.
 
-        None if the loss is a likelihood already.
+        The deviance of a row of weight 1, divided by it, is a log-likelihood ratio statistic.
         """
         return None
 
     def deviance_unit(self, u: Array, parameters: int) -> float:
-        """What the weighted deviance is divided by, so that a useless parameter lowers it by 1.
+        """Return the divisor of the deviance with which a useless parameter lowers it by about 1.
 
         A likelihood fixes each row's variance, so weights that do not count rows are taken for
         sampling weights. Their unit is ``sum(weights^2) / sum(weights)``: their mean times Kish's
         design effect, as in the first-order correction of Rao and Scott.
         """
-        if (dispersion := self.dispersion(u)) is not None:
+        dispersion = self.dispersion(u)
+        if dispersion is not None:
             return self._estimated_unit(dispersion, parameters)
-        if (weights := self.data.weights) is None or are_counts(weights):
+        weights = self.data.weights
+        if weights is None or are_counts(weights):
             return 1.0
         return float(np.average(weights, weights=weights / weights.max()))
 
     def _estimated_unit(self, dispersion: float, parameters: int) -> float:
-        """It allows for the rows that each target's parameters use up."""
-        rows, weight = self.observations, self.data.total_weight
+        """Return the dispersion, corrected for the degrees of freedom, times the mean weight."""
+        rows = self.observations
+        weight = self.data.total_weight
         unbiased = dispersion * rows / max(rows - parameters - 1, 1)
-        return max(unbiased, 1e-12 * self.null_deviance / weight, 1e-100) * weight / rows
+        rounding = _NEGLIGIBLE_SHARE * self.null_deviance / weight
+        return max(unbiased, rounding, _LEAST_DISPERSION) * weight / rows
 
     def score(self, u: Array) -> float | None:
-        """The share of the deviance at x = 0 that u explains; None where R^2 suits the loss."""
-        left, whole = self.half_deviance(u, self.at(u)), self.null[1].value
-        return 1 - left / whole if whole > 1e-12 * left else float(left == 0)
+        """Return the share of the null deviance that u explains; None where R^2 suits the loss."""
+        unexplained = self.half_deviance(u, self.at(u))
+        total = self.null[1].value
+        if total > _NEGLIGIBLE_SHARE * unexplained:
+            return 1 - unexplained / total
+        return 1.0 if unexplained == 0 else 0.0
 
     def regularized(self) -> Self:
-        """Nearly the same loss, whose minimum is finite even where columns separate the classes."""
+        """Return nearly the same loss, with a finite minimiser even if the classes separate."""
         return self
 
     def calibration_factor(self, u: Array, parameters: Array) -> Array:
-        """For each target, with so many coefficients: 1, or `separation.calibration_factor`."""
+        """Return each target's factor for a fit u that has these numbers of coefficients.
+
+        It is 1 unless u separates the classes; see `separation.calibration_factor`.
+        """
         return np.ones(len(u))
 
     def check(self) -> None:
@@ -97,7 +124,7 @@ class GLMLoss(Loss):
             raise ValueError("this loss is not supported with complex data; only least squares is")
 
     def check_held_out(self) -> None:
-        """Raise if the loss of these rows cannot tell one model from another."""
+        """Raise a ValueError if the loss of these rows cannot tell one model from another."""
 
     @property
     def glm(self) -> Self:
@@ -109,21 +136,21 @@ class GLMLoss(Loss):
         return self._shifted
 
     def _predictions(self, x: Array) -> Array:
-        """u, without the intercept, for the shifted A."""
-        A, offset = self._shifted[0], self.data.offset
+        """Return A x + offset, with the shifted A and no intercept."""
+        A = self._shifted[0]
         u = A.forward(x).copy() if x.any() else np.zeros((len(x), A.shape[0]))
-        return u if offset is None else u + offset
+        return u if self.data.offset is None else u + self.data.offset
 
     def with_best_intercept(
         self, u: Array, known: Evaluation | None = None
     ) -> tuple[Array, Evaluation]:
-        """`best_shift`, if there is an intercept."""
+        """Return `best_shift` if an intercept is fitted, and otherwise zeros and ``at(u)``."""
         if not self.data.fit_intercept:
             return np.zeros(len(u)), known or self.at(u)
         return self.best_shift(u, known)
 
     def fitted(self, x: Array) -> Array:
-        """u, with the best intercept for x."""
+        """Return the linear predictor u at x, with the best intercept."""
         u = self._predictions(x)
         return u + self.with_best_intercept(u)[0][:, None]
 
@@ -132,14 +159,14 @@ class GLMLoss(Loss):
 
     @lazy
     def null(self) -> tuple[Array, Evaluation]:
-        """The best intercept at x = 0, and the loss there."""
+        """The best intercept at x = 0, and the evaluation there."""
         return self.with_best_intercept(self._predictions(np.zeros((self.data.width, 1))))
 
     @lazy
     def null_curvature(self) -> float:
-        """At x = 0, in an entry of weight 1 on average."""
-        bends = self.null[1].pointwise.curvatures
-        return float(bends.sum()) / (self.data.total_weight * len(bends)) or 1.0
+        """The mean curvature at x = 0 of an entry of weight 1."""
+        curvatures = self.null[1].pointwise.curvatures
+        return float(curvatures.sum()) / (self.data.total_weight * len(curvatures)) or 1.0
 
     @lazy
     def null_deviance(self) -> float:
@@ -150,44 +177,60 @@ class GLMLoss(Loss):
     def intercept(self, x: Array) -> Array:
         if not self.data.fit_intercept:
             return super().intercept(x)
-        return self.with_best_intercept(self._predictions(x))[0] - np.einsum(
-            "ij,j->i", x, self._shifted[1]
-        )
+        shift = self.with_best_intercept(self._predictions(x))[0]
+        return shift - np.einsum("ij,j->i", x, self._shifted[1])
 
     def curved(self, curvature: Array) -> Operator:
-        A, centre = self._shifted[0], self.data.fit_intercept
-        moments = A.remote.moments(np.empty((0, A.shape[0])), curvature[None]) if A.remote else None
-        return weighted(A, curvature, centre) if moments is None else moments[0].problem(centre)[0]
+        A = self._shifted[0]
+        centre = self.data.fit_intercept
+        if A.remote:  # One pass over the workers' blocks may give the whole Gram matrix.
+            no_targets = np.empty((0, A.shape[0]))
+            moments = A.remote.moments(no_targets, curvature[None])
+            if moments is not None:
+                return moments[0].problem(centre)[0]
+        return weighted(A, curvature, centre)
 
     @lazy
     def design(self) -> Operator:
-        A, data = self._shifted[0], self.data
+        A = self._shifted[0]
         if A.remote:
-            return self.curved(data.all_weights)
-        return weighted(A, data.weights, data.fit_intercept)
+            return self.curved(self.data.all_weights)
+        return weighted(A, self.data.weights, self.data.fit_intercept)
 
 
 class _GLMState:
-    """It keeps u, so that a line search takes no product. The intercept moves along with x."""
+    """The `LossState` of a GLM loss. It keeps u and A p, so a line search needs no product by A.
+
+    Along a line the intercept follows its optimum to first order: A p is centred by its
+    curvature-weighted mean. After each move the intercept is minimised out exactly.
+    """
 
     def __init__(self, loss: GLMLoss, A: Operator, u: Array) -> None:
-        self._loss, self._A, self._t = loss, A, np.nan
-        self._arrive(u, None)
+        self._loss = loss
+        self._A = A
+        self._trial: tuple[float, Array, Evaluation] | None = None  # The last t, its u and at(u).
+        self._move_to(u, None)
 
-    def _arrive(self, u: Array, known: Evaluation | None) -> None:
+    def _move_to(self, u: Array, known: Evaluation | None) -> None:
         shift, self._point = self._loss.with_best_intercept(u, known)
-        self._u, self._scale, slopes = u, np.nan, self._point.pointwise.slopes
-        if self._loss.data.fit_intercept:  # what is left of their sum would meet the columns' means
-            self._u, bends = u + shift[:, None], self._point.pointwise.curvatures
-            self._shares = bends / np.maximum(bends.sum(axis=1, keepdims=True), 1e-300)
-            slopes = slopes - self._shares * slopes.sum(axis=1, keepdims=True)
+        self._u = u
+        self._scale: float | None = None  # It is computed when first asked for.
+        slopes = self._point.pointwise.slopes
+        if self._loss.data.fit_intercept:
+            self._u = u + shift[:, None]
+            curvatures = self._point.pointwise.curvatures
+            totals = np.maximum(curvatures.sum(axis=1, keepdims=True), _TINY)
+            self._curvature_shares = curvatures / totals
+            # At the best intercept the slopes sum to 0. What is left of their sum is removed,
+            # because the gradient would multiply it by the columns' means.
+            slopes = slopes - self._curvature_shares * slopes.sum(axis=1, keepdims=True)
         self.gradient = self._A.adjoint(slopes)
 
     def value(self) -> float:
         return self._point.value
 
     def scale(self) -> float:
-        if np.isnan(self._scale):
+        if self._scale is None:
             self._scale = self._loss.scale(self._u, self._point)
         return self._scale
 
@@ -198,24 +241,23 @@ class _GLMState:
         return self._point.pointwise.curvatures
 
     def set_direction(self, p: Array) -> None:
-        self._du, self._t = self._A.forward(p), np.nan
-        if self._loss.data.fit_intercept:  # to first order, this keeps the intercept at its best
-            self._du = self._du - np.einsum("ij,ij->i", self._shares, self._du)[:, None]
+        self._trial = None
+        self._du = self._A.forward(p)
+        if self._loss.data.fit_intercept:
+            self._du = self._du - np.einsum("ij,ij->i", self._curvature_shares, self._du)[:, None]
 
-    def _at(self, t: float) -> tuple[Array, Evaluation]:
-        if t != self._t:
+    def _at_step(self, t: float) -> tuple[Array, Evaluation]:
+        if self._trial is None or self._trial[0] != t:
             u = self._u + t * self._du
-            self._t, self._last = t, (u, self._loss.at(u))
-        return self._last
+            self._trial = (t, u, self._loss.at(u))
+        return self._trial[1:]
 
     def evaluate_along(self, t: float) -> tuple[float, float]:
-        pointwise, value = self._at(t)[1]
+        pointwise, value = self._at_step(t)[1]
         change = value - self._point.value
-        return (
-            (change, vectors.dot(pointwise.slopes, self._du))
-            if change < np.inf
-            else (np.inf, np.inf)
-        )
+        if not change < np.inf:  # An overflow, or NaN, tells the line search to step back.
+            return np.inf, np.inf
+        return change, vectors.dot(pointwise.slopes, self._du)
 
     def move(self, t: float) -> None:
-        self._arrive(*self._at(t))
+        self._move_to(*self._at_step(t))

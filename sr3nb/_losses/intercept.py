@@ -1,95 +1,146 @@
-"""The best intercept of a convex loss: for each target, the root of a rising slope."""
+"""The intercept that minimises a GLM loss for a fixed x.
+
+For a convex loss, each target's best intercept is the root of an increasing function: the sum of
+its slopes. `best_shift` finds it by a safeguarded Newton method. Where the targets interact, as
+classes do, `best_coupled_shift` finds them all together by a damped one.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-_BALANCED = 1e-9  # the slopes' sum over the sum of their sizes; the loss errs by about its square
-_MOST_STEPS = 200  # doubling crosses 1e18 in 60, and halving resolves it in 110
+from .base import Array
+from .glm import Evaluation
+
+# The slopes are balanced once their sum is this share of the sum of their sizes. The loss then
+# errs by about the square of it.
+_BALANCED = 1e-9
+_MAX_STEPS = 200  # Doubling crosses 1e18 in 60 steps, and bisection resolves that in 110.
+_FIRST_RADIUS = 4.0  # In units of u: a longer first step would leave a log link's quadratic model.
+_RADIUS_GROWTH = 4  # The factor by which the longest step allowed grows, or shrinks.
+_FAST_REDUCTION = 3  # A step that does not divide the slope by this has made slow progress.
+
+# Relative to the size of u, these steps are lost in rounding.
+_SCALAR_RESOLUTION = 1e-16
+_COUPLED_RESOLUTION = 1e-15
+
+# A relative increase of the coupled Hessian's diagonal. Without it the Hessian is singular, since
+# adding one number to every class changes nothing.
+_DIAGONAL_SHIFT = 1e-12
+# A coupled step may pass the minimum along it, until the slope is 1 / this of its first size.
+_OVERSHOOT_DIVISOR = 100
 
 
-class _Root:
-    """Newton's method on one target, kept within a bracket, which it widens by doubling."""
+class _SafeguardedNewton:
+    """Newton's method for the root of an increasing function of one variable, from 0.
 
-    def __init__(self, reach: float) -> None:
-        self.at, self._reach = 0.0, reach
+    Until the root is bracketed, slow progress doubles the step. Once it is, slow progress or a
+    step that would leave the bracket gives way to bisection.
+    """
+
+    def __init__(self, radius: float) -> None:
+        self.point = 0.0
+        self._radius = radius
         self._low, self._high = -np.inf, np.inf
-        self._last: tuple[float, float] | None = None
+        self._previous: tuple[float, float] | None = None  # The last point, and its slope.
 
     def advance(self, slope: float, curvature: float) -> bool:
-        """Move on from the slope and curvature at `at`; False if only rounding is left."""
-        at, stride, slow = self.at, 0.0, False
-        self._low, self._high = (at, self._high) if slope < 0 else (self._low, at)
-        if self._last is not None:
-            stride, slow = abs(at - self._last[0]), not abs(slope) < abs(self._last[1]) / 3
-            secant = (slope - self._last[1]) / (at - self._last[0])
-            if 0 < secant < curvature:  # the curvature may be a stand-in that is too large
+        """Move `point`, given the derivatives there. Return False if only rounding is left."""
+        point = self.point
+        if slope < 0:
+            self._low = point
+        else:
+            self._high = point
+
+        last_step = 0.0
+        is_slow = False
+        if self._previous is not None:
+            last_point, last_slope = self._previous
+            last_step = abs(point - last_point)
+            is_slow = not abs(slope) < abs(last_slope) / _FAST_REDUCTION
+            secant = (slope - last_slope) / (point - last_point)
+            if 0 < secant < curvature:  # The loss's curvature may be a stand-in that is too large.
                 curvature = secant
+
         step = abs(slope) / curvature if 0 < curvature < np.inf else np.inf
-        if self._high - self._low == np.inf:
-            step = min(max(step, 2 * stride * slow), self._reach + 4 * stride)
-        elif slow or not step < self._high - self._low:
-            step = (self._high - self._low) / 2
-        if step <= 1e-16 * (self._reach + abs(at)):
+        width = self._high - self._low
+        if width == np.inf:
+            if is_slow:
+                step = max(step, 2 * last_step)
+            step = min(step, self._radius + _RADIUS_GROWTH * last_step)
+        elif is_slow or not step < width:
+            step = width / 2
+        if step <= _SCALAR_RESOLUTION * (self._radius + abs(point)):
             return False
-        self._last, self.at = (at, slope), at - step if slope > 0 else at + step
-        return self.at != at
+        self._previous = (point, slope)
+        self.point = point - step if slope > 0 else point + step
+        return self.point != point
 
 
 def best_shift(
-    evaluate: Callable[[np.ndarray], Any], u: np.ndarray, known: Any = None
-) -> tuple[np.ndarray, Any]:
-    """The c that minimises the loss of u + c, and `evaluate` there. `known` is `evaluate(u)`.
+    evaluate: Callable[[Array], Evaluation], u: Array, known: Evaluation | None = None
+) -> tuple[Array, Evaluation]:
+    """Return each target's c that minimises the loss of u + c, and the evaluation there.
 
-    Where the loss falls for ever, as with one class alone, c ends where the slope underflows.
+    `known` is ``evaluate(u)``, if the caller has it. Only derivatives are read. Where the loss
+    falls for ever, as with one class alone, c ends where the slope underflows.
     """
-    found, shift = known or evaluate(u), np.zeros(len(u))
-    roots: dict[int, _Root] = {}
-    searching = list(range(len(u)))
-    for _ in range(_MOST_STEPS):
-        slopes, curvatures = found[0].slopes, found[0].curvatures
-        for target in searching.copy():
+    current = known or evaluate(u)
+    shift = np.zeros(len(u))
+    searches: dict[int, _SafeguardedNewton] = {}
+    unfinished = list(range(len(u)))
+    for _ in range(_MAX_STEPS):
+        slopes, curvatures = current.pointwise.slopes, current.pointwise.curvatures
+        for target in unfinished.copy():
             slope = float(slopes[target].sum())
             if np.isfinite(slope) and abs(slope) <= _BALANCED * abs(slopes[target]).sum():
-                searching.remove(target)
+                unfinished.remove(target)
                 continue
-            if target not in roots:
-                counted = curvatures[target] > 0  # a row of no weight may hold anything
-                roots[target] = _Root(4 + float(abs(u[target]).max(initial=0, where=counted)))
-            if roots[target].advance(slope, float(curvatures[target].sum())):
-                shift[target] = roots[target].at
+            if target not in searches:
+                counted = curvatures[target] > 0  # A row of no weight may hold anything.
+                largest = float(abs(u[target]).max(initial=0, where=counted))
+                searches[target] = _SafeguardedNewton(_FIRST_RADIUS + largest)
+            if searches[target].advance(slope, float(curvatures[target].sum())):
+                shift[target] = searches[target].point
             else:
-                searching.remove(target)
-        if not searching:
+                unfinished.remove(target)
+        if not unfinished:
             break
-        found = evaluate(u + shift[:, None])
-    return shift, found
+        current = evaluate(u + shift[:, None])
+    return shift, current
 
 
 def best_coupled_shift(
-    evaluate: Callable[[np.ndarray], Any], u: np.ndarray, known: Any, negligible: float
-) -> tuple[np.ndarray, Any]:
-    """`best_shift` for targets that act on each other: Newton's method within a `reach`.
+    evaluate: Callable[[Array], Evaluation], u: Array, known: Evaluation | None, negligible: float
+) -> tuple[Array, Evaluation]:
+    """Return `best_shift` for targets that interact, by the Levenberg-Marquardt method.
 
-    Slopes that sum to less than `negligible` count as balanced.
+    Adding max |gradient| / radius to the Hessian's diagonal keeps a step within about the radius,
+    which grows after a success and shrinks after a failure. Slopes that sum to less than
+    `negligible` count as balanced.
     """
-    found, shift, reach = known or evaluate(u), np.zeros(len(u)), 4.0
-    for _ in range(_MOST_STEPS):
-        pointwise, value = found
-        slope = pointwise.slopes.sum(axis=1)
-        if not (abs(slope) > _BALANCED * abs(pointwise.slopes).sum(axis=1) + negligible).any():
+    current = known or evaluate(u)
+    shift = np.zeros(len(u))
+    radius = _FIRST_RADIUS
+    for _ in range(_MAX_STEPS):
+        _, slopes, curvatures, coupling = current.pointwise
+        assert coupling is not None
+        gradient = slopes.sum(axis=1)
+        if not (abs(gradient) > _BALANCED * abs(slopes).sum(axis=1) + negligible).any():
             break
-        hessian = -pointwise.coupling @ pointwise.coupling.T
-        diagonal = (1 + 1e-12) * pointwise.curvatures.sum(axis=1) + abs(slope).max() / reach
+        hessian = -coupling @ coupling.T
+        diagonal = (1 + _DIAGONAL_SHIFT) * curvatures.sum(axis=1) + abs(gradient).max() / radius
         np.fill_diagonal(hessian, diagonal)
-        step = -np.linalg.solve(hessian, slope)
-        if abs(step).max() <= 1e-15 * (1 + abs(shift).max()):
+        step = -np.linalg.solve(hessian, gradient)
+        if abs(step).max() <= _COUPLED_RESOLUTION * (1 + abs(shift).max()):
             break
         trial = evaluate(u + (shift + step)[:, None])
         # Near the end the value is lost in rounding, but the slope along the step is not.
-        if trial[1] < value or trial[0].slopes.sum(axis=1) @ step < -(slope @ step) / 100:
-            found, shift, reach = trial, shift + step, 4 * reach
+        end_slope = trial.pointwise.slopes.sum(axis=1) @ step
+        if trial.value < current.value or end_slope < -(gradient @ step) / _OVERSHOOT_DIVISOR:
+            current = trial
+            shift = shift + step
+            radius *= _RADIUS_GROWTH
         else:
-            reach = abs(step).max() / 4
-    return shift, found
+            radius = abs(step).max() / _RADIUS_GROWTH
+    return shift, current

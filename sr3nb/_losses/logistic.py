@@ -1,22 +1,25 @@
-"""The logistic loss, and the class weights that it shares with the multinomial."""
+"""The logistic loss, and the class weights that it shares with the multinomial loss."""
 
 from typing import Any, Self
 
 import numpy as np
 
 from .._runtime.lazy import lazy
-from . import separation
 from .base import Array, Data, are_counts, count_observations
 from .glm import Pointwise
 from .rowwise import RowwiseLoss
+from .separation import PSEUDO_COUNT, RIDGE, calibration_factor
 
-_LARGEST = 700.0  # whose exponential does not overflow
+_LARGEST_EXPONENT = 700.0  # exp overflows a little beyond 709.
 
 
 class ClassWeighted(Data):
-    """Data whose weights are the sample weights, `counts`, times fractional class weights."""
+    """Data whose weights are the sample weights, `counts`, times the weights of the classes.
 
-    counts: Array | None = None  # `_replace` drops them, since it may change the weights
+    Class weights repeat no rows, so the sample size comes from the counts alone.
+    """
+
+    counts: Array | None = None  # `_replace` drops the counts, since it may change the weights.
 
     @classmethod
     def of(cls, data: Data, counts: Array) -> Self:
@@ -29,11 +32,11 @@ class ClassWeighted(Data):
         return super().observations if self.counts is None else count_observations(self.counts)
 
 
-class Categorical(RowwiseLoss):
-    """A loss of labels, whose data may be `ClassWeighted`."""
+class CategoricalLoss(RowwiseLoss):
+    """A loss of class labels, whose data may be `ClassWeighted`."""
 
     def deviance_unit(self, u: Array, parameters: int) -> float:
-        """Where whole sample weights repeat rows, only class weights are sampling weights."""
+        """If whole sample weights repeat rows, take only the class weights as sampling weights."""
         counts = self.data.counts if isinstance(self.data, ClassWeighted) else None
         if counts is None or not are_counts(counts):
             return super().deviance_unit(u, parameters)
@@ -41,8 +44,8 @@ class Categorical(RowwiseLoss):
         return float(np.average(weights / np.maximum(counts, 1), weights=weights))
 
 
-class Logistic(Categorical, name="logistic"):
-    """``log(1 + exp(u)) - b u``, for b in {0, 1}; -1 counts as 0."""
+class LogisticLoss(CategoricalLoss, name="logistic"):
+    """loss(u, b) = log(1 + exp(u)) - b u, for b in {0, 1}. A label of -1 counts as 0."""
 
     def check(self) -> None:
         b = self.data.b
@@ -53,49 +56,65 @@ class Logistic(Categorical, name="logistic"):
         super().check()
 
     def _one_sided(self) -> tuple[Array, str]:
-        ones, zeros = (self.weigh(1.0 * (self._against * side < 0)).any(axis=1) for side in (1, -1))
-        return np.logical_not(ones & zeros), "only one class with positive weight"
+        ones, zeros = self._class_totals()
+        return (ones == 0) | (zeros == 0), "only one class with positive weight"
+
+    def _class_totals(self) -> tuple[Array, Array]:
+        """Return each target's total weight of ones, and of zeros."""
+        is_one = (self.data.b > 0).astype(float)
+        return self.weigh(is_one).sum(axis=1), self.weigh(1 - is_one).sum(axis=1)
 
     @lazy
-    def _against(self) -> Array:
-        """The sign of u that speaks against the label."""
+    def _wrong_sign(self) -> Array:
+        """The sign of u that predicts the wrong label: -1 for a one, and 1 for a zero."""
         return np.where(self.data.b > 0, -1.0, 1.0)
 
     def evaluate(self, u: Array) -> Pointwise:
-        error = self._against * u
-        beyond = np.maximum(error - _LARGEST, 0)
-        odds = np.exp(np.minimum(error, _LARGEST))  # of the wrong label
-        right = 1 / (1 + odds)
-        wrong = odds * right
-        return Pointwise(np.log1p(odds) + beyond, self._against * wrong, wrong * right)
+        # With the log-odds e of the wrong label, the loss is log(1 + exp(e)), and nothing cancels.
+        log_odds = self._wrong_sign * u
+        linear_tail = np.maximum(log_odds - _LARGEST_EXPONENT, 0)
+        odds = np.exp(np.minimum(log_odds, _LARGEST_EXPONENT))
+        p_right = 1 / (1 + odds)
+        p_wrong = odds * p_right
+        values = np.log1p(odds) + linear_tail
+        return Pointwise(values, self._wrong_sign * p_wrong, p_wrong * p_right)
 
     @staticmethod
     def mean(u: Array) -> Array:
         return np.exp(-np.logaddexp(0, -u))
 
     def regularized(self) -> Any:
-        return RegularizedLogistic(self.data)
+        return RegularizedLogisticLoss(self.data)
 
     def calibration_factor(self, u: Array, parameters: Array) -> Array:
-        factors, weights, ones = np.ones(len(u)), self.data.all_weights, self._against < 0
-        for k in np.flatnonzero(((u > 0) != ones) @ weights == 0):
-            pair, shares = np.array([0 * u[k], u[k]]), 1.0 * np.array([~ones[k], ones[k]])
-            factors[k] = separation.calibration_factor(pair, shares, self.data, parameters[k] + 1)
+        factors = np.ones(len(u))
+        is_one = self.data.b > 0
+        misclassified_weight = ((u > 0) != is_one) @ self.data.all_weights
+        for k in np.flatnonzero(misclassified_weight == 0):
+            by_class = np.array([np.zeros_like(u[k]), u[k]])
+            shares = np.array([~is_one[k], is_one[k]], float)
+            count = parameters[k] + 1  # The intercept is a parameter too.
+            factors[k] = calibration_factor(by_class, shares, self.data, count)
         return factors
 
 
-class RegularizedLogistic(Logistic):
-    """With a faint pull of u towards the classes' log-odds, which keeps a separating fit finite.
+class RegularizedLogisticLoss(LogisticLoss):
+    """The logistic loss plus RIDGE (u - centre)^2 / 2, which keeps a separating fit finite.
 
     A ridge on x would depend on the columns: it is not faint between two that are nearly parallel.
     """
 
     @lazy
-    def _odds(self) -> Array:
-        ones, zeros = (self.weigh(1.0 * (self._against * side < 0)).sum(axis=1) for side in (1, -1))
-        return np.log((ones + 1e-12) / (zeros + 1e-12))[:, None] * self.data.fit_intercept
+    def _centre(self) -> Array:
+        """The log-odds of the two classes if an intercept is fitted, and otherwise 0."""
+        if not self.data.fit_intercept:
+            return np.zeros((len(self.data.b), 1))
+        ones, zeros = self._class_totals()
+        return np.log((ones + PSEUDO_COUNT) / (zeros + PSEUDO_COUNT))[:, None]
 
     def evaluate(self, u: Array) -> Pointwise:
-        (values, slopes, curvatures, _), apart = super().evaluate(u), u - self._odds
-        pull = separation.GUARD * apart
-        return Pointwise(values + pull * apart / 2, slopes + pull, curvatures + separation.GUARD)
+        values, slopes, curvatures, _ = super().evaluate(u)
+        centred = u - self._centre
+        ridge_slopes = RIDGE * centred
+        values = values + ridge_slopes * centred / 2
+        return Pointwise(values, slopes + ridge_slopes, curvatures + RIDGE)

@@ -7,13 +7,18 @@ import numpy as np
 from .._inputs import checks, dask_frames, memory
 from .._runtime.lazy import lazy
 from .._runtime.warnings import listed
-from . import intercept, separation
+from . import intercept
 from .base import Array
 from .glm import Evaluation, Pointwise
-from .logistic import Categorical
+from .logistic import CategoricalLoss
+from .separation import PSEUDO_COUNT, RIDGE, calibration_factor
+
+_SHARES_TOLERANCE = 1e-6  # A row's shares may miss a sum of 1 by this, as in single precision.
+_SLOPE_ROUNDING = 1e-13  # Per unit of weight: the rounding in a sum of the slopes p - b.
 
 
 def _indicators(name: str, labels: Array) -> Array:
+    """Return the one-hot matrix of the labels, with a column for each class in sorted order."""
     if labels.dtype.kind in "fc":
         labels = checks.array(name, labels, real=True)
         if (labels != np.rint(labels)).any():
@@ -25,11 +30,15 @@ def _indicators(name: str, labels: Array) -> Array:
     if labels.dtype.kind == "O" and (classes != classes).any():
         raise ValueError(f"{name} contains NaN")
     memory.require_classes(name, classes.size, (labels.size, 0))
-    return 1.0 * (codes[:, None] == np.arange(classes.size))
+    return (codes[:, None] == np.arange(classes.size)).astype(float)
 
 
-class Multinomial(Categorical, name="multinomial"):
-    """``log(sum(exp(u))) - u[label]``. `Data.b` has each class's share of each row."""
+class MultinomialLoss(CategoricalLoss, name="multinomial"):
+    """loss(u, b) = log sum_k exp(u[k]) - sum_k b[k] u[k], over the classes k of one observation.
+
+    The targets are the classes, and `Data.b` holds each class's share of each observation: 0 or 1
+    for labels. With p = softmax(u), the gradient is p - b and the Hessian is diag(p) - p p^T.
+    """
 
     has_classes = True
 
@@ -44,44 +53,51 @@ class Multinomial(Categorical, name="multinomial"):
 
     def check(self) -> None:
         b, name = self.data.b, self.data.name
-        if b.dtype.kind != "c" and (b.min() < 0 or abs(b.sum(axis=0) - 1).max() > 1e-6):
+        if b.dtype.kind != "c" and (
+            b.min() < 0 or abs(b.sum(axis=0) - 1).max() > _SHARES_TOLERANCE
+        ):
             raise ValueError(
                 f"{name} must hold labels for loss='multinomial', or rows of shares that sum to 1"
             )
-        if not self.data.A.structure.identity:  # with the identity, it only scores predictions
+        if (
+            not self.data.A.structure.identity
+        ):  # With the identity, the loss only scores predictions.
             memory.require_classes(name, len(b), self.data.A.shape)
-        if np.count_nonzero(self._counts) < 2:
+        if np.count_nonzero(self._class_totals) < 2:
             raise ValueError(f"{name} has only one class with positive weight; it needs at least 2")
         super().check()
 
     @lazy
-    def _counts(self) -> Array:
+    def _class_totals(self) -> Array:
         return self.weigh(self.data.b).sum(axis=1)
 
     def without_intercept(self) -> str | None:
-        if not self.data.fit_intercept or self._counts.all():
+        if not self.data.fit_intercept or self._class_totals.all():
             return None
-        empty = listed("place", np.flatnonzero(self._counts == 0))
+        empty = listed("place", np.flatnonzero(self._class_totals == 0))
         return f"the sorted classes have no weight at {empty}, so no intercept is best"
 
     @lazy
     def _entropies(self) -> Array:
+        """The entropy of each observation's shares, which is the least that its loss can be."""
         return -(self.data.b * np.log(np.where(self.data.b > 0, self.data.b, 1))).sum(axis=0)
 
     def evaluate(self, u: Array) -> Pointwise:
-        below = u - u.max(axis=0)
-        p = np.exp(below)
+        relative = u - u.max(axis=0)
+        p = np.exp(relative)
         total = p.sum(axis=0)
         p /= total
-        values = np.log(total) - np.einsum("ki,ki->i", self.data.b, below) - self._entropies
+        values = np.log(total) - np.einsum("ki,ki->i", self.data.b, relative) - self._entropies
         return Pointwise(np.maximum(values, 0)[None], p - self.data.b, p * (1 - p), p)
 
     def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
-        return intercept.best_coupled_shift(self.at, u, known, 1e-13 * self.data.total_weight)
+        negligible = _SLOPE_ROUNDING * self.data.total_weight
+        return intercept.best_coupled_shift(self.at, u, known, negligible)
 
     def intercept(self, x: Array) -> Array:
-        levels = super().intercept(x)
-        return levels - levels[self._counts > 0].mean()
+        """Return the best intercepts. Only their differences matter, so their mean is made 0."""
+        intercepts = super().intercept(x)
+        return intercepts - intercepts[self._class_totals > 0].mean()
 
     def constant(self) -> float:
         return float(self.weigh(self._entropies[None]).sum())
@@ -92,23 +108,27 @@ class Multinomial(Categorical, name="multinomial"):
         return odds / odds.sum(axis=0)
 
     def regularized(self) -> Any:
-        return RegularizedMultinomial(self.data)
+        return RegularizedMultinomialLoss(self.data)
 
     def calibration_factor(self, u: Array, parameters: Array) -> Array:
-        count = parameters.sum() + len(u) - 1
-        return np.full(len(u), separation.calibration_factor(u, self.data.b, self.data, count))
+        count = parameters.sum() + len(u) - 1  # All but one of the intercepts are free.
+        return np.full(len(u), calibration_factor(u, self.data.b, self.data, count))
 
 
-class RegularizedMultinomial(Multinomial):
-    """With the faint pull of `logistic.RegularizedLogistic`, on the differences among the classes."""
+class RegularizedMultinomialLoss(MultinomialLoss):
+    """The loss plus the ridge of `RegularizedLogisticLoss`, on the differences among classes."""
 
     @lazy
-    def _odds(self) -> Array:
-        return np.log(self._counts + 1e-12)[:, None] * self.data.fit_intercept
+    def _centre(self) -> Array:
+        """The log of each class's total weight if an intercept is fitted, and otherwise 0."""
+        if not self.data.fit_intercept:
+            return np.zeros((len(self.data.b), 1))
+        return np.log(self._class_totals + PSEUDO_COUNT)[:, None]
 
     def evaluate(self, u: Array) -> Pointwise:
-        (values, slopes, curvatures, coupling), apart = super().evaluate(u), u - self._odds
-        apart -= apart.mean(axis=0)
-        values += separation.GUARD / 2 * np.einsum("ki,ki->i", apart, apart)
-        slopes += separation.GUARD * apart
-        return Pointwise(values, slopes, curvatures + separation.GUARD, coupling)
+        values, slopes, curvatures, coupling = super().evaluate(u)
+        centred = u - self._centre
+        centred -= centred.mean(axis=0)
+        values += RIDGE / 2 * np.einsum("ki,ki->i", centred, centred)
+        slopes += RIDGE * centred
+        return Pointwise(values, slopes, curvatures + RIDGE, coupling)

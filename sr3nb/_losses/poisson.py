@@ -1,9 +1,9 @@
-"""The Poisson loss.
+"""The Poisson loss, for counts or for rates that are weighted by their exposures.
 
-Telling rates that are weighted by their exposures from counts with other weights.
-
-A rate times its exposure is a count of events, in some unit. So the products are whole multiples
-of one number, although the rates and the weights alone do not make them so.
+The fit is the same in both cases, but an information criterion must know which it has: an exposure
+repeats no row, and the deviance should be counted in events. `event_size` tells them apart. A rate
+times its exposure is a count of events in some unit, so those products are whole multiples of one
+number, although the rates and the weights alone do not make them so.
 """
 
 from fractions import Fraction
@@ -16,9 +16,31 @@ from .glm import LONGEST_STEP, Pointwise
 from .rowwise import RowwiseLoss
 from .tweedie import pearson_dispersion
 
+# A common divisor is sought down to the least value over this. With finer fractions, any real
+# numbers would have one to within rounding.
+_LARGEST_MULTIPLE = 10**6
 
-class Poisson(RowwiseLoss, name="poisson"):
-    """``exp(u) - b u``, for b >= 0."""
+# How far from a whole number a value may be, relative to itself, after a few roundings.
+_DOUBLE_RTOL = 1e-14
+_SINGLE_RTOL = 1e-6
+
+# The farthest from a whole number that any value may be. A relative tolerance alone would pass
+# every large value; with this cap, an arbitrary one passes once in 500 times.
+_WHOLE_ATOL = 1e-3
+
+# If rates are rounded to multiples of r and exposures to multiples of e, the divisor of their
+# products is k r e for a whole k. Rounding alone explains k = 1, so only k >= 2 is a sign of
+# events. This threshold on k lies midway, where floating-point error cannot tip the test.
+_DIVISOR_RATIO_THRESHOLD = 1.5
+
+_LARGEST_EXACT_INTEGER = 2**53  # Every double from here on is whole.
+
+
+class PoissonLoss(RowwiseLoss, name="poisson"):
+    """loss(u, b) = exp(u) - b u, for b >= 0.
+
+    `evaluate` gives the half deviance, exp(u) - b - b (u - log b).
+    """
 
     is_positive = True
 
@@ -32,15 +54,17 @@ class Poisson(RowwiseLoss, name="poisson"):
         return self.weigh(self.data.b).sum(axis=1) == 0, "no count above zero"
 
     @lazy
-    def _logs(self) -> Array:
+    def _log_b(self) -> Array:
+        """log(b), with 0 where b is 0."""
         return np.log(np.where(self.data.b > 0, self.data.b, 1))
 
     def evaluate(self, u: Array) -> Pointwise:
-        b, mean = self.data.b, np.exp(u)
+        b = self.data.b
+        mean = np.exp(u)
         slopes = mean - b
         # Far below a count the true curvature would ask for a step of b / mean in u.
-        bends = np.maximum(mean, b / LONGEST_STEP)
-        return Pointwise(np.maximum(slopes - b * (u - self._logs), 0), slopes, bends)
+        curvatures = np.maximum(mean, b / LONGEST_STEP)
+        return Pointwise(np.maximum(slopes - b * (u - self._log_b), 0), slopes, curvatures)
 
     @staticmethod
     def mean(u: Array) -> Array:
@@ -48,18 +72,18 @@ class Poisson(RowwiseLoss, name="poisson"):
 
     @lazy
     def _event_size(self) -> float | None:
-        b, weights = self.data.b, self.data.weights
-        return None if weights is None else event_size(b, weights)
+        weights = self.data.weights
+        return None if weights is None else event_size(self.data.b, weights)
 
     @property
     def observations(self) -> float:
-        """An exposure repeats no row, even if it is whole."""
+        """The sample size. An exposure repeats no row, even if it is a whole number."""
         if self._event_size is None:
             return super().observations
         return float(np.count_nonzero(self.data.all_weights))
 
     def deviance_unit(self, u: Array, parameters: int) -> float:
-        """Rates that are weighted by exposure have the deviance of their counts, in events.
+        """Return the size of an event if the weights are exposures, so that events are counted.
 
         If the counts cannot be recovered, as from rounded rates, the unit is estimated.
         """
@@ -68,51 +92,54 @@ class Poisson(RowwiseLoss, name="poisson"):
         weights = self.data.all_weights
         if are_counts(weights) or are_counts(self.data.b[:, weights > 0]):
             return super().deviance_unit(u, parameters)
-        return self._estimated_unit(pearson_dispersion(self, u, 1), parameters)
+        return self._estimated_unit(pearson_dispersion(self, u, power=1), parameters)
 
     def constant(self) -> float:
-        return float(self.weigh(self.data.b * (1 - self._logs)).sum())
-
-
-# The least value is at most this multiple of a common divisor. With finer fractions, any real
-# numbers would have one to within rounding.
-_LARGEST_MULTIPLE = 10**6
+        return float(self.weigh(self.data.b * (1 - self._log_b)).sum())
 
 
 def _are_whole(values: Array, rtol: float) -> Array:
-    """Among large values a relative tolerance alone would pass every one."""
-    return abs(values - np.rint(values)) <= np.minimum(rtol * values, 1e-3)
+    """Return a mask of the positive values that are whole numbers, up to rounding."""
+    return abs(values - np.rint(values)) <= np.minimum(rtol * values, _WHOLE_ATOL)
 
 
 def _common_divisor(values: Array) -> float:
-    """The greatest number of which these positive values are whole multiples; 0 if none is."""
-    ratios, steps = values / values.min(), 1
-    while not (whole := _are_whole(steps * ratios, 1e-14)).all():
-        fraction = Fraction(steps * ratios[~whole].min()).limit_denominator(
-            _LARGEST_MULTIPLE // steps
-        )
-        if fraction.denominator == 1:
+    """Return the greatest number of which the positive values are whole multiples, or 0 if none.
+
+    The divisor is the least value over `multiple`. Each value that is not yet a whole multiple of
+    it is approximated by a fraction, whose denominator makes the divisor finer.
+    """
+    ratios = values / values.min()
+    multiple = 1
+    while True:
+        whole = _are_whole(multiple * ratios, _DOUBLE_RTOL)
+        if whole.all():
+            return float(values.min() / multiple)
+        fraction = Fraction(multiple * ratios[~whole].min())
+        denominator = fraction.limit_denominator(_LARGEST_MULTIPLE // multiple).denominator
+        if denominator == 1:
             return 0.0
-        steps *= fraction.denominator
-    return float(values.min() / steps)
+        multiple *= denominator
 
 
 def event_size(b: Array, weights: Array) -> float | None:
-    """What one event adds to ``weights * b``, if b holds rates and the weights their exposures.
+    """Return what one event adds to ``weights * b``; None unless these are exposures and rates.
 
     It is 1 where their units match, and 1000 for rates per 1000 years over exposures in years.
     Whole numbers with whole weights are always read as repeated rows.
     """
     present = (b > 0) & (weights > 0)
-    rates, exposures = b[present], np.broadcast_to(weights, b.shape)[present]
-    events, is_count = rates * exposures, are_counts(rates)
-    if not events.size or (is_count and are_counts(weights)):
+    rates = b[present]
+    exposures = np.broadcast_to(weights, b.shape)[present]
+    events = rates * exposures
+    rates_are_whole = are_counts(rates)
+    if not events.size or (rates_are_whole and are_counts(weights)):
         return None
-    if not is_count:
-        # Rounded numbers have a common divisor too, but that of their products is no greater.
+    if not rates_are_whole:
         size = _common_divisor(events)
-        if size > 1.5 * _common_divisor(rates) * _common_divisor(exposures):
+        if size > _DIVISOR_RATIO_THRESHOLD * _common_divisor(rates) * _common_divisor(exposures):
             return size
-    if events.max() < 2**53 and _are_whole(events, 1e-6).all():  # the rates may have been float32
+    # Rates that were stored in single precision fail that test, but give nearly whole products.
+    if events.max() < _LARGEST_EXACT_INTEGER and _are_whole(events, _SINGLE_RTOL).all():
         return float(np.gcd.reduce(np.rint(events).astype(np.int64)))
     return None

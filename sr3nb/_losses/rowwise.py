@@ -1,4 +1,8 @@
-"""Losses that are a weighted sum over the rows of u = A x + offset + intercept."""
+"""Losses that are a weighted sum over the rows: sum_i weights[i] loss(u[i], b[i]).
+
+`RowwiseLoss` applies the weights, finds the intercept and ranks the rows for trimming, so that a
+subclass holds only its formula. The docstring of `base` has an example.
+"""
 
 from abc import abstractmethod
 
@@ -12,21 +16,23 @@ from .glm import Evaluation, GLMLoss, Pointwise
 
 
 class RowwiseLoss(GLMLoss):
-    """A subclass gives `evaluate`, and `check` if not every b will do."""
+    """A loss that sums over the rows. A subclass defines `evaluate`."""
 
     @abstractmethod
     def evaluate(self, u: Array) -> Pointwise:
-        """New arrays, for a weight of 1. Each value is 0 at its best u.
+        """Return the loss of each entry of u and its two derivatives, unweighted, in new arrays.
 
-        Where the curvature is 0 or worse, give a positive stand-in: it only preconditions.
+        Each value should be 0 at its best u; otherwise define `half_deviances` and `scales` too.
+        Where the curvature is 0 or negative, give a positive stand-in: it shapes the steps, but not
+        the answer. Overflow to inf is allowed.
         """
 
     def half_deviances(self, u: Array, values: Array) -> Array:
-        """Each entry's loss above its best. Define it if the `values` are not 0 there."""
+        """Return each entry's loss above its least, given the `values` of `evaluate`."""
         return values
 
     def scales(self, u: Array, values: Array) -> Array:
-        """Each entry's share of `LossState.scale`."""
+        """Return each entry's part of `LossState.scale`, given the `values` of `evaluate`."""
         return values
 
     def check(self) -> None:
@@ -35,31 +41,41 @@ class RowwiseLoss(GLMLoss):
             raise ValueError(self.without_intercept())
 
     def _one_sided(self) -> tuple[Array, str]:
-        """The targets that have no best intercept, as a mask; and what is wrong with them."""
+        """Return a mask of the targets whose loss falls for ever as the intercept runs off.
+
+        The string names the cause, and completes the sentence "b has ...".
+        """
         return np.zeros(len(self.data.b), bool), ""
 
     def without_intercept(self) -> str | None:
-        lacking, fault = self._one_sided() if self.data.fit_intercept else (np.zeros(1, bool), "")
-        if not lacking.any():
+        if not self.data.fit_intercept:
             return None
-        where = f" in {listed('column', np.flatnonzero(lacking))}" * bool(self.data.targets)
-        return f"{self.data.name} has {fault}{where}, so no intercept is best"
+        one_sided, cause = self._one_sided()
+        if not one_sided.any():
+            return None
+        where = f" in {listed('column', np.flatnonzero(one_sided))}" if self.data.targets else ""
+        return f"{self.data.name} has {cause}{where}, so no intercept is best"
 
     @lazy
-    def _absent(self) -> Array:
+    def _zero_weight_rows(self) -> Array:
         return np.flatnonzero(self.data.weights == 0)
 
     def weigh(self, entries: Array, weights: Array | None = None) -> Array:
+        """Return the entries times the sample weights, or times `weights` derived from them.
+
+        A row of weight 0 gives 0, even where its entries have overflowed.
+        """
         if self.data.weights is None:
             return entries
         with np.errstate(invalid="ignore"):
             entries = entries * (self.data.weights if weights is None else weights)
-        entries[:, self._absent] = 0  # even where they overflow
+        entries[:, self._zero_weight_rows] = 0
         return entries
 
     def at(self, u: Array) -> Evaluation:
         with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            values, slopes, curvatures, coupling = pointwise = self.evaluate(u)
+            pointwise = self.evaluate(u)
+            values, slopes, curvatures, coupling = pointwise
             if self.data.weights is not None:
                 if coupling is not None:
                     coupling = self.weigh(coupling, np.sqrt(self.data.weights))
@@ -70,9 +86,10 @@ class RowwiseLoss(GLMLoss):
         return intercept.best_shift(self.at, u, known)
 
     def _total(self, entries: Array, point: Evaluation) -> float:
-        return (
-            point.value if entries is point.pointwise.values else float(self.weigh(entries).sum())
-        )
+        """Return the weighted sum of the entries, which `point` has if they are its own values."""
+        if entries is point.pointwise.values:
+            return point.value
+        return float(self.weigh(entries).sum())
 
     def half_deviance(self, u: Array, point: Evaluation) -> float:
         return self._total(self.half_deviances(u, point.pointwise.values), point)

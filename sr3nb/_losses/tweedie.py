@@ -8,45 +8,61 @@ from .glm import LONGEST_STEP, Evaluation, Pointwise
 from .rowwise import RowwiseLoss
 
 
-def _growth(rate: float, t: Array) -> Array:
-    """``(exp(rate t) - 1) / rate``, which is t at a rate of 0."""
+def _box_cox(rate: float, t: Array) -> Array:
+    """Return ``(exp(rate t) - 1) / rate``, or its limit t at a rate of 0."""
     return np.expm1(rate * t) / rate if rate else t
 
 
-def pearson_dispersion(loss: RowwiseLoss, u: Array, power: float) -> float:
-    """The weighted mean of ``(b - mean)^2 / mean^power``, with ``mean = exp(u)``.
+def _log_sum_exp(exponents: Array, factors: Array) -> Array:
+    """Return each target's log sum(factors exp(exponents)). A factor of 0 hides any exponent."""
+    exponents = np.where(factors > 0, exponents, -np.inf)
+    top = exponents.max(axis=1, keepdims=True)
+    return top[:, 0] + np.log((factors * np.exp(exponents - top)).sum(axis=1))
 
-    The mean deviance would be far too low where most of b is zero.
+
+def pearson_dispersion(loss: RowwiseLoss, u: Array, power: float) -> float:
+    """Return the weighted mean of ``(b - mean)^2 / mean^power``, with ``mean = exp(u)``.
+
+    The mean deviance, the other usual estimate, would be far too low where most of b is zero.
     """
     with np.errstate(over="ignore", invalid="ignore"):
-        squares = (loss.data.b * np.exp(-u) - 1) ** 2 * np.exp((2 - power) * u)
-    return float(loss.weigh(squares).sum()) / (loss.data.total_weight * len(u))
+        pearson_terms = (loss.data.b * np.exp(-u) - 1) ** 2 * np.exp((2 - power) * u)
+    return float(loss.weigh(pearson_terms).sum()) / (loss.data.total_weight * len(u))
 
 
-class Tweedie(RowwiseLoss):
-    """``mean^(2 - p) / (2 - p) - b mean^(1 - p) / (1 - p)``, with ``mean = exp(u)``.
+class TweedieLoss(RowwiseLoss):
+    """loss(u, b) = mean^(2 - p) / (2 - p) - b mean^(1 - p) / (1 - p), with mean = exp(u).
 
-    A term whose exponent is 0 is its limit, u, instead.
+    p is the `power`. Where an exponent q is 0, u takes the place of mean^q / q. `evaluate` gives
+    the half deviance in a form that is continuous in p: with t = u - log b, it is
+
+        b^(2 - p) (box_cox(2 - p, t) - box_cox(1 - p, t)),
+
+    or mean^(2 - p) / (2 - p) where b is 0.
     """
 
     is_positive = True
 
     def __init__(self, data: Data, power: float) -> None:
         super().__init__(data, power=power)
-        self._power, self.convex = power, power <= 2
+        self._power = power
+        self.convex = power <= 2
 
     @property
-    def _shown(self) -> str:
+    def _display_name(self) -> str:
         return f"Tweedie({self._power:g})"
 
     def check(self) -> None:
-        least, name = self.data.b.real.min(), self.data.name
+        name = self.data.name
+        least = self.data.b.real.min()
         if least < 0 and self._power < 2:
-            raise ValueError(f"{name} must not be negative for loss={self._shown}, got {least:g}")
-        if least <= 0 and self._power >= 2:
-            zeros = "; Tweedie(1.5) allows zeros" * bool(least == 0)
             raise ValueError(
-                f"{name} must be above zero for loss={self._shown}, got {least:g}{zeros}"
+                f"{name} must not be negative for loss={self._display_name}, got {least:g}"
+            )
+        if least <= 0 and self._power >= 2:
+            hint = "; Tweedie(1.5) allows zeros" if least == 0 else ""
+            raise ValueError(
+                f"{name} must be above zero for loss={self._display_name}, got {least:g}{hint}"
             )
         super().check()
 
@@ -54,41 +70,45 @@ class Tweedie(RowwiseLoss):
         return self.weigh(self.data.b).sum(axis=1) <= 0, "no value above zero"
 
     @lazy
-    def _sizes(self) -> tuple[Array, Array, Array]:
-        """1 where b is above zero; and log(b) and b^(2 - p), with 1 in the place of a zero."""
-        logs = np.log(np.where(self.data.b > 0, self.data.b, 1))
-        return 1.0 * (self.data.b > 0), logs, np.exp((2 - self._power) * logs)
+    def _functions_of_b(self) -> tuple[Array, Array, Array]:
+        """The indicator of b > 0, log(b) and b^(2 - p). The last two take 1 in place of a zero."""
+        positive = self.data.b > 0
+        log_b = np.log(np.where(positive, self.data.b, 1))
+        return positive.astype(float), log_b, np.exp((2 - self._power) * log_b)
 
     def evaluate(self, u: Array) -> Pointwise:
-        (present, logs, sizes), up, down = self._sizes, 2 - self._power, 1 - self._power
-        t = u - logs
-        rising, falling = _growth(up, t), _growth(down, t * present)
-        mean, seen = sizes * (np.exp(up * t) if up else 1), present * sizes * (1 + down * falling)
-        values = sizes * np.maximum(rising - falling, 0)
-        slopes = mean - seen
-        bends = np.maximum(up * mean - down * seen, abs(slopes) / LONGEST_STEP)
-        return Pointwise(np.where(present, values, mean / up) if up > 0 else values, slopes, bends)
+        positive, log_b, b_power = self._functions_of_b
+        q2, q1 = 2 - self._power, 1 - self._power
+        t = u - log_b
+        first, second = _box_cox(q2, t), _box_cox(q1, t * positive)
+        expected = b_power * (np.exp(q2 * t) if q2 else 1)  # mean^(2 - p)
+        observed = positive * b_power * (1 + q1 * second)  # b mean^(1 - p)
+        values = b_power * np.maximum(first - second, 0)
+        if q2 > 0:  # Only these powers allow b = 0.
+            values = np.where(positive, values, expected / q2)
+        slopes = expected - observed
+        curvatures = np.maximum(q2 * expected - q1 * observed, abs(slopes) / LONGEST_STEP)
+        return Pointwise(values, slopes, curvatures)
 
     def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
-        """It scales every mean alike, so it has a formula."""
+        """Use the closed form exp(c) = sum(weights b mean^(1 - p)) / sum(weights mean^(2 - p)).
+
+        A `known` evaluation comes from a step that has nearly kept the best intercept, and
+        Newton's method starts from there instead.
+        """
         if known is not None or self._one_sided()[0].any():
             return super().best_shift(u, known)
-        present, logs, _ = self._sizes
-
-        def log_sum(exponents: Array, factors: Array) -> Array:
-            exponents = np.where(factors > 0, exponents, -np.inf)
-            top = exponents.max(axis=1, keepdims=True)
-            return top[:, 0] + np.log((factors * np.exp(exponents - top)).sum(axis=1))
-
+        positive, log_b, _ = self._functions_of_b
         weights = self.data.all_weights
-        shift = log_sum(logs + (1 - self._power) * u, present * weights)
-        shift -= log_sum((2 - self._power) * u, weights[None])
+        shift = _log_sum_exp(log_b + (1 - self._power) * u, positive * weights)
+        shift -= _log_sum_exp((2 - self._power) * u, weights[None])
         return shift, self.at(u + shift[:, None])
 
     def constant(self) -> float:
-        (present, logs, sizes), up, down = self._sizes, 2 - self._power, 1 - self._power
-        each = (1 / up if up else logs) - (1 / down if down else logs)
-        return float(self.weigh(present * sizes * each).sum())
+        positive, log_b, b_power = self._functions_of_b
+        q2, q1 = 2 - self._power, 1 - self._power
+        factors = (1 / q2 if q2 else log_b) - (1 / q1 if q1 else log_b)
+        return float(self.weigh(positive * b_power * factors).sum())
 
     @staticmethod
     def mean(u: Array) -> Array:
@@ -98,10 +118,10 @@ class Tweedie(RowwiseLoss):
         return pearson_dispersion(self, u, self._power)
 
 
-class Gamma(Tweedie, name="gamma"):
-    """``u + b exp(-u)``, for b > 0."""
+class GammaLoss(TweedieLoss, name="gamma"):
+    """loss(u, b) = u + b exp(-u), for b > 0: Tweedie's loss at the power 2."""
 
-    _shown = "'gamma'"
+    _display_name = "'gamma'"
 
     def __init__(self, data: Data, power: float = 2.0) -> None:
         super().__init__(data, power)

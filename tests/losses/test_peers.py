@@ -95,8 +95,8 @@ def test_with_no_penalty_the_fit_is_statsmodels(loss):
     problem = sr3nb.Problem(A + 50, b, loss=loss, offset=offset, fit_intercept=True)
     fit, expected = problem.refit(problem.solve(lam=0)), unpenalised(loss, A, b, offset)[0]
     assert_allclose(fit, expected[1:], atol=1e-6)
-    level = expected[0] - 50 * fit.sum(axis=0) * (loss != "cox")
-    assert_allclose(problem.intercept(fit), level, atol=1e-5)
+    intercept = expected[0] - 50 * fit.sum(axis=0) * (loss != "cox")
+    assert_allclose(problem.intercept(fit), intercept, atol=1e-5)
 
 
 @pytest.mark.parametrize("loss", ["logistic", "poisson", "gamma", "cox"])
@@ -219,7 +219,7 @@ def test_labels_may_be_of_any_type_and_times_a_record_array():
         ("cox", [[1, 5], [0, 7], [1, 2]], "event in its second"),
     ],
 )
-def test_bad_responses_are_named(loss, b, message):
+def test_a_bad_response_is_refused_with_its_cause(loss, b, message):
     with pytest.raises(ValueError, match=message):
         sr3nb.Problem(np.eye(3), b, loss=loss, fit_intercept=True)
 

@@ -50,19 +50,19 @@ def test_the_curvature_is_never_below_the_gradients_change_and_mostly_equals_it(
     """With A = I it is seen row by row. A loss may raise it, where Newton's step is too long."""
     rng = np.random.default_rng(seed)
     u, weights, h = rng.normal(0, 0.5, 80), rng.uniform(0.5, 2, 80), 1e-6
-    term = build_task(np.eye(80), targets(loss, u, rng), loss=loss, sample_weight=weights).loss
-    u = np.vstack([u, rng.normal(0, 0.5, (term.data.width - 1, 80))])
+    bound = build_task(np.eye(80), targets(loss, u, rng), loss=loss, sample_weight=weights).loss
+    u = np.vstack([u, rng.normal(0, 0.5, (bound.data.width - 1, 80))])
     change = np.reshape(
         [
-            ((term.start(u + step).gradient - term.start(u - step).gradient) * step).sum()
+            ((bound.start(u + step).gradient - bound.start(u - step).gradient) * step).sum()
             for step in h * np.eye(u.size).reshape(-1, *u.shape)
         ],
         u.shape,
     ) / (2 * h**2)
-    curvature = term.start(u).curvature()
+    curvature = bound.start(u).curvature()
     curvature = curvature * weights if np.ndim(curvature) == 0 else curvature
     assert (curvature > change - 1e-6).all()
-    if term.can_trim:
+    if bound.can_trim:
         assert np.isclose(curvature, change, rtol=1e-5).mean() > 0.7
     else:  # rows act on each other, and the curvature leaves that out
         assert np.median(change[curvature > 0] / curvature[curvature > 0]) > 0.9

@@ -1,4 +1,4 @@
-"""Weights, an offset and an intercept, judged by CVXPY and by dense formulas."""
+"""Weights, an offset and an intercept, cvxpy_losses by CVXPY and by dense formulas."""
 
 import pickle
 import tracemalloc
@@ -15,7 +15,7 @@ from sr3nb.operators import Convolution
 
 from ..helpers import differences, l1, optimum, regression, relaxed
 from ..linalg.test_solvers import grid, random_rows
-from ..losses.losses import WITH_FORMULA, formula, targets
+from .losses import WITH_FORMULA, formula, targets
 
 ROUTES = [(np.asarray, "cholesky"), (np.asarray, "cg"), (sp.csr_array, "cholesky")]
 ROUTES += [(sp.csr_array, "cg"), (aslinearoperator, "auto")]
@@ -31,15 +31,15 @@ def case(loss, m=70, d=12, k=None):
     return A, b, {"loss": loss, "sample_weight": weights, "offset": offset, "fit_intercept": True}
 
 
-def judged(b, options):
-    """The loss with its offset and a free intercept."""
+def cvxpy_losses(b, options):
+    """Return the loss with its offset and a free intercept, and its value at given predictions."""
     weighted = formula(options["loss"], b, options["sample_weight"])
 
     def loss(cp, u):
-        level = (
+        intercept = (
             np.ones((len(b), 1)) @ cp.Variable((1, b.shape[1])) if b.ndim == 2 else cp.Variable()
         )
-        return weighted(cp, u + options["offset"] + level)
+        return weighted(cp, u + options["offset"] + intercept)
 
     return loss, lambda cp, u: weighted(cp, cp.Constant(u + options["offset"])).value
 
@@ -52,15 +52,15 @@ def test_the_optimum_is_cvxpys(loss, d, k, C):
     import cvxpy as cp
 
     A, b, options = case(loss, d=d, k=k)
-    free, fixed = judged(b, options)
+    free, fixed = cvxpy_losses(b, options)
     best = optimum(A, b, C, 4.0, l1(2), loss=free)
     for form, linear_solver in ROUTES:
         result = sr3nb.solve(
             form(A), b, lam=2, kappa=4, C=C, linear_solver=linear_solver, **options
         )
         assert result.objective == pytest.approx(best, rel=1e-7)
-        lag = (result.x if C is None else C @ result.x) - result.w
-        rest = 2 * abs(result.w).sum() + 2 * (lag**2).sum()
+        prox_residual = (result.x if C is None else C @ result.x) - result.w
+        rest = 2 * abs(result.w).sum() + 2 * (prox_residual**2).sum()
         assert fixed(cp, A @ result.x + result.intercept) + rest == pytest.approx(best, rel=1e-7)
         assert np.shape(result.intercept) == b.shape[1:]
         if loss == "least_squares" and C is None:
@@ -74,7 +74,7 @@ def test_the_refit_and_its_intercept_are_cvxpys(loss, C, constrained):
     import cvxpy as cp
 
     A, b, options = case(loss, k=2)
-    free, fixed = judged(b, options)
+    free, fixed = cvxpy_losses(b, options)
     rules = LinearConstraint(np.ones(12), ub=-0.1) if constrained else None
     for form in np.asarray, sp.csr_array, aslinearoperator:
         problem = sr3nb.Problem(form(A), b, C=C, kappa=4, constraints=rules, **options)
@@ -97,8 +97,8 @@ def test_least_squares_is_the_plain_problem_of_centred_and_scaled_rows(form, com
         np.cos(np.arange(40)),
     )
     problem = sr3nb.Problem(form(A), b, sample_weight=weights, offset=offset, fit_intercept=True)
-    means, level = (np.average(v, axis=0, weights=weights) for v in (A, b - offset))
-    A, b = np.sqrt(weights)[:, None] * (A - means), np.sqrt(weights) * (b - offset - level)
+    means, intercept = (np.average(v, axis=0, weights=weights) for v in (A, b - offset))
+    A, b = np.sqrt(weights)[:, None] * (A - means), np.sqrt(weights) * (b - offset - intercept)
     assert problem.kappa == pytest.approx((abs(A) ** 2).sum() / 12)
     F, g = relaxed(A, b, None, problem.kappa)
     assert_allclose(problem.F @ np.eye(12), F, atol=1e-9)
@@ -106,7 +106,7 @@ def test_least_squares_is_the_plain_problem_of_centred_and_scaled_rows(form, com
     for method in "auto", "fista":
         result = problem.solve(lam=3, method=method, tol=1e-8)
         assert_allclose(result.w, sr3nb.solve(A, b, lam=3, tol=1e-8).w, atol=1e-6)
-        assert result.intercept == pytest.approx(level - means @ result.x)
+        assert result.intercept == pytest.approx(intercept - means @ result.x)
 
 
 @pytest.mark.parametrize("rule", [{}, {"criterion": "aic"}, {"noise": 2.0}])
@@ -137,7 +137,7 @@ def test_a_sparse_factor_allows_for_the_intercept():
 
 
 @pytest.mark.parametrize("loss", ["least_squares", "poisson"])
-def test_a_structured_operator_takes_them_too(loss):
+def test_a_convolution_with_weights_and_an_intercept_matches_its_dense_matrix(loss):
     A, b = Convolution([1, 2, 1], 40), 1.0 + np.arange(40) % 7 * 30
     for options in {}, {"sample_weight": 1 + np.arange(40) % 3, "fit_intercept": True}:
         ours, dense = (
@@ -148,7 +148,7 @@ def test_a_structured_operator_takes_them_too(loss):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("loss", ["least_squares", "logistic"])
-def test_an_intercept_keeps_a_sparse(loss):
+def test_an_intercept_does_not_make_a_sparse_matrix_dense(loss):
     A = random_rows(8000, 20_000, 5)
     options = {"loss": loss, "fit_intercept": True, "sample_weight": 1 + np.arange(8000) % 2}
 
@@ -164,7 +164,7 @@ def test_an_intercept_keeps_a_sparse(loss):
     assert peak < 8 * 8000 * 20_000 / 20
 
 
-def test_without_an_intercept_it_is_zero_and_the_options_pickle():
+def test_an_unfitted_intercept_is_zero_and_a_fitted_one_survives_pickling():
     A, b, options = case("poisson")
     assert sr3nb.solve(A, b, lam=1).intercept == sr3nb.Problem(A, b).intercept(np.ones(12)) == 0.0
     problem = sr3nb.Problem(A, b, n_starts=2, **options)
@@ -201,7 +201,7 @@ CUSTOM = sr3nb.CustomLoss(np.sum, np.ones_like)
         ),
     ],
 )
-def test_bad_input_is_named(change, message):
+def test_a_bad_option_is_refused_by_name(change, message):
     A, b, _ = regression()
     with pytest.raises((TypeError, ValueError), match=message):
         sr3nb.solve(**{"A": A, "b": b, "lam": 1, **change})
@@ -215,8 +215,8 @@ def test_the_trimmed_intercept_is_not_led_astray_by_two_kinds_of_outliers(loss):
         b[2:20:5] = 9999
         problem = sr3nb.Problem(A, b, trim=0.45, fit_intercept=True, loss=loss)
         result = problem.solve(lam=0.5)
-        for level in result.intercept, problem.intercept(problem.refit(result)):
-            assert level == pytest.approx(1, abs=0.1)
+        for intercept in result.intercept, problem.intercept(problem.refit(result)):
+            assert intercept == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("weight", [0.1, 0.3, 1 / 120, 10.5])
