@@ -1,7 +1,15 @@
-"""The paper's Algorithm 1 (proximal gradient in w) and Algorithm 3 (FISTA), with step 1/kappa.
+"""The paper's own methods: proximal gradient in w (Algorithm 1) and FISTA (Algorithm 3).
 
-That step makes an iteration  x = H^-1 (A^H b + kappa C^H v),  w = prox(C x),  where v is the last
-w, or for FISTA its extrapolation.
+They need least squares, where x can be minimised out by a solve with H = A^H A + kappa C^H C. With
+the step 1 / kappa, an iteration is
+
+    x = H^-1 (A^H b + kappa C^H v),      w = prox(C x).
+
+For proximal gradient, v is the last w. FISTA extrapolates it, with the momentum t:
+
+    t' = (1 + sqrt(1 + 4 t^2)) / 2,      v = w + (t - 1) / t' (w - w_previous).
+
+`iterate` runs both in Python and compiled by Numba, as the loop of `lbfgs` does.
 """
 
 import math
@@ -20,25 +28,46 @@ from .minimizers import new_minimizer
 from .monitor import Monitor
 from .task import Outcome, Task
 
+# An iterative solve with H may take this many steps, and more for each unknown up to a limit. CG
+# would need one for each unknown in exact arithmetic, and rounding delays it.
+_CG_BASE_STEPS = 2000
+_CG_STEPS_PER_UNKNOWN = 10
+_CG_COUNTED_UNKNOWNS = 5000
+
+# An inverse of H needs no refinement below this squared relative error, in the norm of H.
+_DIRECT_SQUARED_ERROR = 1e-24
+_BATCH_SECONDS = 0.02  # The loop returns to Python about this often, so that Ctrl-C is seen.
+_OBJECTIVE_ROUNDING = 1e-14  # Relative to their scale, two objectives may differ by this.
+_TIGHTENING_MARGIN = 1.2  # A tightened tolerance aims this factor beyond what seems enough.
+
 _STATUS = np.dtype(
-    [("momentum", float), ("step_size", float), ("objective", float), ("solve_steps", np.int64)]
+    [
+        ("momentum", float),  # FISTA's t, which stays 1 for proximal gradient
+        ("step_size", float),  # sqrt(kappa ||w - v||^2 / the objective's scale), in the last step
+        ("objective", float),
+        ("solve_steps", np.int64),  # the steps of the last solve with H
+    ]
 )
 
 
 @record
-class Model(NamedTuple):
-    H: Any
-    R: Any
-    correlation: np.ndarray
-    size: float
-    floor: float
+class FISTAProblem(NamedTuple):
+    """What stays fixed during the iterations."""
+
+    H: Any  # the `Equations`, which also hold C and kappa
+    R: Any  # a `Prox`
+    correlation: np.ndarray  # A^H b
+    null_deviance: float  # ||b||^2
+    floor: float  # what is added to the objective's scale, which may fall to zero
     lam: float
-    accelerated: bool
-    accuracy: float
+    accelerated: bool  # whether this is FISTA
+    accuracy: float  # the tolerance of each solve with H
 
 
 @record
-class State(NamedTuple):
+class FISTAState(NamedTuple):
+    """The iterates, which change in place. v is the point from which the next step is taken."""
+
     x: np.ndarray
     w: np.ndarray
     v: np.ndarray
@@ -46,32 +75,37 @@ class State(NamedTuple):
 
 
 @shared
-def iterate(model: Model, state: State, steps: int, tol: float) -> int:
-    """Step until the relative size of a step meets `tol`; return the steps taken."""
-    H, kappa = model.H, model.H.kappa
+def iterate(problem: FISTAProblem, state: FISTAState, steps: int, tol: float) -> int:
+    """Take up to `steps` steps, until the relative step size meets `tol`. Return how many."""
+    H = problem.H
+    kappa = H.kappa
     x, w, v, status = state
-    rhs, new = np.empty_like(x), np.empty_like(w)
+    rhs = np.empty_like(x)
+    new_w = np.empty_like(w)
+    max_solve_steps = _CG_BASE_STEPS + _CG_STEPS_PER_UNKNOWN * min(x.size, _CG_COUNTED_UNKNOWNS)
     for step in range(steps):
-        vectors.combine(model.correlation, kappa, H.C.adjoint(v), rhs)
-        status["solve_steps"] = H.solve(rhs, x, model.accuracy, 2000 + 10 * min(x.size, 5000))[0]
+        vectors.combine(problem.correlation, kappa, H.C.adjoint(v), rhs)
+        status["solve_steps"] = H.solve(rhs, x, problem.accuracy, max_solve_steps)[0]
         z = H.C.forward(x)
-        penalty = model.R.shrink(z, model.lam / kappa, new)
+        penalty = problem.R.shrink(z, problem.lam / kappa, new_w)
 
-        # H x = rhs gives the loss with no product by A.
-        lag = vectors.distance_and_slope(v, z, z)[1]
-        loss = (model.size - vectors.dot(model.correlation, x) + kappa * lag) / 2
-        rest = model.lam * penalty + kappa * vectors.distance_and_slope(z, new, z)[0] / 2
-        stride = kappa * vectors.distance_and_slope(new, v, z)[0]
-        status["objective"] = loss + rest
-        status["step_size"] = math.sqrt(stride / (abs(loss) + abs(rest) + model.floor))
+        # H x = rhs gives the loss with no product by A:
+        # ||A x - b||^2 = ||b||^2 - <A^H b, x> + kappa <v - z, z>.
+        coupling = vectors.distance_and_slope(v, z, z)[1]
+        loss = (problem.null_deviance - vectors.dot(problem.correlation, x) + kappa * coupling) / 2
+        envelope = problem.lam * penalty + kappa * vectors.distance_and_slope(z, new_w, z)[0] / 2
+        squared_step = kappa * vectors.distance_and_slope(new_w, v, z)[0]
+        status["objective"] = loss + envelope
+        status["step_size"] = math.sqrt(squared_step / (abs(loss) + abs(envelope) + problem.floor))
 
-        before = status["momentum"]
-        if model.accelerated:
-            status["momentum"] = (1 + math.sqrt(1 + 4 * before * before)) / 2
-        vectors.combine(new, -1.0, w, v)
-        vectors.assign(w, 1.0, new)
-        vectors.add(new, (before - 1) / status["momentum"], v)
-        vectors.assign(v, 1.0, new)
+        # The momentum step, in place: v first holds new_w - w.
+        t = status["momentum"]
+        if problem.accelerated:
+            status["momentum"] = (1 + math.sqrt(1 + 4 * t * t)) / 2
+        vectors.combine(new_w, -1.0, w, v)
+        vectors.assign(w, 1.0, new_w)
+        vectors.add(new_w, (t - 1) / status["momentum"], v)
+        vectors.assign(v, 1.0, new_w)
         if status["step_size"] <= tol:
             return step + 1
     return steps
@@ -81,22 +115,25 @@ _compilable_iterate = Loop(iterate)
 
 
 def _equations(task: Task) -> Equations:
-    """H, marked as direct if its inverse proves accurate without refinement."""
+    """Return H, marked as direct if its inverse solves a random system without refinement."""
     equations = task.system.equations()
     if not task.system.solver.direct:
         return equations
-    x = np.random.default_rng(0).standard_normal(task.correlation.shape) / np.sqrt(
-        equations.scale + (equations.scale == 0)
-    )
+    diagonal = np.where(equations.scale == 0, 1.0, equations.scale)
+    x = np.random.default_rng(0).standard_normal(task.correlation.shape) / np.sqrt(diagonal)
     x = x.astype(task.dtype)
     rhs = equations.product(x)
     error = equations.inverse.apply(rhs) - x
-    accurate = vectors.dot(error, equations.product(error)) <= 1e-24 * vectors.dot(x, rhs)
+    squared_error = vectors.dot(error, equations.product(error))
+    accurate = squared_error <= _DIRECT_SQUARED_ERROR * vectors.dot(x, rhs)
     return equations._replace(direct=accurate)
 
 
 class ProximalGradient:
-    """`accuracy` is that of each solve with H."""
+    """One run of proximal gradient from w0, or of FISTA if it is `accelerated`.
+
+    `accuracy` is the tolerance of each solve with H.
+    """
 
     def __init__(
         self,
@@ -108,76 +145,95 @@ class ProximalGradient:
         accelerated: bool,
         accuracy: float = TIGHT,
     ) -> None:
-        self.task, self.monitor, self._R = task, monitor, R
-        system, size = task.system, task.loss.null_deviance
+        self.task = task
+        self.monitor = monitor
+        self._R = R
+        system = task.system
+        null_deviance = task.loss.null_deviance
         # The loop takes the loss from a subtraction, which cannot resolve less than this.
-        floor = FLOOR * (size or system.kappa * vectors.dot(w0, w0)) + task.floor(1.0)
-        self._parts = (
-            task.bind(R),
-            task.correlation,
-            size,
-            floor,
-            float(lam),
-            accelerated,
-            accuracy,
+        floor = FLOOR * (null_deviance or system.kappa * vectors.dot(w0, w0)) + task.floor(1.0)
+        self._set_problem(
+            FISTAProblem(
+                R=task.bind(R),
+                correlation=task.correlation,
+                H=_equations(task),
+                null_deviance=null_deviance,
+                floor=floor,
+                lam=float(lam),
+                accelerated=accelerated,
+                accuracy=accuracy,
+            )
         )
-        self._compose()
         status = np.array([(1.0, math.inf, math.inf, 1)], _STATUS)[0]
-        self.state = State(task.zeros(system.A.shape[1]), w0.copy(), w0.copy(), status)
-        self._understatement = 1.0  # the true residual over the size of a step, as last measured
+        self.state = FISTAState(task.zeros(system.A.shape[1]), w0.copy(), w0.copy(), status)
+        self._residual_per_step = 1.0  # The true residual over the step size, as last measured.
 
-    def _compose(self) -> None:
-        self._model = Model(_equations(self.task), *self._parts)
+    def _set_problem(self, problem: FISTAProblem) -> None:
+        self._problem = problem
         self._solver = self.task.system.solver
-        self._small = small_form(self._model, self.task.system.step_cost)
+        self._compilable = small_form(problem, self.task.system.step_cost)
 
     @property
     def objective(self) -> float:
         return float(self.state.status["objective"])
 
     def _run(self, steps: int, tol: float) -> int:
-        if self.task.system.solver is not self._solver:  # a factor has taken over from CG
-            self._compose()
-        if self._small is None:
-            return iterate(self._model, self.state, steps, tol)
-        return _compilable_iterate(type(self._model.H.inverse), self._small, self.state, steps, tol)
+        if self.task.system.solver is not self._solver:  # A factorisation has taken over from CG.
+            self._set_problem(self._problem._replace(H=_equations(self.task)))
+        if self._compilable is None:
+            return iterate(self._problem, self.state, steps, tol)
+        kind = type(self._problem.H.inverse)
+        return _compilable_iterate(kind, self._compilable, self.state, steps, tol)
 
     def advance(self, tol: float) -> None:
-        state, monitor, allowed = self.state, self.monitor, 1
+        """Iterate until the step size meets `tol`, or the monitor allows no more steps.
+
+        The cost of a step depends on the CG steps within it, so the clock sizes the batches.
+        """
+        state, monitor = self.state, self.monitor
+        batch = 1
         while monitor.remaining:
             began = time.perf_counter()
-            done = self._run(allowed, float(tol))
-            # The steps of CG inside are unknown, so the clock says when to return to Python.
-            quick, size = time.perf_counter() - began < 0.02, float(state.status["step_size"])
-            monitor.report(done, state.x, state.w, size * self._understatement)
+            done = self._run(batch, float(tol))
+            was_quick = time.perf_counter() - began < _BATCH_SECONDS
+            step_size = float(state.status["step_size"])
+            monitor.report(done, state.x, state.w, step_size * self._residual_per_step)
             inner = done * int(state.status["solve_steps"])
             self.task.system.record_steps(inner, inner)
-            if size <= tol:
+            if step_size <= tol:
                 return
-            allowed = min(2 * allowed if quick else 1 + allowed // 2, monitor.allowance(0))
+            batch = min(2 * batch if was_quick else 1 + batch // 2, monitor.allowance(0))
 
     def minimize(self, tol: float) -> Outcome:
-        """Short steps prove little where kappa dwarfs the curvature of the loss.
+        """Iterate until the residual meets `tol` or no progress is possible, and return the point.
 
-        So for convex R the residual includes the decrease that the loop in x still finds.
+        Short steps prove little where kappa dwarfs the curvature of the loss. So for a convex R,
+        the residual includes the distance from the optimum that the L-BFGS loop finds. While that
+        is too large, the iterations go on with a tighter tolerance on the step size.
         """
-        task, state, R, lam = self.task, self.state, self._R, self._model.lam
+        task, state, R = self.task, self.state, self._R
+        lam = self._problem.lam
         optimum: Outcome | None = None
         while True:
-            self.advance(tol / self._understatement)
+            self.advance(tol / self._residual_per_step)
             penalty = 0.0 if R.is_constraint else lam * R.value(task.shaped(state.w))
             outcome = task.best_x(state.w.copy(), penalty, tol)
-            size = residual = max(float(state.status["step_size"]), outcome.residual)
-            if R.convex and (size <= tol or optimum is not None):
-                if optimum is None:
-                    scout = new_minimizer(task, Monitor(task.shape, 10_000), outcome.x)
-                    optimum = scout.minimize(R, lam, tol / 2)
-                rounding = 1e-14 * (
-                    outcome.scale + math.sqrt(outcome.scale * task.loss.null_deviance)
-                )
-                excess = max(outcome.objective - optimum.objective - rounding, 0.0)
-                residual = max(size, math.sqrt(excess / outcome.scale), optimum.residual)
-            stuck = size in (0, math.inf) or (optimum is not None and optimum.residual > tol)
+            step_size = max(float(state.status["step_size"]), outcome.residual)
+            if R.convex and step_size <= tol and optimum is None:
+                scout = new_minimizer(task, Monitor(task.shape, 10_000), outcome.x)
+                optimum = scout.minimize(R, lam, tol / 2)
+            residual = step_size
+            stuck = step_size in (0, math.inf)
+            if optimum is not None:
+                residual = max(step_size, self._suboptimality(outcome, optimum), optimum.residual)
+                stuck = stuck or optimum.residual > tol
             if residual <= tol or stuck or not self.monitor.remaining:
                 return outcome._replace(residual=residual)
-            self._understatement = max(1.2 * residual / size, self._understatement)
+            measured = _TIGHTENING_MARGIN * residual / step_size
+            self._residual_per_step = max(measured, self._residual_per_step)
+
+    def _suboptimality(self, outcome: Outcome, optimum: Outcome) -> float:
+        """Return the root of the objective's relative distance from the optimum, less rounding."""
+        scale = outcome.scale
+        rounding = _OBJECTIVE_ROUNDING * (scale + math.sqrt(scale * self.task.loss.null_deviance))
+        return math.sqrt(max(outcome.objective - optimum.objective - rounding, 0.0) / scale)

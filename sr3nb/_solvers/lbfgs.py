@@ -1,10 +1,16 @@
-"""The line search of the loop in x. `model` and `state` are those of `lbfgs`.
+"""The L-BFGS loop: preconditioned limited-memory BFGS in x, with a nearly exact line search.
 
-The loop in x: preconditioned limited-memory BFGS with a nearly exact line search.
+Minimising the SR3 objective over w gives w = prox(C x), and leaves
 
-Minimising over w leaves  f(x) = loss(x) + lam R(w) + kappa/2 ||C x - w||^2  at w = prox(C x),
-with gradient  grad loss(x) + kappa C^H (C x - w).  On a quadratic piece of f these are the steps
-of preconditioned CG; where the support changes, the memory keeps what CG would lose.
+    f(x) = loss(x) + lam R(w) + kappa/2 ||C x - w||^2,
+    grad f(x) = grad loss(x) + kappa C^H (C x - w).
+
+The last two terms of f are the Moreau envelope of lam R at z = C x, here "the envelope". On a
+quadratic piece of f the steps are those of preconditioned conjugate gradients (CG). Where the
+support changes, the memory keeps what CG would lose.
+
+The same source runs in Python and compiled by Numba (see `_kernels.jit`). So the functions take
+two records, `Objective` and `LBFGSState`, and change the state's arrays in place.
 """
 
 import math
@@ -16,68 +22,49 @@ from .._kernels import vectors
 from .._kernels.compiled_loop import Loop
 from .._kernels.jit import record, shared
 
-_ATTEMPTS = 40
+# The line search. Steps are multiples of the direction p, and phi(t) = f(x + t p).
 
+_MAX_TRIALS = 40  # After so many, the search settles for the low end of its bracket.
 
-@shared
-def probe(model: Any, state: Any, t: float, dz: np.ndarray) -> tuple[float, float]:
-    """The last two terms of f at z + t dz, and their slope."""
-    tau = model.lam / model.kappa
-    penalty, distance, slope = model.R.probe(state.z, t, dz, tau, state.prox_residual, state.w)
-    return model.lam * penalty + model.kappa * distance / 2, model.kappa * slope
+# The factor c of the curvature condition. It is tight at first, since the steps match those of CG
+# only if the search is nearly exact. It is relaxed where kinks of f make that costly.
+_TIGHT_CURVATURE = 0.1
+_LOOSE_CURVATURE = 0.3
+_TIGHT_TRIALS = 4  # So many trials must meet the tight factor.
+_CURVATURE_TRIALS = 8  # After so many, any lower point will do if f is not convex.
 
+# The first trial repeats the last step, kept within these bounds around the natural step of 1.
+_SHORTEST_FIRST_STEP = 0.3
+_LONGEST_FIRST_STEP = 3.0
 
-@shared
-def search(model: Any, state: Any, dz: np.ndarray) -> tuple[float, float]:
-    """A step that lowers f and nearly zeroes its slope, or 0; and the envelope there.
+# Factors by which t grows while there is no bracket.
+_MAX_SECANT_GROWTH = 100  # A nearly constant slope would send the secant arbitrarily far.
+_BLIND_GROWTH = 4  # This serves where the slope has not risen, so that the secant has no root.
 
-    Near the optimum values are lost in rounding and slopes are not, so slopes steer. Values
-    only veto, and only where f is not convex.
-    """
-    start, first_slope = state.status["envelope"], state.status["slope"]
-    slack = math.inf if model.convex else 1e-13 * (abs(start) + abs(model.fit.value()))
-    low, low_slope, low_change = 0.0, first_slope, 0.0
-    high, high_slope, run = math.inf, 0.0, 0
-    t = min(max(state.status["step_length"], 0.3), 3.0) if state.status["pairs"] else 1.0
-    for attempt in range(_ATTEMPTS + 1):
-        if attempt == _ATTEMPTS:
-            t = low
-        envelope, slope = probe(model, state, t, dz)
-        change, fit_slope = model.fit.evaluate_along(t)
-        change, slope = change + envelope - start, slope + fit_slope
-        lower = change < low_change + slack
-        # Insist less as attempts go by; any lower point will do in the end.
-        wanted = 0.1 if attempt < 4 else 0.3 if attempt < 8 or model.convex else math.inf
-        if attempt == _ATTEMPTS or (lower and abs(slope) <= -wanted * first_slope):
-            break
-        if lower and slope < 0:
-            bend = (slope - low_slope) / (t - low) if t > low else 0.0
-            low, low_slope, low_change, run = t, slope, change, max(run, 0) + 1
-            if high == math.inf:
-                t = min(t - slope / bend, 100 * t) if bend > 0 else 4 * t
-                continue
-            high_slope /= 2.0 ** min(run - 1, 8)  # or false position would creep from one end
-        else:
-            high, high_slope, run = t, slope, min(run, 0) - 1
-            low_slope /= 2.0 ** min(-run - 1, 8) if low > 0 else 1.0
-        if 0 < high_slope < math.inf:
-            share = min(max(low_slope / (low_slope - high_slope), 1e-6), 0.999)
-        else:
-            share = 0.25
-        t = low + (high - low) * (min(share, 0.1) if low == 0 and run < -1 else share)
-    return t, envelope
+# Places of the next trial within the bracket, as shares of its width from the low end.
+_MIN_SHARE = 1e-6  # These two keep a trial off the ends, so that the bracket always shrinks.
+_MAX_SHARE = 0.999
+_BLIND_SHARE = 0.25  # This serves where the high end has no finite, positive slope.
+_BACKTRACK_SHARE = 0.1  # This is the most, once two or more trials have all been too long.
 
+_MAX_HALVINGS = 8  # The Illinois rule halves a slope at most so many times at once.
+_VALUE_ROUNDING = 1e-13  # Relative to the terms of f: a rise of less than this may be rounding.
 
-_WINDOW = 1024  # the most steps whose decreases are remembered
+# The stopping test sums the decreases of the last steps.
+
+_MAX_WINDOW = 1024  # The most steps whose decreases are remembered.
+_STEPS_PER_WINDOW_STEP = 10  # The window grows by a tenth of the steps, as slow solves need.
+_MAX_UNDERESTIMATE = 1e12  # The slope is trusted to predict the decrease within this factor.
+
 _STATUS = np.dtype(
     [
-        ("envelope", float),  # lam R(w) + kappa/2 ||C x - w||^2, the Moreau envelope of lam R
-        ("slope", float),  # of f along the next direction
-        ("step_length", float),  # of the last step
-        ("residual", float),
-        ("floor", float),  # added to the scale of f, which may fall to zero
-        ("steps", np.int64),  # since f last changed
-        ("pairs", np.int64),  # that have entered the history since it was cleared
+        ("envelope", float),  # lam R(w) + kappa/2 ||C x - w||^2
+        ("slope", float),  # <g, p>, the slope of f along the next direction
+        ("step_length", float),  # the t of the last step
+        ("residual", float),  # see `set_residual`
+        ("floor", float),  # what is added to the scale of f, which may fall to zero
+        ("steps", np.int64),  # the steps since f last changed
+        ("pairs", np.int64),  # the pairs that have entered the history since it was cleared
         ("least_window", np.int64),  # the fewest steps over which the decrease is measured
     ]
 )
@@ -85,125 +72,246 @@ _STATUS = np.dtype(
 
 @record
 class Objective(NamedTuple):
-    """f: a `LossState`, a map, a `Prox`; and an `Inverse` for its Hessian."""
+    """The function f, with the preconditioner of its Hessian."""
 
-    fit: Any
-    C: Any
-    R: Any
-    inverse: Any
+    fit: Any  # the `LossState` at the current x
+    C: Any  # an `Operator`
+    R: Any  # a `Prox`
+    inverse: Any  # an `Inverse` that approximates that of the Hessian
     kappa: float
     lam: float
-    convex: bool
+    convex: bool  # whether both the loss and R are
 
 
 @record
 class LBFGSState(NamedTuple):
-    """z = C x, w = prox(z), the gradient g, the next direction p, and pull = z - w.
+    """The iterate and its history. Vectors have one row for each target.
 
-    The history holds recent moves of x, the gradient's changes, and their inner products.
+    The history is a ring buffer: pair number i is in slot i modulo the memory.
     """
 
     x: np.ndarray
-    z: np.ndarray
-    w: np.ndarray
-    g: np.ndarray
-    p: np.ndarray
-    prox_residual: np.ndarray
-    moves: np.ndarray
-    changes: np.ndarray
-    curvatures: np.ndarray
-    decreases: np.ndarray
-    status: Any
+    z: np.ndarray  # C x
+    w: np.ndarray  # prox(z)
+    g: np.ndarray  # the gradient of f
+    p: np.ndarray  # the next direction
+    prox_residual: np.ndarray  # z - w
+    moves: np.ndarray  # the history's changes of x, usually called s
+    changes: np.ndarray  # the history's changes of g, usually called y
+    curvatures: np.ndarray  # <s, y> for each pair
+    decreases: np.ndarray  # the estimated decrease of f in each recent step, also a ring buffer
+    status: Any  # the scalars, in a structured value of type `_STATUS` that can change in place
 
 
 def new_state(x: np.ndarray, n: int, memory: int) -> LBFGSState:
-    z, w, prox_residual = (np.empty((len(x), n), x.dtype) for _ in range(3))
-    moves, changes = (np.empty((memory, *x.shape), x.dtype) for _ in range(2))
-    history = (moves, changes, np.zeros(memory), np.zeros(_WINDOW))
-    g, p = np.empty_like(x), np.empty_like(x)
-    return LBFGSState(x.copy(), z, w, g, p, prox_residual, *history, np.zeros(1, _STATUS)[0])
-
-
-def evaluate(model: Objective, state: LBFGSState) -> None:
-    """Set w, the envelope and the gradient from z."""
-    still = np.zeros_like(state.z)
-    state.status["envelope"] = probe(model, state, 0.0, still)[0]
-    model.R.commit(state.z, 0.0, still, model.lam / model.kappa, state.prox_residual, state.w)
-    vectors.combine(model.fit.gradient, model.kappa, model.C.adjoint(state.prox_residual), state.g)
+    """Allocate a state at a copy of x, for a C of n rows. Set its z before calling `evaluate`."""
+    z_shape = (len(x), n)
+    history_shape = (memory, *x.shape)
+    return LBFGSState(
+        x=x.copy(),
+        z=np.empty(z_shape, x.dtype),
+        w=np.empty(z_shape, x.dtype),
+        g=np.empty_like(x),
+        p=np.empty_like(x),
+        prox_residual=np.empty(z_shape, x.dtype),
+        moves=np.empty(history_shape, x.dtype),
+        changes=np.empty(history_shape, x.dtype),
+        curvatures=np.zeros(memory),
+        decreases=np.zeros(_MAX_WINDOW),
+        status=np.zeros(1, _STATUS)[0],
+    )
 
 
 @shared
-def compute_direction(model: Objective, state: LBFGSState) -> None:
-    """The two-loop recursion of Nocedal (1980), started from the preconditioner."""
-    memory, newest = len(state.curvatures), state.status["pairs"] - 1
+def _envelope_along(
+    f: Objective, state: LBFGSState, t: float, dz: np.ndarray
+) -> tuple[float, float]:
+    """Return the envelope at z + t dz, and its derivative in t."""
+    tau = f.lam / f.kappa
+    penalty, squared_distance, slope = f.R.probe(state.z, t, dz, tau, state.prox_residual, state.w)
+    return f.lam * penalty + f.kappa * squared_distance / 2, f.kappa * slope
+
+
+@shared
+def _line_search(f: Objective, state: LBFGSState, dz: np.ndarray) -> tuple[float, float]:
+    """Return a step t along p, or 0 if none lowers f, and the envelope there. dz is C p.
+
+    With phi(t) = f(x + t p), a step is accepted if it meets the strong Wolfe curvature condition
+
+        |phi'(t)| <= c |phi'(0)|.
+
+    Armijo's condition is not used: near the optimum, values of f are lost in rounding and slopes
+    are not. Values only reject a step that overflows, or that rises where f is not convex.
+
+    The search extrapolates phi' by secants until a bracket [low, high] holds a minimum. It then
+    seeks the root of phi' by false position, with the Illinois rule: when one end stays while the
+    other moves again, its slope is halved, here once more for each further repeat. Otherwise the
+    trials would creep up on the root from one side.
+
+    The step returned is the last one evaluated, as `Prox.commit` and `LossState.move` require.
+    """
+    first_envelope = state.status["envelope"]
+    first_slope = state.status["slope"]
+    slack = math.inf if f.convex else _VALUE_ROUNDING * (abs(first_envelope) + abs(f.fit.value()))
+    low, low_slope, low_change = 0.0, first_slope, 0.0
+    high, high_slope = math.inf, 0.0
+    low_streak = high_streak = 0  # How many trials in a row have moved each end.
+    t = 1.0
+    if state.status["pairs"]:
+        t = min(max(state.status["step_length"], _SHORTEST_FIRST_STEP), _LONGEST_FIRST_STEP)
+
+    for trial in range(_MAX_TRIALS):
+        envelope, envelope_slope = _envelope_along(f, state, t, dz)
+        loss_change, loss_slope = f.fit.evaluate_along(t)
+        change = loss_change + envelope - first_envelope
+        slope = envelope_slope + loss_slope
+        is_lower = change < low_change + slack
+
+        if trial < _TIGHT_TRIALS:
+            c = _TIGHT_CURVATURE
+        elif trial < _CURVATURE_TRIALS or f.convex:
+            c = _LOOSE_CURVATURE
+        else:
+            c = math.inf
+        if is_lower and abs(slope) <= -c * first_slope:
+            return t, envelope
+
+        if is_lower and slope < 0:  # The step is too short.
+            curvature = (slope - low_slope) / (t - low) if t > low else 0.0
+            low, low_slope, low_change = t, slope, change
+            low_streak += 1
+            high_streak = 0
+            if high == math.inf:
+                if curvature > 0:
+                    t = min(t - slope / curvature, _MAX_SECANT_GROWTH * t)
+                else:
+                    t = _BLIND_GROWTH * t
+                continue
+            high_slope /= 2.0 ** min(low_streak - 1, _MAX_HALVINGS)
+        else:  # The step is too long.
+            high, high_slope = t, slope
+            high_streak += 1
+            low_streak = 0
+            if low > 0:
+                low_slope /= 2.0 ** min(high_streak - 1, _MAX_HALVINGS)
+
+        if 0 < high_slope < math.inf:
+            share = min(max(low_slope / (low_slope - high_slope), _MIN_SHARE), _MAX_SHARE)
+        else:
+            share = _BLIND_SHARE
+        if low == 0 and high_streak > 1:
+            share = min(share, _BACKTRACK_SHARE)
+        t = low + (high - low) * share
+
+    envelope = _envelope_along(f, state, low, dz)[0]
+    f.fit.evaluate_along(low)
+    return low, envelope
+
+
+def evaluate(f: Objective, state: LBFGSState) -> None:
+    """Set w, the prox residual, the envelope and the gradient from z."""
+    no_move = np.zeros_like(state.z)
+    state.status["envelope"] = _envelope_along(f, state, 0.0, no_move)[0]
+    f.R.commit(state.z, 0.0, no_move, f.lam / f.kappa, state.prox_residual, state.w)
+    vectors.combine(f.fit.gradient, f.kappa, f.C.adjoint(state.prox_residual), state.g)
+
+
+@shared
+def compute_direction(f: Objective, state: LBFGSState) -> None:
+    """Set the direction p and its slope, by the two-loop recursion of Nocedal (1980).
+
+    The preconditioner is the initial inverse Hessian. A pair without positive curvature is
+    skipped. To save passes over memory, each update of a vector also returns the inner product
+    that is needed next; the last of these is the slope <g, p>.
+    """
+    memory = len(state.curvatures)
+    newest = state.status["pairs"] - 1
     used = min(memory, newest + 1)
-    factors, q = np.empty(memory), state.p
+    factors = np.empty(memory)
+
+    # From the newest pair to the oldest: factor = <q, s> / <s, y>, and q -= factor y.
+    q = state.p
     vectors.assign(q, -1.0, state.g)
     inner = vectors.dot(q, state.moves[newest % memory]) if used else 0.0
-    for back in range(used):
-        i = (newest - back) % memory
+    for age in range(used):
+        i = (newest - age) % memory
         factors[i] = inner / state.curvatures[i] if state.curvatures[i] > 0 else 0.0
-        following = state.moves[(newest - min(back + 1, used - 1)) % memory]
+        following = state.moves[(newest - min(age + 1, used - 1)) % memory]
         inner = vectors.add_dot(q, -factors[i], state.changes[i], following)
-    r = model.inverse.apply(q)
+
+    # From the oldest pair to the newest: r += (factor - <r, y> / <s, y>) s.
+    r = f.inverse.apply(q)
     inner = vectors.dot(r, state.changes[(newest - used + 1) % memory] if used else state.g)
-    for back in range(used - 1, -1, -1):
-        i = (newest - back) % memory
+    for age in range(used - 1, -1, -1):
+        i = (newest - age) % memory
         factor = factors[i] - inner / state.curvatures[i] if state.curvatures[i] > 0 else 0.0
-        following = state.changes[(i + 1) % memory] if back else state.g
+        following = state.changes[(i + 1) % memory] if age else state.g
         inner = vectors.add_dot(r, factor, state.moves[i], following)
     vectors.assign(state.p, 1.0, r)
     state.status["slope"] = inner
 
 
 @shared
-def scale(model: Objective, state: LBFGSState) -> float:
-    """What a decrease of f is measured against."""
-    return model.fit.scale() + abs(state.status["envelope"]) + state.status["floor"]
+def scale(f: Objective, state: LBFGSState) -> float:
+    """Return the positive size of f against which a decrease is measured."""
+    return f.fit.scale() + abs(state.status["envelope"]) + state.status["floor"]
 
 
 @shared
-def set_residual(model: Objective, state: LBFGSState) -> None:
-    """The root of the relative decrease that seems still to come.
+def set_residual(f: Objective, state: LBFGSState) -> None:
+    """Set the residual to sqrt(decrease / scale), for the decrease of f that seems still to come.
 
-    The slope along p foretells it only as well as the preconditioner knows the curvature, so
-    the decrease over the last few steps must be small too, unless the slope is far smaller.
+    |<g, p>|, the squared Newton decrement, predicts that decrease only as well as the
+    preconditioner knows the curvature. So the decrease over a window of recent steps must be small
+    too, unless the prediction is smaller by far.
     """
-    steps, foretold = state.status["steps"], abs(state.status["slope"])
-    window = min(state.status["least_window"] + steps // 10, _WINDOW)
+    steps = state.status["steps"]
+    predicted = abs(state.status["slope"])
+    window = min(state.status["least_window"] + steps // _STEPS_PER_WINDOW_STEP, _MAX_WINDOW)
     recent = 0.0 if steps >= window else math.inf
-    for back in range(min(window, steps)):
-        recent += state.decreases[(steps - 1 - back) % _WINDOW]
-    decrease = max(foretold, min(recent, 1e12 * foretold))
-    state.status["residual"] = math.sqrt(decrease / scale(model, state))
+    for age in range(min(window, steps)):
+        recent += state.decreases[(steps - 1 - age) % _MAX_WINDOW]
+    decrease = max(predicted, min(recent, _MAX_UNDERESTIMATE * predicted))
+    state.status["residual"] = math.sqrt(decrease / scale(f, state))
 
 
 @shared
-def descend(model: Objective, state: LBFGSState, steps: int, tol: float) -> int:
-    """Step until the residual meets `tol`; return the steps taken. Fewer mean it is stuck."""
+def descend(f: Objective, state: LBFGSState, steps: int, tol: float) -> int:
+    """Take up to `steps` steps, and return how many were taken.
+
+    The loop ends early if the residual meets `tol`, or if no step along p lowers f. The state must
+    have its direction and its residual, and has them again on return.
+    """
     for step in range(steps):
         if state.status["residual"] <= tol or not state.status["slope"] < 0:
             return step
-        model.fit.set_direction(state.p)
-        dz = model.C.forward(state.p)
-        t, envelope = search(model, state, dz)
-        model.R.commit(state.z, t, dz, model.lam / model.kappa, state.prox_residual, state.w)
+
+        # Search along p, and move z and w.
+        f.fit.set_direction(state.p)
+        dz = f.C.forward(state.p)
+        t, envelope = _line_search(f, state, dz)
+        f.R.commit(state.z, t, dz, f.lam / f.kappa, state.prox_residual, state.w)
         if t == 0:
             return step
+
+        # Move x, update the gradient, and write their changes over the oldest pair.
         slot = state.status["pairs"] % len(state.curvatures)
         move, change = state.moves[slot], state.changes[slot]
         vectors.step(state.x, t, state.p, move)
-        model.fit.move(t)
-        prox_residual = model.C.adjoint(state.prox_residual)
+        f.fit.move(t)
+        adjoint_residual = f.C.adjoint(state.prox_residual)
         state.curvatures[slot] = vectors.renew(
-            state.g, model.fit.gradient, model.kappa, prox_residual, change, move
+            state.g, f.fit.gradient, f.kappa, adjoint_residual, change, move
         )
-        state.decreases[state.status["steps"] % _WINDOW] = -t * state.status["slope"] / 2
-        state.status["envelope"], state.status["step_length"] = envelope, t
+
+        # The decrease is that of a parabola with its minimum at t, which rounding cannot hide.
+        state.decreases[state.status["steps"] % _MAX_WINDOW] = -t * state.status["slope"] / 2
+        state.status["envelope"] = envelope
+        state.status["step_length"] = t
         state.status["steps"] += 1
         state.status["pairs"] += 1
-        compute_direction(model, state)
-        set_residual(model, state)
+        compute_direction(f, state)
+        set_residual(f, state)
     return steps
 
 
