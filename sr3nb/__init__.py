@@ -1,6 +1,26 @@
 """Sparse relaxed regularized regression (SR3), accelerated by Numba.
 
-minimise over x, w:   1/2 ||A x - b||^2  +  lam R(w)  +  kappa/2 ||C x - w||^2
+SR3 gives the regularizer R a variable w of its own, and ties it to C x by a quadratic penalty::
+
+    minimise over x, w:   1/2 ||A x - b||^2  +  lam R(w)  +  kappa/2 ||C x - w||^2
+
+`solve` solves one such problem. `Problem` keeps its work for further solves, paths, refits and
+subsets. The regularizers and the other losses are exported here too, and these modules hold more:
+
+================ ==================================================================
+`applications`   images, matrix completion, piecewise constant signals, fused tasks
+`operators`      differences, convolutions and other choices of A and C
+`theory`         the paper's formulas for the conditioning of the relaxed problem
+`estimators`     estimators for scikit-learn (extra "sklearn")
+`sindy`          optimizers for PySINDy (extra "sindy")
+`plotting`       plots (extra "plot")
+================ ==================================================================
+
+Examples
+--------
+>>> result = solve([[1, 0], [0, 1]], [5.0, 1.0], L1(), lam=1, kappa=1)
+>>> result.w.round(3).tolist()
+[3.0, 0.0]
 """
 
 from . import _pickles as _pickles

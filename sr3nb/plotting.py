@@ -1,4 +1,4 @@
-"""Plots, which need the extra "plot". Each takes an optional Axes and returns the one it used."""
+"""Plots of paths, searches, convergence and spectra. They need the extra "plot"."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -23,27 +23,73 @@ def _axes(ax: Any) -> Any:
 
 
 def plot_path(path: Path, ax: Any = None, *, most: int = 200) -> Any:
-    """The entries of w against lam: the `most` largest, and their moduli if they are complex."""
+    """Plot the entries of w against lam, or their moduli if they are complex.
+
+    Parameters
+    ----------
+    path : Path
+        The result of `Problem.path`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on; by default those of a new figure.
+    most : int, default 200
+        The most entries to draw. Those that grow the largest are chosen.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import sr3nb
+    >>> path = sr3nb.Problem(np.eye(3), [3, 2, 0]).path(n_lams=5)
+    >>> len(plot_path(path, Figure().subplots()).lines)
+    2
+    """
     if not isinstance(path, Path):
         raise TypeError(f"path must be a Path, got {type(path).__name__}")
     order = np.argsort(path.lams)
     peaks = np.max([abs(result.w).ravel() for result in path], axis=0)
-    shown = np.argsort(-peaks, kind="stable")[
-        : min(checks.integer("most", most), np.count_nonzero(peaks))
-    ]
-    entries, ax = np.array([path[i].w.ravel()[shown] for i in order]), _axes(ax)
+    count = min(checks.integer("most", most), np.count_nonzero(peaks))
+    shown = np.argsort(-peaks, kind="stable")[:count]
+    entries = np.array([path[i].w.ravel()[shown] for i in order])
+    ax = _axes(ax)
     ax.plot(path.lams[order], abs(entries) if np.iscomplexobj(entries) else entries, linewidth=1)
     ax.set(xlabel="lam", ylabel="w", xscale="log" if path.lams.min() > 0 else "linear")
     return ax
 
 
 def plot_cv(model: Any, ax: Any = None) -> Any:
-    """The mean held-out error of a fitted search by alpha and kappa, with its choice."""
+    """Plot a search's mean held-out error by alpha and kappa, and mark its choice.
+
+    Parameters
+    ----------
+    model : SR3RegressorCV or SR3ClassifierCV
+        A fitted search.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> from sr3nb.estimators import SR3RegressorCV
+    >>> X = np.random.default_rng(0).standard_normal((30, 3))
+    >>> model = SR3RegressorCV(alphas=5).fit(X, X[:, 0] + np.sin(np.arange(30)))
+    >>> plot_cv(model, Figure().subplots()).get_xlabel()
+    'alpha'
+    """
     from matplotlib.colors import LogNorm
 
     if not hasattr(model, "kappas_"):
         raise TypeError("model must be a fitted SR3RegressorCV or SR3ClassifierCV")
-    errors, ax = model.mse_path_.mean(axis=-1), _axes(ax)
+    errors = model.mse_path_.mean(axis=-1)
+    ax = _axes(ax)
     kappas = np.broadcast_to(model.kappas_[:, None], errors.shape)
     norm = LogNorm() if np.nanmin(errors) > 0 else None
     cells = ax.scatter(model.alphas_, kappas, c=errors, s=160, marker="s", norm=norm)
@@ -61,15 +107,36 @@ def plot_cv(model: Any, ax: Any = None) -> Any:
 
 
 def plot_convergence(history: Sequence[Any], ax: Any = None, *, label: str | None = None) -> Any:
-    """The residual against the step, from what a callback saw, or from the residuals themselves.
+    """Plot the residual of a solve against the step.
 
-    Pass ``callback=history.append`` to the solve; on large problems keep only ``state.residual``.
+    Parameters
+    ----------
+    history : sequence
+        What a callback saw, as from ``callback=history.append``, or the residuals themselves.
+        On large problems keep only each ``state.residual``, since a state holds x and w.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on; by default those of a new figure.
+    label : str, optional
+        The curve's name in a legend.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> ax = plot_convergence([1.0, 0.1, 0.001], Figure().subplots())
+    >>> ax.lines[0].get_xdata().tolist()
+    [1, 2, 3]
     """
     if not isinstance(history, Sequence | np.ndarray):
         raise TypeError(
             f"history must be a list filled by a callback, got {type(history).__name__}"
         )
-    residuals, ax = [getattr(state, "residual", state) for state in history], _axes(ax)
+    residuals = [getattr(state, "residual", state) for state in history]
+    ax = _axes(ax)
     ax.semilogy(np.arange(1, len(residuals) + 1), residuals, label=label)
     ax.set(xlabel="step", ylabel="residual")
     if label:
@@ -78,7 +145,31 @@ def plot_convergence(history: Sequence[Any], ax: Any = None, *, label: str | Non
 
 
 def plot_spectra(A: Any, kappa: float, C: Any = None, ax: Any = None) -> Any:
-    """The nonzero singular values of A and of F_kappa."""
+    """Plot the nonzero singular values of A and of F_kappa.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or operator, shape (m, d)
+        The design.
+    kappa : float
+        The positive weight of the relaxation.
+    C : array_like, sparse matrix or operator, shape (n, d), optional
+        The operator in ``C x - w``; by default the identity.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> ax = plot_spectra([[4, 0], [0, 0.01]], kappa=9, ax=Figure().subplots())
+    >>> [line.get_ydata().round(3).tolist() for line in ax.lines]
+    [[4.0, 0.01], [2.4, 0.01]]
+    """
     spectra = {
         "A": theory.own_singular_values(A),
         "$F_\\kappa$": theory.singular_values(A, kappa, C),

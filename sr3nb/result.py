@@ -1,4 +1,4 @@
-"""What a solve and a path return."""
+"""The values that `solve`, `Problem.subset` and `Problem.path` return."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -16,9 +16,10 @@ class Result:
     Attributes
     ----------
     x : ndarray
-        Fits the data. Shape (d,), or (d, k) for k targets.
+        The coefficients that fit the data, of shape (d,), or (d, k) for k targets.
     w : ndarray
-        Carries the structure: zeros, rank, jumps. Shape (n,) or (n, k).
+        The relaxed copy of C x, of shape (n,) or (n, k). It has the structure that R asks for,
+        such as exact zeros or a low rank.
     objective : float
         The objective at this x and w.
     residual : float
@@ -31,17 +32,26 @@ class Result:
     n_iter : int
         The steps taken.
     method, linear_solver : str
-        The method, and the way to solve with H where it needs to.
+        The method, and its way of solving with ``H = A^H A + kappa C^H C`` where it needs to.
     factorization : str or None
-        For "cholesky", which one: "dense", "woodbury", "superlu" or "cholmod".
+        The factorisation behind "cholesky": "dense", "woodbury", "superlu" or "cholmod".
     lam, kappa : float
         The values in use. `lam` is 0 for a constraint that was given none.
-    regularizer
-        R.
+    regularizer : regularizer
+        The R that was used.
     outliers : ndarray or None
         With `trim`, a boolean mask of the rows that were set aside.
     intercept : float or ndarray
-        That of x, one for each target; 0.0 without `fit_intercept`.
+        The intercept that goes with x, one for each target; 0.0 without `fit_intercept`.
+
+    Examples
+    --------
+    >>> import sr3nb
+    >>> result = sr3nb.solve(np.eye(3), [5.0, 1.0, 4.0], lam=1, kappa=1)
+    >>> result.w.round(3).tolist(), result.x.round(3).tolist()
+    ([3.0, 0.0, 2.0], [4.0, 0.5, 3.0])
+    >>> result.support.tolist(), result.converged
+    ([True, False, True], True)
     """
 
     x: np.ndarray
@@ -58,7 +68,7 @@ class Result:
     kappa: float
     regularizer: Any
     outliers: np.ndarray | None
-    intercept: Any = field(default=0.0, kw_only=True)  # pickles of 0.1.0 rely on the default
+    intercept: Any = field(default=0.0, kw_only=True)  # Pickles of 0.1.0 rely on the default.
 
     @property
     def support(self) -> np.ndarray:
@@ -83,14 +93,22 @@ class Subset:
     Attributes
     ----------
     coef : ndarray, shape (d,) or (d, k)
-        The fit on the chosen columns.
+        The fit on the chosen columns, with zeros elsewhere.
     intercept : float or ndarray
-        That of `coef`; 0.0 without `fit_intercept`.
+        The intercept that goes with `coef`; 0.0 without `fit_intercept`.
     support : ndarray of bool, shape (d,)
         The chosen columns, which all the targets share.
     alternatives : dict
-        From each chosen column to those that could replace it at a cost below 2 in the criterion,
-        the cheapest first. The data cannot tell them from it.
+        For each chosen column, the columns that could replace it at a cost below 2 in the
+        criterion, the cheapest first. The data cannot tell them from the chosen one.
+
+    Examples
+    --------
+    >>> import sr3nb
+    >>> A = np.random.default_rng(0).standard_normal((20, 4))
+    >>> subset = sr3nb.Problem(A, 3 * A[:, 2]).subset(1)
+    >>> subset.support.tolist(), subset.coef[subset.support].round(3).tolist()
+    ([False, False, True, False], [3.0])
     """
 
     coef: np.ndarray
@@ -106,7 +124,24 @@ class Subset:
 
 
 class Path(Sequence[Result]):
-    """Results along a sequence of lams: ``path[i]`` is the `Result` at ``path.lams[i]``."""
+    """The results along a sequence of lams: ``path[i]`` is the `Result` at ``path.lams[i]``.
+
+    A slice of a path is a path.
+
+    Parameters
+    ----------
+    results : sequence of Result
+        The results, in the order of their lams.
+
+    Examples
+    --------
+    >>> import sr3nb
+    >>> path = sr3nb.Problem(np.eye(3), [5.0, 1.0, 4.0], kappa=1).path(lams=[3, 1, 0.1])
+    >>> path
+    Path(3 lams, 0 to 3 nonzeros)
+    >>> path[1].w.round(3).tolist()
+    [3.0, 0.0, 2.0]
+    """
 
     def __init__(self, results: Sequence[Result]) -> None:
         self._results = tuple(results)

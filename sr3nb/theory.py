@@ -1,6 +1,8 @@
 """The paper's formulas for the spectrum of F_kappa. They hold for least squares alone.
 
-They use dense decompositions, so they suit matrices of up to a few thousand columns.
+Minimising over x turns SR3 into ``||F_kappa w - g_kappa||^2 / 2 + lam R(w)``, a problem in w.
+These functions tell how kappa sets the conditioning of that problem. All but `tv_singular_values`
+use dense decompositions, so they suit matrices of up to a few thousand columns.
 """
 
 from typing import Any, NamedTuple
@@ -22,10 +24,12 @@ __all__ = [
     "tv_singular_values",
 ]
 
-_MOST_ENTRIES = 1e8
+_MAX_DENSE_ENTRIES = 1e8  # A dense copy of this size takes 800 MB.
+_TIGHT_FRAME_RTOL = 1e-13  # Within this rounding, C^H C counts as a multiple of the identity.
 
 
 def _dense(name: str, given: Any) -> np.ndarray:
+    """Return the argument `name`, a matrix or an operator, as a dense array."""
     if isinstance(given, Problem):
         raise TypeError(
             f"{name} must be a matrix or an operator, not a Problem: "
@@ -37,112 +41,201 @@ def _dense(name: str, given: Any) -> np.ndarray:
         return M.stored.matrix
     if M.structure.real_linear:
         raise ValueError(f"{name} is linear over the reals only, so it has no singular values")
-    if m * d > _MOST_ENTRIES:
+    if m * d > _MAX_DENSE_ENTRIES:
         raise ValueError(f"{name} is {m:,} x {d:,}, too large for a dense decomposition")
     return M.forward(np.eye(d)).T if d <= m else M.adjoint(np.eye(m)).conj()
 
 
-def _pair(A: Any, C: Any) -> tuple[np.ndarray, np.ndarray | None]:
-    A, C = _dense("A", A), None if C is None else _dense("C", C)
-    if C is not None and C.shape[1] != A.shape[1]:
+def _dense_pair(A: Any, C: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    A = _dense("A", A)
+    if C is None:
+        return A, None
+    C = _dense("C", C)
+    if C.shape[1] != A.shape[1]:
         raise ValueError(f"C has {C.shape[1]} columns, but A has {A.shape[1]}")
     return A, C
 
 
-def _nonzero(values: np.ndarray, size: int) -> np.ndarray:
+def _above_rounding(values: np.ndarray, size: int) -> np.ndarray:
+    """Return a mask of the nonzero singular values of a matrix whose longer side is `size`."""
     return values > size * np.finfo(float).eps * values.max(initial=0)
 
 
 def own_singular_values(A: Any) -> np.ndarray:
-    """Those of A itself, falling, with zeros for what is only rounding."""
-    return _ratios(*_pair(A, None))
+    """Return the singular values of A itself, falling, with zeros for what is only rounding."""
+    return _generalized_singular_values(*_dense_pair(A, None))
 
 
-def _ratios(A: np.ndarray, C: np.ndarray | None) -> np.ndarray:
-    """The n generalised singular values of (A, C), falling; inf where w is outside C's range.
+def _standard_form(A: np.ndarray, C: np.ndarray) -> np.ndarray:
+    """Return the matrix that takes the place of A when C is reduced to the identity.
 
-    Each value s gives F_kappa the singular value  s sqrt(kappa / (kappa + s^2)).
+    It is A C^+ in a basis of the range of C, so it has as many columns as C has rank. What the
+    null space of C can fit costs nothing, and is projected out.
     """
-    d = A.shape[1]
-    n, rank = (d, d) if C is None else (len(C), d)
-    reduced = A
-    if C is not None:
-        gram = lapack.product(C.conj().T, C)
-        bound = gram.diagonal().real.mean()
-        if bound > 0 and abs(gram - bound * np.eye(d)).max() <= 1e-13 * bound:  # a tight frame
-            reduced = A / np.sqrt(bound)
-        else:
-            _, values, right = lapack.svd(C, full_matrices=n < d)
-            rank = int(_nonzero(values, max(C.shape)).sum())
-            reduced = lapack.product(A, right[:rank].conj().T) / values[:rank]
-            if rank < d:  # what the null space of C can fit costs nothing
-                basis, sizes, _ = lapack.svd(lapack.product(A, right[rank:].conj().T))
-                basis = basis[:, sizes > max(A.shape) * np.finfo(float).eps * np.linalg.norm(A)]
-                reduced = reduced - lapack.product(basis, lapack.product(basis.conj().T, reduced))
+    n, d = C.shape
+    gram = lapack.product(C.conj().T, C)
+    frame_bound = gram.diagonal().real.mean()
+    deviation = abs(gram - frame_bound * np.eye(d)).max()
+    if frame_bound > 0 and deviation <= _TIGHT_FRAME_RTOL * frame_bound:
+        return A / np.sqrt(frame_bound)
+    _, values, right = lapack.svd(C, full_matrices=n < d)
+    rank = int(_above_rounding(values, max(n, d)).sum())
+    reduced = lapack.product(A, right[:rank].conj().T) / values[:rank]
+    if rank == d:
+        return reduced
+    basis, sizes, _ = lapack.svd(lapack.product(A, right[rank:].conj().T))
+    basis = basis[:, sizes > max(A.shape) * np.finfo(float).eps * np.linalg.norm(A)]
+    return reduced - lapack.product(basis, lapack.product(basis.conj().T, reduced))
+
+
+def _generalized_singular_values(A: np.ndarray, C: np.ndarray | None) -> np.ndarray:
+    """Return the n generalised singular values of (A, C), falling.
+
+    The directions of w outside the range of C have the value inf.
+    """
+    n = A.shape[1] if C is None else len(C)
+    reduced = A if C is None else _standard_form(A, C)
+    rank = reduced.shape[1]
     values = lapack.singular_values(reduced) if rank else np.empty(0)
-    values = np.where(_nonzero(values, max(A.shape)), values, 0.0)
+    values = np.where(_above_rounding(values, max(A.shape)), values, 0.0)
     return np.concatenate([np.full(n - rank, np.inf), values, np.zeros(rank - values.size)])
 
 
-def _relaxed(ratios: np.ndarray, kappa: float) -> np.ndarray:
+def _relaxed(values: np.ndarray, kappa: float) -> np.ndarray:
+    """Return F_kappa's singular value s sqrt(kappa / (kappa + s^2)) for each s in [0, inf]."""
     with np.errstate(divide="ignore"):
-        return 1 / np.hypot(1 / ratios, kappa**-0.5)
+        return 1 / np.hypot(1 / values, kappa**-0.5)
 
 
-def _extremes(A: Any, C: Any) -> np.ndarray:
-    ratios = _ratios(*_pair(A, C))
-    if not ratios.any():
+def _extreme_values(A: Any, C: Any) -> np.ndarray:
+    """Return the largest generalised singular value of (A, C), and the least nonzero one."""
+    values = _generalized_singular_values(*_dense_pair(A, C))
+    if not values.any():
         raise ValueError("A is zero on the range of C^H, so F_kappa has no condition number")
-    return ratios[ratios > 0][[0, -1]]
+    return values[values > 0][[0, -1]]
 
 
 def singular_values(A: Any, kappa: float, C: Any = None) -> np.ndarray:
-    """The n singular values of F_kappa, falling.
+    """Return the singular values of F_kappa.
 
     For C = I each singular value s of A becomes ``s sqrt(kappa / (kappa + s^2))``. A tight frame
     adds n - d values ``sqrt(kappa)``. Any other C is first reduced to that case.
 
+    Parameters
+    ----------
+    A : array_like, sparse matrix or operator, shape (m, d)
+        The design.
+    kappa : float
+        The positive weight of the relaxation.
+    C : array_like, sparse matrix or operator, shape (n, d), optional
+        The operator in ``C x - w``; by default the identity.
+
+    Returns
+    -------
+    ndarray, shape (n,)
+        The singular values, falling.
+
     Examples
     --------
-    >>> singular_values([[4, 0], [0, 0.01]], kappa=9).round(3)
-    array([2.4 , 0.01])
+    >>> singular_values([[4, 0], [0, 0.01]], kappa=9).round(3).tolist()
+    [2.4, 0.01]
     """
     kappa = checks.number("kappa", kappa, strict=True)
-    return _relaxed(_ratios(*_pair(A, C)), kappa)
+    return _relaxed(_generalized_singular_values(*_dense_pair(A, C)), kappa)
 
 
 def condition_number(A: Any, kappa: float, C: Any = None) -> float:
-    """The largest singular value of F_kappa over its least nonzero one."""
-    largest, least = _relaxed(_extremes(A, C), checks.number("kappa", kappa, strict=True))
+    """Return the condition number of F_kappa.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or operator, shape (m, d)
+        The design.
+    kappa : float
+        The positive weight of the relaxation.
+    C : array_like, sparse matrix or operator, shape (n, d), optional
+        The operator in ``C x - w``; by default the identity.
+
+    Returns
+    -------
+    float
+        The largest singular value of F_kappa over its least nonzero one.
+
+    Examples
+    --------
+    >>> round(condition_number([[100, 0], [0, 1]], kappa=1), 3)
+    1.414
+    """
+    largest, least = _relaxed(_extreme_values(A, C), checks.number("kappa", kappa, strict=True))
     return float(largest / least)
 
 
 def kappa_for_condition(A: Any, condition: float, C: Any = None) -> float:
-    """The kappa at which F_kappa has this condition number. A lesser kappa gives a lesser one.
+    """Return the kappa at which F_kappa has a given condition number.
 
-    It is inf if every kappa does as well.
+    Parameters
+    ----------
+    A : array_like, sparse matrix or operator, shape (m, d)
+        The design.
+    condition : float
+        The condition number wanted, above 1.
+    C : array_like, sparse matrix or operator, shape (n, d), optional
+        The operator in ``C x - w``; by default the identity.
+
+    Returns
+    -------
+    float
+        The largest kappa that keeps to `condition`; inf if every kappa does.
+
+    Examples
+    --------
+    >>> round(kappa_for_condition([[100, 0], [0, 1]], condition=2), 3)
+    3.001
     """
-    square = checks.number("condition", condition, low=1, strict=True) ** 2
-    largest, least = _extremes(A, C)
-    room = least**-2.0 - square * largest**-2.0
-    return float((square - 1) / room) if room > 0 else np.inf
+    squared = checks.number("condition", condition, low=1, strict=True) ** 2
+    largest, least = _extreme_values(A, C)
+    # Solve condition^2 = (1 + kappa / least^2) / (1 + kappa / largest^2) for kappa.
+    denominator = least**-2.0 - squared * largest**-2.0
+    return float((squared - 1) / denominator) if denominator > 0 else np.inf
 
 
-def _eigenvalues(operator: Convolution | Differences) -> np.ndarray:
+def _gram_eigenvalues(operator: Convolution | Differences) -> np.ndarray:
+    """Return the eigenvalue of M^H M at each frequency, for a periodic operator M."""
     spectrum = as_operator("the operator", operator, 1).structure.spectrum
     assert spectrum is not None
     return spectrum.values
 
 
 def tv_singular_values(shape: Any, kappa: float, kernel: Any = None) -> np.ndarray:
-    """The singular values of F_kappa for periodic total variation, falling; at any size.
+    """Return the singular values of F_kappa for periodic total variation, at any size.
 
-    A is the convolution with `kernel`, or the identity; C is ``Differences(shape, periodic=True)``.
-    Each frequency has one value ``sqrt(kappa a / (a + kappa c))``, where a and c are the
-    eigenvalues of ``A^H A`` and ``C^H C`` there. All the others are ``sqrt(kappa)``.
+    C is ``Differences(shape, periodic=True)``. Each frequency has one singular value
+    ``sqrt(kappa a / (a + kappa c))``, where a and c are the eigenvalues of ``A^H A`` and ``C^H C``
+    there. All the others are ``sqrt(kappa)``.
+
+    Parameters
+    ----------
+    shape : int or tuple of int
+        The shape of the signal or image.
+    kappa : float
+        The positive weight of the relaxation.
+    kernel : array_like, optional
+        A is the periodic convolution with this kernel; by default the identity.
+
+    Returns
+    -------
+    ndarray
+        The singular values, falling: one for each row of C.
+
+    Examples
+    --------
+    >>> tv_singular_values(4, kappa=1).round(3).tolist()
+    [1.0, 0.577, 0.577, 0.447]
     """
-    kappa, C = checks.number("kappa", kappa, strict=True), Differences(shape, periodic=True)
-    c, a = _eigenvalues(C), 1.0 if kernel is None else _eigenvalues(Convolution(kernel, shape))
+    kappa = checks.number("kappa", kappa, strict=True)
+    C = Differences(shape, periodic=True)
+    c = _gram_eigenvalues(C)
+    a = 1.0 if kernel is None else _gram_eigenvalues(Convolution(kernel, shape))
     shares = np.divide(a, a + kappa * c, out=np.ones(c.shape), where=c > 0)
     return np.sqrt(kappa * np.r_[np.ones(C.shape[0] - c.size), np.sort(shares, axis=None)[::-1]])
 
@@ -163,7 +256,29 @@ class OptimalRatio(NamedTuple):
 
 
 def optimal_ratio(A: Any, kappa: float) -> OptimalRatio:
-    """The ratio of lams that brings SR3's w nearest to solving the unrelaxed problem."""
+    """Return the ratio of lams that brings SR3's w nearest to solving the unrelaxed problem.
+
+    For C = I, the ratio is the mean of ``kappa / (kappa + s^2)`` at the largest and the least
+    singular value s of A.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or operator, shape (m, d)
+        The design.
+    kappa : float
+        The positive weight of the relaxation.
+
+    Returns
+    -------
+    OptimalRatio
+        The ratio, and a bound on how far from stationary w then is.
+
+    Examples
+    --------
+    >>> ratio, bound = optimal_ratio([[2, 0], [0, 1]], kappa=4)
+    >>> round(ratio, 3), round(bound, 3)
+    (0.65, 0.231)
+    """
     kappa = checks.number("kappa", kappa, strict=True)
     high, low = own_singular_values(A)[[0, -1]] ** 2
     ratio = (kappa / (kappa + high) + kappa / (kappa + low)) / 2

@@ -1,3 +1,5 @@
+"""Each plot draws the numbers that it is given."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -42,7 +44,7 @@ def test_spectra_are_those_of_a_and_f(ax):
         assert_allclose(line.get_ydata(), np.linalg.svd(M)[1])
 
 
-def test_the_surface_marks_the_choice(ax):
+def test_the_cv_plot_marks_the_chosen_alpha_and_kappa(ax):
     pytest.importorskip("sklearn")
     from sr3nb.estimators import SR3RegressorCV
 
