@@ -1,1 +1,1 @@
-"""Benchmarks and experiments. Run them from the project's root with `python -m perf.NAME`."""
+"""Benchmarks and experiments, which are run from the project's root. README.md lists them."""

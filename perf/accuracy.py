@@ -1,4 +1,4 @@
-"""The criterion that both sides must meet, and the search for a peer's cheapest way to it."""
+"""The criterion that both sides must meet, and the search for a peer's cheapest way to meet it."""
 
 import math
 import time
@@ -6,8 +6,16 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
-ACCURACY, IMAGE_ACCURACY = 1e-8, 1e-4
-RUNGS = 8  # tolerances to a decade
+# The criterion: an objective's relative distance from its least known value.
+ACCURACY = 1e-8
+IMAGE_ACCURACY = 1e-4
+
+# A peer's tolerance is taken from a geometric grid.
+LOOSEST_TOL = 1e3
+TOLS_PER_DECADE = 8
+DECADES = 16
+
+NOISY_SECONDS = 0.5  # one reading of a shorter call is too noisy to choose by
 
 
 class Inaccurate(Exception):
@@ -15,64 +23,70 @@ class Inaccurate(Exception):
 
 
 def check(objectives: Mapping[str, float], least: float, accuracy: float = ACCURACY) -> None:
-    """Each objective must be within `accuracy` of the least known, on either side."""
+    """Raise `Inaccurate` unless each objective is within `accuracy` of `least`, on either side."""
     for name, objective in objectives.items():
-        if not abs(excess := objective / least - 1) <= accuracy * (1 + 1e-3):  # for rounding
+        gap = objective / least - 1
+        if not abs(gap) <= accuracy * (1 + 1e-3):  # the margin is for rounding
             raise Inaccurate(
-                f"{name} ends {excess:+.1e} from the least known objective; {accuracy:g} is allowed"
+                f"{name} ends {gap:+.1e} from the least known objective; {accuracy:g} is allowed"
             )
 
 
 def cpu_seconds(run: Callable[[], Any]) -> tuple[float, Any]:
-    """The cost of a call, in a measure that other processes hardly change, and its answer."""
+    """Return a call's CPU time, which other processes hardly change, and its answer."""
     start = time.process_time()
     answer = run()
     return time.process_time() - start, answer
 
 
 def _loosest(
-    fit: Callable[..., Any], is_good: Callable[[Any], bool], top: float, most: float
+    fit: Callable[..., Any], is_good: Callable[[Any], bool], most_seconds: float
 ) -> tuple[float, float] | None:
-    """The cost and tolerance of the loosest good rung. None if a bad one already costs `most`."""
+    """Return the CPU time and the value of the loosest tolerance that gives a good answer.
+
+    The tolerance falls by decades, and the last decade is then bisected. The search ends early at
+    a bad answer that already costs `most_seconds`, and returns None if it has seen no good one.
+    """
     bad, good, best = -1, None, None
     while good is None or good - bad > 1:
-        rung = (bad + RUNGS if bad >= 0 else 0) if good is None else (bad + good) // 2
-        tol = float(f"{top * 10 ** (-rung / RUNGS):.3g}")
+        if good is not None:
+            index = (bad + good) // 2
+        elif bad >= 0:
+            index = bad + TOLS_PER_DECADE
+        else:
+            index = 0
+        tol = float(f"{LOOSEST_TOL * 10 ** (-index / TOLS_PER_DECADE):.3g}")
         seconds, answer = cpu_seconds(partial(fit, tol=tol))
         if is_good(answer):
-            good, best = rung, (seconds, tol)
-        elif seconds > most or rung > 16 * RUNGS:
+            good = index
+            best = seconds, tol
+        elif seconds > most_seconds or index > DECADES * TOLS_PER_DECADE:
             break
         else:
-            bad = rung
+            bad = index
     return best
 
 
 def cheapest(
-    fit: Callable[..., Any],
-    variants: Sequence[dict[str, Any]],
-    is_good: Callable[[Any], bool],
-    top: float = 1e3,
+    fit: Callable[..., Any], variants: Sequence[dict[str, Any]], is_good: Callable[[Any], bool]
 ) -> dict[str, Any] | None:
-    """The variant and `tol` with which `fit` is good in the least CPU time; None if it never is.
-
-    The tolerance falls from `top` by decades, and the last decade is then bisected.
-    """
+    """Return the variant and `tol` with which `fit` is good in the least CPU time, if any is."""
     least, chosen = math.inf, None
     for variant in variants:
-        found = _loosest(partial(fit, **variant), is_good, top, 1.5 * least + 0.5)
+        found = _loosest(partial(fit, **variant), is_good, 1.5 * least + NOISY_SECONDS)
         if found is None:
             continue
-        settings = {**variant, "tol": found[1]}
-        # One reading of a brief fit is too noisy to choose by.
-        again = (cpu_seconds(partial(fit, **settings))[0] for _ in range(4 * (found[0] < 0.5)))
-        if (seconds := min([found[0], *again])) < least:
+        seconds, tol = found
+        settings = {**variant, "tol": tol}
+        if seconds < NOISY_SECONDS:
+            seconds = min(seconds, *(cpu_seconds(partial(fit, **settings))[0] for _ in range(4)))
+        if seconds < least:
             least, chosen = seconds, settings
     return chosen
 
 
 def fewest(is_good: Callable[[int], bool], most: int) -> int | None:
-    """The least count that is good, to within 3%."""
+    """Return the least good count up to `most`, to within 3%, by doubling and then bisection."""
     low, high = 0, 4
     while not is_good(high):
         if high >= most:

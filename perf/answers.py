@@ -19,7 +19,7 @@ from scipy.sparse.linalg import aslinearoperator
 import sr3nb
 from sr3nb import applications, operators
 
-from . import datasets, dynamics, workloads
+from .data import datasets, dynamics, pictures, workloads
 
 Case = tuple[str, Callable[[], Any]]
 LOSSES = ("logistic", "poisson", "gamma", "huber", "multinomial", "cox", sr3nb.Tweedie(1.5))
@@ -43,7 +43,8 @@ def regression(m: int, d: int, seed: int = 0, loss: Any = None) -> tuple[np.ndar
 
 
 def solved(A: Any, b: Any, R: Any = None, method: str = "auto", **options: Any) -> list[Any]:
-    problem, R = sr3nb.Problem(A, b, **options), R or sr3nb.L1()
+    problem = sr3nb.Problem(A, b, **options)
+    R = R or sr3nb.L1()
     lam = 1.0 if isinstance(R, sr3nb.TopK) else problem.lam_max(R) / 8
     result = problem.solve(R, lam=lam, method=method, tol=1e-7)
     return [result.w, result.objective, problem.refit(result)]
@@ -138,15 +139,16 @@ def identified(name: str, noise: float, unit: float, **options: Any) -> np.ndarr
 
 
 def model_cases() -> Iterator[Case]:
-    rng, kernel = np.random.default_rng(0), np.outer([1, 2, 1], [1, 2, 1]) / 16
-    clean = workloads.camera()[100:292:4, 150:342:4]
+    rng = np.random.default_rng(0)
+    kernel = np.outer([1, 2, 1], [1, 2, 1]) / 16
+    clean = pictures.camera()[100:292:4, 150:342:4]
     noisy = clean + 10 * rng.standard_normal(clean.shape)
     yield "imaging/denoise", partial(applied, "denoise", noisy)
     yield "imaging/signal", partial(applied, "denoise", noisy[20], regularizer=sr3nb.L0())
     colours = np.dstack([noisy, 9 * noisy.T])
     yield "imaging/channels", partial(applied, "denoise", colours, channel_axis=-1)
     for edges in "free", "periodic":
-        blurred = workloads.blurred(clean, kernel)
+        blurred = pictures.blurred(clean, kernel)
         yield f"imaging/{edges}", partial(applied, "deblur", blurred, kernel, boundary=edges)
     yield "imaging/inpaint", partial(applied, "inpaint", clean, rng.random(clean.shape) < 0.4)
 
@@ -171,6 +173,10 @@ def model_cases() -> Iterator[Case]:
             yield f"dynamics/{name} {noise} {unit}", partial(identified, name, noise, unit)
 
 
+def all_cases() -> dict[str, Callable[[], Any]]:
+    return dict([*solver_cases(), *selection_cases(), *model_cases()])
+
+
 def difference(before: np.ndarray, now: np.ndarray) -> float:
     """Return the largest difference, relative to the largest entry before."""
     if before.shape != now.shape:
@@ -186,13 +192,14 @@ def main() -> None:
     arguments = parser.parse_args()
     warnings.simplefilter("ignore")
 
-    cases = dict([*solver_cases(), *selection_cases(), *model_cases()])
+    cases = all_cases()
     names = [name for name in cases if name.startswith(tuple(arguments.kinds) or "")]
     answers = {name: [np.asarray(part) for part in cases[name]()] for name in names}
     if arguments.action == "save":
         parts = {f"{name} {i}": part for name in names for i, part in enumerate(answers[name])}
         return np.savez(arguments.record, **parts)
-    record, changed = np.load(arguments.record), 0
+    record = np.load(arguments.record)
+    changed = 0
     for name, answer in answers.items():
         if worst := max(difference(record[f"{name} {i}"], part) for i, part in enumerate(answer)):
             changed += 1

@@ -15,20 +15,27 @@ import sr3nb
 
 
 def gram_product(problem: sr3nb.Problem, count: int = 1) -> Callable[[], Any]:
-    """A call that multiplies `count` vectors by A^T A, as a step of a solve does."""
+    """Return a call that multiplies `count` vectors by A^T A, as a step of a solve does."""
     A = problem._task.system.A
     return partial(A.gram, np.ones((count, A.shape[1])))
 
 
 def passes(solve: Callable[[], Any], A: Any) -> int:
-    """Passes over sparse A. A^T A counts as two, and the heavy block as the most it may cost."""
+    """Count the passes that a solve makes over sparse A.
+
+    A product with A^T A counts as two, and the Gram block of the heavy columns as the most that
+    it may cost.
+    """
     from sr3nb._operators.sparse import SparseOperator
 
-    weights, total = {"_forward": 1, "_adjoint": 1, "_gram": 2, "_adopt": 1, "_gram_block": 12}, [0]
+    weights = {"_forward": 1, "_adjoint": 1, "_gram": 2, "_adopt": 1, "_gram_block": 12}
+    total = 0
 
     def counting(method: Callable[..., Any], weight: int) -> Callable[..., Any]:
         def counted(self: SparseOperator, *arguments: Any) -> Any:
-            total[0] += weight * (self.shape == A.shape)
+            nonlocal total
+            if self.shape == A.shape:
+                total += weight
             return method(self, *arguments)
 
         return counted
@@ -36,33 +43,38 @@ def passes(solve: Callable[[], Any], A: Any) -> int:
     with ExitStack() as stack:
         stack.enter_context(mock.patch.object(SparseOperator, "record", None))
         for name, weight in weights.items():
-            stack.enter_context(
-                mock.patch.object(
-                    SparseOperator, name, counting(getattr(SparseOperator, name), weight)
-                )
-            )
+            counted = counting(getattr(SparseOperator, name), weight)
+            stack.enter_context(mock.patch.object(SparseOperator, name, counted))
         solve()
-    return total[0]
+    return total
 
 
 def shares_of_a_solve(solve: Callable[[], Any]) -> dict[str, float]:
-    """Of its time on one thread, for a sparse A of many columns, by what could spread that work."""
-    profile, seconds = (
-        cProfile.Profile(),
-        dict.fromkeys(["products", "vectors", "sums", "serial"], 0.0),
-    )
+    """Split the time of a solve on one thread, for a wide sparse A, by how threads share the work.
+
+    The "products" with A are cut into parts, and the arithmetic on "vectors" into strips. The
+    "sums" prepare and add up the parts' own vectors. The rest is "serial".
+    """
+    profile = cProfile.Profile()
     profile.runcall(solve)
-    for (file, _, name), (_, _, own, _, callers) in pstats.Stats(profile).stats.items():
-        file, in_strips = Path(file).stem, any("strips" in caller[0] for caller in callers)
-        if (file, name) in (("far", "pair"), ("parts", "add")):
+    seconds = dict.fromkeys(["products", "vectors", "sums", "serial"], 0.0)
+    for (path, _, function), (_, _, own, _, callers) in pstats.Stats(profile).stats.items():
+        module = Path(path).stem
+        if (module, function) in (("prefetching", "pair"), ("sparse", "add")):
             seconds["sums"] += own
+        elif module == "prefetching":
+            seconds["products"] += own
+        elif any(Path(caller[0]).stem == "strips" for caller in callers):
+            seconds["vectors"] += own
         else:
-            seconds["products" if file == "far" else "vectors" if in_strips else "serial"] += own
+            seconds["serial"] += own
+    if not (seconds["products"] and seconds["vectors"]):
+        raise LookupError("the profile lacks the prefetching or the vector kernels")
     return {name: part / sum(seconds.values()) for name, part in seconds.items()}
 
 
 def pieces(A: Any, threads: int) -> tuple[int, int]:
-    """Into how many a product with A^T A is cut, and the arithmetic on x."""
+    """Return the number of parts of a product with A^T A, and of strips of a vector like x."""
     from sr3nb._operators import sparse
     from sr3nb._runtime import costs
 

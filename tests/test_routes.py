@@ -289,7 +289,7 @@ def test_compiling_a_loop_does_not_change_its_steps(R, method, monkeypatch):
 
 @pytest.mark.parametrize("R", [sr3nb.L0(), sr3nb.TopK(20)], ids=repr)
 def test_a_hard_nonconvex_problem_gets_the_same_effort_with_many_more_rows(R):
-    from perf.paper.sensing import signal
+    from perf.data.datasets import spikes as signal
 
     for seed in range(2):
         rng = np.random.default_rng(seed)

@@ -11,7 +11,7 @@ from sklearn.linear_model import LassoCV, LinearRegression, Ridge, RidgeCV
 from sklearn.model_selection import KFold, ShuffleSplit, cross_val_score
 
 import sr3nb
-from perf import datasets
+from perf.data import datasets
 from sr3nb._selection.search import strategies
 from sr3nb.estimators import SR3Regressor, SR3RegressorCV, SR3Subset
 

@@ -11,7 +11,7 @@ from scipy import ndimage, signal
 from scipy.optimize import Bounds
 
 import sr3nb
-from perf.pictures import framed, kernels, psnr
+from perf.data.pictures import framed, kernels, psnr
 from sr3nb._models.imaging import noise_level
 from sr3nb.applications import complete_matrix, deblur, denoise, inpaint, recover_steps
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from perf import baselines
+from perf.peers import baselines
 from sr3nb.applications import deblur
 
 from ..helpers import regression

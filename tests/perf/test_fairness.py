@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 
-from perf import accuracy, workloads
+from perf import accuracy
+from perf.data import workloads
 
 
 def test_an_objective_far_from_the_least_known_is_refused_on_either_side():
@@ -15,7 +16,7 @@ def test_an_objective_far_from_the_least_known_is_refused_on_either_side():
 
 
 @pytest.mark.parametrize("needed", [1.0, 0.5, 0.02, 3e-7])
-def test_the_search_ends_within_a_rung_of_the_loosest_good_tolerance(needed):
+def test_the_search_ends_within_one_grid_step_of_the_loosest_good_tolerance(needed):
     found = accuracy.cheapest(lambda tol: tol, [{}], lambda tol: tol <= needed)
     assert needed / 1.34 < found["tol"] <= needed
 
@@ -44,7 +45,7 @@ def test_the_columns_of_text_are_not_sorted_by_frequency():
 
 def test_the_capped_rule_takes_the_tighter_of_its_two_margins():
     pytest.importorskip("sklearn")
-    from perf.feature_peers import capped
+    from perf.peers.tuned import capped
 
     counts, shares = np.arange(4.0)[:, None] * [1, 1], np.array([0.5, 0.5])
     means = np.array([[1], [0.51], [0.504], [0.5]])
@@ -55,7 +56,7 @@ def test_the_capped_rule_takes_the_tighter_of_its_two_margins():
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def test_the_refitted_lasso_is_least_squares_on_the_true_support(form):
     pytest.importorskip("sklearn")
-    from perf.feature_peers import RefittedLassoCV
+    from perf.peers.tuned import RefittedLassoCV
 
     rng = np.random.default_rng(0)
     X = rng.standard_normal((100, 20))

@@ -9,8 +9,8 @@ from scipy.integrate import solve_ivp
 pysindy = pytest.importorskip("pysindy")
 
 import sr3nb
-from perf.dynamics import LORENZ, SYSTEMS, System, record
-from perf.dynamics import rates as true_rates
+from perf.data.dynamics import LORENZ, SYSTEMS, System, record
+from perf.data.dynamics import rates as true_rates
 from sr3nb._inputs.memory import TooLarge
 from sr3nb._runtime import limits
 from sr3nb.sindy import SR3Optimizer, StableOptimizer

@@ -11,7 +11,7 @@ pysindy = pytest.importorskip("pysindy")
 import cvxpy as cp
 
 import sr3nb
-from perf.dynamics import LORENZ, MEAN_FIELD, SYSTEMS, System, escapes, rates, record
+from perf.data.dynamics import LORENZ, MEAN_FIELD, SYSTEMS, System, escapes, rates, record
 from perf.harness import peak_bytes
 from sr3nb._inputs.memory import TooLarge
 from sr3nb._models.dynamics.library import Library

@@ -57,7 +57,7 @@ def test_from_a_given_start_every_step_lowers_the_objective(R):
 
 @pytest.mark.parametrize(("R", "lam"), [(L0(), 0.2), (sr3nb.TopK(20), None)], ids=name_of)
 def test_the_default_recovers_a_signal_from_few_measurements(R, lam):
-    from perf.paper.sensing import signal
+    from perf.data.datasets import spikes as signal
 
     for seed in range(3):
         rng = np.random.default_rng(seed)
