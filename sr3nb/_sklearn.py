@@ -1,4 +1,4 @@
-"""What the estimators and the PySINDy optimizer share. It needs scikit-learn."""
+"""The warning that the estimators and the PySINDy optimizers give. It needs scikit-learn."""
 
 from sklearn import exceptions
 
@@ -6,4 +6,4 @@ from ._runtime import warnings
 
 
 class ConvergenceWarning(warnings.ConvergenceWarning, exceptions.ConvergenceWarning):
-    """Filters for either package's warning catch it."""
+    """A convergence warning that filters for sr3nb's class and for scikit-learn's both catch."""

@@ -1,7 +1,7 @@
 """scikit-learn estimators. They need the extra "sklearn".
 
-As Lasso does, they divide the loss by the total sample weight. `alpha` and `kappa` are on that
-scale.
+As `Lasso` does, they divide the loss by the total sample weight. So `alpha` and `kappa` are the
+`lam` and `kappa` of `sr3nb.solve`, divided by that weight.
 """
 
 from .._inputs import checks
@@ -11,10 +11,7 @@ checks.extra("sklearn", "sklearn", "sr3nb.estimators")
 from ._classifier import SR3Classifier  # noqa: E402
 from ._mixed import SR3MixedEffects  # noqa: E402
 from ._regressor import SR3Regressor  # noqa: E402
-from ._search import (
-    SR3ClassifierCV,
-    SR3RegressorCV,
-)
+from ._search import SR3ClassifierCV, SR3RegressorCV  # noqa: E402
 from ._subset import SR3Subset  # noqa: E402
 
 __all__ = [
@@ -26,5 +23,6 @@ __all__ = [
     "SR3Subset",
 ]
 
+# Pickles then name this module, so the private ones are free to move.
 for _name in __all__:
-    globals()[_name].__module__ = __name__  # pickles name the public place
+    globals()[_name].__module__ = __name__

@@ -1,38 +1,43 @@
-"""What the estimators share.
+"""The estimators' base classes, which turn the user's arguments into checked arrays.
 
-The fit at one alpha and kappa, which the regressors and the classifiers share.
+`LinearModel` reads X and the other arguments that have rows. `LossModel` adds a loss, several
+targets and an offset, and is the base of every estimator but the mixed model.
 """
 
+import copy
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.base import BaseEstimator
-from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from .._inputs import checks, containers, dask_frames, memory
 from .._operators.convert import as_operator
 from .._operators.sparse import to_csr
 from .._runtime import warnings
-from .._runtime.layout import to_rows
 from .._selection.search.linked_samples import loss_of
-from .._selection.search.samples import Preparation, Rows, Sample
+from .._selection.search.samples import Rows
 from ..losses import Loss, loss_class
-from ..problem import Problem
-from ..regularizers.base import Regularizer, kept_positive, penalty_of
-from ..regularizers.penalties import L1
+
+_FLOAT_OR_CSR = {"accept_sparse": "csr", "dtype": np.float64}
 
 
-def _native(name: str, given: Any) -> Any:
-    """What does not hold numbers is left to scikit-learn, which reads them from strings too."""
-    checks.unmasked(name, given)
-    try:
-        return containers.native(name, given)
-    except TypeError:
-        return given
+def _as_matrix(X: Any, check_memory: bool) -> Any:
+    """Return X as a NumPy array or a CSR matrix, if it holds numbers.
+
+    Any other X is returned as it is, since scikit-learn reads numbers from strings too.
+    """
+    checks.unmasked("X", X)
+    with suppress(TypeError):
+        X = containers.native("X", X)
+    if not (sp.issparse(X) and X.ndim == 2):
+        return X
+    if check_memory:
+        memory.require("X", X.shape)
+    return to_csr("X", X, check_all=True)
 
 
 @contextmanager
@@ -49,14 +54,22 @@ def _naming_the_column(X: Any) -> Iterator[None]:
         ) from error
 
 
+def row_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
+    """Return the checked weight of each row, which is 1 if `sample_weight` is None."""
+    weights = checks.sample_weight(sample_weight, n_rows)
+    return np.ones(n_rows) if weights is None else weights
+
+
 class LinearModel(BaseEstimator):
+    """An estimator with `coef_` and `intercept_`, whose X may be a table or a Dask collection.
+
+    Input passes two stages. The `_read_for_*` methods compute Dask arguments together, so that
+    their rows stay in one order. The `_checked_*` methods then convert and validate them.
+    """
+
     fit_intercept: bool
     coef_: np.ndarray
     intercept_: Any
-    # What a fit notes, with the values that hold for pickles of 0.1.0.
-    _loss: Any = "least_squares"
-    _has_offset = False
-    _bound_offset: Any = None  # that of a fold's held-out rows, for a scorer, which passes none
 
     @property
     def penalty(self) -> str:
@@ -93,42 +106,47 @@ class LinearModel(BaseEstimator):
             checks.unmasked(name, value)
         return dask_frames.read_together(arguments)
 
-    def _validated(
-        self, X: Any, y: Any = "no_validation", *, reset: bool = True, **options: Any
-    ) -> Any:
-        """X as a float array or in CSR form, and y if it is given."""
-        given = dask_frames.gathered("X", X)
-        X, y = _native("X", given), dask_frames.gathered("y", y, expected=True)
-        checks.unmasked("y", y)
-        if sp.issparse(X) and X.ndim == 2:
-            if reset:
-                memory.require("X", X.shape)
-            X = to_csr("X", X, check_all=True)
-        options.update(accept_sparse="csr", dtype=np.float64, estimator=self)
+    def _require_y(self, X: Any, y: Any) -> None:
+        """If y is None, raise the error that scikit-learn's own estimators raise."""
         if y is None:
-            validate_data(self, given, y, skip_check_array=True)  # says that y is required
-        with _naming_the_column(X):
-            if isinstance(y, str) and y == "no_validation":
-                checked = check_array(X, input_name="X", **options)
-            else:
-                checked = check_X_y(X, y, **options)
-        validate_data(
-            self, given, reset=reset, skip_check_array=True
-        )  # the columns' names and count
-        return checked
+            validate_data(self, X, y, skip_check_array=True)
 
-    def _training_data(self, X: Any, y: Any, sample_weight: Any, **options: Any) -> tuple[Any, ...]:
-        """X, y and the weights."""
-        X, y = self._validated(X, y, **options)
+    def _checked_features(self, X: Any) -> Any:
+        """Return the X of a prediction as floats, dense or CSR. It must have `fit`'s columns."""
+        given = dask_frames.gathered("X", X)
+        X = _as_matrix(given, check_memory=False)
+        with _naming_the_column(X):
+            X = check_array(X, input_name="X", estimator=self, **_FLOAT_OR_CSR)
+        validate_data(self, given, reset=False, skip_check_array=True)
+        return X
+
+    def _checked_training_data(
+        self, X: Any, y: Any, sample_weight: Any, **options: Any
+    ) -> tuple[Any, np.ndarray, np.ndarray]:
+        """Return X as floats, dense or CSR, with y and the weights. `options` go to `check_X_y`.
+
+        This sets `n_features_in_`, and `feature_names_in_` for a table.
+        """
+        given = dask_frames.gathered("X", X)
+        X = _as_matrix(given, check_memory=True)
+        y = dask_frames.gathered("y", y, expected=True)
+        checks.unmasked("y", y)
+        self._require_y(given, y)
+        with _naming_the_column(X):
+            X, y = check_X_y(X, y, estimator=self, **_FLOAT_OR_CSR, **options)
+        validate_data(self, given, skip_check_array=True)
         entries = X.data if sp.issparse(X) else X.ravel("K")
         checks.squares("X", float(np.einsum("i,i", entries, entries)), entries)
-        weights = checks.sample_weight(sample_weight, X.shape[0])
-        return X, y, np.ones(X.shape[0]) if weights is None else weights
+        return X, y, row_weights(sample_weight, X.shape[0])
 
-    def _data_in_blocks(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, ...]:
-        """`_training_data` for a Dask X, whose entries are checked as they are read."""
-        if y is None:
-            validate_data(self, X, y, skip_check_array=True)  # says that y is required
+    def _checked_dask_training_data(
+        self, X: Any, y: Any, sample_weight: Any
+    ) -> tuple[Any, np.ndarray, np.ndarray]:
+        """Do as `_checked_training_data`, but return X as a Dask array that has not been read.
+
+        The entries of X are checked later, as the fit reads them.
+        """
+        self._require_y(X, y)
         array = dask_frames.as_array("X", X)
         m, d = as_operator("X", array, 1).shape
         if array.dtype.kind == "c":
@@ -138,11 +156,10 @@ class LinearModel(BaseEstimator):
             raise ValueError(f"y has shape {y.shape}, but X has {m} rows")
         header = X.header if isinstance(X, dask_frames.PinnedFrame) else np.empty((0, d))
         validate_data(self, header, skip_check_array=True)
-        weights = checks.sample_weight(sample_weight, m)
-        return array, y, np.ones(m) if weights is None else weights
+        return array, y, row_weights(sample_weight, m)
 
-    def _columns(self, name: str, given: Any) -> np.ndarray:
-        """The numbers of columns that are given by number, by a mask or by a frame's names."""
+    def _column_indices(self, name: str, given: Any) -> np.ndarray:
+        """Return the indices of columns that are given by index, by a mask or by their names."""
         listed = np.atleast_1d([] if given is None else given)
         if listed.size and all(isinstance(each, str) for each in listed.tolist()):
             names = list(getattr(self, "feature_names_in_", []))
@@ -151,21 +168,81 @@ class LinearModel(BaseEstimator):
             listed = np.array([names.index(each) for each in listed])
         return checks.indices(name, listed, self.n_features_in_)
 
+
+class LossModel(LinearModel):
+    """A model that minimises a loss of the linear predictor ``X @ coef_.T + intercept_ + offset``.
+
+    Predictions depend on three facts about the fit, beside the public attributes. `_begin_fit`
+    alone sets them. Released pickles hold them under these names, and those of 0.1.0 fall back on
+    the defaults of the class.
+
+    Attributes
+    ----------
+    _loss : str or loss object
+        The loss that was fitted. A later `set_params` does not change it.
+    _targets : tuple
+        The shape of one row's linear predictor: () for a single target, and otherwise (k,).
+    _has_offset : bool
+        Whether `fit` was given an offset, in which case predictions require one.
+    """
+
+    _loss: Any = "least_squares"
+    _targets: tuple[int, ...]
+    _has_offset = False
+    _held_out_offset: np.ndarray | None = None  # set only on the copies that `_for_fold` makes
+
     @property
-    def _form(self) -> type[Loss]:
+    def _loss_class(self) -> type[Loss]:
         return loss_class(self._loss)
 
-    def _checked_rows(self, X: Any, b: np.ndarray, weights: np.ndarray, offset: Any) -> Rows:
-        """With b checked against the loss. It notes the shape of the predictions."""
-        self._targets, self._has_offset = self._form.targets_of(b), offset is not None
-        if not dask_frames.is_dask(X):
-            memory.require("X", X.shape, int(np.prod(self._targets)))
-        rows = Rows(X, b, weights, self._offset(offset, (len(b), *self._targets)))
-        if not self._form.is_quadratic:
-            loss_of(self._loss, rows, checks.flag("fit_intercept", self.fit_intercept)).check()
+    def _loss_and_rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Any, Rows]:
+        """Return the loss to fit, and the data with y encoded for it. The offset is unchecked."""
+        raise NotImplementedError
+
+    def _begin_fit(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
+        """Check the arguments of `fit`, record what predictions need, and return the rows."""
+        loss, rows = self._loss_and_rows(X, y, sample_weight, offset)
+        self._loss = loss
+        self._targets = self._loss_class.targets_of(rows.y)
+        self._has_offset = rows.offset is not None
+
+        self._require_memory(rows)
+        if self._has_offset:
+            rows = rows._replace(offset=checks.offset(rows.offset, (len(rows.y), *self._targets)))
+        if not self._loss_class.is_quadratic:
+            fit_intercept = checks.flag("fit_intercept", self.fit_intercept)
+            loss_of(loss, rows, fit_intercept).check()
         return rows
 
-    def _offset(self, offset: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    def _require_memory(self, rows: Rows) -> None:
+        if not dask_frames.is_dask(rows.X):
+            memory.require("X", rows.X.shape, int(np.prod(self._targets)))
+
+    def _shaped_as_coef(self, coefficients: np.ndarray) -> np.ndarray:
+        """Return coefficients that have one row for each target, in the layout of `coef_`."""
+        return coefficients.reshape(*self._targets, -1)
+
+    def _set_coefficients(self, coefficients: np.ndarray, intercept: np.ndarray) -> None:
+        self.coef_ = self._shaped_as_coef(coefficients)
+        self.intercept_ = intercept.reshape(self.coef_.shape[:-1])[()]
+
+    def _for_fold(
+        self, coefficients: np.ndarray, intercept: np.ndarray, offset: np.ndarray | None
+    ) -> Self:
+        """Return a copy that predicts a fold's held-out rows from that fold's coefficients.
+
+        A scorer calls ``predict(X)`` with no offset, so the copy carries the rows' `offset`.
+        """
+        model = copy.copy(self)
+        model._set_coefficients(coefficients, intercept)  # noqa: SLF001
+        model._held_out_offset = offset  # noqa: SLF001
+        model.__dict__.pop("feature_names_in_", None)  # the scorer passes an array, not a table
+        return model
+
+    def _prediction_offset(self, offset: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+        """Return the checked offset for predictions of this shape, or None if there is none."""
+        if offset is None:
+            offset = self._held_out_offset
         if offset is not None:
             return checks.offset(offset, shape)
         if self._has_offset:
@@ -174,97 +251,10 @@ class LinearModel(BaseEstimator):
             )
         return None
 
-    def _shaped(self, rows: np.ndarray) -> np.ndarray:
-        """Coefficients with one row a target, laid out as `coef_`."""
-        return rows.reshape(*self._targets, -1)
-
-    def _keep(self, coefficients: np.ndarray, intercept: np.ndarray) -> None:
-        self.coef_ = self._shaped(coefficients)
-        self.intercept_ = intercept.reshape(self.coef_.shape[:-1])[()]
-
     def _decision(self, X: Any, offset: Any = None) -> np.ndarray:
+        """Return the linear predictor, ``X @ coef_.T + intercept_ + offset``."""
         check_is_fitted(self, "coef_")
         X, offset = self._read_for_predict(X, offset=offset)
-        u = self._validated(X, reset=False) @ self.coef_.T + self.intercept_
-        offset = self._offset(self._bound_offset if offset is None else offset, u.shape)
+        u = self._checked_features(X) @ self.coef_.T + self.intercept_
+        offset = self._prediction_offset(offset, u.shape)
         return u if offset is None else u + offset
-
-
-class RelaxedModel(LinearModel):
-    """A subclass reads y in `_rows`, and sets `_loss` there."""
-
-    regularizer: Any
-    standardize: bool
-    refit: bool | str
-    linear_solver: str
-    n_threads: int | None
-    tol: float
-    max_iter: int
-    # For the estimators that do not take these, and for pickles of 0.1.0.
-    C: Any = None
-    positive = False
-    random_state: Any = None
-
-    def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
-        raise NotImplementedError
-
-    def _checked_rows(self, X: Any, b: np.ndarray, weights: np.ndarray, offset: Any) -> Rows:
-        if self._form.has_classes:
-            memory.require_classes("y", b.shape[1], X.shape, refits=True)
-        return super()._checked_rows(X, b, weights, offset)
-
-    def _regularizer(self) -> Regularizer:
-        regularizer = L1() if self.regularizer is None else self.regularizer
-        penalty_of("regularizer", regularizer)
-        if not checks.flag("positive", self.positive):
-            return regularizer
-        if self.C is not None or self.refit in ("dense", "subset"):
-            other = "C" if self.C is not None else f"refit={self.refit!r}"
-            raise ValueError(f"positive=True is not supported with {other}")
-        return kept_positive(regularizer)
-
-    def _preparation(self) -> Preparation:
-        check_random_state(self.random_state)
-        options = {name: getattr(self, name) for name in ("C", "linear_solver", "n_threads")}
-        if np.isscalar(self.C):
-            raise ValueError(f"C must be a matrix, got {self.C!r}; alpha sets the penalty's weight")
-        centre = checks.flag("fit_intercept", self.fit_intercept) or self._form.is_shift_invariant
-        standardize = checks.flag("standardize", self.standardize)
-        return Preparation(centre, standardize, options | {"loss": self._loss})
-
-    def _kind(self, *others: str) -> Any:
-        """The argument `refit`, checked; False if it would refit a ridge, and so undo alpha."""
-        R = penalty_of("regularizer", self._regularizer())
-        if not isinstance(self.refit, str):
-            return checks.flag("refit", self.refit) and not R.only_shrinks
-        if self.refit not in ("subset", "dense", *others):
-            names = ", ".join(map(repr, ("subset", "dense", *others)))
-            raise ValueError(f"refit must be True, False or one of {names}; got {self.refit!r}")
-        if self.refit == "subset" and not (R.counts_entries and self.C is None):
-            other = "C" if self.C is not None else repr(self._regularizer())
-            raise ValueError(
-                f"refit='subset' picks single columns, so it is not supported with {other}"
-            )
-        return self.refit
-
-    def _fit_at(self, sample: Sample, alpha: float, kappa: Any, kind: Any, **options: Any) -> None:
-        """`w0`, among the options of the solve, has one row a target."""
-        total, scale, R = sample.total, sample.scale, self._regularizer()
-        kappa = None if kappa is None else checks.number("kappa", kappa, strict=True) * total
-        problem = Problem(kappa=kappa, **sample.arguments)
-        if (w0 := options.pop("w0", None)) is not None:
-            options["w0"] = w0.T.reshape(-1, *self._targets)
-        options.update(lam=alpha * total, tol=self.tol, max_iter=self.max_iter)
-        result, penalty = problem.solve(R, **options), penalty_of("regularizer", R)
-        x, w = to_rows(result.x), to_rows(result.w)
-        fit, intercept = w if self.C is None and kind != "dense" else x, None
-        with suppress(checks.Undefined):
-            if kind == "subset":
-                fit, intercept = sample.subset(penalty, x)
-            elif kind is True and self._form.is_quadratic:
-                fit = to_rows(problem.refit(result))
-            elif kind is True:
-                fit, intercept = sample.refit(sample.task, penalty, x, w)
-        self._keep(fit * scale, sample.intercept(fit) if intercept is None else intercept)
-        self.x_, self.w_ = self._shaped(x * scale), self._shaped(w * scale if self.C is None else w)
-        self.kappa_, self.n_iter_ = problem.kappa / total, max(result.n_iter, 1)

@@ -1,4 +1,4 @@
-"""Logistic regression with a given alpha and kappa, and what the classifiers share."""
+"""Logistic regression with a given alpha and kappa, and the base class of both classifiers."""
 
 from collections.abc import Mapping
 from typing import Any, Self
@@ -16,86 +16,152 @@ from .._runtime import warnings
 from .._selection.search import sources
 from .._selection.search.samples import Rows
 from .._sklearn import ConvergenceWarning
-from ._base import RelaxedModel
+from ._relaxed import RelaxedModel
+
+_LOGISTIC_CURVATURE = 0.25  # the second derivative of log(1 + exp(u)) at u = 0
 
 
-def _balanced(labels: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """Return the weights that give each class the same total; 0 for a class with no rows."""
+def _balanced_weights(labels: np.ndarray, weights: np.ndarray, n_classes: int) -> np.ndarray:
+    """Return the class weights that give each class the same total; 0 for a class with no rows."""
     present, codes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-    found = np.zeros(count)
-    found[present] = compute_class_weight("balanced", classes=present, y=labels)
-    # That balances the rows. It takes no sample weights before scikit-learn 1.7.
-    found[present] *= weights.mean() / (np.bincount(codes, weights) / sizes)
-    return found
+    balanced = np.zeros(n_classes)
+    balanced[present] = compute_class_weight("balanced", classes=present, y=labels)
+    # Before scikit-learn 1.7 that function takes no sample weights, so we divide out each class's
+    # mean weight ourselves.
+    balanced[present] *= weights.mean() / (np.bincount(codes, weights) / sizes)
+    return balanced
 
 
 class Classifier(ClassifierMixin, RelaxedModel):
-    # For pickles of 0.1.0.
-    _loss, multi_class = "logistic", "ovr"
+    """An estimator that fits labels by the logistic or the multinomial loss."""
+
+    # The defaults for pickles of 0.1.0.
+    _loss = "logistic"
+    multi_class = "ovr"
     class_weight: Any = None
 
     def _class_weights(self, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the weight of each class. `labels` are places in `classes_`."""
-        given, classes = self.class_weight, self.classes_.tolist()
+        """Return the weight of each class. `labels` are indices into `classes_`."""
+        given = self.class_weight
+        classes = self.classes_.tolist()
         if given is None:
             return np.ones(len(classes))
         if isinstance(given, str) and given == "balanced":
-            return _balanced(labels[weights > 0], weights[weights > 0], len(classes))
+            return _balanced_weights(labels[weights > 0], weights[weights > 0], len(classes))
         if not isinstance(given, Mapping):
             raise ValueError(f"class_weight must be None, 'balanced' or a dict, got {given!r}")
-        # A fold of an outer search may lack a class; but then all that it has are listed.
-        if (unknown := given.keys() - set(classes)) and not given.keys() >= set(classes):
+        # A fold of an outer search may lack a class. So an unknown key is taken for a mistake only
+        # if some class of y is also left without a weight.
+        unknown = given.keys() - set(classes)
+        if unknown and not given.keys() >= set(classes):
             raise ValueError(f"class_weight names {unknown.pop()!r}, which is not a class of y")
         return np.array([checks.number("each class_weight", given.get(c, 1)) for c in classes])
 
-    def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
-        """Of two classes, b marks the second. More have a column each."""
+    def _loss_and_rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Any, Rows]:
+        """Encode two classes as an indicator of the second, and more as one indicator for each."""
         multi_class = checks.choice("multi_class", self.multi_class, ("ovr", "multinomial"))
         X, y, sample_weight, offset = self._read_for_fit(
             X, y=y, sample_weight=sample_weight, offset=offset
         )
-        X, y, weights = self._training_data(X, y, sample_weight)
+        X, y, sample_weight = self._checked_training_data(X, y, sample_weight)
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
-        count = self.classes_.size
-        if count > 2:
-            memory.require_classes("y", count, X.shape, refits=True)
-        factors = self._class_weights(labels, weights)[labels]
-        # Whole class weights repeat rows, as whole sample weights do. Others add no observations.
-        repeats = np.array_equal(factors, np.rint(factors))
-        counts, weights = None if repeats else weights * (factors > 0), weights * factors
+        n_classes = self.classes_.size
+        if n_classes > 2:
+            memory.require_classes("y", n_classes, X.shape, refits=True)
+
+        factors = self._class_weights(labels, sample_weight)[labels]
+        weights = sample_weight * factors
         if np.count_nonzero(np.bincount(labels, weights)) < 2:
             raise ValueError(
                 "y has only one class with positive weight; at least 2 classes are needed"
             )
-        self._loss = "multinomial" if count > 2 and multi_class == "multinomial" else "logistic"
-        b = 1.0 * (labels if count == 2 else labels[:, None] == np.arange(count))
-        return self._checked_rows(X, b, weights, offset)._replace(counts=counts)
+        # Whole class weights repeat rows, as whole sample weights do. Others add no observations.
+        repeats_rows = np.array_equal(factors, np.rint(factors))
+        counts = None if repeats_rows else np.where(factors > 0, sample_weight, 0.0)
 
-    def _shaped(self, rows: np.ndarray) -> np.ndarray:
-        return rows
+        loss = "multinomial" if n_classes > 2 and multi_class == "multinomial" else "logistic"
+        indicators = labels if n_classes == 2 else labels[:, None] == np.arange(n_classes)
+        return loss, Rows(X, indicators.astype(float), weights, offset, counts)
+
+    def _shaped_as_coef(self, coefficients: np.ndarray) -> np.ndarray:
+        return coefficients  # as in `LogisticRegression`, two classes have a matrix of one row
 
     def decision_function(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
-        """The log-odds of the second of two classes; or a score for each of more."""
+        """Return the linear predictor, ``X @ coef_.T + intercept_ + offset``.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or table, shape (n_samples, n_features)
+            The features, with the columns that `fit` saw.
+        offset : float or array_like, optional
+            Is added to the linear predictor. It is required if `fit` was given one.
+
+        Returns
+        -------
+        ndarray, shape (n_samples,) or (n_samples, n_classes)
+            With two classes, the log-odds of the second. With more, a score for each class.
+        """
         scores = self._decision(X, offset)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
-        """The likeliest class."""
+        """Predict the likeliest class of each row.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or table, shape (n_samples, n_features)
+            The features, with the columns that `fit` saw.
+        offset : float or array_like, optional
+            Is added to the linear predictor. It is required if `fit` was given one.
+
+        Returns
+        -------
+        ndarray, shape (n_samples,)
+            Labels from `classes_`.
+        """
         scores = self.decision_function(X, offset)
-        return self.classes_[
-            (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
-        ]
+        likeliest = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
+        return self.classes_[likeliest]
 
     def predict_log_proba(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
-        """The logarithm of each class's probability. It is finite even where that underflows."""
+        """Predict the logarithm of each class's probability.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or table, shape (n_samples, n_features)
+            The features, with the columns that `fit` saw.
+        offset : float or array_like, optional
+            Is added to the linear predictor. It is required if `fit` was given one.
+
+        Returns
+        -------
+        ndarray, shape (n_samples, n_classes)
+            The logarithms, in the order of `classes_`. They are finite even where a probability
+            underflows.
+        """
         scores = self.decision_function(X, offset)
         if scores.ndim == 1:
             return log_expit(np.column_stack([-scores, scores]))
-        return log_softmax(scores if self._form.has_classes else log_expit(scores), axis=1)
+        if not self._loss_class.has_classes:  # each class was fitted against the rest
+            scores = log_expit(scores)
+        return log_softmax(scores, axis=1)
 
     def predict_proba(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
-        """Each class's probability."""
+        """Predict each class's probability.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or table, shape (n_samples, n_features)
+            The features, with the columns that `fit` saw.
+        offset : float or array_like, optional
+            Is added to the linear predictor. It is required if `fit` was given one.
+
+        Returns
+        -------
+        ndarray, shape (n_samples, n_classes)
+            The probabilities, in the order of `classes_`. Each row sums to 1.
+        """
         return np.exp(self.predict_log_proba(X, offset))
 
     def score(
@@ -105,7 +171,24 @@ class Classifier(ClassifierMixin, RelaxedModel):
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> float:
-        """The accuracy."""
+        """Return the accuracy of `predict`.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or table, shape (n_samples, n_features)
+            The features, with the columns that `fit` saw.
+        y : array_like, shape (n_samples,)
+            The true labels.
+        sample_weight : array_like, shape (n_samples,), optional
+            The weight of each row in the score.
+        offset : float or array_like, optional
+            Is added to the linear predictor. It is required if `fit` was given one.
+
+        Returns
+        -------
+        float
+            The weighted share of the rows whose label is predicted correctly.
+        """
         X, y, sample_weight, offset = self._read_for_score(
             X, y, sample_weight=sample_weight, offset=offset
         )
@@ -113,34 +196,77 @@ class Classifier(ClassifierMixin, RelaxedModel):
 
 
 class SR3Classifier(Classifier):
-    """Logistic regression by SR3.
+    """Sparse logistic regression by SR3, with a given alpha.
 
-    It minimises the mean logistic loss plus ``alpha R(w) + kappa / 2 ||x - w||^2``.
+    The fit minimises the mean logistic loss of x plus ``alpha R(w) + kappa / 2 ||x - w||^2``.
+    `SR3ClassifierCV` chooses alpha and kappa.
 
     Parameters
     ----------
-    alpha : float
+    alpha : float, default 0.01
         The weight of R.
     kappa : float, optional
-        By default a quarter of the columns' mean variance, which is the loss's curvature at zero.
-    refit : bool, "subset" or "dense"
-        As for `SR3Regressor`. Where the columns of a refit separate the classes, it has no best
-        size. It is then scaled to give sound probabilities, which changes no predicted class.
-    regularizer, fit_intercept, standardize, linear_solver, tol, max_iter, n_threads, random_state
-        As for `SR3Regressor`.
-    multi_class : {"ovr", "multinomial"}
-        More than two classes are each fitted against the rest, or all together. For one support
-        in all of them, use ``regularizer=Group(range(n_features))`` or ``refit="subset"``.
+        The weight that ties w to x. The default is a quarter of the columns' mean variance, which
+        is the loss's curvature at x = 0.
+    regularizer : regularizer, optional
+        R, which may be any of sr3nb's regularizers. The default is ``L1()``.
+    fit_intercept : bool, default True
+        Whether to fit an intercept, which is not penalised.
+    standardize : bool, default False
+        Whether to scale the columns to unit variance for the fit. The penalty then acts on that
+        scale, and `coef_` is still in the units of X.
+    refit : bool, "subset" or "dense", default True
+        What `coef_` holds: the unpenalised fit on the support of w (True), w (False), the result
+        of a subset search ("subset") or x ("dense"); see `SR3Regressor`. If the columns of a refit
+        separate the classes, its likelihood has no maximum. The refit is then scaled to give
+        calibrated probabilities, which changes no predicted class.
+    linear_solver : {"auto", "cholesky", "cg"}, default "auto"
+        How the solver's linear systems are solved, as in `sr3nb.Problem`.
+    tol : float, default 1e-6
+        The bound on the relative residual at which a solve stops, as in `sr3nb.solve`.
+    max_iter : int, default 20000
+        The most steps in one solve.
+    n_threads : int, optional
+        The most threads for one solve. By default, the cores that the process may use.
+    multi_class : {"ovr", "multinomial"}, default "ovr"
+        Whether more than two classes are each fitted against the rest, or all together. For one
+        support in all of them, use ``regularizer=Group(range(n_features))`` or ``refit="subset"``.
     class_weight : "balanced" or dict, optional
         Multiplies the weight of each class's rows. "balanced" gives all classes the same total.
+    random_state : int or RandomState, optional
+        Has no effect, since no fit is random.
 
     Attributes
     ----------
-    classes_ : ndarray
-    coef_, x_, w_ : ndarray, shape (1, n_features) or (n_classes, n_features)
-    intercept_ : ndarray
+    classes_ : ndarray, shape (n_classes,)
+        The labels, sorted.
+    coef_ : ndarray, shape (1, n_features) or (n_classes, n_features)
+        The coefficients. With two classes there is one row, for the log-odds of the second.
+    intercept_ : ndarray, shape (1,) or (n_classes,)
+        The intercept of each row of `coef_`.
+    x_, w_ : ndarray
+        The solution of the relaxed problem, in the layout and the units of `coef_`.
     kappa_ : float
+        The kappa that was used.
     n_iter_ : int
+        The number of steps in the solve that gave `x_` and `w_`.
+    n_features_in_ : int
+        The number of features that `fit` saw.
+    feature_names_in_ : ndarray of str
+        The features' names, if X was a table whose column names are strings.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sr3nb.estimators import SR3Classifier
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((200, 5))
+    >>> y = np.where(3 * X[:, 0] - 3 * X[:, 3] + rng.logistic(size=200) > 0, "yes", "no")
+    >>> model = SR3Classifier(alpha=0.05).fit(X, y)
+    >>> np.flatnonzero(model.coef_).tolist()
+    [0, 3]
+    >>> model.predict([[1, 0, 0, -1, 0], [-1, 0, 0, 1, 0]]).tolist()
+    ['yes', 'no']
     """
 
     def __init__(
@@ -160,11 +286,18 @@ class SR3Classifier(Classifier):
         class_weight: Any = None,
         random_state: Any = None,
     ) -> None:
-        self.alpha, self.kappa, self.regularizer = alpha, kappa, regularizer
-        self.tol, self.max_iter, self.n_threads = tol, max_iter, n_threads
-        self.fit_intercept, self.standardize = fit_intercept, standardize
-        self.refit, self.linear_solver = refit, linear_solver
-        self.multi_class, self.class_weight = multi_class, class_weight
+        self.alpha = alpha
+        self.kappa = kappa
+        self.regularizer = regularizer
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.refit = refit
+        self.linear_solver = linear_solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_threads = n_threads
+        self.multi_class = multi_class
+        self.class_weight = class_weight
         self.random_state = random_state
 
     def fit(
@@ -174,12 +307,29 @@ class SR3Classifier(Classifier):
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> Self:
-        """Fit to dense or sparse X. `offset` is added to `decision_function`."""
-        alpha, kind = checks.number("alpha", self.alpha), self._kind()
+        """Fit the model to labels of two or more classes.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix, table or Dask collection, shape (n_samples, n_features)
+            The features. A sparse X stays sparse.
+        y : array_like, shape (n_samples,)
+            The labels.
+        sample_weight : array_like, shape (n_samples,), optional
+            Multiplies each row's loss. A whole number stands for so many copies of the row.
+        offset : float or array_like, optional
+            A known term that is added to `decision_function`. Predictions then require one too.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        alpha = checks.number("alpha", self.alpha)
+        refit = self._checked_refit()
         with warnings.given_as(ConvergenceWarning), memory.explained("X", X, "classes in y"):
-            rows = self._rows(X, y, sample_weight, offset)
+            rows = self._begin_fit(X, y, sample_weight, offset)
             sample = sources.source_of(rows, self._preparation()).final
-            self._fit_at(
-                sample, alpha, sample.usual_kappa / 4 if self.kappa is None else self.kappa, kind
-            )
+            kappa = sample.usual_kappa * _LOGISTIC_CURVATURE if self.kappa is None else self.kappa
+            self._fit_at(sample, alpha, kappa, refit)
         return self

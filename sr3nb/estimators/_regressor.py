@@ -1,4 +1,4 @@
-"""Regression with a given alpha and kappa, and what all the regressors share."""
+"""Regression with a given alpha and kappa, and the base class of all the regressors."""
 
 from contextlib import suppress
 from typing import Any, Self
@@ -16,51 +16,70 @@ from .._selection.search.linked_samples import loss_of
 from .._selection.search.samples import Rows, Sample
 from .._sklearn import ConvergenceWarning
 from ..losses import loss_class
-from ._base import LinearModel, RelaxedModel
+from ._base import LossModel, row_weights
+from ._relaxed import RelaxedModel
 
 
-class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
-    loss: Any = "least_squares"  # for pickles of 0.1.0
+class Regressor(MultiOutputMixin, RegressorMixin, LossModel):
+    """An estimator whose argument `loss` says how to read y, how to predict and how to score."""
+
+    loss: Any = "least_squares"  # the default for pickles of 0.1.0
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        with suppress(TypeError, ValueError):  # `fit` names a bad loss
+        with suppress(TypeError, ValueError):  # it is for `fit` to report a bad loss
             tags.target_tags.positive_only = loss_class(self.loss).is_positive
         return tags
 
     def _stays_in_blocks(self, X: Any) -> bool:
         return loss_class(self.loss).is_quadratic and sources.stays_in_blocks(X)
 
-    def _rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
-        self._loss = self.loss
-        if not self._form.has_rows:
+    def _loss_and_rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Any, Rows]:
+        loss = loss_class(self.loss)
+        if not loss.has_rows:
             raise ValueError("loss must not be a CustomLoss, which has no rows; use sr3nb.Problem")
         X, y, sample_weight, offset = self._read_for_fit(
             X, y=y, sample_weight=sample_weight, offset=offset
         )
-        if self._form.is_quadratic:
+        if loss.is_quadratic:
             with suppress(TypeError):  # scikit-learn reads numbers from strings too
                 y = containers.native("y", y)
-            if sources.stays_in_blocks(X):
-                X, y, weights = self._data_in_blocks(X, y, sample_weight)
-                return self._checked_rows(X, y, weights, offset)
         elif y is not None:
-            labels, y = y, self._form.responses("y", y)
-            if self._form.has_classes:
-                self.classes_ = (
-                    np.unique(labels) if np.size(labels) == len(y) else np.arange(y.shape[1])
-                )
-        X, y, weights = self._training_data(X, y, sample_weight, y_numeric=True, multi_output=True)
-        return self._checked_rows(X, checks.numeric("y", y), weights, offset)
+            given = y
+            y = loss.responses("y", given)
+            if loss.has_classes:  # y was given as labels, or as one column for each class
+                has_labels = np.size(given) == len(y)
+                self.classes_ = np.unique(given) if has_labels else np.arange(y.shape[1])
+        if self._stays_in_blocks(X):
+            X, y, weights = self._checked_dask_training_data(X, y, sample_weight)
+        else:
+            X, y, weights = self._checked_training_data(
+                X, y, sample_weight, y_numeric=True, multi_output=True
+            )
+            y = checks.numeric("y", y)
+        return self.loss, Rows(X, y, weights, offset)
 
     def predict(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
-        """The mean response, which is ``u = X @ coef_.T + intercept_ + offset`` for least squares.
+        """Predict the mean response.
 
-        It is ``exp(u)`` for counts and amounts, and a probability for labels. For Cox it is u, the
-        log hazard ratio.
+        Parameters
+        ----------
+        X : array_like, sparse matrix or table, shape (n_samples, n_features)
+            The features, with the columns that `fit` saw.
+        offset : float or array_like, optional
+            Is added to the linear predictor. It is required if `fit` was given one.
+
+        Returns
+        -------
+        ndarray, shape (n_samples,) or (n_samples, n_targets)
+            For least squares and Huber, ``u = X @ coef_.T + intercept_ + offset``. For counts and
+            amounts it is ``exp(u)``, and for labels a probability. For Cox it is u, the log hazard
+            ratio.
         """
         u = self._decision(X, offset)
-        return u if self._form.is_quadratic else from_rows(self._form.mean(to_rows(u)), u.shape)
+        if self._loss_class.is_quadratic:
+            return u
+        return from_rows(self._loss_class.mean(to_rows(u)), u.shape)
 
     def score(
         self,
@@ -69,83 +88,144 @@ class Regressor(MultiOutputMixin, RegressorMixin, LinearModel):
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> float:
-        """R^2 for least squares and Huber, and the concordance for Cox.
+        """Score the predictions by the measure that suits the loss. The best score is 1.
 
-        For the other losses it is D^2, the share of the deviance that the coefficients explain.
+        Parameters
+        ----------
+        X : array_like, sparse matrix or table, shape (n_samples, n_features)
+            The features, with the columns that `fit` saw.
+        y : array_like
+            The true responses, in a form that `fit` takes.
+        sample_weight : array_like, shape (n_samples,), optional
+            The weight of each row in the score.
+        offset : float or array_like, optional
+            Is added to the linear predictor. It is required if `fit` was given one.
+
+        Returns
+        -------
+        float
+            R^2 for least squares and Huber, and the concordance for Cox. For the other losses it
+            is D^2, the share of the null deviance that the coefficients explain.
         """
         X, y, sample_weight, offset = self._read_for_score(
             X, y, sample_weight=sample_weight, offset=offset
         )
-        u, form = self._decision(X, offset), self._form
-        if not form.is_quadratic:
-            if form.has_classes and np.size(y) == len(u):
-                y = 1.0 * (np.reshape(y, (-1, 1)) == self.classes_)
-            b = checks.array("y", form.responses("y", y), real=True)
-            if len(b) != len(u) or np.prod(form.targets_of(b)) != u[0].size:
-                raise ValueError(
-                    f"y has shape {b.shape}, which does not fit predictions of {u.shape}"
-                )
-            weights = checks.sample_weight(sample_weight, len(u))
-            offset = self._offset(self._bound_offset if offset is None else offset, u.shape)
-            rows = Rows(None, b, np.ones(len(u)) if weights is None else weights, offset)
-            loss_of(self._loss, rows).check()
-            if (found := loss_of(self._loss, rows, True).score(to_rows(u))) is not None:
-                return float(found)
+        u = self._decision(X, offset)
+        if not self._loss_class.is_quadratic:
+            score = self._score_of_loss(u, y, sample_weight, offset)
+            if score is not None:
+                return float(score)
         return float(r2_score(y, u, sample_weight=sample_weight))
+
+    def _score_of_loss(
+        self, u: np.ndarray, y: Any, sample_weight: Any, offset: Any
+    ) -> float | None:
+        """Return the loss's own score of the linear predictor u, or None if R^2 suits the loss."""
+        loss = self._loss_class
+        if loss.has_classes and np.size(y) == len(u):
+            y = (np.reshape(y, (-1, 1)) == self.classes_).astype(float)
+        b = checks.array("y", loss.responses("y", y), real=True)
+        if len(b) != len(u) or np.prod(loss.targets_of(b)) != u[0].size:
+            raise ValueError(f"y has shape {b.shape}, which does not fit predictions of {u.shape}")
+        weights = row_weights(sample_weight, len(u))
+        rows = Rows(None, b, weights, self._prediction_offset(offset, u.shape))
+        # The null model has an intercept. But the check is without one, which would refuse
+        # responses that are valid test data, such as a single class.
+        loss_of(self._loss, rows).check()
+        return loss_of(self._loss, rows, fit_intercept=True).score(to_rows(u))
 
 
 class SR3Regressor(Regressor, RelaxedModel):
-    """Linear regression by SR3. With W the total sample weight, it minimises::
+    """Sparse linear regression by SR3, with a given alpha.
+
+    With W the total sample weight, the fit minimises over x and w::
 
         sum(weight * (y - X x - intercept)^2) / (2 W) + alpha R(w) + kappa / 2 ||C x - w||^2
 
-    Another `loss` takes the place of half the square.
+    Another `loss` takes the place of half the square. `SR3RegressorCV` chooses alpha and kappa.
 
     Parameters
     ----------
-    alpha : float
-        The weight of R, on Lasso's scale.
+    alpha : float, default 1.0
+        The weight of R, on the scale of `Lasso`'s alpha.
     kappa : float, optional
-        By default the columns' total variance over ``||C||_F^2``, times the loss's mean curvature
-        at x = 0. With `L1` and ``refit=False``, a large kappa gives the lasso.
-    regularizer : optional
-        Any of sr3nb's; ``L1()`` by default.
+        The weight that ties w to ``C x``. The default is the columns' total variance over
+        ``||C||_F^2``, times the loss's mean curvature at x = 0. With `L1` and ``refit=False``, a
+        large kappa gives the lasso.
+    regularizer : regularizer, optional
+        R, which may be any of sr3nb's regularizers. The default is ``L1()``.
     C : matrix or operator, optional
-        The identity by default.
-    fit_intercept : bool
-        Fit an intercept, which is not penalised. Sparse X stays sparse.
-    standardize : bool
-        Scale the columns to unit variance for the fit; R and C then act on that scale.
-    refit : bool, "subset" or "dense"
-        True makes `coef_` the unpenalised fit on the support of w, of least norm for squares.
-        Otherwise `coef_` is w, or x if C is given. So it is where a refit means nothing: for a
-        ridge, which selects nothing, for a rank, and for a set that the fit would leave.
-        "subset" runs the search of `SR3Subset` from the solution, for a truer support. "dense"
-        makes `coef_` x, which holds a ridge fit beside the sparse one, and often predicts best.
-    method, linear_solver, tol, max_iter, n_threads
-        As for `sr3nb.solve`.
-    loss : str, Huber or Tweedie
-        As for `sr3nb.Problem`. For "cox", y has the columns time and event.
-    positive : bool
-        Keep the coefficients from being negative.
-    warm_start : bool
-        Start from the last fit's `w_`, if it has the same shape.
-    random_state : optional
-        Is taken so that calls written for `Lasso` run. No fit is random.
+        R acts on ``C x``. The default is the identity.
+    fit_intercept : bool, default True
+        Whether to fit an intercept, which is not penalised.
+    standardize : bool, default False
+        Whether to scale the columns to unit variance for the fit. The penalty then acts on that
+        scale, and `coef_` is still in the units of X.
+    refit : bool, "subset" or "dense", default True
+        What `coef_` holds.
+
+        - True: the unpenalised fit on the support of w, of least norm for least squares. This acts
+          as False where a refit means nothing: for a ridge, which selects nothing, for a penalty
+          on the rank, and for a constraint set that the refit would leave.
+        - False: w, or x if C is given.
+        - "subset": the result of `SR3Subset`'s search from the solution, for a truer support.
+        - "dense": x, which holds a ridge fit beside the sparse one, and often predicts best.
+    method : {"auto", "pg", "fista"}, default "auto"
+        The algorithm, as in `sr3nb.solve`.
+    linear_solver : {"auto", "cholesky", "cg"}, default "auto"
+        How the solver's linear systems are solved, as in `sr3nb.Problem`.
+    tol : float, default 1e-6
+        The bound on the relative residual at which a solve stops, as in `sr3nb.solve`.
+    max_iter : int, default 20000
+        The most steps in one solve.
+    n_threads : int, optional
+        The most threads for one solve. By default, the cores that the process may use.
+    loss : str, Huber or Tweedie, default "least_squares"
+        "least_squares", "huber", "logistic", "multinomial", "poisson", "gamma", "cox", or a loss
+        object. `sr3nb.losses` has the formulas.
+    positive : bool, default False
+        Whether to keep the coefficients from being negative.
+    warm_start : bool, default False
+        Whether to start from the last fit's `w_`, if it has the right shape.
+    random_state : int or RandomState, optional
+        Has no effect, since no fit is random. It is accepted so that calls written for `Lasso` run.
 
     Attributes
     ----------
     coef_ : ndarray, shape (n_features,) or (n_targets, n_features)
-        A y of shape (n_samples, 1) counts as one of several targets, so it gives the second shape,
-        and predictions of its own shape. Lasso flattens both.
-    intercept_ : float or ndarray
+        The coefficients. A y of shape (n_samples, 1) counts as one of several targets, so it gives
+        the second shape, and predictions of its own shape. `Lasso` flattens both.
+    intercept_ : float or ndarray, shape (n_targets,)
+        The intercept of each target.
     x_, w_ : ndarray
-        The solver's pair, laid out as `coef_`. They are in X's units, but for w with a C.
+        The solution of the relaxed problem, laid out as `coef_`. x is in the units of X, and so is
+        w if there is no C.
     kappa_ : float
+        The kappa that was used.
     n_iter_ : int
+        The number of steps in the solve that gave `x_` and `w_`.
+    classes_ : ndarray
+        The labels, for the multinomial loss only.
+    n_features_in_ : int
+        The number of features that `fit` saw.
+    feature_names_in_ : ndarray of str
+        The features' names, if X was a table whose column names are strings.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sr3nb.estimators import SR3Regressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((100, 5))
+    >>> y = 3 * X[:, 0] - 2 * X[:, 3] + 0.1 * rng.standard_normal(100)
+    >>> model = SR3Regressor(alpha=0.1).fit(X, y)
+    >>> model.coef_.round(1).tolist()
+    [3.0, 0.0, 0.0, -2.0, 0.0]
+    >>> round(model.score(X, y), 2)
+    1.0
     """
 
-    warm_start = False  # for pickles of 0.1.0
+    warm_start = False  # the default for pickles of 0.1.0
 
     def __init__(
         self,
@@ -167,13 +247,25 @@ class SR3Regressor(Regressor, RelaxedModel):
         warm_start: bool = False,
         random_state: Any = None,
     ) -> None:
-        self.alpha, self.kappa, self.regularizer, self.C = alpha, kappa, regularizer, C
-        self.fit_intercept, self.standardize, self.refit = fit_intercept, standardize, refit
-        self.method, self.linear_solver, self.n_threads = method, linear_solver, n_threads
-        self.tol, self.max_iter, self.loss = tol, max_iter, loss
-        self.positive, self.warm_start, self.random_state = positive, warm_start, random_state
+        self.alpha = alpha
+        self.kappa = kappa
+        self.regularizer = regularizer
+        self.C = C
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.refit = refit
+        self.method = method
+        self.linear_solver = linear_solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_threads = n_threads
+        self.loss = loss
+        self.positive = positive
+        self.warm_start = warm_start
+        self.random_state = random_state
 
-    def _start(self, sample: Sample) -> np.ndarray | None:
+    def _warm_start(self, sample: Sample) -> np.ndarray | None:
+        """Return the last fit's w in the solver's units, or None to start afresh."""
         if not checks.flag("warm_start", self.warm_start) or not hasattr(self, "w_"):
             return None
         length = sample.scale.size if self.C is None else sample.task.shape[0]
@@ -188,15 +280,32 @@ class SR3Regressor(Regressor, RelaxedModel):
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> Self:
-        """Fit to dense or sparse X, and one target or several.
+        """Fit the model to one target or several.
 
-        `offset` is added to the linear prediction, as the log of an exposure is for counts.
+        Parameters
+        ----------
+        X : array_like, sparse matrix, table or Dask collection, shape (n_samples, n_features)
+            The features. A sparse X stays sparse.
+        y : array_like, shape (n_samples,) or (n_samples, n_targets)
+            The responses. For the loss "cox", y has two columns: time and event.
+        sample_weight : array_like, shape (n_samples,), optional
+            Multiplies each row's loss. A whole number stands for so many copies of the row.
+        offset : float or array_like, optional
+            A known term that is added to each row's linear predictor, such as the logarithm of an
+            exposure for counts. Predictions then require an offset too.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
-        alpha, kind, kappa = checks.number("alpha", self.alpha), self._kind(), self.kappa
+        alpha = checks.number("alpha", self.alpha)
+        refit = self._checked_refit()
         with warnings.given_as(ConvergenceWarning), memory.explained("X", X):
-            rows = self._rows(X, y, sample_weight, offset)
+            rows = self._begin_fit(X, y, sample_weight, offset)
             sample = sources.source_of(rows, self._preparation()).final
-            if kappa is None and not (self._form.is_quadratic and self.C is None):
+            kappa = self.kappa
+            if kappa is None and not (self._loss_class.is_quadratic and self.C is None):
                 kappa = sample.usual_kappa * sample.curvature
-            self._fit_at(sample, alpha, kappa, kind, method=self.method, w0=self._start(sample))
+            self._fit_at(sample, alpha, kappa, refit, self._warm_start(sample), self.method)
         return self

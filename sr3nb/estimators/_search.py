@@ -1,6 +1,7 @@
-"""Cross-validation over alpha and kappa, for any estimator.
+"""The two estimators that choose alpha and kappa by cross-validation.
 
-The two estimators that choose their own alpha and kappa.
+The search itself is in `_selection.search`, which knows nothing of scikit-learn. This module gives
+it the settings, the folds and their scorers, and then fits its choice to all the rows.
 """
 
 import copy
@@ -12,7 +13,6 @@ from typing import Any, Self
 import numpy as np
 from joblib import effective_n_jobs
 from numpy.typing import ArrayLike
-from sklearn import get_config
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import PredefinedSplit, check_cv
@@ -20,25 +20,31 @@ from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.parallel import Parallel, delayed
 
 from .._inputs import checks, memory
+from .._penalties.base import Penalty
 from .._runtime import warnings
 from .._selection.search import rules, scaling, sources, strategies
 from .._selection.search.grid import Grid
-from .._selection.search.samples import Rows
+from .._selection.search.samples import Rows, Sample
 from .._selection.search.settings import DEPTH, DEVIANCE_DEPTH, Settings
 from .._sklearn import ConvergenceWarning
 from ..regularizers.base import penalty_of
-from . import _scoring
-from ._base import RelaxedModel
+from . import _routing
+from ._base import row_weights
 from ._classifier import Classifier
 from ._regressor import Regressor
+from ._relaxed import RelaxedModel
 from ._scoring import FoldScorer
 
-TOL = 1e-6
-_SUPPORT_TOL = 1e-3  # a support settles long before the last digits of w do
+# A support settles long before the last digits of w do, so a solve that only has to find one may
+# stop at this tolerance.
+_SUPPORT_TOL = 1e-3
+# A `tol` below this asks for more than the usual accuracy, so it holds for those solves too.
+_STRICT_TOL = 1e-6
 _FLOATS_PER_FIT = 14  # at a search's measured peak, for each kappa, alpha and fold
 
 
-def _grid(name: str, given: Any, strict: bool) -> np.ndarray:
+def _checked_grid(name: str, given: Any, strict: bool) -> np.ndarray:
+    """Return a list of numbers as a vector. They must be at least 0, or above it if `strict`."""
     values = np.atleast_1d(checks.array(name, given, real=True))
     if values.ndim != 1 or values.size == 0:
         raise ValueError(f"{name} must be a nonempty list of numbers")
@@ -46,24 +52,28 @@ def _grid(name: str, given: Any, strict: bool) -> np.ndarray:
     return values
 
 
-def _require_room(settings: Settings, source: sources.Source, shape: Any, folds: int) -> None:
-    """Refuse a grid whose errors and paths could not fit in memory."""
+def _require_memory_for_grid(
+    settings: Settings, source: sources.Source, shape: Any, folds: int
+) -> None:
+    """Refuse a grid whose errors and paths could not fit in memory. `shape` is that of X."""
     kappas, alphas = settings.shape
-    floats = _FLOATS_PER_FIT * kappas * folds
-    if Grid(settings, source.whole).form is not None:  # an exact path holds all its points at once
-        floats += 2 * shape[1] + 4 * min(shape)
+    floats_per_alpha = _FLOATS_PER_FIT * kappas * folds
+    if Grid(settings, source.whole).form is not None:  # the homotopy holds all its points at once
+        floats_per_alpha += 2 * shape[1] + 4 * min(shape)
     sizes = {"alphas": alphas, "kappas": kappas, "cv": folds}
     name = max(sizes, key=sizes.__getitem__)
     cause = f"{name} gives a search of {alphas:,} alphas by {kappas:,} kappas on {folds:,} folds"
-    memory.require_floats(alphas * floats, cause, "use fewer")
+    memory.require_floats(alphas * floats_per_alpha, cause, "use fewer")
 
 
 def _without_untrained_classes(rows: Rows, splits: Iterable[Any]) -> list[Any]:
     """Take out of each fold's test rows those of a class that its training rows lack.
 
     Their deviance is infinite for every model. Its computed value tells only where a solve stopped.
+    If that would leave no test row in any fold, the splits are returned as they are.
     """
-    given, kept = list(splits), []
+    given = list(splits)
+    kept = []
     for train, test in given:
         test = np.arange(len(rows.y))[test]
         untrained = rows.weights[train] @ rows.y[train] == 0
@@ -71,22 +81,27 @@ def _without_untrained_classes(rows: Rows, splits: Iterable[Any]) -> list[Any]:
     return kept if any(test.size for _, test in kept) else given
 
 
-def _interleaved(y: np.ndarray, count: int) -> PredefinedSplit:
-    """Folds with like times and events. Survival data are often sorted, and a fold of near times
-    would hardly tell one model from another."""
-    if not 2 <= count <= len(y):
-        raise ValueError(f"cv must lie between 2 and the {len(y)} rows, got {count}")
-    return PredefinedSplit(np.argsort(np.lexsort(y.T)) % count)
+def _survival_folds(y: np.ndarray, n_folds: int) -> PredefinedSplit:
+    """Return folds to which the rows are dealt in turn, in the order of event and time.
+
+    Survival data are often sorted. A fold of consecutive rows would then have nearly equal times,
+    and could hardly tell one model from another.
+    """
+    if not 2 <= n_folds <= len(y):
+        raise ValueError(f"cv must lie between 2 and the {len(y)} rows, got {n_folds}")
+    return PredefinedSplit(np.argsort(np.lexsort(y.T)) % n_folds)
 
 
-class Tuned(RelaxedModel):
+class CrossValidatedModel(RelaxedModel):
+    """An estimator whose `fit` chooses alpha, kappa and the kind of refit on held-out rows."""
+
     alphas: Any
     kappas: Any
     rule: str
     cv: Any
     n_jobs: int | None
     progress: bool
-    # For pickles of 0.1.0.
+    # The defaults for pickles of 0.1.0.
     search_tol: float | None = None
     eps: float | None = None
     scoring: Any = None
@@ -94,42 +109,122 @@ class Tuned(RelaxedModel):
     # `set_fit_request` takes groups, but by default only the splitter's request draws them.
     __metadata_request__fit = {"groups": False}  # noqa: RUF012
 
+    # The settings of the search.
+
+    def _candidate_refits(self, penalty: Penalty) -> tuple[bool | str, ...]:
+        """Return the values of `refit` among which the search chooses."""
+        refit = self._checked_refit("auto")
+        if refit != "auto":
+            return (refit,)
+        if penalty.only_shrinks:
+            return (False,)
+        has_one_support = self._targets in ((), (1,)) or self._loss_class.has_classes
+        picks_columns = penalty.counts_entries and not penalty.is_constraint and self.C is None
+        return (True, False, "subset") if has_one_support and picks_columns else (True, False)
+
+    def _checked_alphas(self) -> int | np.ndarray:
+        """Return how many alphas to try, or the alphas themselves in falling order."""
+        if isinstance(self.alphas, int | np.integer):
+            return checks.integer("alphas", self.alphas)
+        return np.sort(_checked_grid("alphas", self.alphas, strict=False))[::-1]
+
+    def _fold_tolerances(self) -> tuple[float, float]:
+        """Return the tolerance of the folds' solves, and of those that only find a support."""
+        tol = checks.number("tol", self.tol)
+        if self.search_tol is not None:
+            search_tol = checks.number("search_tol", self.search_tol)
+            return search_tol, search_tol
+        return tol, tol if tol < _STRICT_TOL else max(tol, _SUPPORT_TOL)
+
+    def _grid_depth(self, alphas: int | np.ndarray) -> float:
+        """Return the ratio of the grid's last threshold to its first."""
+        if self.eps is None:
+            return DEPTH if self._loss_class.is_quadratic else DEVIANCE_DEPTH
+        depth = checks.number("eps", self.eps, strict=True)
+        if depth >= 1:
+            raise ValueError(f"eps must be below 1, got {self.eps!r}")
+        if np.ndim(alphas):
+            raise ValueError(
+                "eps is not supported with a list of alphas, which sets the depth itself"
+            )
+        return depth
+
+    def _settings(self) -> Settings:
+        penalty = penalty_of("regularizer", self._regularizer())
+        refits = self._candidate_refits(penalty)
+        alphas = self._checked_alphas()
+        tol, support_tol = self._fold_tolerances()
+        depth = self._grid_depth(alphas)
+        kappas = None if self.kappas is None else _checked_grid("kappas", self.kappas, strict=True)
+        return Settings(
+            R=penalty,
+            alphas=alphas,
+            kappas=kappas,
+            kinds=refits,
+            tol=tol,
+            support_tol=support_tol,
+            max_iter=checks.integer("max_iter", self.max_iter),
+            depth=depth,
+            by_deviance=not self._loss_class.is_quadratic,
+            scorer=None,
+        )
+
+    # Metadata routing.
+
+    def _splitter_and_scorer(self) -> tuple[Any, Any]:
+        """Return the user's splitter and scorer, each None if there is none."""
+        if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
+            raise TypeError(f"scoring must be one score's name or a function, got {self.scoring!r}")
+        splitter = self.cv if hasattr(self.cv, "split") else None
+        scorer = None if self.scoring is None else check_scoring(self, self.scoring)
+        return splitter, scorer
+
+    def _fit_requests(self) -> dict[str, Any]:
+        return _routing.stated_requests(super().get_metadata_routing(), "fit")
+
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Return the router that passes the metadata of `fit` on to the splitter and the scorer."""
+        router = _routing.router_to(
+            type(self).__name__,
+            *self._splitter_and_scorer(),
+            fit_requests_groups=bool(self._fit_requests().get("groups")),
+        )
+        return router.add_self_request(self)
+
+    def _unless_declined(self, name: str, value: Any) -> Any:
+        """Return an argument of `fit`, or None if it was passed only for the splitter or scorer.
+
+        That is so under metadata routing, if `fit` declines it and one of them requests it.
+        """
+        if not _routing.is_enabled() or self._fit_requests().get(name) is not False:
+            return value
+        router = _routing.router_to(type(self).__name__, *self._splitter_and_scorer())
+        return None if router.consumes("fit", [name]) else value
+
+    # The folds.
+
     @property
     def _has_labels(self) -> bool:
-        return hasattr(self, "classes_") and (is_classifier(self) or self._form.has_classes)
+        return hasattr(self, "classes_") and (is_classifier(self) or self._loss_class.has_classes)
 
-    def _labels(self, rows: Rows) -> np.ndarray:
-        """y, as a splitter and a scorer are to see it."""
+    def _decoded_y(self, rows: Rows) -> np.ndarray:
+        """Return y as a splitter or a scorer expects it, with labels in place of indicators."""
         if not self._has_labels:
             return rows.y
         return self.classes_[rows.y.astype(int) if rows.y.ndim == 1 else rows.y.argmax(axis=1)]
 
-    def _consumers(self) -> tuple[Any, Any]:
-        """Return the user's splitter and scorer, each None if there is none."""
-        if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
-            raise TypeError(f"scoring must be one score's name or a function, got {self.scoring!r}")
-        scorer = None if self.scoring is None else check_scoring(self, self.scoring)
-        return self.cv if hasattr(self.cv, "split") else None, scorer
-
-    def _fit_requests(self) -> dict[str, Any]:
-        return _scoring.stated_requests(super().get_metadata_routing(), "fit")
-
-    def get_metadata_routing(self) -> MetadataRouter:
-        """As in scikit-learn: what is given to `fit` can be routed to the splitter and scorer."""
-        # Groups that `fit` requests itself, perhaps under an alias, are the splitter's groups.
-        with_groups = not self._fit_requests().get("groups")
-        router = _scoring.router_to(type(self).__name__, *self._consumers(), with_groups)
-        return router.add_self_request(self)
-
-    def _for_the_fits(self, name: str, value: Any) -> Any:
-        """Return an argument of `fit`; or None if it was declined, and came for others to use."""
-        if (
-            not get_config()["enable_metadata_routing"]
-            or self._fit_requests().get(name) is not False
-        ):
-            return value
-        router = _scoring.router_to(type(self).__name__, *self._consumers())
-        return None if router.consumes("fit", [name]) else value
+    def _splits(self, rows: Rows, metadata: dict[str, Any]) -> list[Any]:
+        """Return the training and test indices of each usable fold."""
+        y = self._decoded_y(rows)
+        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
+        is_cox = self._loss_class.is_shift_invariant
+        if is_cox and isinstance(self.cv, int | np.integer | None):
+            splitter = _survival_folds(y, splitter.get_n_splits())
+        X = np.empty((len(rows.y), 0)) if sources.stays_in_blocks(rows.X) else rows.X
+        splits = splitter.split(X, y, **metadata)
+        if self.scoring is None and self._has_labels and rows.y.ndim == 2 and self.fit_intercept:
+            splits = _without_untrained_classes(rows, splits)
+        return sources.usable_splits(rows, self._preparation(), splits, self.scoring is None)
 
     def _fold_scorers(
         self, scorer: Any, rows: Rows, metadata: dict[str, Any], splits: list[Any]
@@ -137,13 +232,14 @@ class Tuned(RelaxedModel):
         """Return the splits on which the score is defined, and a scorer for each."""
         if sources.stays_in_blocks(rows.X):
             raise ValueError("scoring is not supported with a Dask X, which is read only once")
-        model, rows = copy.copy(self), rows._replace(y=self._labels(rows))
+        model = copy.copy(self)
         model.cv = None  # a generator cannot be sent to another process
+        rows = rows._replace(y=self._decoded_y(rows))
         kept, scorers, fault = [], [], None
         for split in splits:
             fold = FoldScorer(scorer, model, rows, metadata, split, self._has_labels)
-            if why := fold.why_undefined(int(np.prod(self._targets))):
-                fault = f"whose test rows lack a class ({why})"
+            if reason := fold.why_undefined(n_targets=int(np.prod(self._targets))):
+                fault = f"whose test rows lack a class ({reason})"
             else:
                 kept.append(split)
                 scorers.append(fold)
@@ -154,64 +250,36 @@ class Tuned(RelaxedModel):
             warnings.warn(f"{message} on those {fault}", UserWarning)
         return kept, scorers
 
-    def _take_fold(self, offset: Any, coefficients: np.ndarray, intercept: np.ndarray) -> None:
-        self._keep(coefficients, intercept)
-        self._bound_offset = offset
-        self.__dict__.pop("feature_names_in_", None)  # the scorer gets an array
+    def _folds(self, rows: Rows, metadata: dict[str, Any]) -> tuple[list[Any], Any]:
+        """Return the splits, and the list of their scorers or None. `metadata` is that of `fit`."""
+        splitter, scorer = self._splitter_and_scorer()
+        if metadata["sample_weight"] is not None:
+            weights = row_weights(metadata["sample_weight"], len(rows.y))
+            metadata = metadata | {"sample_weight": weights}
+        for_splitter, for_scorer = _routing.route(type(self).__name__, splitter, scorer, metadata)
+        splits = self._splits(rows, for_splitter)
+        if scorer is None:
+            return splits, None
+        return self._fold_scorers(scorer, rows, for_scorer, splits)
 
-    def _settings(self) -> Settings:
-        R = penalty_of("regularizer", self._regularizer())
-        kinds: tuple[Any, ...] = (self._kind("auto"),)
-        if kinds == ("auto",):
-            shared = self._targets in ((), (1,)) or self._form.has_classes
-            single = R.counts_entries and not R.is_constraint and self.C is None and shared
-            kinds = (False,) if R.only_shrinks else (True, False, *["subset"] * single)
-        if isinstance(self.alphas, int | np.integer):
-            alphas: Any = checks.integer("alphas", self.alphas)
-        else:
-            alphas = np.sort(_grid("alphas", self.alphas, strict=False))[::-1]
-        tol = checks.number("tol", self.tol)
-        support_tol = _SUPPORT_TOL if tol == TOL else tol
-        if self.search_tol is not None:
-            tol = support_tol = checks.number("search_tol", self.search_tol)
-        usual = DEPTH if self._form.is_quadratic else DEVIANCE_DEPTH
-        depth = usual if self.eps is None else checks.number("eps", self.eps, strict=True)
-        if depth >= 1:
-            raise ValueError(f"eps must be below 1, got {self.eps!r}")
-        if self.eps is not None and np.ndim(alphas):
-            raise ValueError(
-                "eps is not supported with a list of alphas, which sets the depth itself"
-            )
-        return Settings(
-            R=R,
-            alphas=alphas,
-            kappas=None if self.kappas is None else _grid("kappas", self.kappas, strict=True),
-            kinds=kinds,
-            tol=tol,
-            support_tol=support_tol,
-            max_iter=checks.integer("max_iter", self.max_iter),
-            depth=depth,
-            by_deviance=not self._form.is_quadratic,
-            scorer=None,
-        )
+    # The search.
 
-    def _splits(self, rows: Rows, metadata: dict[str, Any]) -> list[Any]:
-        y = self._labels(rows)
-        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
-        if self._form.is_shift_invariant and isinstance(self.cv, int | np.integer | None):
-            splitter = _interleaved(y, splitter.get_n_splits())
-        X = np.empty((len(rows.y), 0)) if sources.stays_in_blocks(rows.X) else rows.X
-        splits = splitter.split(X, y, **metadata)
-        if self.scoring is None and self._has_labels and rows.y.ndim == 2 and self.fit_intercept:
-            splits = _without_untrained_classes(rows, splits)
-        return sources.usable_splits(rows, self._preparation(), splits, self.scoring is None)
-
-    def _run(self, function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> Iterable[Any]:
+    def _starmap(self, function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> Iterable[Any]:
+        """Return ``function(*arguments)`` for each call in order, from `n_jobs` workers."""
         if effective_n_jobs(self.n_jobs) == 1:
             return (function(*arguments) for arguments in calls)
         # Not every back end of joblib can return results as they come.
         parallel = Parallel(self.n_jobs, return_as="generator" if self.progress else "list")
         return parallel(delayed(function)(*arguments) for arguments in calls)
+
+    def _warn_of_unequal_scales(self, X: Any, sample: Sample) -> None:
+        """Warn if the columns' scales differ so much that the search may have missed some."""
+        coefficients = np.ascontiguousarray(np.atleast_2d(self.coef_))
+        message = scaling.swamped_search(
+            X, sample.squares, coefficients, sample.near, sample.observations
+        )
+        if message:
+            warnings.warn(message, UserWarning)
 
     def fit(
         self,
@@ -222,112 +290,175 @@ class Tuned(RelaxedModel):
         offset: ArrayLike | None = None,
         **params: Any,
     ) -> Self:
-        """Search, then fit to all the rows.
+        """Choose alpha and kappa by cross-validation, and then fit to all the rows.
 
-        `groups` go to the splitter, and `sample_weight` to the scorer as well as the fits. Under
-        metadata routing, each of the two gets what it requests, from these or from `params`.
+        Parameters
+        ----------
+        X : array_like, sparse matrix, table or Dask collection, shape (n_samples, n_features)
+            The features. A sparse X stays sparse.
+        y : array_like, shape (n_samples,) or (n_samples, n_targets)
+            The responses, or a classifier's labels. For the loss "cox", y has two columns: time
+            and event.
+        sample_weight : array_like, shape (n_samples,), optional
+            Multiplies each row's loss, in the fits and in the held-out errors. A `scoring` gets
+            the weights too.
+        groups : array_like, shape (n_samples,), optional
+            The rows' groups, for a splitter such as `GroupKFold`.
+        offset : float or array_like, optional
+            A known term that is added to each row's linear predictor, such as the logarithm of an
+            exposure for counts. Predictions then require an offset too.
+        **params
+            Further metadata, which needs scikit-learn's metadata routing. The splitter and the
+            scorer then get what they request, from these or from the arguments above.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
         rule = checks.choice("rule", self.rule, rules.RULES)
-        verbose = checks.integer(
-            "verbose", self.verbose + 0 if isinstance(self.verbose, bool) else self.verbose, low=0
-        )
-        others = "alphas, kappas or folds", "targets or classes in y"
-        with warnings.given_as(ConvergenceWarning), memory.explained("X", X, *others):
-            X, y, sample_weight, offset, groups, *values = self._read_for_fit(
-                X, y=y, sample_weight=sample_weight, offset=offset, groups=groups, **params
-            )
-            params = dict(zip(params, values, strict=True))
-            own = {"sample_weight": sample_weight, "offset": offset}
-            rows = self._rows(X, y, *(self._for_the_fits(*item) for item in own.items()))
-            settings, (splitter, scorer) = self._settings(), self._consumers()
-            if sample_weight is not None:
-                weights = checks.sample_weight(sample_weight, len(rows.y))
-                own["sample_weight"] = np.ones(len(rows.y)) if weights is None else weights
-            for_splitter, for_scorer = _scoring.route(
-                type(self).__name__, splitter, scorer, own | params | {"groups": groups}
-            )
-            splits = self._splits(rows, for_splitter)
-            if scorer is not None:
-                splits, scorers = self._fold_scorers(scorer, rows, for_scorer, splits)
-                settings = settings._replace(scorer=scorers)
+        verbose = int(self.verbose) if isinstance(self.verbose, bool) else self.verbose
+        log = partial(print, file=sys.stderr) if checks.integer("verbose", verbose, low=0) else None
+        other_sizes = "alphas, kappas or folds", "targets or classes in y"
+        with warnings.given_as(ConvergenceWarning), memory.explained("X", X, *other_sizes):
+            metadata = {"sample_weight": sample_weight, "offset": offset, "groups": groups} | params
+            X, y, *values = self._read_for_fit(X, y=y, **metadata)
+            metadata = dict(zip(metadata, values, strict=True))
+            sample_weight = self._unless_declined("sample_weight", metadata["sample_weight"])
+            offset = self._unless_declined("offset", metadata["offset"])
+            rows = self._begin_fit(X, y, sample_weight, offset)
+
+            settings = self._settings()
+            splits, scorers = self._folds(rows, metadata)
+            settings = settings._replace(scorer=scorers)
             source = sources.source_of(rows, self._preparation(), splits)
-            _require_room(settings, source, rows.X.shape, len(splits))
-            held_out = [rows.weights[test] for _, test in splits]
-            tell = partial(print, file=sys.stderr) if verbose else None
+            _require_memory_for_grid(settings, source, rows.X.shape, len(splits))
+
+            test_weights = [rows.weights[test] for _, test in splits]
             search = strategies.DevianceSearch if settings.by_deviance else strategies.SquaresSearch
             choice = search(
-                settings, source, held_out, rule, self._run, self.progress, tell
+                settings, source, test_weights, rule, self._starmap, self.progress, log
             ).choice()
-            self.kappas_, self.alphas_, self.mse_path_ = choice.kappas, choice.alphas, choice.errors
-            self.alpha_, self.refit_ = choice.alpha, choice.refit
-            self._fit_at(source.final, choice.alpha, choice.kappa, choice.refit, w0=choice.w0)
+
+            self.kappas_ = choice.kappas
+            self.alphas_ = choice.alphas
+            self.mse_path_ = choice.errors
+            self.alpha_ = choice.alpha
+            self.refit_ = choice.refit
+            self._fit_at(source.final, choice.alpha, choice.kappa, choice.refit, choice.w0)
             if not self.standardize:
-                whole, fit = source.whole, np.ascontiguousarray(np.atleast_2d(self.coef_))
-                if cause := scaling.swamped_search(
-                    rows.X, whole.squares, fit, whole.near, whole.observations
-                ):
-                    warnings.warn(cause, UserWarning)
+                self._warn_of_unequal_scales(rows.X, source.whole)
         return self
 
 
-class SR3RegressorCV(Regressor, Tuned):
+class SR3RegressorCV(Regressor, CrossValidatedModel):
     """`SR3Regressor`, with alpha and kappa chosen by cross-validation.
 
     Parameters
     ----------
-    alphas : int or array_like
-        The alphas, or how many to spread from the largest useful one to where the threshold is
-        `eps` times as high. Each fold scales that grid by its own training rows.
+    alphas : int or array_like, default 40
+        The alphas to try, or how many. A number of them are spread from the largest useful alpha
+        to where the threshold is `eps` times as high, and each fold scales that grid by its own
+        training rows.
     kappas : array_like, optional
-        By default 0.1, 1 and 10 times `SR3Regressor`'s, scaled in the same way. With another
-        `loss`, 1 and 100 times.
-    rule : {"capped", "1se", "min"}
+        The kappas to try. By default they are 0.1, 1 and 10 times `SR3Regressor`'s, scaled by each
+        fold in the same way. With a `loss` other than least squares, they are 1 and 100 times.
+    rule : {"capped", "1se", "min"}, default "capped"
         "min" takes the least mean error. "1se" takes the sparsest model within one standard error
-        of it. "capped" does the same, but gives up at most 0.005 of R^2; with another `loss`,
+        of it. "capped" does as "1se", but gives up at most 0.005 of R^2; with another `loss`,
         at most 0.5% of the least deviance.
     cv : int, splitter or iterable, optional
-        As in scikit-learn: 5 folds by default, not shuffled. For "cox", a number of folds are dealt
-        in the order of event and time.
+        The folds, as in scikit-learn: 5 by default, not shuffled. For the loss "cox", a number of
+        folds are dealt the rows in the order of event and time.
     n_jobs : int, optional
-        The folds to run at once, through joblib.
-    progress : bool
-        Show a progress bar over the folds.
-    refit : bool, "auto", "subset" or "dense"
-        As for `SR3Regressor`. "auto" refits, with two exceptions. It takes w where that predicts
-        better than any refit by 0.01 of R^2 plus two standard errors, as when the truth is many
-        weak effects. It takes the subset where the held-out rows bear that out. "dense" searches
-        kappas from a faint ridge to the lasso, for the least error whatever the `rule`. With
-        another `loss`, "auto" applies the `rule` to refits and w alike.
+        The number of folds to run at once, through joblib. The default is one.
+    progress : bool, default False
+        Whether to show a progress bar over the folds.
+    regularizer : regularizer, optional
+        R, which may be any of sr3nb's regularizers. The default is ``L1()``.
+    C : matrix or operator, optional
+        R acts on ``C x``. The default is the identity.
+    fit_intercept : bool, default True
+        Whether to fit an intercept, which is not penalised.
+    standardize : bool, default False
+        Whether to scale the columns to unit variance for the fit. The penalty then acts on that
+        scale, and `coef_` is still in the units of X.
+    refit : bool, "auto", "subset" or "dense", default "auto"
+        What `coef_` holds; see `SR3Regressor`. "auto" refits, with two exceptions. It takes w where
+        that predicts better than any refit by 0.01 of R^2 plus two standard errors, as when the
+        truth is many weak effects. It takes the subset where the held-out rows bear that out. With
+        another `loss`, "auto" applies the `rule` to refits and w alike. "dense" searches kappas
+        from a faint ridge to the lasso, for the least error whatever the `rule`.
+    linear_solver : {"auto", "cholesky", "cg"}, default "auto"
+        How the solver's linear systems are solved, as in `sr3nb.Problem`.
+    tol : float, default 1e-6
+        The bound on the relative residual at which a solve stops, as in `sr3nb.solve`.
+    max_iter : int, default 20000
+        The most steps in one solve.
+    n_threads : int, optional
+        The most threads for one solve. By default, the cores that the process may use.
     search_tol : float, optional
-        The tolerance of the folds' solves. By default it is `tol`; but while `tol` is 1e-6, its
-        default, it is 1e-3 for the solves that only have to find a support for the refit, and
-        for all of them with another `loss`.
+        The tolerance of the folds' solves. By default it is `tol`, but no tighter than 1e-3 for the
+        solves that only find a support for the refit, and for all of them with another `loss`.
+        A `tol` below 1e-6 holds for every solve.
+    loss : str, Huber or Tweedie, default "least_squares"
+        "least_squares", "huber", "logistic", "multinomial", "poisson", "gamma", "cox", or a loss
+        object. `sr3nb.losses` has the formulas.
+    positive : bool, default False
+        Whether to keep the coefficients from being negative.
     eps : float, optional
-        The depth of the grid of alphas; by default 1e-3, or 1e-4 with another `loss`.
+        The depth of the grid of alphas: by default 1e-3, or 1e-4 with another `loss`.
     scoring : str or callable, optional
-        A score of scikit-learn's to choose by, in the place of the squared error or the deviance.
-        "capped" then gives up at most 0.5% of the gain over the empty model.
-    verbose : bool or int
-        Print each fold's best error, and the choice.
-    regularizer, C, fit_intercept, standardize, linear_solver, tol, max_iter, n_threads
-        As for `SR3Regressor`.
-    loss, positive, random_state
-        As for `SR3Regressor`. To shuffle the folds, pass a splitter as `cv`.
+        A scorer of scikit-learn's to choose by, in place of the held-out loss. The rule "capped"
+        then gives up at most 0.5% of the gain over the empty model.
+    random_state : int or RandomState, optional
+        Has no effect, since no fit is random. To shuffle the folds, pass a splitter as `cv`.
+    verbose : bool or int, default False
+        Whether to print each fold's best error, and the choice, to standard error.
 
     Attributes
     ----------
     alpha_, kappa_ : float
-        The choice.
+        The chosen alpha and kappa.
     refit_ : bool or str
         The value of `refit` to which `coef_` belongs.
     kappas_ : ndarray, shape (n_kappas,)
+        The grid of kappas.
     alphas_ : ndarray, shape (n_kappas, n_alphas)
+        The grid of alphas for each kappa.
     mse_path_ : ndarray, shape (n_kappas, n_alphas, n_folds)
         The held-out squared error, mean deviance, or minus the score; NaN at the points that the
-        search passed over. They are those of `refit_`; but where "auto" took the subset, which
+        search passed over. They are the errors of `refit_`. But where "auto" took the subset, which
         starts from one point alone, they are those of its closest rival.
-    coef_, intercept_, x_, w_, n_iter_
-        As for `SR3Regressor`, fitted to all the rows.
+    coef_ : ndarray, shape (n_features,) or (n_targets, n_features)
+        The coefficients. A y of shape (n_samples, 1) counts as one of several targets, so it gives
+        the second shape, and predictions of its own shape. `Lasso` flattens both.
+    intercept_ : float or ndarray, shape (n_targets,)
+        The intercept of each target.
+    x_, w_ : ndarray
+        The solution of the relaxed problem, laid out as `coef_`. x is in the units of X, and so is
+        w if there is no C.
+    n_iter_ : int
+        The number of steps in the solve that gave `x_` and `w_`.
+    classes_ : ndarray
+        The labels, for the multinomial loss only.
+    n_features_in_ : int
+        The number of features that `fit` saw.
+    feature_names_in_ : ndarray of str
+        The features' names, if X was a table whose column names are strings.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sr3nb.estimators import SR3RegressorCV
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((100, 5))
+    >>> y = 3 * X[:, 0] - 2 * X[:, 3] + 0.1 * rng.standard_normal(100)
+    >>> model = SR3RegressorCV().fit(X, y)
+    >>> model.coef_.round(1).tolist()
+    [3.0, 0.0, 0.0, -2.0, 0.0]
+    >>> model.mse_path_.shape
+    (3, 40, 5)
     """
 
     def __init__(
@@ -345,7 +476,7 @@ class SR3RegressorCV(Regressor, Tuned):
         standardize: bool = False,
         refit: bool | str = "auto",
         linear_solver: str = "auto",
-        tol: float = TOL,
+        tol: float = 1e-6,
         max_iter: int = 20_000,
         n_threads: int | None = None,
         search_tol: float | None = None,
@@ -356,41 +487,131 @@ class SR3RegressorCV(Regressor, Tuned):
         random_state: Any = None,
         verbose: int = False,
     ) -> None:
-        self.alphas, self.kappas, self.rule = alphas, kappas, rule
-        self.cv, self.n_jobs, self.progress = cv, n_jobs, progress
-        self.regularizer, self.C, self.refit = regularizer, C, refit
-        self.fit_intercept, self.standardize = fit_intercept, standardize
-        self.linear_solver, self.tol, self.max_iter = linear_solver, tol, max_iter
-        self.n_threads, self.search_tol = n_threads, search_tol
-        self.positive, self.eps, self.scoring = positive, eps, scoring
-        self.random_state, self.verbose = random_state, verbose
+        self.alphas = alphas
+        self.kappas = kappas
+        self.rule = rule
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.regularizer = regularizer
+        self.C = C
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.refit = refit
+        self.linear_solver = linear_solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_threads = n_threads
+        self.search_tol = search_tol
         self.loss = loss
+        self.positive = positive
+        self.eps = eps
+        self.scoring = scoring
+        self.random_state = random_state
+        self.verbose = verbose
 
 
-class SR3ClassifierCV(Classifier, Tuned):
+class SR3ClassifierCV(Classifier, CrossValidatedModel):
     """`SR3Classifier`, with alpha and kappa chosen by the deviance on held-out rows.
 
     Parameters
     ----------
+    alphas : int or array_like, default 40
+        The alphas to try, or how many. A number of them are spread from the largest useful alpha
+        to where the threshold is `eps` times as high, and each fold scales that grid by its own
+        training rows.
+    kappas : array_like, optional
+        The kappas to try. By default they are 1 and 100 times a kappa that is set from the columns'
+        variance and the loss's curvature at x = 0.
+    rule : {"capped", "1se", "min"}, default "capped"
+        "min" takes the least mean deviance. "1se" takes the sparsest model within one standard
+        error of it. "capped" does as "1se", but gives up at most 0.5% of the least deviance.
     cv : int, splitter or iterable, optional
-        As in scikit-learn: 5 stratified folds by default, not shuffled.
-    multi_class : {"multinomial", "ovr"}
-        As for `SR3Classifier`, but for the default.
+        The folds, as in scikit-learn: 5 stratified folds by default, not shuffled.
+    n_jobs : int, optional
+        The number of folds to run at once, through joblib. The default is one.
+    progress : bool, default False
+        Whether to show a progress bar over the folds.
+    regularizer : regularizer, optional
+        R, which may be any of sr3nb's regularizers. The default is ``L1()``.
+    C : matrix or operator, optional
+        R acts on ``C x``. The default is the identity. This is not `LogisticRegression`'s C.
+    fit_intercept : bool, default True
+        Whether to fit an intercept, which is not penalised.
+    standardize : bool, default False
+        Whether to scale the columns to unit variance for the fit. The penalty then acts on that
+        scale, and `coef_` is still in the units of X.
+    refit : bool, "auto", "subset" or "dense", default "auto"
+        What `coef_` holds; see `SR3Classifier`. "auto" applies the `rule` to refits and w alike.
+    linear_solver : {"auto", "cholesky", "cg"}, default "auto"
+        How the solver's linear systems are solved, as in `sr3nb.Problem`.
+    tol : float, default 1e-6
+        The bound on the relative residual at which a solve stops, as in `sr3nb.solve`.
+    max_iter : int, default 20000
+        The most steps in one solve.
+    n_threads : int, optional
+        The most threads for one solve. By default, the cores that the process may use.
+    search_tol : float, optional
+        The tolerance of the folds' solves. By default it is the larger of `tol` and 1e-3, but a
+        `tol` below 1e-6 holds for every solve.
+    multi_class : {"multinomial", "ovr"}, default "multinomial"
+        Whether more than two classes are fitted all together, or each against the rest.
     class_weight : "balanced" or dict, optional
-        As for `SR3Classifier`. It weighs the held-out deviance too, but not a `scoring`.
-    alphas, kappas, rule, refit, search_tol, eps, scoring, n_jobs, progress, verbose
-        As for `SR3RegressorCV` with another loss than least squares.
-    regularizer, C, fit_intercept, standardize, positive, random_state
-        As for `SR3Regressor`. `C` is a matrix, and not the `C` of `LogisticRegression`.
-    linear_solver, tol, max_iter, n_threads
-        As for `sr3nb.solve`.
+        Multiplies the weight of each class's rows. "balanced" gives all classes the same total.
+        It weighs the held-out deviance too, but not a `scoring`.
+    positive : bool, default False
+        Whether to keep the coefficients from being negative.
+    eps : float, optional
+        The depth of the grid of alphas: by default 1e-4.
+    scoring : str or callable, optional
+        A scorer of scikit-learn's to choose by, in place of the held-out loss. The rule "capped"
+        then gives up at most 0.5% of the gain over the empty model.
+    random_state : int or RandomState, optional
+        Has no effect, since no fit is random. To shuffle the folds, pass a splitter as `cv`.
+    verbose : bool or int, default False
+        Whether to print each fold's best error, and the choice, to standard error.
 
     Attributes
     ----------
-    classes_, coef_, intercept_, x_, w_, n_iter_
-        As for `SR3Classifier`.
-    alpha_, kappa_, refit_, alphas_, kappas_, mse_path_
-        As for `SR3RegressorCV`. The mean deviance in `mse_path_` is twice the log loss.
+    alpha_, kappa_ : float
+        The chosen alpha and kappa.
+    refit_ : bool or str
+        The value of `refit` to which `coef_` belongs.
+    kappas_ : ndarray, shape (n_kappas,)
+        The grid of kappas.
+    alphas_ : ndarray, shape (n_kappas, n_alphas)
+        The grid of alphas for each kappa.
+    mse_path_ : ndarray, shape (n_kappas, n_alphas, n_folds)
+        The held-out mean deviance, which is twice the log loss, or minus the score; NaN at the
+        points that the search passed over. See `SR3RegressorCV` for which fit they belong to.
+    classes_ : ndarray, shape (n_classes,)
+        The labels, sorted.
+    coef_ : ndarray, shape (1, n_features) or (n_classes, n_features)
+        The coefficients. With two classes there is one row, for the log-odds of the second.
+    intercept_ : ndarray, shape (1,) or (n_classes,)
+        The intercept of each row of `coef_`.
+    x_, w_ : ndarray
+        The solution of the relaxed problem, laid out as `coef_`. x is in the units of X, and so is
+        w if there is no C.
+    n_iter_ : int
+        The number of steps in the solve that gave `x_` and `w_`.
+    n_features_in_ : int
+        The number of features that `fit` saw.
+    feature_names_in_ : ndarray of str
+        The features' names, if X was a table whose column names are strings.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sr3nb.estimators import SR3ClassifierCV
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((200, 5))
+    >>> y = np.where(3 * X[:, 0] - 3 * X[:, 3] + rng.logistic(size=200) > 0, "yes", "no")
+    >>> model = SR3ClassifierCV(rule="1se").fit(X, y)
+    >>> np.flatnonzero(model.coef_).tolist()
+    [0, 3]
+    >>> model.predict_proba([[1, 0, 0, -1, 0]]).round(1).tolist()
+    [[0.0, 1.0]]
     """
 
     def __init__(
@@ -408,7 +629,7 @@ class SR3ClassifierCV(Classifier, Tuned):
         standardize: bool = False,
         refit: bool | str = "auto",
         linear_solver: str = "auto",
-        tol: float = TOL,
+        tol: float = 1e-6,
         max_iter: int = 20_000,
         n_threads: int | None = None,
         search_tol: float | None = None,
@@ -420,12 +641,26 @@ class SR3ClassifierCV(Classifier, Tuned):
         random_state: Any = None,
         verbose: int = False,
     ) -> None:
-        self.alphas, self.kappas, self.rule = alphas, kappas, rule
-        self.cv, self.n_jobs, self.progress = cv, n_jobs, progress
-        self.regularizer, self.C, self.refit = regularizer, C, refit
-        self.fit_intercept, self.standardize = fit_intercept, standardize
-        self.linear_solver, self.tol, self.max_iter = linear_solver, tol, max_iter
-        self.n_threads, self.search_tol = n_threads, search_tol
-        self.positive, self.eps, self.scoring = positive, eps, scoring
-        self.random_state, self.verbose = random_state, verbose
-        self.multi_class, self.class_weight = multi_class, class_weight
+        self.alphas = alphas
+        self.kappas = kappas
+        self.rule = rule
+        self.cv = cv
+        self.n_jobs = n_jobs
+        self.progress = progress
+        self.regularizer = regularizer
+        self.C = C
+        self.fit_intercept = fit_intercept
+        self.standardize = standardize
+        self.refit = refit
+        self.linear_solver = linear_solver
+        self.tol = tol
+        self.max_iter = max_iter
+        self.n_threads = n_threads
+        self.search_tol = search_tol
+        self.multi_class = multi_class
+        self.class_weight = class_weight
+        self.positive = positive
+        self.eps = eps
+        self.scoring = scoring
+        self.random_state = random_state
+        self.verbose = verbose

@@ -1,4 +1,4 @@
-"""The best subset of the columns, as a regressor and a selector."""
+"""The best subset of the columns, as a regressor and a feature selector."""
 
 from typing import Any, Self
 
@@ -15,32 +15,56 @@ from ._regressor import Regressor
 
 
 class SR3Subset(SelectorMixin, Regressor):
-    """The fit on the few columns that explain y best, by `sr3nb.Problem.subset`.
+    """The fit on the few columns that explain y best, found by `sr3nb.Problem.subset`.
 
-    It has nothing to tune, and its answer does not depend on the columns' units. Several targets
-    share one set of columns.
+    There is nothing to tune, and the answer does not depend on the columns' units. Several targets
+    share one set of columns. As a feature selector, `transform` keeps the chosen columns of X.
 
     Parameters
     ----------
     n_nonzero : int, optional
         How many columns to choose. Fewer come back if no more are independent of each other.
-    criterion : {"ebic", "bic", "aic"}
-        Without `n_nonzero`, it chooses the size. The last two keep more columns.
+        By default `criterion` chooses the number.
+    criterion : {"ebic", "bic", "aic"}, default "ebic"
+        The information criterion: the extended BIC, or the BIC or AIC, which keep more columns.
+    loss : str, Huber or Tweedie, default "least_squares"
+        "least_squares", "huber", "logistic", "multinomial", "poisson", "gamma", "cox", or a loss
+        object. `sr3nb.losses` has the formulas.
     keep : array_like, optional
-        Columns that must stay in: their numbers, a mask, or a frame's names for them.
-    fit_intercept : bool
-    loss : str, Huber or Tweedie
-        As for `SR3Regressor`.
+        Columns that must stay in: their indices, a mask, or a table's names for them.
+    fit_intercept : bool, default True
+        Whether to fit an intercept, which is not penalised.
 
     Attributes
     ----------
-    coef_, intercept_
-        As for `SR3Regressor`.
-    support_ : ndarray of bool
-        The chosen columns.
+    coef_ : ndarray, shape (n_features,) or (n_targets, n_features)
+        The unpenalised fit on the chosen columns, with zeros for the others.
+    intercept_ : float or ndarray, shape (n_targets,)
+        The intercept of each target.
+    support_ : ndarray of bool, shape (n_features,)
+        The mask of the chosen columns.
     alternatives_ : dict
-        From each chosen column's number to the numbers of those that could replace it at a cost
+        Maps each chosen column's index to the indices of those that could replace it at a cost
         below 2 in the criterion, the cheapest first.
+    classes_ : ndarray
+        The labels, for the multinomial loss only.
+    n_features_in_ : int
+        The number of features that `fit` saw.
+    feature_names_in_ : ndarray of str
+        The features' names, if X was a table whose column names are strings.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sr3nb.estimators import SR3Subset
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.standard_normal((100, 5))
+    >>> y = 3 * X[:, 0] - 2 * X[:, 3] + 0.1 * rng.standard_normal(100)
+    >>> model = SR3Subset().fit(X, y)
+    >>> model.coef_.round(1).tolist()
+    [3.0, 0.0, 0.0, -2.0, 0.0]
+    >>> model.transform(X).shape
+    (100, 2)
     """
 
     def __init__(
@@ -52,8 +76,20 @@ class SR3Subset(SelectorMixin, Regressor):
         keep: ArrayLike | None = None,
         fit_intercept: bool = True,
     ) -> None:
-        self.n_nonzero, self.criterion, self.loss = n_nonzero, criterion, loss
-        self.keep, self.fit_intercept = keep, fit_intercept
+        self.n_nonzero = n_nonzero
+        self.criterion = criterion
+        self.loss = loss
+        self.keep = keep
+        self.fit_intercept = fit_intercept
+
+    def _check_size(self, n_kept: int) -> None:
+        if self.n_nonzero is None:
+            return
+        if not n_kept <= checks.integer("n_nonzero", self.n_nonzero, low=0) <= self.n_features_in_:
+            raise ValueError(
+                f"n_nonzero must lie between the {n_kept} columns of keep and "
+                f"n_features={self.n_features_in_}, got {self.n_nonzero}"
+            )
 
     def fit(
         self,
@@ -62,34 +98,45 @@ class SR3Subset(SelectorMixin, Regressor):
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
     ) -> Self:
-        """Fit to dense, sparse or Dask X, and one target or several.
+        """Choose the columns, and fit one target or several on them.
 
-        Whole-number weights count as repeated rows, so large ones admit many columns. If they are
-        not counts, divide them by their mean. With the Poisson loss, y may also hold rates, and the
-        weights their exposures.
+        Parameters
+        ----------
+        X : array_like, sparse matrix, table or Dask collection, shape (n_samples, n_features)
+            The features. A sparse X stays sparse.
+        y : array_like, shape (n_samples,) or (n_samples, n_targets)
+            The responses. For the loss "cox", y has two columns: time and event. For "poisson", y
+            may also hold rates, with their exposures as the weights.
+        sample_weight : array_like, shape (n_samples,), optional
+            Multiplies each row's loss. Whole numbers count as repeated rows, so large ones admit
+            many columns. If they are not counts, divide them by their mean.
+        offset : float or array_like, optional
+            A known term that is added to each row's linear predictor, such as the logarithm of an
+            exposure for counts. Predictions then require an offset too.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
         """
         with warnings.given_as(ConvergenceWarning), memory.explained("X", X):
-            rows, centre = (
-                self._rows(X, y, sample_weight, offset),
-                checks.flag("fit_intercept", self.fit_intercept),
-            )
-            kept, size, d = self._columns("keep", self.keep), self.n_nonzero, self.n_features_in_
-            if size is not None and not kept.size <= checks.integer("n_nonzero", size, low=0) <= d:
-                raise ValueError(
-                    f"n_nonzero must lie between the {kept.size} columns of keep and "
-                    f"n_features={d}, got {size}"
-                )
+            rows = self._begin_fit(X, y, sample_weight, offset)
+            fit_intercept = checks.flag("fit_intercept", self.fit_intercept)
+            kept = self._column_indices("keep", self.keep)
+            self._check_size(kept.size)
             problem = Problem(
                 rows.X,
                 rows.y,
                 loss=self.loss,
                 sample_weight=rows.weights,
                 offset=rows.offset,
-                fit_intercept=centre,
+                fit_intercept=fit_intercept,
             )
-            found = problem.subset(size, criterion=self.criterion, keep=kept)
-        self.coef_, self.intercept_ = found.coef.T, np.zeros(self._targets) + found.intercept
-        self.support_, self.alternatives_ = found.support, found.alternatives
+            subset = problem.subset(self.n_nonzero, criterion=self.criterion, keep=kept)
+        self.coef_ = subset.coef.T
+        self.intercept_ = np.zeros(self._targets) + subset.intercept
+        self.support_ = subset.support
+        self.alternatives_ = subset.alternatives
         return self
 
     def _get_support_mask(self) -> np.ndarray:

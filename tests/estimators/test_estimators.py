@@ -44,7 +44,7 @@ def shifted(k=None):
         SR3Subset(loss="poisson"),
     ]
 )
-def test_scikit_learn_conventions(estimator, check):
+def test_the_estimators_pass_scikit_learns_checks(estimator, check):
     tags = get_tags(estimator).target_tags
     if tags.positive_only and "check_regressor_multioutput" in repr(check):
         with pytest.raises(ValueError, match="y must"):  # this one check ignores the tag
@@ -141,7 +141,7 @@ def test_the_search_beats_lassocv_stops_early_and_scales_with_the_data():
     assert_allclose(SR3Regressor(model.alpha_, kappa=model.kappa_).fit(X, y).coef_, model.coef_)
 
 
-def test_the_rules_are_ever_sparser():
+def test_each_rule_is_at_least_as_sparse_as_the_one_before():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((400, 30))
     y = X @ 0.8 ** np.arange(30) + rng.standard_normal(400)
@@ -162,7 +162,7 @@ def test_the_refit_is_dropped_where_many_weak_effects_need_shrinking():
     assert np.nanmin(free.mse_path_.mean(axis=2)) < np.nanmin(forced.mse_path_.mean(axis=2))
 
 
-def test_they_work_inside_other_estimators(capsys):
+def test_the_estimators_work_inside_scikit_learns_meta_estimators(capsys):
     import pandas as pd
 
     X, y, truth = regression(60)
@@ -191,7 +191,7 @@ def test_sparse_x_is_never_made_dense():
 
 
 @pytest.mark.filterwarnings("default::sr3nb.ConvergenceWarning")
-def test_scikit_learns_warning_is_given():
+def test_a_convergence_warning_is_of_scikit_learns_class():
     with pytest.warns(ConvergenceWarning, match="max_iter"):
         SR3Regressor(0.1, max_iter=1).fit(*regression()[:2])
 

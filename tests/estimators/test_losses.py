@@ -211,7 +211,7 @@ def test_test_rows_of_one_class_have_a_brier_score_but_no_auc():
 
 @pytest.mark.parametrize("classes", [2, 3])
 @pytest.mark.parametrize("refit", ["auto", True, "subset"])
-def test_probabilities_stay_sound_where_the_columns_separate_the_classes(classes, refit):
+def test_probabilities_stay_calibrated_where_the_columns_separate_the_classes(classes, refit):
     rng = np.random.default_rng(0)
     X, y = rng.standard_normal((2060, 20)), np.arange(2060) % classes
     X[:, 0] += 5 * y

@@ -186,6 +186,18 @@ def test_a_search_keeps_the_tolerance_that_it_is_given(options):
     assert_allclose(search.mse_path_[0, 0], -scores, rtol=1e-5)
 
 
+@pytest.mark.parametrize(("tol", "search_tol"), [(1e-6, 1e-3), (1e-5, 1e-3), (1e-2, 1e-2)])
+def test_the_folds_use_the_looser_of_tol_and_the_support_tolerance(tol, search_tol):
+    X, y, _ = regression(noise=2)
+
+    def errors(**options):
+        grid = {"alphas": [0.1, 0.03], "kappas": [1.0], "cv": 2, "refit": False}
+        return SR3RegressorCV(loss="huber", **grid, **options).fit(X, y).mse_path_
+
+    assert_array_equal(errors(tol=tol), errors(search_tol=search_tol))
+    assert not np.array_equal(errors(tol=tol), errors(search_tol=1e-5))
+
+
 def test_generators_of_splits_and_strings_of_numbers_work_as_in_scikit_learn():
     pd, (X, y, _) = pytest.importorskip("pandas"), regression()
     expected = SR3RegressorCV(cv=3, alphas=8).fit(X, y).coef_
