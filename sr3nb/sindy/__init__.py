@@ -9,4 +9,5 @@ from ._stable import StableOptimizer  # noqa: E402
 
 __all__ = ["SR3Optimizer", "StableOptimizer"]
 
-SR3Optimizer.__module__ = StableOptimizer.__module__ = __name__  # pickles name the public place
+# Pickles then name this module, so the private ones are free to move.
+SR3Optimizer.__module__ = StableOptimizer.__module__ = __name__

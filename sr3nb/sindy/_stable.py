@@ -1,55 +1,14 @@
-"""Sparse dynamics that cannot blow up."""
+"""The optimizer for sparse dynamics that cannot blow up. Its fit is in `_models.dynamics`."""
 
 from typing import Any
 
 import numpy as np
 
 from .._inputs import checks
-from .._models.dynamics.library import Library, Record
-from .._models.dynamics.regression import Misfit
-from .._models.dynamics.stability import Decaying, Trapping, stable
-from .._models.dynamics.terms import Evidence, chosen, thresholds
-from .._runtime import warnings
+from .._models.dynamics.library import Record
+from .._models.dynamics.stable_fit import fit_stable
 from ..regularizers.base import Regularizer, penalty_of
-from ._base import Optimizer, require_memory
-
-_CLEARLY = 10  # terms' worth of the BIC
-_DENSE_COPIES = 10  # of the basis of all models, at the peak; from 7.6 to 9.8 were measured
-
-
-def _require_memory(states: int, terms: int) -> None:
-    """Refuse a library whose basis, with a row for each coefficient, is too large to work with."""
-    coefficients, products = states * terms, max(terms - states - 1, 0)
-    free = coefficients - states * products / 3  # conserving energy fixes a third of the products'
-    linear = ", PolynomialLibrary(1)" * (products > 0)
-    remedy = f"use fewer states (such as the leading modes of an SVD){linear} or SR3Optimizer"
-    require_memory("StableOptimizer", states, terms, _DENSE_COPIES * coefficients * free, remedy)
-
-
-def _warn_of_a_poor_fit(
-    misfit: Misfit, evidence: Evidence, W: np.ndarray, unbounded: np.ndarray
-) -> None:
-    left, before = misfit.squares(W).sum(), misfit.squares(unbounded).sum()
-    chance = _CLEARLY * np.log(misfit.rows) * misfit.noise(unbounded).mean() + 1e-12 * misfit.total
-    too_damped = misfit.rows > 2 * W.shape[1] and left > before + chance
-    if (poor := np.flatnonzero(evidence.fits_poorly(W) & evidence.fits_poorly(unbounded))).size:
-        fault = (
-            f"in {warnings.listed('equation', poor)} it leaves over twice the squared error of "
-            "the whole library. Lower reg_weight_lam"
-        )
-    elif too_damped or evidence.fits_poorly(W).any():
-        fault = (
-            "these data decay more slowly than gamma, if at all, so it fits them clearly worse. "
-            "Bring gamma nearer 0"
-        )
-    else:
-        return
-    if misfit.library.pairs:
-        fault += (
-            ", put the states in units where their squares sum to the energy, or use "
-            "PolynomialLibrary(1) if the system is linear"
-        )
-    warnings.warn(f"the model is stable, but {fault}", UserWarning)
+from ._base import Optimizer
 
 
 class StableOptimizer(Optimizer):
@@ -59,33 +18,70 @@ class StableOptimizer(Optimizer):
     part of the Jacobian at `centre_` has no eigenvalue above `gamma`. With degree 1, no eigenvalue
     of the linear part has a real part above `gamma`.
 
+    The regularizer proposes terms, and those that the data cannot tell from zero are dropped too.
+    The rest are refitted, with damping added if stability needs it.
+
     Parameters
     ----------
-    reg_weight_lam, regularizer
-        As for `SR3Optimizer`; by default, terms clearly below 0.1 are dropped. So are those that
-        the data cannot tell from zero. The rest are refitted, with damping added if it is needed.
-    gamma : float
-        Below zero: the slowest decay that is allowed, in units of one over time.
+    reg_weight_lam : float or array_like, shape (n_targets, n_features), default 0.005
+        The weight of the regularizer, as for `SR3Optimizer`. At the defaults, terms that are
+        clearly below 0.1 are dropped.
+    regularizer : str or regularizer, default "L0"
+        One of PySINDy's names or of sr3nb's regularizers, as for `SR3Optimizer`. It must be able to
+        drop terms, and allow either sign.
+    gamma : float, default -0.1
+        The slowest decay that is allowed, in units of one over time. It must be below 0.
 
     Attributes
     ----------
     coef_ : ndarray, shape (n_targets, n_features)
+        The coefficients, with one row for each state's equation.
+    ind_ : ndarray of bool, shape (n_targets, n_features)
+        The support of `coef_`.
     centre_ : ndarray, shape (n_targets,)
+        The centre of the ball in which the trajectories end; for a linear model, the equilibrium.
     radius_ : float
-        Every trajectory ends within this distance of `centre_`. For a linear library it is 0, and
-        the centre is the equilibrium.
+        Every trajectory ends within this distance of `centre_`. It is 0 for a linear model. If no
+        stable model was found, it is infinite, and `fit` warns.
     eigenvalues_ : ndarray, shape (n_targets,)
-        Those that `gamma` bounds, by rising real part.
+        The eigenvalues that `gamma` bounds, by rising real part.
+    intercept_ : float
+        Always 0. A constant is a term of the library.
+    history_ : list
+        A list of one item, `coef_`.
+    Theta_ : ndarray, shape (n_samples, n_features)
+        The library, with each row times the square root of its weight.
+    n_features_in_ : int
+        The number of terms in the library.
+
+    Examples
+    --------
+    Find the equations of a damped oscillator, ``x' = -0.5 x - 2 y`` and ``y' = 2 x - 0.5 y``.
+
+    >>> import numpy as np
+    >>> import pysindy
+    >>> from sr3nb.sindy import StableOptimizer
+    >>> t = np.linspace(0, 5, 500)
+    >>> states = np.exp(-0.5 * t)[:, None] * np.c_[np.cos(2 * t), np.sin(2 * t)]
+    >>> optimizer = StableOptimizer()
+    >>> model = pysindy.SINDy(optimizer).fit(states, t=t)
+    >>> model.coefficients().round(1).tolist()
+    [[0.0, -0.5, -2.0, 0.0, 0.0, 0.0], [0.0, 2.0, -0.5, 0.0, 0.0, 0.0]]
+    >>> optimizer.eigenvalues_.round(1).tolist(), optimizer.radius_
+    ([-0.5, -0.5], 0.0)
     """
 
     def __init__(
         self, reg_weight_lam: Any = 0.005, regularizer: Any = "L0", *, gamma: float = -0.1
     ) -> None:
         super().__init__(unbias=False)
-        self.reg_weight_lam, self.regularizer, self.gamma = reg_weight_lam, regularizer, gamma
-        self._settings()
+        self.reg_weight_lam = reg_weight_lam
+        self.regularizer = regularizer
+        self.gamma = gamma
+        self._checked_settings()  # PySINDy's optimizers refuse bad arguments at once
 
-    def _settings(self) -> tuple[Regularizer, float, float]:
+    def _checked_settings(self) -> tuple[Regularizer, float, float]:
+        """Check the arguments, and return R, lam and gamma."""
         gamma = checks.number("gamma", self.gamma, low=-np.inf)
         if gamma >= 0:
             raise ValueError(f"gamma must be below 0, or nothing is bounded; got {gamma:g}")
@@ -98,35 +94,11 @@ class StableOptimizer(Optimizer):
         return R, lam, gamma
 
     def _reduce(self, x: np.ndarray, y: np.ndarray, weights: np.ndarray | None = None) -> None:
-        R, lam, gamma = self._settings()
+        R, lam, gamma = self._checked_settings()
         x, y = checks.array("x_", x, real=True), checks.array("y", y, real=True)
-        weights = np.ones(len(x)) if weights is None else weights
-        record = Record(*(each[weights > 0] for each in (x, y, weights)))
-        _require_memory(y.shape[1], x.shape[1])
-        library = Library(record.theta, y.shape[1])
-        misfit, evidence = Misfit(library, record), Evidence(record)
-
-        def revised(W: np.ndarray, lam: float) -> np.ndarray:
-            sizes = thresholds(R, lam, W.shape)
-            return W != 0 if sizes is None else evidence.better_terms(W, sizes, lam)[0]
-
-        support = chosen(library, record, R, lam, revised)
-        barrier = (Trapping if library.pairs else Decaying)(library, gamma)
-        unbounded = misfit.fit(support).W
-        W, self.centre_ = stable(misfit, barrier, support, unbounded)
-        self.coef_, self.ind_, self.history_ = W, W != 0, [W]
-        self.eigenvalues_ = barrier.eigenvalues(W, self.centre_)
-        if (slowest := float(self.eigenvalues_[-1].real)) > gamma:
-            self.radius_ = np.inf
-            warnings.warn(
-                f"no stable model was found: an eigenvalue of {slowest:.3g} is above gamma"
-            )
-            return
-        if W[:, library.linear.stop :].any():
-            self.radius_ = float(np.linalg.norm(W @ library.terms(self.centre_))) / -slowest
-        else:
-            constant = W @ library.terms(np.zeros(len(W)))
-            self.centre_, self.radius_ = np.linalg.solve(W[:, library.linear], -constant) + 0.0, 0.0
-        if not penalty_of("regularizer", R).admits(W.T):
-            warnings.warn(f"a stable model needs more terms than {R!r} allows", UserWarning)
-        _warn_of_a_poor_fit(misfit, evidence, W, unbounded)
+        record = Record(x, y, np.ones(len(x)) if weights is None else weights)
+        self.coef_, self.centre_, self.radius_, self.eigenvalues_ = fit_stable(
+            record, R, lam, gamma
+        )
+        self.ind_ = self.coef_ != 0
+        self.history_ = [self.coef_]

@@ -59,7 +59,7 @@ def test_lorenz_is_recovered_with_a_tenth_of_the_rows_corrupted(trajectory, wher
     assert_allclose(optimizer.coef_, LORENZ, atol=1e-6)
 
 
-def test_it_works_inside_an_ensemble(trajectory):
+def test_the_optimizer_works_inside_an_ensemble(trajectory):
     t, x, _ = trajectory
     ensemble = pysindy.EnsembleOptimizer(SR3Optimizer(0.05), bagging=True, n_models=3)
     assert_allclose(pysindy.SINDy(optimizer=ensemble).fit(x, t=t).coefficients(), LORENZ, atol=0.2)
@@ -123,7 +123,7 @@ def test_mixed_constraints_reach_cvxpys_optimum():
     assert (E @ ours.coef_.ravel() <= e + 1e-10).all()
 
 
-def test_it_takes_every_argument_of_pysindys_optimizers():
+def test_every_argument_of_pysindys_optimizers_is_accepted():
     theirs = {*pysindy.SR3().get_params(), *pysindy.ConstrainedSR3().get_params()}
     assert theirs == set(SR3Optimizer().get_params())
 
@@ -136,6 +136,8 @@ def test_it_takes_every_argument_of_pysindys_optimizers():
         ({"constraint_lhs": np.ones((1, 12))}, "constraint_rhs"),
         ({"regularizer": "l3"}, "regularizer"),
         ({"reg_weight_lam": -1}, "reg_weight_lam"),
+        ({"reg_weight_lam": np.ones(5)}, r"reg_weight_lam has shape \(5,\)"),
+        ({"reg_weight_lam": np.ones((1, 1))}, r"reg_weight_lam has shape \(1, 1\)"),
         ({"trimming_fraction": 1}, "trimming_fraction"),
         ({"initial_guess": np.ones(3)}, "initial_guess"),
         ({"regularizer": sr3nb.Spectral((3, 4)), "unbias": True}, "not supported"),
@@ -302,7 +304,7 @@ def test_a_penalty_that_outweighs_small_states_is_warned_of(options):
 @pytest.mark.parametrize("optimizer", [SR3Optimizer, StableOptimizer])
 @pytest.mark.parametrize("system", [OSCILLATOR, SYSTEMS["Lorenz"]], ids=["oscillator", "Lorenz"])
 @pytest.mark.parametrize("seed", range(3))
-def test_the_model_follows_the_states_units_and_level_or_warns(optimizer, system, seed):
+def test_the_model_follows_the_states_units_and_shift_or_warns(optimizer, system, seed):
     rng, (t, x) = np.random.default_rng(seed), record(system._replace(duration=5), 0.001, seed)
     n, unit = x.shape[1], 10 ** rng.uniform(-6, -1)
     truth = true_rates(system.coefficients, x.T).T
@@ -321,7 +323,7 @@ def test_the_model_follows_the_states_units_and_level_or_warns(optimizer, system
         )
 
 
-def test_a_level_does_not_hide_the_linear_terms():
+def test_a_large_shift_of_the_states_does_not_hide_the_linear_terms():
     t, x = record(OSCILLATOR, 0.01, 0)
     model, warned = fitted(SR3Optimizer(), t, x + 1000)
     expected = OSCILLATOR.coefficients.copy()

@@ -15,7 +15,7 @@ from perf.data.dynamics import LORENZ, MEAN_FIELD, SYSTEMS, System, escapes, rat
 from perf.harness import peak_bytes
 from sr3nb._inputs.memory import TooLarge
 from sr3nb._models.dynamics.library import Library
-from sr3nb._models.dynamics.stability import Decaying, Trapping
+from sr3nb._models.dynamics.stability import LyapunovBarrier, TrappingBarrier
 from sr3nb._runtime import limits
 from sr3nb.sindy import SR3Optimizer, StableOptimizer
 
@@ -91,7 +91,7 @@ def test_a_warning_says_when_gamma_is_too_strict():
 
 
 @unfit
-def test_states_at_rest():
+def test_states_at_rest_get_a_stable_model():
     assert fitted(StableOptimizer(), T, 1 + 0 * X).optimizer.eigenvalues_.max() <= -0.1
 
 
@@ -105,7 +105,7 @@ def test_states_at_rest():
     ],
     ids=name_of,
 )
-def test_other_regularizers(lam, regularizer):
+def test_other_regularizers_find_the_lorenz_terms(lam, regularizer):
     assert_array_equal(fitted(StableOptimizer(lam, regularizer)).coefficients() != 0, LORENZ != 0)
 
 
@@ -122,7 +122,7 @@ def test_lam_and_weights_take_effect():
 
 
 @pytest.mark.parametrize("options", [{"include_bias": False}, {"interaction_only": True}])
-def test_other_quadratic_layouts(options):
+def test_a_library_without_the_constant_or_the_squares_gives_a_trapped_model(options):
     model = fitted(StableOptimizer(), library=pysindy.PolynomialLibrary(2, **options))
     assert model.complexity == 7
     assert_trapped(model)
@@ -148,14 +148,14 @@ def test_at_its_centre_the_fit_is_the_best_stable_one(gamma):
     y = THETA @ np.random.default_rng(1).standard_normal((10, 3))
     optimizer, library = StableOptimizer(0, gamma=gamma).fit(THETA, y), Library(THETA, 3)
     W = cp.Variable((3, 10))
-    A = W @ library.slopes(optimizer.centre_)
+    A = W @ library.jacobian(optimizer.centre_)
     rules = [library.energy() @ W.flatten("C") == 0, cp.lambda_max((A + A.T) / 2) <= gamma]
     least = cp.Problem(cp.Minimize(cp.sum_squares(THETA @ W.T - y)), rules).solve(cp.CLARABEL)
     assert ((THETA @ optimizer.coef_.T - y) ** 2).sum() == pytest.approx(least, rel=1e-5)
 
 
-@pytest.mark.parametrize("kind", [Trapping, Decaying])
-def test_the_barriers_derivatives(kind):
+@pytest.mark.parametrize("kind", [TrappingBarrier, LyapunovBarrier])
+def test_the_barriers_derivatives_match_finite_differences(kind):
     rng, library = np.random.default_rng(0), Library(THETA, 3)
     W, moves = rng.standard_normal((3, 10)) - 9 * library.diagonal, rng.standard_normal((4, 3, 10))
     barrier = kind(library, -0.1)
@@ -216,12 +216,12 @@ def test_only_the_damping_that_is_needed_is_added():
 @unfit
 @pytest.mark.parametrize("rows", [1, 4, 12])
 @pytest.mark.parametrize("unit", [1e-3, 1, 1e4])
-def test_the_property_holds_on_any_data(rows, unit):
+def test_the_model_is_stable_and_conserves_energy_on_any_data(rows, unit):
     rng = np.random.default_rng(rows)
     x, y = unit * (2 + rng.standard_normal((2, rows, 3)))
     for library in Library(theta := rates(np.eye(10), x.T).T, 3), Library(x, 3):
         optimizer = StableOptimizer().fit(theta if library.pairs else x, y)
-        A = optimizer.coef_ @ library.slopes(optimizer.centre_)
+        A = optimizer.coef_ @ library.jacobian(optimizer.centre_)
         assert np.linalg.eigvals((A + A.T) / 2 if library.pairs else A).real.max() <= -0.1 + 1e-8
         assert_allclose(library.energy() @ optimizer.coef_.ravel(), 0, atol=1e-8)
 

@@ -1,4 +1,8 @@
-"""Least squares on a support, among the models whose quadratic terms conserve energy."""
+"""Least squares on a support, among the models whose quadratic terms conserve energy.
+
+One QR factorization of ``[theta, y]`` reduces the rows to a triangle, so no later fit reads them.
+The constraints are eliminated by fitting in the basis that `Library.basis` gives.
+"""
 
 from typing import NamedTuple
 
@@ -7,69 +11,92 @@ from scipy.linalg import solve_triangular
 
 from .library import Array, Library, Record
 
-_RIDGE = 1e-8  # of a column's length; a short record then has a fit too
-_ROUNDING = 1e-24  # of the derivatives' squares
+_RIDGE = 1e-8  # as a share of a column's norm; with it, a record of few rows has a fit too
+# The floor of an equation's RSS, which keeps the noise of an exact fit positive: a share of the
+# derivatives' sum of squares, and a tiny number for when that is zero too.
+_RSS_ROUNDING = 1e-24
+_TINY = 1e-300
 
 
-class Fit(NamedTuple):
-    """At ``W + directions @ v``, the sum of squares is ``||v||^2`` above its least."""
+class SupportFit(NamedTuple):
+    """The least-squares fit W on a support, and a whitened basis of the models on that support.
+
+    At ``W.ravel() + directions @ v``, the residual sum of squares is ``||v||^2`` above its least.
+    """
 
     W: Array
     directions: Array
 
 
-def _triangle(matrix: Array) -> Array:
+def _qr_triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, "r"))
 
 
 class Misfit:
-    """
+    """The weighted residual sum of squares (RSS) of a record, as a function of the model W.
+
+    The weights are scaled to a mean of 1.
+
     Attributes
     ----------
+    library : Library
+    rows : int
+        The number of rows in the record.
     total : float
-        The sum of squares with no term.
+        The RSS of the model with no term, summed over the equations.
     """
 
     def __init__(self, library: Library, record: Record) -> None:
         theta, y, weights = record
-        self.library, d, root = library, theta.shape[1], np.sqrt(weights / weights.mean())
-        both = _triangle(np.hstack([theta, y]) * root[:, None])
-        self._factor, self._targets, rest = both[:d, :d], both[:d, d:].T, both[d:, d:]
+        d = theta.shape[1]
+        R = _qr_triangle(np.hstack([theta, y]) * np.sqrt(weights / weights.mean())[:, None])
+        self.library = library
         self.rows = len(y)
-        self._rest, self.total = (rest**2).sum(axis=0), float((both[:, d:] ** 2).sum())
+        self.total = float((R[:, d:] ** 2).sum())
+        self._factor = R[:d, :d]
+        self._targets = R[:d, d:].T
+        self._least_rss = (R[d:, d:] ** 2).sum(axis=0)  # the part of y that no term can fit
 
-    def squares(self, W: Array) -> Array:
-        """Of each equation."""
-        return ((W @ self._factor.T - self._targets) ** 2).sum(axis=1) + self._rest
+    def rss(self, W: Array) -> Array:
+        """Return the residual sum of squares of each equation."""
+        return ((W @ self._factor.T - self._targets) ** 2).sum(axis=1) + self._least_rss
 
     def noise(self, W: Array) -> Array:
-        """The variance of each equation's residuals."""
-        spare = np.maximum(self.rows - np.count_nonzero(W, axis=1), 1)
-        return (self.squares(W) + _ROUNDING * self.total + 1e-300) / spare
+        """Estimate the variance of each equation's residuals."""
+        degrees_of_freedom = np.maximum(self.rows - np.count_nonzero(W, axis=1), 1)
+        return (self.rss(W) + _RSS_ROUNDING * self.total + _TINY) / degrees_of_freedom
 
-    def _images(self, columns: Array) -> Array:
-        return self._factor @ columns.reshape(*self.library.shape, columns.shape[1])
+    def _predictions(self, models: Array) -> Array:
+        """Return the predictions of the reduced rows, for models that are columns ``W.ravel()``.
 
-    def fit(self, support: Array) -> Fit:
+        The result has the shape (equations, reduced rows, models).
+        """
+        return self._factor @ models.reshape(*self.library.shape, models.shape[1])
+
+    def fit(self, support: Array) -> SupportFit:
+        """Return the model on `support` with the least RSS, among those that conserve energy."""
         basis = self.library.basis(support)
-        if not (count := basis.shape[1]):
-            return Fit(np.zeros(support.shape), basis)
-        A = self._images(basis).reshape(-1, count)
-        lengths = np.linalg.norm(A, axis=0)
-        lengths[lengths == 0] = 1
-        stacked = np.block(
-            [[A / lengths, self._targets.reshape(-1, 1)], [_RIDGE * np.eye(count, count + 1)]]
+        size = basis.shape[1]
+        if size == 0:
+            return SupportFit(np.zeros(support.shape), basis)
+        A = self._predictions(basis).reshape(-1, size)
+        norms = np.linalg.norm(A, axis=0)
+        norms[norms == 0] = 1
+        with_ridge = np.block(
+            [[A / norms, self._targets.reshape(-1, 1)], [_RIDGE * np.eye(size, size + 1)]]
         )
-        R = _triangle(stacked)[:count]
-        directions = basis @ (solve_triangular(R[:, :-1], np.eye(count)) / lengths[:, None])
-        return Fit(
-            (basis @ (solve_triangular(R[:, :-1], R[:, -1]) / lengths)).reshape(support.shape),
-            directions,
-        )
+        triangle = _qr_triangle(with_ridge)[:size]
+        R, projected = triangle[:, :-1], triangle[:, -1]
+        W = basis @ (solve_triangular(R, projected) / norms)
+        directions = basis @ (solve_triangular(R, np.eye(size)) / norms[:, None])
+        return SupportFit(W.reshape(support.shape), directions)
 
-    def errors(self, fit: Fit) -> Array:
-        """The coefficients' standard errors."""
-        spread = self._images(fit.directions) * np.sqrt(self.noise(fit.W))[:, None, None]
-        return np.linalg.norm(fit.directions @ _triangle(np.vstack(spread)).T, axis=1).reshape(
-            fit.W.shape
-        )
+    def errors(self, fit: SupportFit) -> Array:
+        """Return the coefficients' standard errors, in the shape of W.
+
+        Each equation has its own noise, so the covariance is the sandwich ``D S^T S D^T``. D is the
+        fit's directions, and S is their predictions times the noise's standard deviation.
+        """
+        S = self._predictions(fit.directions) * np.sqrt(self.noise(fit.W))[:, None, None]
+        root = fit.directions @ _qr_triangle(np.vstack(S)).T
+        return np.linalg.norm(root, axis=1).reshape(fit.W.shape)

@@ -1,11 +1,11 @@
-"""The two kinds of stability, each as a function of W and a centre that is finite only inside.
+"""Two kinds of stability, and a barrier method that finds the stable model nearest to a fit.
 
-The stable model nearest to a fit, by Newton's steps that never leave the stable ones.
-
-From a support to a model that is stable.
+Each kind requires certain eigenvalues to be at most gamma < 0. A `Barrier` is a smooth function of
+the model that is finite only where they are below it. `nearest_stable` minimises the rise in the
+residual sum of squares plus a falling multiple of the barrier, by Newton's method. The problem is
+not convex, so it finds a local minimum.
 """
 
-import math
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -14,104 +14,143 @@ from scipy.linalg import schur
 from scipy.linalg.lapack import dposv, dtrsyl
 
 from .library import Array, Library
-from .regression import Fit, Misfit
+from .regression import SupportFit
+
+_EIGENVALUE_ROUNDING = 1e-16  # relative to the largest eigenvalue
+_WEIGHT_DIVISOR = 8  # the barrier's weight falls by this factor at each stage
+# The last stage has a weight below this share of the squared distance from the fit. In case that
+# distance tends to zero, a share of the first squared distance is added.
+_FINAL_WEIGHT = 1e-7
+_WEIGHT_FLOOR = 1e-14
+_STEPS_PER_STAGE = 60
+_STAGE_TOL = 1e-3  # a stage ends when the squared Newton decrement is below this times the weight
+_STEP_LENGTHS = 0.5 ** np.arange(40)
+_ARMIJO_SHARE = 0.1  # of the predicted decrease, which a step must achieve
+
+
+class CentredModel(NamedTuple):
+    """The coefficients W, and the state about which their stability is judged."""
+
+    W: Array
+    centre: Array
 
 
 class Barrier(ABC):
+    """A function of W and a centre that tends to infinity as an eigenvalue rises to `gamma`."""
+
     def __init__(self, library: Library, gamma: float) -> None:
-        self.library, self.gamma = library, gamma
+        self.library = library
+        self.gamma = gamma
 
     @abstractmethod
     def eigenvalues(self, W: Array, centre: Array) -> Array:
-        """Those that gamma bounds, by rising real part."""
+        """Return the eigenvalues that gamma bounds, by rising real part."""
 
-    def excess(self, W: Array, centre: Array) -> float:
+    def violation(self, W: Array, centre: Array) -> float:
+        """Return how far the largest real part lies above gamma. It is at most 0 if W is stable."""
         return float(self.eigenvalues(W, centre)[-1].real) - self.gamma
 
     @abstractmethod
-    def value(self, W: Array, centre: Array) -> float: ...
+    def value(self, W: Array, centre: Array) -> float:
+        """Return the barrier's value, which is infinite unless the model is strictly stable."""
 
     @abstractmethod
-    def derivatives(self, W: Array, centre: Array, moves: Array) -> tuple[Array, Array]:
-        """The gradient and the Hessian, along `moves` of W and then along the centre's axes."""
+    def derivatives(self, W: Array, centre: Array, directions: Array) -> tuple[Array, Array]:
+        """Return the gradient and the Hessian, along `directions` and then the centre's axes.
+
+        `directions` is a stack of matrices in the shape of W.
+        """
 
 
 def _symmetric(matrices: Array) -> Array:
     return (matrices + matrices.swapaxes(-1, -2)) / 2
 
 
-class Trapping(Barrier):
-    """``-log det(gamma I - A)``, where A is the symmetric part of the Jacobian at the centre."""
+class TrappingBarrier(Barrier):
+    """``-log det(gamma I - A)``, where A is the symmetric part of the Jacobian at the centre.
+
+    If it is finite and the quadratic terms conserve energy, then every trajectory ends in a ball
+    about the centre. That is the trapping theorem of Schlegel and Noack.
+    """
 
     def eigenvalues(self, W: Array, centre: Array) -> Array:
-        return np.linalg.eigvalsh(_symmetric(W @ self.library.slopes(centre)))
+        return np.linalg.eigvalsh(_symmetric(W @ self.library.jacobian(centre)))
 
     def value(self, W: Array, centre: Array) -> float:
-        room = self.gamma - self.eigenvalues(W, centre)
-        return -float(np.log(room).sum()) if room.min() > 0 else np.inf
+        slack = self.gamma - self.eigenvalues(W, centre)
+        return -float(np.log(slack).sum()) if slack.min() > 0 else np.inf
 
-    def derivatives(self, W: Array, centre: Array, moves: Array) -> tuple[Array, Array]:
-        slopes, bends, k = self.library.slopes(centre), self.library.bends, len(moves)
-        values, vectors = np.linalg.eigh(_symmetric(W @ slopes))
-        root = vectors / np.sqrt(np.maximum(self.gamma - values, 1e-16 * abs(values).max()))
-        changes = root.T @ _symmetric(np.concatenate([moves @ slopes, W @ bends])) @ root
-        flat = changes.reshape(len(changes), -1)
-        hessian, mixed = flat @ flat.T, np.tensordot(moves, bends @ root @ root.T, ((1, 2), (2, 1)))
+    def derivatives(self, W: Array, centre: Array, directions: Array) -> tuple[Array, Array]:
+        # With S = gamma I - A, and A_i the derivative of A along direction i, the gradient is
+        # tr(S^-1 A_i), and the Hessian is tr(S^-1 A_i S^-1 A_j) + tr(S^-1 A_ij).
+        jacobian = self.library.jacobian(centre)
+        second = self.library.second_derivatives
+        values, vectors = np.linalg.eigh(_symmetric(W @ jacobian))
+        slack = np.maximum(self.gamma - values, _EIGENVALUE_ROUNDING * abs(values).max())
+        root = vectors / np.sqrt(slack)  # root @ root.T is the inverse of S
+        whitened = root.T @ _symmetric(np.concatenate([directions @ jacobian, W @ second])) @ root
+        flat = whitened.reshape(len(whitened), -1)
+        hessian = flat @ flat.T
+        # A is bilinear in W and the centre, so A_ij is nonzero only between the two.
+        k = len(directions)
+        mixed = np.tensordot(directions, second @ root @ root.T, ((1, 2), (2, 1)))
         hessian[:k, k:] += mixed
         hessian[k:, :k] += mixed.T
-        return np.trace(changes, axis1=1, axis2=2), hessian
+        return np.trace(whitened, axis1=1, axis2=2), hessian
 
 
-class Decaying(Barrier):
-    """``log trace P``, where ``M^T P + P M = -I`` and M is the linear part less gamma I.
+def _solve_lyapunov(T: Array, Q: Array, adjoint: bool = False) -> Array:
+    """Solve ``T^T P + P T = -Q``, or ``T P + P T^T = -Q`` if `adjoint`, for T in Schur form."""
+    transposes = ("N", "T") if adjoint else ("T", "N")
+    solution, scale, _ = dtrsyl(T, T, -Q, *transposes)
+    return solution / scale
 
-    The states are taken in units of their sizes. The centre plays no part.
+
+class LyapunovBarrier(Barrier):
+    """``log trace P``, where ``M^T P + P M = -I`` and M is W's linear part less gamma I.
+
+    It is finite if the real part of every eigenvalue of the linear part is below gamma. The states
+    are taken in units of their largest sizes. The centre plays no part.
     """
 
     def __init__(self, library: Library, gamma: float) -> None:
         super().__init__(library, gamma)
         sizes = abs(library.states).max(axis=0)
         sizes[sizes == 0] = 1
-        self._units = sizes / sizes[:, None]
+        self._rescaling = sizes / sizes[:, None]
 
     def eigenvalues(self, W: Array, centre: Array) -> Array:
         return np.sort(np.linalg.eigvals(W[:, self.library.linear]))
 
-    def _triangular(self, W: Array) -> tuple[Array, Array]:
-        return schur(W[:, self.library.linear] * self._units - self.gamma * np.eye(len(W)))
-
-    @staticmethod
-    def _lyapunov(T: Array, right: Array, order: str = "TN") -> Array:
-        solution, scale, _ = dtrsyl(T, T, -right, *order)
-        return solution / scale
+    def _schur(self, W: Array) -> tuple[Array, Array]:
+        """Return T and U of the real Schur form ``M = U T U^T``."""
+        return schur(W[:, self.library.linear] * self._rescaling - self.gamma * np.eye(len(W)))
 
     def value(self, W: Array, centre: Array) -> float:
-        T = self._triangular(W)[0]
-        trace = np.trace(self._lyapunov(T, np.eye(len(T)))) if T.diagonal().max() < 0 else 0
+        T, _ = self._schur(W)
+        is_stable = T.diagonal().max() < 0  # the diagonal holds the eigenvalues' real parts
+        trace = np.trace(_solve_lyapunov(T, np.eye(len(T)))) if is_stable else 0
         return float(np.log(trace)) if trace > 0 else np.inf
 
-    def derivatives(self, W: Array, centre: Array, moves: Array) -> tuple[Array, Array]:
-        (T, U), n = self._triangular(W), len(W)
-        P, dual = self._lyapunov(T, np.eye(n)), self._lyapunov(T, np.eye(n), "NT")
-        changes = U.T @ (moves[:, :, self.library.linear] * self._units) @ U
-        responses = np.array([self._lyapunov(T, each) for each in 2 * _symmetric(P @ changes)])
-        gradient = np.trace(responses, axis1=1, axis2=2) / np.trace(P)
-        second = (
-            4 * _symmetric(np.tensordot(changes @ dual, responses, ((1, 2), (1, 2)))) / np.trace(P)
-        )
+    def derivatives(self, W: Array, centre: Array, directions: Array) -> tuple[Array, Array]:
+        # In the Schur basis, the derivative P_i solves Lyapunov's equation for Q = 2 sym(P M_i).
+        # One adjoint solve then gives the traces of all the second derivatives.
+        n = len(W)
+        T, U = self._schur(W)
+        P = _solve_lyapunov(T, np.eye(n))
+        adjoint = _solve_lyapunov(T, np.eye(n), adjoint=True)
+        dM = U.T @ (directions[:, :, self.library.linear] * self._rescaling) @ U
+        dP = np.array([_solve_lyapunov(T, Q) for Q in 2 * _symmetric(P @ dM)])
+        gradient = np.trace(dP, axis1=1, axis2=2) / np.trace(P)
+        second = 4 * _symmetric(np.tensordot(dM @ adjoint, dP, ((1, 2), (1, 2)))) / np.trace(P)
         return np.pad(gradient, (0, n)), np.pad(second - np.outer(gradient, gradient), (0, n))
 
 
-_GAP = 1e-7  # of the distance; the barrier's weight at the end
-_STEPS = 60  # for each weight
+def _newton_step(hessian: Array, gradient: Array) -> Array:
+    """Return Newton's step. If the Hessian is indefinite, each eigenvalue e counts as max(|e|, 1).
 
-
-class Model(NamedTuple):
-    W: Array
-    centre: Array
-
-
-def _newton(hessian: Array, gradient: Array) -> Array:
+    That floor is the curvature of the squared distance, to which the barrier is added.
+    """
     _, step, failed = dposv(hessian, -gradient)
     if not failed:
         return step
@@ -119,105 +158,55 @@ def _newton(hessian: Array, gradient: Array) -> Array:
     return vectors @ (-gradient @ vectors / np.maximum(abs(values), 1))
 
 
-def nearest(barrier: Barrier, fit: Fit, start: Model, reach: float) -> Model:
-    """From a `start` that is strictly stable. A centre at `reach` from the states' mean costs as
-    much as 1 in the sum of squares: one far away would make a ball too large to mean anything."""
-    (W, centre), k = start, fit.directions.shape[1]
-    moves, units = (
-        fit.directions.T.reshape(k, *W.shape),
-        np.append(np.ones(k), np.full(len(W), reach)),
-    )
-    lengths = np.linalg.norm(fit.directions, axis=1)
-    rows = lengths > 0
-    v = np.linalg.lstsq(
-        fit.directions[rows] / lengths[rows, None],
-        (W - fit.W).ravel()[rows] / lengths[rows],
-        rcond=None,
-    )[0]
-    v = np.append(v, (centre - barrier.library.states.mean(axis=0)) / reach)
-    height, weight, floor = barrier.value(W, centre), float(v @ v) / len(W), 1e-14 * float(v @ v)
-    while weight > _GAP * float(v @ v) + floor and height < np.inf:
-        weight /= 8
-        for _ in range(_STEPS):
-            slopes, bends = barrier.derivatives(W, centre, moves)
-            gradient = v + weight * units * slopes
-            step = _newton(np.eye(v.size) + weight * bends * np.outer(units, units), gradient)
-            if not (promise := -float(gradient @ step)) > 1e-3 * weight:
+def _coordinates(fit: SupportFit, W: Array) -> Array:
+    """Return the v for which ``fit.W.ravel() + fit.directions @ v`` is W."""
+    norms = np.linalg.norm(fit.directions, axis=1)
+    used = norms > 0
+    difference = (W - fit.W).ravel()[used] / norms[used]
+    return np.linalg.lstsq(fit.directions[used] / norms[used, None], difference, rcond=None)[0]
+
+
+def nearest_stable(
+    barrier: Barrier, fit: SupportFit, start: CentredModel, centre_unit: float
+) -> CentredModel:
+    """Return the stable model nearest to `fit`, from a `start` that is strictly stable.
+
+    Each stage minimises ``||v||^2 / 2 + weight * barrier``. The vector v holds the coordinates of W
+    along the fit's directions, and then the centre's offset from the states' mean, in units of
+    `centre_unit`. That offset has a cost because a distant centre would make the trapping ball too
+    large to mean anything.
+    """
+    model = start
+    n, k = len(start.W), fit.directions.shape[1]
+    directions = fit.directions.T.reshape(k, *start.W.shape)
+    units = np.append(np.ones(k), np.full(n, centre_unit))
+    offset = (start.centre - barrier.library.states.mean(axis=0)) / centre_unit
+    v = np.append(_coordinates(fit, start.W), offset)
+
+    barrier_value = barrier.value(*model)
+    weight = float(v @ v) / n
+    floor = _WEIGHT_FLOOR * float(v @ v)
+    while weight > _FINAL_WEIGHT * float(v @ v) + floor and barrier_value < np.inf:
+        weight /= _WEIGHT_DIVISOR
+        for _ in range(_STEPS_PER_STAGE):
+            barrier_gradient, barrier_hessian = barrier.derivatives(*model, directions)
+            gradient = v + weight * units * barrier_gradient
+            hessian = np.eye(v.size) + weight * barrier_hessian * np.outer(units, units)
+            step = _newton_step(hessian, gradient)
+            predicted_decrease = -float(gradient @ step)
+            if not predicted_decrease > _STAGE_TOL * weight:  # written so that NaN stops too
                 break
-            change = np.tensordot(step[:k], moves, 1)
-            for length in 0.5 ** np.arange(40):
-                trial = Model(W + length * change, centre + length * reach * step[k:])
-                there = barrier.value(*trial)
-                rise = length * (v + length * step / 2) @ step + weight * (there - height)
-                if rise <= -0.1 * length * promise:
+            W_step = np.tensordot(step[:k], directions, 1)
+            for length in _STEP_LENGTHS:
+                centre = model.centre + length * centre_unit * step[k:]
+                trial = CentredModel(model.W + length * W_step, centre)
+                trial_value = barrier.value(*trial)
+                distance_change = length * (v + length * step / 2) @ step
+                change = distance_change + weight * (trial_value - barrier_value)
+                if change <= -_ARMIJO_SHARE * length * predicted_decrease:
                     break
             else:
                 break
-            (W, centre), v, height = trial, v + length * step, there
-    return Model(W, centre)
-
-
-_TRIALS = 15  # of doing without some of the added terms: all, then halves, quarters and eighths
-_REACH = 3.0  # the states' sizes; a centre so far off costs as much as one row's noise
-
-
-def _size(barrier: Barrier) -> float:
-    return float(np.sqrt((barrier.library.states**2).mean(axis=0).sum())) or 1.0
-
-
-def _damped(barrier: Barrier, model: Model, places: Array) -> Model | None:
-    """With enough damping in these places of the diagonal to be well inside; None if none is."""
-    margin = 0.1 * (abs(barrier.excess(*model)) + abs(barrier.gamma))
-    for damping in margin * 2.0 ** np.arange(16):
-        trial = model._replace(W=model.W - damping * places)
-        if barrier.excess(*trial) < -margin / 100:
-            return trial
-    return None
-
-
-def _best_centre(barrier: Barrier, W: Array) -> Array:
-    """The one that lets W take the most growth on its whole diagonal."""
-    library = barrier.library
-    mean = library.states.mean(axis=0)
-    if not W[:, library.linear.stop :].any():
-        return mean
-    rate = float(abs(barrier.eigenvalues(W, mean)).max()) - barrier.gamma
-    growing = Fit(W + 2 * rate * library.diagonal, rate * library.diagonal.reshape(-1, 1))
-    return nearest(
-        barrier, growing, Model(W - 2 * rate * library.diagonal, mean), 1e3 * _size(barrier)
-    ).centre
-
-
-def stable(misfit: Misfit, barrier: Barrier, support: Array, W: Array) -> Model:
-    """W, the fit on the support, if it is stable. Otherwise the best stable one, which may need
-    damping terms that the support lacks; those that the BIC can spare are taken out again."""
-    diagonal = barrier.library.diagonal
-    plain = Model(W, _best_centre(barrier, W))
-    if barrier.excess(*plain) <= 0:
-        return plain
-    noise = float(misfit.noise(W).mean())
-    reach = _REACH * _size(barrier) / math.sqrt(noise + 1e-8 * misfit.total)
-
-    def best(kept: Array, near: Model) -> Model | None:
-        start = _damped(barrier, near._replace(W=near.W * kept), diagonal & kept)
-        if start is None or not kept.any():
-            return None
-        return nearest(barrier, misfit.fit(kept), start, reach)
-
-    model = best(support | diagonal, plain) or plain
-    doubtful = [np.flatnonzero(diagonal & ~support)]
-    for _ in range(_TRIALS):
-        if doubtful and (places := doubtful.pop(0)).size:
-            kept = model.W != 0
-            kept.flat[places] = False
-            bar = misfit.squares(model.W).sum() + math.log(misfit.rows) * noise
-            if (other := best(kept, model)) and misfit.squares(other.W).sum() <= bar:
-                model = other
-            elif places.size > 1:
-                doubtful += np.array_split(places, 2)
-    # Eigenvalues that have met are sensitive to rounding, and it is the user's own that must hold.
-    for nudge in 1e-12 * 2.0 ** np.arange(40):
-        if (excess := barrier.excess(*model)) <= 0:
-            break
-        model = model._replace(W=model.W - (excess + nudge * abs(barrier.gamma)) * diagonal)
+            model, barrier_value = trial, trial_value
+            v = v + length * step
     return model
