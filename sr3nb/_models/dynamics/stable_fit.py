@@ -15,7 +15,7 @@ import numpy as np
 from ..._runtime import warnings
 from ...regularizers.base import Regularizer, penalty_of
 from .library import Array, Library, Record, require_memory
-from .regression import Misfit, SupportFit
+from .regression import Fit, Misfit
 from .stability import Barrier, CentredModel, LyapunovBarrier, TrappingBarrier, nearest_stable
 from .terms import Evidence, chosen, thresholds
 
@@ -76,7 +76,7 @@ def _best_centre(barrier: Barrier, W: Array) -> Array:
     if not library.is_quadratic(W):
         return mean
     rate = float(abs(barrier.eigenvalues(W, mean)).max()) - barrier.gamma
-    unstable = SupportFit(W + 2 * rate * library.diagonal, rate * library.diagonal.reshape(-1, 1))
+    unstable = Fit(W + 2 * rate * library.diagonal, rate * library.diagonal.reshape(-1, 1))
     start = CentredModel(W - 2 * rate * library.diagonal, mean)
     centre_unit = _FREE_CENTRE_DISTANCE * _state_size(library)
     return nearest_stable(barrier, unstable, start, centre_unit).centre
