@@ -1,1 +1,1 @@
-"""Compiled functions on plain arrays. Private."""
+"""Compiled functions on plain arrays. `jit` says how they are compiled and cached."""

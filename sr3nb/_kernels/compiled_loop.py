@@ -1,9 +1,14 @@
-"""When a loop is compiled whole.
+"""The choice between running a solver's loop in Python and compiling it whole.
 
-On a small problem, Python's overhead is most of a step. But compiling a loop takes seconds, and
-most programs never take enough steps to win them back. So a loop runs in Python, around the same
-kernels, until the overhead in this process has cost about as much as compiling would. Once it is
-in the cache on disk, later processes use it from their first step.
+A loop is a `jit.shared` function, and `jit` shows how its one source can do both. Either way the
+arithmetic is done by the same kernels, so the choice affects only the time:
+
+1. A loop with a part that is no record runs in Python. So does a loop with long steps, beside
+   which Python's overhead is small, and which can use threads and BLAS there.
+2. On a small problem Python's overhead is most of a step. But compiling a loop takes seconds, and
+   most programs never take enough steps to win them back. So the loop runs in Python until the
+   overhead in this process has cost about as much as compiling would, and is compiled then.
+3. Once the loop is in the cache on disk, later processes use it from their first step.
 """
 
 from collections import Counter
@@ -11,26 +16,34 @@ from collections.abc import Callable
 from typing import Any
 
 from .._runtime import costs
-from .jit import compiled_form, is_ready, kernel
+from .jit import HAS_INTERNALS, compiled_form, is_ready, kernel
 
 
-def small_form(model: Any, step_cost: float) -> Any:
-    """The model as records, if its steps are small enough to gain from that; else None."""
-    return compiled_form(model) if step_cost < costs.COMPILE_BELOW_COST else None
+def small_form(parts: Any, step_cost: float) -> Any:
+    """Return a loop's parts as records, or None if rule 1 keeps the loop in Python.
+
+    `step_cost` is in nominal nanoseconds.
+    """
+    return compiled_form(parts) if step_cost < costs.COMPILE_BELOW_COST else None
 
 
 class Loop:
-    """A function of a model, a state, the most steps and a tolerance, that returns its steps."""
+    """A `shared` function that returns the steps that it took, run by rules 2 and 3."""
 
     def __init__(self, function: Callable[..., int]) -> None:
-        self._python, self._compiled = function, kernel(function)
-        self._steps: Counter[type] = Counter()
+        self._python = function
+        self._compiled = kernel(function)  # Nothing is compiled until this is called.
+        self._python_steps: Counter[type] = Counter()
 
     def __call__(self, kind: type, *arguments: Any) -> int:
-        """Run a model in `small_form`. Each `kind` of inverse in it is compiled on its own."""
-        repays = self._steps[kind] >= costs.COMPILE_AFTER_STEPS
-        if repays or is_ready(self._compiled, *arguments):
+        """Run the loop on parts that are in `small_form`.
+
+        `kind` is the class of their preconditioner. Each kind needs a compilation of its own, so
+        its steps are counted apart.
+        """
+        repays = self._python_steps[kind] >= costs.COMPILE_AFTER_STEPS
+        if HAS_INTERNALS and (repays or is_ready(self._compiled, *arguments)):
             return self._compiled(*arguments)
         steps = self._python(*arguments)
-        self._steps[kind] += steps
+        self._python_steps[kind] += steps
         return steps

@@ -1,7 +1,9 @@
-"""Coordinate descent on a quadratic model of a loss, plus `L1` with w minimised out.
+"""Cyclic coordinate descent on a quadratic model of a loss, plus the relaxed `L1` penalty.
 
-That leaves Huber's function of each unknown: kappa x^2 / 2 up to |x| = lam / kappa, where w is
-zero, and linear beyond. The unknowns beyond are few and slow to settle, so they get extra passes.
+Minimizing ``lam |w| + kappa (x - w)^2 / 2`` over w leaves Huber's function of each unknown:
+``kappa x^2 / 2`` up to |x| = tau = lam / kappa, where w is zero, and linear beyond. The unknowns
+beyond tau, the support, are few and slow to settle. So passes over all unknowns alternate with runs
+of passes over the support alone, as in the active-set strategy of glmnet.
 """
 
 from typing import NamedTuple
@@ -11,14 +13,20 @@ import numpy as np
 from .jit import kernel, summing_kernel, unsigned_range
 
 Array = np.ndarray
-_MOST_PASSES = 3000
+_MAX_PASSES = 3000  # This only bounds the time. The caller takes another step if it needs one.
+# A run on the support ends when a pass gains this many times less than the other unknowns did in
+# the last full pass. Those are then the better place to work.
+_SUPPORT_GAIN_RATIO = 30
 
 
 class Hessian(NamedTuple):
-    """Either a `matrix`; or, if that is empty, ``A^T (diag(bends) - coupling coupling^T) A``.
+    """The model's Hessian H, and its `diagonal`.
 
-    Unknown n belongs to ``targets[n]`` and to the entries of A from ``starts[n]`` to ``ends[n]``.
-    With no `rows` the columns are dense, and with no `coupling` the targets are independent.
+    H is the `matrix`; or, if that is empty, ``A^T (diag(curvatures) - c c^T) A``, where c is the
+    `coupling` between the targets of one row. With an empty `coupling` they are independent.
+
+    Unknown n belongs to ``targets[n]``, and its column of A is ``entries[starts[n]:ends[n]]``.
+    These lie in the given `rows`, or in every row if `rows` is empty.
     """
 
     diagonal: Array
@@ -28,21 +36,25 @@ class Hessian(NamedTuple):
     ends: Array
     rows: Array
     entries: Array
-    bends: Array
+    curvatures: Array
     coupling: Array
 
 
 @kernel
-def _best(x: float, slope: float, bend: float, lam: float, kappa: float) -> tuple[float, float]:
-    """The best place for one unknown, and the decrease on the way there."""
-    free, edge = bend * x - slope, lam / kappa
-    if abs(free) <= edge * (bend + kappa):
-        new = free / (bend + kappa)
+def _minimize_coordinate(
+    x: float, slope: float, curvature: float, lam: float, kappa: float
+) -> tuple[float, float]:
+    """Minimize ``slope (y - x) + curvature (y - x)^2 / 2 + huber(y)``; return y and the gain."""
+    tau = lam / kappa
+    rhs = curvature * x - slope
+    if abs(rhs) <= tau * (curvature + kappa):
+        y = rhs / (curvature + kappa)
     else:
-        new = (free - lam if free > 0 else free + lam) / bend
-    before, after = min(abs(x), edge), min(abs(new), edge)
-    rise = kappa * (after * (abs(new) - after / 2) - before * (abs(x) - before / 2))
-    return new, -(new - x) * (slope + bend * (new - x) / 2) - rise
+        y = (rhs - lam if rhs > 0 else rhs + lam) / curvature
+    # huber(y) = kappa r (|y| - r / 2), for the prox residual r = min(|y|, tau).
+    before, after = min(abs(x), tau), min(abs(y), tau)
+    rise = kappa * (after * (abs(y) - after / 2) - before * (abs(x) - before / 2))
+    return y, -(y - x) * (slope + curvature * (y - x) / 2) - rise
 
 
 @summing_kernel
@@ -51,9 +63,9 @@ def _sweep(
     x: Array,
     lams: Array,
     kappa: float,
-    least: float,
+    min_gain: float,
     slopes: Array,
-    shared: Array,
+    coupled: Array,
     diagonal: Array,
     matrix: Array,
     targets: Array,
@@ -61,76 +73,93 @@ def _sweep(
     ends: Array,
     rows: Array,
     entries: Array,
-    bends: Array,
+    curvatures: Array,
     coupling: Array,
 ) -> tuple[float, float]:
-    """One pass. Return the decrease, and the part of it from unknowns whose w was zero.
+    """Update the unknowns in `order` once. Return the gain, and its part from off the support.
 
-    An unknown stays where it is unless it gains the `least`.
+    An unknown stays where it is unless it gains `min_gain`. The model's gradient is kept up to
+    date in `slopes`, and each row's ``c^T (change of u)`` in `coupled`.
     """
-    total = held = 0.0
+    total = off_support = 0.0
     for n in order:
         if not diagonal[n] > 0:
             continue
-        k, first, count, slope = targets[n], starts[n], ends[n] - starts[n], 0.0
+        k, first, count = targets[n], starts[n], ends[n] - starts[n]
+
+        slope = 0.0
         if matrix.size:
             slope = slopes[0, n]
         elif coupling.size:
             for e in unsigned_range(count):
                 i = rows[first + e] if rows.size else e
-                slope += entries[first + e] * (slopes[k, i] - coupling[k, i] * shared[i])
+                slope += entries[first + e] * (slopes[k, i] - coupling[k, i] * coupled[i])
         elif rows.size:
             for e in unsigned_range(count):
                 slope += entries[first + e] * slopes[k, rows[first + e]]
         else:
             for e in unsigned_range(count):
                 slope += entries[first + e] * slopes[k, e]
-        new, gain = _best(x[n], slope, diagonal[n], lams[n], kappa)
-        if gain < least:
+
+        new, gain = _minimize_coordinate(x[n], slope, diagonal[n], lams[n], kappa)
+        if gain < min_gain:
             continue
-        total, held = total + gain, held + gain * (kappa * abs(x[n]) < lams[n])
-        step, x[n] = new - x[n], new
+        total += gain
+        if kappa * abs(x[n]) < lams[n]:
+            off_support += gain
+        step = new - x[n]
+        x[n] = new
+
         if matrix.size:
             for j in range(x.size):
                 slopes[0, j] += step * matrix[n, j]
         elif rows.size:
             for e in unsigned_range(count):
-                slopes[k, rows[first + e]] += step * entries[first + e] * bends[k, rows[first + e]]
+                row = rows[first + e]
+                slopes[k, row] += step * entries[first + e] * curvatures[k, row]
         else:
             for e in unsigned_range(count):
-                slopes[k, e] += step * entries[first + e] * bends[k, e]
+                slopes[k, e] += step * entries[first + e] * curvatures[k, e]
         if coupling.size:
             for e in unsigned_range(count):
                 i = rows[first + e] if rows.size else e
-                shared[i] += step * entries[first + e] * coupling[k, i]
-    return total, held
+                coupled[i] += step * entries[first + e] * coupling[k, i]
+    return total, off_support
 
 
 @kernel
 def descend(
-    x: Array, lams: Array, kappa: float, slopes: Array, enough: float, share: float, *H: Array
+    x: Array, lams: Array, kappa: float, slopes: Array, atol: float, rtol: float, *H: Array
 ) -> float:
-    """Improve x in place, and return the decrease. `H` is a `Hessian`.
+    """Improve x in place, and return the decrease of the model. `H` holds a `Hessian`'s fields.
 
-    `slopes` is the loss's gradient in the unknowns for a matrix, and else in the rows. It is
-    overwritten. The passes end when one gains less than `enough`, or than this `share` of all.
+    `slopes` is overwritten. It is the loss's gradient in the unknowns if H has a matrix, and else
+    in the predictions u. The descent ends when a full pass gains no more than `atol`, or than
+    `rtol` times the decrease so far.
     """
-    shared, order = np.zeros(slopes.shape[1]), np.empty(x.size, np.uint32)
-    total, bar, is_whole, count = 0.0, 0.0, True, 0
-    for _ in range(_MOST_PASSES):
-        if is_whole:
+    coupled = np.zeros(slopes.shape[1])
+    order = np.empty(x.size, np.uint32)
+    total = threshold = 0.0
+    is_full_pass = True
+    count = 0
+    for _ in range(_MAX_PASSES):
+        if is_full_pass:
             for n in range(x.size):
                 order[n] = n
             count = x.size
-        gain, held = _sweep(order[:count], x, lams, kappa, enough / x.size, slopes, shared, *H)
+        gain, off_support = _sweep(
+            order[:count], x, lams, kappa, atol / x.size, slopes, coupled, *H
+        )
         total += gain
-        if is_whole:
-            if not gain > max(enough, share * total):
+        if is_full_pass:
+            if not gain > max(atol, rtol * total):
                 break
-            count, bar, is_whole = 0, held / 30, False
-            for n in range(x.size):
+            is_full_pass = False
+            threshold = off_support / _SUPPORT_GAIN_RATIO
+            count = 0
+            for n in range(x.size):  # Gather the support, without a branch.
                 order[count] = n
                 count += kappa * abs(x[n]) >= lams[n]
         else:
-            is_whole = not gain > max(enough / 2, share * total / 2, bar)
+            is_full_pass = not gain > max(atol / 2, rtol * total / 2, threshold)
     return total

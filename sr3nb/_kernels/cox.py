@@ -1,8 +1,6 @@
-"""Cox's partial likelihood, in two passes over rows sorted from the last time to the first.
+"""Cox's partial likelihood with Efron's rule for ties, and Harrell's concordance.
 
-A time with events has the risk R, the sum of weight * exp(u) over the rows that last so long, and
-the share T of it that belongs to the events. Efron's loss there is a weighted sum of log(R - f T)
-for some fractions f, less the events' weighted u.
+Both take rows that are sorted from the last time to the first, so that the risk set only grows.
 """
 
 import math
@@ -12,7 +10,8 @@ import numpy as np
 from .jit import kernel
 
 Array = np.ndarray
-_RANGE = 300.0  # in u; within it neither a sum of exponentials nor its inverse can overflow
+# A range of u within which neither a sum of exponentials nor its inverse can overflow.
+_RANGE = 300.0
 
 
 @kernel
@@ -26,63 +25,85 @@ def partial_likelihood(
     nodes: Array,
     expected: Array,
 ) -> float:
-    """The loss. Each row's expected events, times its weight, are written into `expected`.
+    """Return the loss, and write each row's weighted expected events into `expected`.
 
-    `weights` and `events`, which is 0 or 1, follow the `order` of the rows. Time g adds the rows up
-    to ``ends[g]``, and has the rows of `nodes`, each f and its weight, up to ``node_ends[g]``.
+    At a time with events, let R be the sum of ``weight * exp(u)`` over the rows at risk, and T the
+    part of R that belongs to the events. Efron's loss there is a weighted sum of ``log(R - f T)``
+    over some fractions f, minus the events' weighted u.
+
+    `weights` and `events` (0 or 1) follow the `order` of the rows. The rows before ``ends[g]`` are
+    at risk at time g. Each row of `nodes` holds an f and its weight, and those of time g end at
+    ``node_ends[g]``.
     """
-    risks, times = np.empty(order.size), np.empty((ends.size, 3))
-    level, risk, loss, first, node = -math.inf, 0.0, 0.0, 0, 0
+    risks = np.empty(order.size)
+    # For each time: its shift, its hazard, and the part of that hazard that its events are spared.
+    by_time = np.empty((ends.size, 3))
+
+    # The first pass accumulates R and the loss. Risks are kept in units of exp(shift).
+    shift = -math.inf
+    risk = loss = 0.0
+    first = node = 0
     for g in range(ends.size):
-        top = level
+        top = shift
         for a in range(first, ends[g]):
             top = max(top, u[order[a]])
-        if top > level + _RANGE:  # exp(u) is kept as a multiple of exp(level)
-            level, risk = top, risk * math.exp(level - top)
+        if top > shift + _RANGE:
+            risk *= math.exp(shift - top)
+            shift = top
         tied = hazard = spared = 0.0
         for a in range(first, ends[g]):
-            below = u[order[a]] - level
-            risks[a] = weights[a] * math.exp(below)
-            risk, tied = risk + risks[a], tied + events[a] * risks[a]
-            loss -= events[a] * weights[a] * below
+            shifted = u[order[a]] - shift
+            risks[a] = weights[a] * math.exp(shifted)
+            risk += risks[a]
+            tied += events[a] * risks[a]
+            loss -= events[a] * weights[a] * shifted
         for n in range(node, node_ends[g]):
-            left = risk - nodes[n, 0] * tied
-            loss += nodes[n, 1] * math.log(left)
-            hazard, spared = hazard + nodes[n, 1] / left, spared + nodes[n, 0] * nodes[n, 1] / left
-        times[g, 0], times[g, 1], times[g, 2] = level, hazard, spared
+            fraction, weight = nodes[n, 0], nodes[n, 1]
+            remaining = risk - fraction * tied
+            loss += weight * math.log(remaining)
+            hazard += weight / remaining
+            spared += fraction * weight / remaining
+        by_time[g, 0], by_time[g, 1], by_time[g, 2] = shift, hazard, spared
         first, node = ends[g], node_ends[g]
+
+    # The second pass runs forward in time, and accumulates the hazard.
     hazard = 0.0
     for g in range(ends.size - 1, -1, -1):
-        if times[g, 0] != level:
-            level, hazard = times[g, 0], hazard * math.exp(times[g, 0] - level)
-        hazard += times[g, 1]
+        if by_time[g, 0] != shift:
+            hazard *= math.exp(by_time[g, 0] - shift)
+            shift = by_time[g, 0]
+        hazard += by_time[g, 1]
         for a in range(ends[g - 1] if g else 0, ends[g]):
-            expected[order[a]] = risks[a] * (hazard - events[a] * times[g, 2])
+            expected[order[a]] = risks[a] * (hazard - events[a] * by_time[g, 2])
     return loss
 
 
 @kernel
 def concordant(times: Array, events: Array, ranks: Array, weights: Array) -> tuple[float, float]:
-    """The weight of the pairs in which the earlier event has the higher rank, and of all pairs.
+    """Return the weight of the concordant pairs of rows, and that of all comparable pairs.
 
-    Equal ranks count half. The rows are sorted from the last time to the first, and among equal
-    times the censored come first, since they are known to outlast the events.
+    A pair is concordant if its earlier event has the higher rank, and equal ranks count half. Among
+    equal times the censored rows must come first, since they are known to outlast the events.
     """
-    below, alike = np.zeros(ranks.size + 1), np.zeros(ranks.size)  # the first is a Fenwick tree
-    right = pairs = later = 0.0
+    by_rank = np.zeros(ranks.size)  # the weight of the rows that outlast row i
+    tree = np.zeros(ranks.size + 1)  # a Fenwick tree of its cumulative sums
+    agreeing = pairs = later = 0.0
     added = 0
     for i in range(ranks.size):
         while added < i and (times[added] > times[i] or not events[added]):
-            later, node = later + weights[added], ranks[added] + 1
-            alike[ranks[added]] += weights[added]
-            while node < below.size:
-                below[node] += weights[added]
+            later += weights[added]
+            by_rank[ranks[added]] += weights[added]
+            node = ranks[added] + 1
+            while node < tree.size:
+                tree[node] += weights[added]
                 node += node & -node
             added += 1
         if events[i]:
-            lower, node = alike[ranks[i]] / 2, ranks[i]
+            lower = by_rank[ranks[i]] / 2
+            node = ranks[i]
             while node:
-                lower += below[node]
+                lower += tree[node]
                 node -= node & -node
-            right, pairs = right + weights[i] * lower, pairs + weights[i] * later
-    return right, pairs
+            agreeing += weights[i] * lower
+            pairs += weights[i] * later
+    return agreeing, pairs

@@ -1,7 +1,8 @@
-"""A product with A^T A for eight vectors in one pass over a CSR matrix.
+"""The product with A^T A for eight vectors, in one pass over a CSR matrix.
 
-The vectors are interleaved, so that an entry of A meets all eight in one cache line and one
-vector instruction. LLVM does not find that form in a plain loop over the eight.
+The vectors are interleaved, so that an entry of A meets all eight in one cache line and one SIMD
+instruction, with a lane for each vector. LLVM does not find that form in a plain loop over the
+eight, so three intrinsics write its instructions directly.
 """
 
 from typing import Any
@@ -9,17 +10,20 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
-from .jit import kernel
+from .jit import HAS_INTERNALS, kernel
 
 Array = np.ndarray
-WIDTH = 8
+WIDTH = 8  # floats in a cache line of 64 bytes
+_STRIP = 256  # rows of `WIDTH` floats: 16 kB, which stay in the first-level cache
+_INT32 = ir.IntType(32)
 _VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
 class _Lanes(numba.types.Type):
+    """Numba's type for `WIDTH` floats that are held in SIMD registers."""
+
     def __init__(self) -> None:
         super().__init__("sr3nb.lanes")
 
@@ -33,18 +37,20 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, numba_type, _VECTOR)
 
 
-def _row(context: Any, builder: Any, signature: Any, array: Any, row: Any) -> Any:
-    """A pointer to a row of a C-ordered array with `WIDTH` columns, for the first two arguments."""
-    data = context.make_array(signature.args[0])(context, builder, array).data
-    place = context.cast(builder, row, signature.args[1], numba.types.intp)
-    first = builder.gep(data, [builder.mul(place, place.type(WIDTH))])
+def _row_pointer(context: Any, builder: Any, array_type: Any, array: Any, row: Any) -> Any:
+    """Emit a pointer to a row of a C-ordered array with `WIDTH` columns."""
+    data = context.make_array(array_type)(context, builder, array).data
+    first = builder.gep(data, [builder.mul(row, row.type(WIDTH))])
     return builder.bitcast(first, _VECTOR.as_pointer())
 
 
-def _times(builder: Any, factor: Any, lanes: Any, plus: Any) -> Any:
-    first = builder.insert_element(_VECTOR(ir.Undefined), factor, cgutils.int32_t(0))
-    spread = builder.shuffle_vector(first, first, ir.VectorType(cgutils.int32_t, WIDTH)(None))
-    return builder.fadd(plus, builder.fmul(spread, lanes, flags=["contract"]), flags=["contract"])
+def _multiply_add(builder: Any, factor: Any, lanes: Any, plus: Any) -> Any:
+    """Emit ``plus + factor * lanes``, for a scalar factor."""
+    first = builder.insert_element(_VECTOR(ir.Undefined), factor, _INT32(0))
+    broadcast = builder.shuffle_vector(first, first, ir.VectorType(_INT32, WIDTH)(None))
+    return builder.fadd(
+        plus, builder.fmul(broadcast, lanes, flags=["contract"]), flags=["contract"]
+    )
 
 
 @intrinsic
@@ -53,44 +59,45 @@ def _zeros(_: Any) -> Any:
 
 
 @intrinsic
-def _gather(_: Any, array: Any, row: Any, factor: Any, total: Any) -> Any:
-    """total + factor * array[row]."""
+def _gather(_: Any, array_type: Any, row: Any, factor: Any, total: Any) -> Any:
+    """Return ``total + factor * array[row]``."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        lanes = builder.load(_row(context, builder, signature, *values[:2]), align=8)
-        return _times(builder, values[2], lanes, values[3])
+        array, row, factor, total = values
+        pointer = _row_pointer(context, builder, signature.args[0], array, row)
+        return _multiply_add(builder, factor, builder.load(pointer, align=8), total)
 
-    return _LANES(array, row, numba.types.float64, total), generate
+    return _LANES(array_type, numba.intp, numba.float64, _LANES), generate
 
 
 @intrinsic
-def _scatter(_: Any, array: Any, row: Any, factor: Any, lanes: Any) -> Any:
-    """array[row] += factor * lanes."""
+def _scatter(_: Any, array_type: Any, row: Any, factor: Any, lanes: Any) -> Any:
+    """Add ``factor * lanes`` to ``array[row]``."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pointer = _row(context, builder, signature, *values[:2])
-        builder.store(
-            _times(builder, values[2], values[3], builder.load(pointer, align=8)), pointer, align=8
-        )
-        return context.get_dummy_value()
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        array, row, factor, lanes = values
+        pointer = _row_pointer(context, builder, signature.args[0], array, row)
+        updated = _multiply_add(builder, factor, lanes, builder.load(pointer, align=8))
+        builder.store(updated, pointer, align=8)
 
-    return numba.types.none(array, row, numba.types.float64, lanes), generate
+    return numba.void(array_type, numba.intp, numba.float64, _LANES), generate
 
 
 def is_available() -> bool:
-    return not numba.config.DISABLE_JIT  # type: ignore[attr-defined]
+    """Tell whether `gram` can run. Its intrinsics need the compiler, and its `make_array`."""
+    return HAS_INTERNALS
 
 
 def interleaved(rows: int) -> Array:
-    """Room for eight vectors, with each row in one cache line."""
-    room = np.empty((rows + 1) * WIDTH)
-    start = -room.ctypes.data // 8 % WIDTH
-    return room[start : start + rows * WIDTH].reshape(rows, WIDTH)
+    """Return an empty array of shape (rows, `WIDTH`), with each row in one cache line."""
+    buffer = np.empty((rows + 1) * WIDTH)
+    start = -buffer.ctypes.data // 8 % WIDTH
+    return buffer[start : start + rows * WIDTH].reshape(rows, WIDTH)
 
 
 @kernel
 def interleave(x: Array, out: Array) -> None:
-    """Up to eight rows of x become the columns of `out`, and zeros the others."""
+    """Copy up to eight rows of x into the columns of `out`, and zero its other columns."""
     for j in range(len(out)):
         for lane in range(WIDTH):
             out[j, lane] = x[lane, j] if lane < len(x) else 0.0
@@ -99,17 +106,17 @@ def interleave(x: Array, out: Array) -> None:
 @kernel
 def add_apart(lanes: Array, out: Array) -> None:
     """Add the columns of `lanes` to the rows of `out`."""
-    for start in range(0, len(lanes), 256):  # in strips that stay in the cache
-        strip = lanes[start : start + 256]
+    for start in range(0, len(lanes), _STRIP):
+        strip = lanes[start : start + _STRIP]
         for lane in range(len(out)):
-            row = out[lane, start : start + 256]
+            row = out[lane, start : start + _STRIP]
             for j in range(row.size):
                 row[j] += strip[j, lane]
 
 
 @kernel
 def gram(indptr: Array, indices: Array, data: Array, x: Array, out: Array) -> None:
-    """Add the rows' share of A^T A x to `out`. The arrays of A are those of `sparse`."""
+    """Add A^T A x to `out`, for interleaved x and `out`. A is given as in `sparse`."""
     for i in range(indptr.size - 1):
         first, last = indptr[i], indptr[i + 1]
         total: Any = _zeros()  # type: ignore[call-arg]

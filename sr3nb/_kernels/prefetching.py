@@ -1,9 +1,11 @@
-"""The products of `sparse` for one real vector that is too long for the cache.
+"""The products of `sparse` with software prefetching, for one real vector beyond the cache.
 
-Each entry then waits for memory. So its place is asked for some entries ahead, and a product with
-A^T A keeps each entry of x beside that of the result, where one fetch brings both.
+Each stored entry of A would otherwise wait for memory, so its entry of the vector is requested
+`_AHEAD` entries early. The last rows look no distance ahead, which keeps them within the arrays.
+A product with A^T A also keeps each entry of x beside that of the result, where one fetch brings
+both.
 
-As there, empty `data` means that every entry is 1, and an empty b stands for zero.
+As in `sparse`, empty `data` means that every entry is 1, and an empty b stands for zero.
 """
 
 from typing import Any
@@ -11,10 +13,9 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
-from .jit import kernel, unsigned_range
+from .jit import HAS_INTERNALS, kernel, unsigned_range
 
 Array = np.ndarray
 _ZERO, _ONE, _TWO = map(np.uint64, range(3))
@@ -22,35 +23,39 @@ _AHEAD = np.uint64(96)  # entries; their work takes about as long as a fetch fro
 
 
 @intrinsic
-def _llvm_prefetch(_: Any, array: Any, place: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, values[0]).data
-        offset = context.cast(builder, values[1], signature.args[1], numba.types.intp)
-        address = builder.bitcast(builder.gep(data, [offset]), cgutils.voidptr_t)
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] + 3 * [cgutils.int32_t])
-        function = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], kind)
-        builder.call(function, [address, *map(cgutils.int32_t, (0, 3, 1))])  # read, keep, data
-        return context.get_dummy_value()
+def _llvm_prefetch(_: Any, array_type: Any, index: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        array, index = values
+        int32, pointer = ir.IntType(32), ir.IntType(8).as_pointer()
+        data = context.make_array(signature.args[0])(context, builder, array).data
+        address = builder.bitcast(builder.gep(data, [index]), pointer)
+        function_type = ir.FunctionType(ir.VoidType(), [pointer, int32, int32, int32])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], function_type)
+        for_reading, keep_in_all_caches, data_cache = int32(0), int32(3), int32(1)
+        builder.call(function, [address, for_reading, keep_in_all_caches, data_cache])
 
-    return numba.types.none(array, place), generate
+    return numba.void(array_type, numba.intp), generate
 
 
-def prefetch(array: Array, place: Any) -> None:
-    """Begin to fetch an entry. It cannot fault, and in Python it does nothing."""
+def prefetch(array: Array, index: Any) -> None:
+    """Begin to fetch ``array[index]``. This cannot fault, and in Python it does nothing."""
 
 
 @overload(prefetch)
-def _compiled_prefetch(array, place):  # type: ignore[no-untyped-def]
-    return lambda array, place: _llvm_prefetch(array, place)
+def _compiled_prefetch(array, index):  # type: ignore[no-untyped-def]
+    if not HAS_INTERNALS:
+        return lambda array, index: None
+    return lambda array, index: _llvm_prefetch(array, index)
 
 
 @kernel
 def survey(indptr: Array, indices: Array, data: Array, totals: Array) -> tuple[bool, bool, bool]:
-    """As `sparse.survey`."""
+    """Do what `sparse.survey` does, for real entries."""
     increasing = ones = True
     flat = totals.ravel()
     for i in range(indptr.size - 1):
-        ahead, previous = _AHEAD if indptr[i + 1] + _AHEAD < indptr[-1] else _ZERO, -1
+        ahead = _AHEAD if indptr[i + 1] + _AHEAD < indptr[-1] else _ZERO
+        previous = -1
         for e in unsigned_range(indptr[i], indptr[i + 1]):
             prefetch(flat, _TWO * indices[e + ahead])
             j = indices[e]
@@ -66,22 +71,26 @@ def survey(indptr: Array, indices: Array, data: Array, totals: Array) -> tuple[b
 
 @kernel
 def pair(x: Array, pairs: Array) -> None:
-    """Put x in the even places, and zeros in the odd."""
+    """Put x in the even entries of `pairs`, and zeros in the odd ones."""
     for j in range(x.size):
         pairs[2 * j], pairs[2 * j + 1] = x[j], 0.0
 
 
 @kernel
 def misfit(indptr: Array, indices: Array, data: Array, pairs: Array, b: Array) -> float:
-    """Add the rows' share of A^T (A x - b) to the odd places of `pairs`; return the squares."""
-    squares = 0.0
+    """Add A^T (A x - b) to the odd entries of `pairs`, and return ||A x - b||^2.
+
+    The even entries hold x, as `pair` leaves them.
+    """
+    rss = 0.0
     for i in range(indptr.size - 1):
         first, last = indptr[i], indptr[i + 1]
         ahead = _AHEAD if last + _AHEAD < indptr[-1] else _ZERO
         total = -b[i] if b.size else 0.0
         if data.size:
-            other, e = 0.0, first
-            while e + _ONE < last:
+            other = 0.0
+            e = first
+            while e + _ONE < last:  # two sums, since each addition waits for the last
                 prefetch(pairs, _TWO * indices[e + ahead])
                 prefetch(pairs, _TWO * indices[e + _ONE + ahead])
                 total += data[e] * pairs[_TWO * indices[e]]
@@ -99,14 +108,16 @@ def misfit(indptr: Array, indices: Array, data: Array, pairs: Array, b: Array) -
                 total += pairs[_TWO * indices[e]]
             for e in range(first, last):
                 pairs[_TWO * indices[e] + _ONE] += total
-        squares += total * total
-    return squares
+        rss += total * total
+    return rss
 
 
 @kernel
 def forward(indptr: Array, indices: Array, data: Array, x: Array, out: Array) -> None:
+    """Write A x into `out`."""
     for i in range(indptr.size - 1):
-        ahead, total = _AHEAD if indptr[i + 1] + _AHEAD < indptr[-1] else _ZERO, 0.0
+        ahead = _AHEAD if indptr[i + 1] + _AHEAD < indptr[-1] else _ZERO
+        total = 0.0
         for e in unsigned_range(indptr[i], indptr[i + 1]):
             prefetch(x, indices[e + ahead])
             total += (data[e] if data.size else 1.0) * x[indices[e]]
@@ -117,7 +128,8 @@ def forward(indptr: Array, indices: Array, data: Array, x: Array, out: Array) ->
 def adjoint(indptr: Array, indices: Array, data: Array, y: Array, power: int, out: Array) -> None:
     """Add A^T y to `out`, with the entries of A to the `power` 1 or 2."""
     for i in range(indptr.size - 1):
-        ahead, factor = _AHEAD if indptr[i + 1] + _AHEAD < indptr[-1] else _ZERO, y[i]
+        ahead = _AHEAD if indptr[i + 1] + _AHEAD < indptr[-1] else _ZERO
+        factor = y[i]
         for e in unsigned_range(indptr[i], indptr[i + 1]):
             prefetch(out, indices[e + ahead])
             entry = data[e] if data.size else 1.0
@@ -126,6 +138,7 @@ def adjoint(indptr: Array, indices: Array, data: Array, y: Array, power: int, ou
 
 @kernel
 def count_rows(rows: Array, counts: Array) -> None:
+    """Add to `counts` how often each row number occurs in `rows`."""
     for e in range(rows.size):
         counts[rows[e]] += 1
 
@@ -134,12 +147,19 @@ def count_rows(rows: Array, counts: Array) -> None:
 def transpose(
     edges: Array, rows: Array, data: Array, first: int, places: Array, indices: Array, out: Array
 ) -> None:
-    """Deal the entries of some CSC columns, from the `first`, to their rows' next `places`."""
+    """Copy some columns of a CSC matrix into CSR form: the second pass of a counting sort.
+
+    `edges`, `rows` and `data` describe the columns, whose numbers begin at `first`. ``places[i]``
+    is the next free position of row i in the CSR arrays `indices` and `out`, and is advanced.
+    """
     for j in range(edges.size - 1):
+        # An address in the output depends on `places`, so that is requested twice as early.
         near = _AHEAD // np.uint64(4) if edges[j + 1] + _AHEAD < edges[-1] else _ZERO
         for e in unsigned_range(edges[j], edges[j + 1]):
             prefetch(places, rows[e + _TWO * near])
             prefetch(indices, places[rows[e + near]])
             prefetch(out, places[rows[e + near]])
             place = places[rows[e]]
-            indices[place], out[place], places[rows[e]] = first + j, data[e], place + 1
+            indices[place] = first + j
+            out[place] = data[e]
+            places[rows[e]] = place + 1

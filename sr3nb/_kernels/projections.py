@@ -9,6 +9,7 @@ Array = np.ndarray
 
 @kernel
 def clip(z: Array, lower: Array, upper: Array) -> Array:
+    """Return the real part of z, clipped to the bounds."""
     out = np.empty_like(z)
     for i in range(z.size):
         out[i] = min(max(z[i].real, lower[i]), upper[i])
@@ -17,11 +18,12 @@ def clip(z: Array, lower: Array, upper: Array) -> Array:
 
 @kernel
 def onto_shell(z: Array, inner: float, outer: float) -> Array:
-    """The nearest point whose norm lies between two radii."""
-    squares = 0.0
+    """Return the point nearest to z whose norm lies between two radii."""
+    squared_norm = 0.0
     for i in range(z.size):
-        squares += (z[i].conjugate() * z[i]).real
-    norm, out = np.sqrt(squares), z.copy()
+        squared_norm += (z[i].conjugate() * z[i]).real
+    norm = np.sqrt(squared_norm)
+    out = z.copy()
     if norm == 0:
         out[:1] = inner
     elif not inner <= norm <= outer:
@@ -31,21 +33,22 @@ def onto_shell(z: Array, inner: float, outer: float) -> Array:
 
 
 @kernel
-def keep_largest(z: Array, cut: float, k: int) -> Array:
-    """Keep k entries: those of modulus above `cut`, then the first of those that equal it."""
-    out, ties = np.zeros_like(z), k
+def keep_largest(z: Array, threshold: float, k: int) -> Array:
+    """Keep k entries of z: those of modulus above `threshold`, then the first that equal it."""
+    out = np.zeros_like(z)
+    ties = k  # the places that are left for entries at the threshold
     for i in range(z.size):
-        ties -= abs(z[i]) > cut
+        ties -= abs(z[i]) > threshold
     for i in range(z.size):
-        if abs(z[i]) > cut or (abs(z[i]) == cut and ties > 0):
+        if abs(z[i]) > threshold or (abs(z[i]) == threshold and ties > 0):
             out[i] = z[i]
-            ties -= abs(z[i]) == cut
+            ties -= abs(z[i]) == threshold
     return out
 
 
 @kernel
 def moduli(z: Array) -> Array:
-    """Rounded as `keep_largest` rounds them, which NumPy's complex modulus need not be."""
+    """Return |z|, rounded as in `keep_largest`. NumPy's complex modulus may round otherwise."""
     out = np.empty(z.size)
     for i in range(z.size):
         out[i] = abs(z[i])
@@ -54,6 +57,7 @@ def moduli(z: Array) -> Array:
 
 @kernel
 def nearest(z: Array, values: Array) -> Array:
+    """Return the nearest of the `values` to each entry of z. The first wins a tie."""
     out = np.empty_like(z)
     for i in range(z.size):
         best = values[0]
@@ -66,7 +70,7 @@ def nearest(z: Array, values: Array) -> Array:
 
 @kernel
 def group_norms(z: Array, labels: Array, count: int) -> Array:
-    """The groups' 2-norms. Empty `labels` put entry i into group i mod `count`."""
+    """Return the groups' 2-norms. Empty `labels` put entry i into group i mod `count`."""
     out = np.zeros(count)
     for i in range(labels.size):
         out[labels[i]] += (z[i].conjugate() * z[i]).real
@@ -81,8 +85,13 @@ def group_norms(z: Array, labels: Array, count: int) -> Array:
 
 @kernel
 def resize_groups(z: Array, labels: Array, norms: Array, sizes: Array, out: Array) -> None:
-    """Bring each group from its norm to its new size. `norms` and `sizes` are overwritten."""
-    count, directionless = norms.size, 0
+    """Write z into `out`, with each group scaled from its norm to its new size.
+
+    `labels` are as in `group_norms`. `norms` and `sizes` are overwritten.
+    """
+    count = norms.size
+    # `norms` becomes the scale factors, and `sizes` is kept only for zero groups that must grow.
+    directionless = 0
     for g in range(count):
         directionless += (norms[g] == 0) & (sizes[g] != 0)
         ratio = sizes[g] / norms[g] if norms[g] > 0 else 0.0

@@ -1,6 +1,8 @@
-"""Products with a range of the rows of a CSR matrix. Empty `data` means that every entry is 1.
+"""Products with a CSR matrix A. Empty `data` means that every stored entry is 1.
 
-Indices are unsigned, which spares the test for a negative index at every access.
+`indptr` may be a slice of a larger matrix's, so that each thread takes a range of the rows. A is
+then that range, and `start` is the number of its first row. Indices are unsigned, which spares
+Numba's test for a negative index at every access.
 """
 
 from typing import Any
@@ -11,11 +13,16 @@ from .jit import kernel
 
 Array = np.ndarray
 _ONE, _TWO = np.uint64(1), np.uint64(2)
+_STRIP = 16  # rows that `mirror` reads side by side, so that each cache line is used whole
 
 
 @kernel
 def survey(indptr: Array, indices: Array, data: Array, totals: Array) -> tuple[bool, bool, bool]:
-    """Add up each column's entries and squares. Tell: in range? rows increasing? all ones?"""
+    """Add each column's sum and squared norm to its row of `totals`, and check the matrix.
+
+    Return whether all indices are in range, whether they increase along every row, and whether
+    every entry is 1.
+    """
     increasing = ones = True
     for i in range(indptr.size - 1):
         previous = -1
@@ -33,7 +40,7 @@ def survey(indptr: Array, indices: Array, data: Array, totals: Array) -> tuple[b
 
 @kernel
 def forward(indptr: Array, indices: Array, data: Array, x: Array, out: Array, start: Any) -> None:
-    """Write the rows' products with x into `out`, from position `start`."""
+    """Write A x into `out`, from position `start`."""
     for target in range(x.shape[0]):
         u, o = x[target], out[target, start:]
         for i in range(indptr.size - 1):
@@ -49,7 +56,7 @@ def forward(indptr: Array, indices: Array, data: Array, x: Array, out: Array, st
 
 @kernel
 def adjoint(indptr: Array, indices: Array, data: Array, y: Array, start: Any, d: int) -> Array:
-    """The rows' share of A^H y; their entries of y begin at `start`."""
+    """Return A^H y, for an A with d columns. Its entries of y begin at `start`."""
     out = np.zeros((y.shape[0], d), y.dtype)
     for target in range(y.shape[0]):
         v, o = y[target, start:], out[target]
@@ -66,18 +73,20 @@ def adjoint(indptr: Array, indices: Array, data: Array, y: Array, start: Any, d:
 
 @kernel
 def misfit(indptr: Array, indices: Array, data: Array, x: Array, b: Array, start: int) -> Any:
-    """The rows' share of A^H (A x - b) and of ||A x - b||^2, reading each row from memory once.
+    """Return A^H (A x - b) and ||A x - b||^2, reading each row from memory once.
 
-    Their entries of b begin at `start`. An empty b stands for zero.
+    The entries of b for these rows begin at `start`. An empty b stands for zero.
     """
-    out, squares = np.zeros(x.shape, x.dtype), 0.0
+    out = np.zeros(x.shape, x.dtype)
+    rss = 0.0
     for target in range(x.shape[0]):
         u, o = x[target], out[target]
         for i in range(indptr.size - 1):
             first, last = indptr[i], indptr[i + 1]
             total = -b[target, start + i] if b.size else 0.0
             if data.size:
-                other, e = 0.0, first
+                other = 0.0
+                e = first
                 while e + _ONE < last:  # two sums, since each addition waits for the last
                     total += data[e] * u[indices[e]]
                     other += data[e + _ONE] * u[indices[e + _ONE]]
@@ -90,17 +99,18 @@ def misfit(indptr: Array, indices: Array, data: Array, x: Array, b: Array, start
                     total += u[indices[e]]
                 for e in range(first, last):
                     o[indices[e]] += total
-            squares += (total.conjugate() * total).real
-    return out, squares
+            rss += (total.conjugate() * total).real
+    return out, rss
 
 
 @kernel
 def gram_of_indicators(indices: Array, row: tuple[int, ...], x: Array) -> Array:
-    """A^T A x where every row holds as many ones as `row` is long, as in a one-hot design.
+    """Return A^T A x, where every row of A holds ``len(row)`` ones, as in a one-hot design.
 
-    A tuple's length is known at compile time, so the inner loops unroll.
+    Only the length of `row` matters. It is known at compile time, so the inner loops unroll.
     """
-    out, width = np.zeros(x.shape, x.dtype), len(row)
+    out = np.zeros(x.shape, x.dtype)
+    width = len(row)
     for target in range(x.shape[0]):
         u, o = x[target], out[target]
         for i in range(indices.size // width):
@@ -114,7 +124,7 @@ def gram_of_indicators(indices: Array, row: tuple[int, ...], x: Array) -> Array:
 
 @kernel
 def weighted_squares(indptr: Array, indices: Array, data: Array, weights: Array, d: int) -> Array:
-    """The rows' share of the diagonal of A^H diag(weights) A."""
+    """Return the diagonal of A^H diag(weights) A."""
     out = np.zeros(d)
     for i in range(indptr.size - 1):
         for e in range(indptr[i], indptr[i + 1]):
@@ -124,7 +134,7 @@ def weighted_squares(indptr: Array, indices: Array, data: Array, weights: Array,
 
 @kernel
 def gram_block(indptr: Array, indices: Array, data: Array, slots: Array, size: int) -> Array:
-    """The rows' share of the lower triangle of A^H A on some columns.
+    """Return the lower triangle of A^H A on some columns.
 
     `slots` gives each column's place in the block, increasing, or `size` to leave it out.
     """
@@ -135,7 +145,7 @@ def gram_block(indptr: Array, indices: Array, data: Array, slots: Array, size: i
         for e in range(indptr[i], indptr[i + 1]):
             place = slots[indices[e]]
             places[count], values[count] = place, data[e]
-            count += place < size
+            count += place < size  # Without a branch: an unwanted entry is overwritten.
         for a in range(count):
             row, left = places[a], values[a].conjugate()
             for b in range(a + 1):
@@ -146,7 +156,7 @@ def gram_block(indptr: Array, indices: Array, data: Array, slots: Array, size: i
 @kernel
 def mirror(block: Array) -> None:
     """Fill the upper triangle of a Hermitian matrix from the lower."""
-    for start in range(0, len(block), 16):  # in strips, for the cache
-        for j in range(min(start + 16, len(block))):
-            for i in range(max(start, j + 1), min(start + 16, len(block))):
+    for start in range(0, len(block), _STRIP):
+        for j in range(min(start + _STRIP, len(block))):
+            for i in range(max(start, j + 1), min(start + _STRIP, len(block))):
                 block[j, i] = block[i, j].conjugate()

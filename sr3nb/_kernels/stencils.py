@@ -10,6 +10,7 @@ from .jit import kernel, summing_kernel
 
 @kernel
 def difference(x: np.ndarray, periodic: bool, out: np.ndarray) -> None:
+    """Write the forward differences ``x[:, i + 1] - x[:, i]`` into `out`."""
     length, inner = x.shape[1], x.shape[2]
     body = (length - 1) * inner
     for i in range(x.shape[0]):
@@ -23,7 +24,7 @@ def difference(x: np.ndarray, periodic: bool, out: np.ndarray) -> None:
 
 @kernel
 def add_adjoint(y: np.ndarray, periodic: bool, sign: float, out: np.ndarray) -> None:
-    """With sign -1 the adjoint of `difference`; with +1 that of its entrywise square."""
+    """Add D^T y to `out`, where D is `difference`; or, if `sign` is +1 and not -1, |D|^T y."""
     length, inner = out.shape[1], out.shape[2]
     body = (length - 1) * inner
     for i in range(out.shape[0]):
@@ -40,8 +41,10 @@ def add_adjoint(y: np.ndarray, periodic: bool, sign: float, out: np.ndarray) -> 
 
 @summing_kernel
 def filter_axis(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
-    """Periodic convolution along the middle axis with the even filter whose half is `taps`."""
-    out, (length, inner), reach = np.empty_like(x), x.shape[1:], taps.size - 1
+    """Return the periodic convolution of x with the symmetric filter ``taps[abs(offset)]``."""
+    out = np.empty_like(x)
+    length, inner = x.shape[1:]
+    reach = taps.size - 1
     line = np.empty(length + 2 * reach)
     for i in range(x.shape[0]):
         if inner == 1:  # along the contiguous axis, through a copy with its ends wrapped round
@@ -53,10 +56,10 @@ def filter_axis(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
         for row in range(1 if inner == 1 else length):
             o = out[i].ravel() if inner == 1 else out[i, row]
             o[:] = 0.0
-            for lag in range(reach + 1):
-                behind = line[reach - lag :] if inner == 1 else x[i, (row - lag) % length]
-                ahead = line[reach + lag :] if inner == 1 else x[i, (row + lag) % length]
-                tap = taps[lag] if lag else taps[0] / 2
+            for offset in range(reach + 1):
+                behind = line[reach - offset :] if inner == 1 else x[i, (row - offset) % length]
+                ahead = line[reach + offset :] if inner == 1 else x[i, (row + offset) % length]
+                tap = taps[offset] if offset else taps[0] / 2  # The centre is added twice.
                 for j in range(o.size):
                     o[j] += tap * (behind[j] + ahead[j])
     return out

@@ -1,4 +1,7 @@
-"""Vector kernels on several threads. On long vectors they are nearly half of a step."""
+"""Running a vector kernel on several threads, each on a contiguous strip of the entries.
+
+On long vectors these kernels take nearly half of a step.
+"""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -18,7 +21,7 @@ _threads = ContextVar("sr3nb vector threads", default=1)
 
 @contextmanager
 def on_threads(count: int) -> Iterator[None]:
-    """Let this thread's vector kernels use so many."""
+    """Let the vector kernels that this thread calls use up to `count` threads."""
     token = _threads.set(count)
     try:
         yield
@@ -27,13 +30,14 @@ def on_threads(count: int) -> Iterator[None]:
 
 
 def _strip(argument: Any, start: int, stop: int) -> Any:
-    """Some of an array's entries. It keeps its dimensions, so that nothing is compiled anew."""
+    """Return a view of some entries. It keeps its dimensions, so nothing is compiled anew."""
     if not isinstance(argument, np.ndarray):
         return argument
     return argument.reshape(-1)[start:stop].reshape(*[1] * (argument.ndim - 1), -1)
 
 
 def _by_strips(kernel: Callable[..., Any], arguments: tuple[Any, ...], threads: int) -> Any:
+    """Run a kernel on each strip and add up the results; or whole, if the sizes do not suit."""
     size, *other_sizes = {each.size for each in arguments if isinstance(each, np.ndarray)}
     count = min(threads, size // costs.VECTOR_ENTRIES_PER_THREAD)
     if count < 2 or other_sizes:
@@ -50,7 +54,10 @@ def _by_strips(kernel: Callable[..., Any], arguments: tuple[Any, ...], threads: 
 
 
 def in_strips(kernel: Function) -> Function:
-    """For a kernel that goes entry by entry through arrays of one size. It may return sums."""
+    """Make a kernel use the threads that `on_threads` allows, when it is called from Python.
+
+    The kernel must go entry by entry through its arrays, and return nothing, or one or more sums.
+    """
 
     @functools.wraps(getattr(kernel, "py_func", kernel))
     def call(*arguments: Any) -> Any:

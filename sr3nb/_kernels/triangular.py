@@ -1,7 +1,4 @@
-"""Solves with Cholesky and LU factors.
-
-Forecasts of the size of a Gram matrix and of its Cholesky factor, from patterns alone.
-"""
+"""Triangular solves with Cholesky and LU factors, and estimates of their fill-in."""
 
 import numpy as np
 
@@ -12,7 +9,7 @@ Array = np.ndarray
 
 @summing_kernel
 def solve_dense(L: Array, columns: Array, rhs: Array, out: Array) -> None:
-    """out[columns] = (L L^H)^-1 rhs[columns], for lower triangular L stored by rows."""
+    """Set ``out[columns] = (L L^H)^-1 rhs[columns]``, for a lower triangular, C-ordered L."""
     size = columns.size
     y = np.empty(size, rhs.dtype)
     for target in range(rhs.shape[0]):
@@ -79,7 +76,7 @@ def solve_lu(
 
 @kernel
 def widest_row(indptr: Array, indices: Array) -> int:
-    """The greatest span of a sorted row: the half bandwidth of the Gram matrix."""
+    """Return the greatest span of a sorted CSR row: the half bandwidth of the Gram matrix."""
     widest = 0
     for i in range(indptr.size - 1):
         if indptr[i + 1] > indptr[i]:
@@ -96,7 +93,9 @@ def column_counts(indptr: Array, indices: Array, order: Array, stride: int) -> A
     """
     d = order.size
     place = np.empty(d, np.int64)
-    parent, root, seen = np.full(d, -1), np.full(d, -1), np.full(d, -1)
+    parent = np.full(d, -1)  # the elimination tree, built by Liu's algorithm
+    root = np.full(d, -1)  # a shortcut to an ancestor, for path compression
+    seen = np.full(d, -1)  # the last row that counted each column
     counts = np.ones(d)
     for i in range(d):
         place[order[i]] = i

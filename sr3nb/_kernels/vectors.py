@@ -1,6 +1,7 @@
-"""Vector arithmetic. Complex vectors have the real inner product Re(a^H b).
+"""Vector arithmetic, fused so that a solver's step passes over memory few times.
 
-BLAS is avoided: its threads keep spinning after a call and would slow the sparse products.
+Complex vectors have the real inner product <a, b> = Re(a^H b). BLAS is avoided: its threads keep
+spinning after a call, and would slow the sparse products.
 """
 
 from typing import Any
@@ -14,7 +15,8 @@ from .strips import in_strips
 @in_strips
 @summing_kernel
 def dot(a: np.ndarray, b: np.ndarray) -> float:
-    u, v, total = a.ravel(), b.ravel(), 0.0
+    u, v = a.ravel(), b.ravel()
+    total = 0.0
     for i in range(u.size):
         total += (u[i].conjugate() * v[i]).real
     return total
@@ -22,6 +24,7 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
 
 @summing_kernel
 def weighted_squares(a: np.ndarray, weights: np.ndarray) -> float:
+    """Return the sum of ``weights[j] * |a[target, j]|^2``."""
     total = 0.0
     for target in range(a.shape[0]):
         for j in range(a.shape[1]):
@@ -32,7 +35,7 @@ def weighted_squares(a: np.ndarray, weights: np.ndarray) -> float:
 @in_strips
 @summing_kernel
 def combine(a: np.ndarray, t: float, b: np.ndarray, out: np.ndarray) -> None:
-    """out = a + t b."""
+    """Set out = a + t b."""
     u, v, o = a.ravel(), b.ravel(), out.ravel()
     for i in range(o.size):
         o[i] = u[i] + t * v[i]
@@ -41,7 +44,7 @@ def combine(a: np.ndarray, t: float, b: np.ndarray, out: np.ndarray) -> None:
 @in_strips
 @summing_kernel
 def add(out: np.ndarray, t: float, b: np.ndarray) -> None:
-    """out += t b."""
+    """Add t b to `out`."""
     o, v = out.ravel(), b.ravel()
     for i in range(o.size):
         o[i] += t * v[i]
@@ -50,7 +53,7 @@ def add(out: np.ndarray, t: float, b: np.ndarray) -> None:
 @in_strips
 @kernel
 def assign(out: np.ndarray, t: float, b: np.ndarray) -> None:
-    """out = t b."""
+    """Set out = t b."""
     o, v = out.ravel(), b.ravel()
     for i in range(o.size):
         o[i] = t * v[i]
@@ -59,8 +62,9 @@ def assign(out: np.ndarray, t: float, b: np.ndarray) -> None:
 @in_strips
 @summing_kernel
 def add_dot(out: np.ndarray, t: float, b: np.ndarray, c: np.ndarray) -> float:
-    """out += t b, then <out, c>, in one pass."""
-    o, u, v, total = out.ravel(), b.ravel(), c.ravel(), 0.0
+    """Add t b to `out`, and return <out, c>."""
+    o, u, v = out.ravel(), b.ravel(), c.ravel()
+    total = 0.0
     for i in range(o.size):
         o[i] += t * u[i]
         total += (o[i].conjugate() * v[i]).real
@@ -70,20 +74,20 @@ def add_dot(out: np.ndarray, t: float, b: np.ndarray, c: np.ndarray) -> float:
 @in_strips
 @summing_kernel
 def distance_and_slope(z: np.ndarray, w: np.ndarray, dz: np.ndarray) -> tuple[float, float]:
-    """||z - w||^2 and <z - w, dz>."""
+    """Return ||z - w||^2 and <z - w, dz>."""
     u, v, direction = z.ravel(), w.ravel(), dz.ravel()
     distance = slope = 0.0
     for i in range(u.size):
-        pull = u[i] - v[i]
-        distance += (pull.conjugate() * pull).real
-        slope += (pull.conjugate() * direction[i]).real
+        residual = u[i] - v[i]
+        distance += (residual.conjugate() * residual).real
+        slope += (residual.conjugate() * direction[i]).real
     return distance, slope
 
 
 @in_strips
 @kernel
 def adopt(z: np.ndarray, trial: np.ndarray, w: np.ndarray) -> None:
-    """z = trial, and trial -= w."""
+    """Move z to the `trial` point, and leave the prox residual z - w in `trial`."""
     u, v, shrunk = z.ravel(), trial.ravel(), w.ravel()
     for i in range(u.size):
         u[i] = v[i]
@@ -93,23 +97,24 @@ def adopt(z: np.ndarray, trial: np.ndarray, w: np.ndarray) -> None:
 @in_strips
 @summing_kernel
 def keep_image(
-    kept: np.ndarray, image: np.ndarray, p: np.ndarray, gradient: np.ndarray, squares: np.ndarray
+    kept: np.ndarray, image: np.ndarray, p: np.ndarray, gradient: np.ndarray, weights: np.ndarray
 ) -> tuple[float, float, float]:
-    """Copy `image`, and return <gradient, p>, <image, p> and the sum of squares |p|^2."""
+    """Copy `image` into `kept`. Return <gradient, p>, <image, p> and <weights * p, p>."""
     slope = curvature = size = 0.0
     for target in range(p.shape[0]):
         for j in range(p.shape[1]):
-            kept[target, j], along = image[target, j], p[target, j].conjugate()
-            slope += (along * gradient[target, j]).real
-            curvature += (along * image[target, j]).real
-            size += squares[j] * (along * p[target, j]).real
+            kept[target, j] = image[target, j]
+            conjugate = p[target, j].conjugate()
+            slope += (conjugate * gradient[target, j]).real
+            curvature += (conjugate * image[target, j]).real
+            size += weights[j] * (conjugate * p[target, j]).real
     return slope, curvature, size
 
 
 @in_strips
 @kernel
 def step(x: np.ndarray, t: float, p: np.ndarray, move: np.ndarray) -> None:
-    """move = t p, and x += move."""
+    """Set move = t p, and add it to x."""
     u, v, kept = x.ravel(), p.ravel(), move.ravel()
     for i in range(u.size):
         kept[i] = t * v[i]
@@ -121,7 +126,10 @@ def step(x: np.ndarray, t: float, p: np.ndarray, move: np.ndarray) -> None:
 def renew(
     g: np.ndarray, a: np.ndarray, t: float, b: np.ndarray, change: np.ndarray, move: np.ndarray
 ) -> float:
-    """g = a + t b, with its `change` kept; return <change, move>."""
+    """Set the gradient g = a + t b, store its `change`, and return <change, move>.
+
+    These are the y and the y^T s of a quasi-Newton update.
+    """
     o, u, v, kept, s = g.ravel(), a.ravel(), b.ravel(), change.ravel(), move.ravel()
     total = 0.0
     for i in range(o.size):
@@ -135,7 +143,7 @@ def renew(
 @in_strips
 @kernel
 def rescale(out: np.ndarray, t: float, a: np.ndarray, scale: np.ndarray) -> None:
-    """out = t a diag(scale)."""
+    """Set out = t a diag(scale)."""
     for target in range(a.shape[0]):
         for j in range(a.shape[1]):
             out[target, j] = t * scale[j] * a[target, j]
@@ -143,7 +151,8 @@ def rescale(out: np.ndarray, t: float, a: np.ndarray, scale: np.ndarray) -> None
 
 @in_strips
 @summing_kernel
-def _along(v: np.ndarray, root: np.ndarray, axis: np.ndarray) -> Any:
+def _component(v: np.ndarray, root: np.ndarray, axis: np.ndarray) -> Any:
+    """Return ``axis^H (root * v)``."""
     total = 0.0
     for j in range(v.size):
         total += axis[j].conjugate() * root[j] * v[j]
@@ -152,33 +161,39 @@ def _along(v: np.ndarray, root: np.ndarray, axis: np.ndarray) -> Any:
 
 @in_strips
 @summing_kernel
-def _project(v: np.ndarray, root: np.ndarray, axis: np.ndarray, along: Any, out: np.ndarray) -> Any:
+def _remove_component(
+    v: np.ndarray, root: np.ndarray, axis: np.ndarray, component: Any, out: np.ndarray
+) -> Any:
+    """Set ``out = root * v - component * axis``, and return ``axis^H out``."""
     left = 0.0
     for j in range(v.size):
-        out[j] = root[j] * v[j] - along * axis[j]
+        out[j] = root[j] * v[j] - component * axis[j]
         left += axis[j].conjugate() * out[j]
     return left
 
 
 @in_strips
 @summing_kernel
-def _restore(root: np.ndarray, axis: np.ndarray, along: Any, out: np.ndarray) -> None:
+def _add_component(root: np.ndarray, axis: np.ndarray, component: Any, out: np.ndarray) -> None:
+    """Set ``out = root * (out + component * axis)``."""
     for j in range(out.size):
-        out[j] = root[j] * (out[j] + along * axis[j])
+        out[j] = root[j] * (out[j] + component * axis[j])
 
 
 def damp_axis(rhs: np.ndarray, root: np.ndarray, axis: np.ndarray, damping: float) -> np.ndarray:
-    """R (I - (1 - damping) u u^H) R rhs, for R = diag(root) and the unit vector u = axis."""
+    """Return R (I - (1 - damping) u u^H) R rhs, for R = diag(root) and a unit vector u = axis."""
     out = np.empty_like(rhs)
     for v, o in zip(rhs, out, strict=True):
-        along = _along(v, root, axis)
-        # The projection leaves rounding along the axis, which would swamp the damped part.
-        _restore(root, axis, damping * along - _project(v, root, axis, along, o), o)
+        component = _component(v, root, axis)
+        # The projection leaves rounding component the axis, which would swamp the damped part.
+        rounding = _remove_component(v, root, axis, component, o)
+        _add_component(root, axis, damping * component - rounding, o)
     return out
 
 
 @shared
 def scale_columns(a: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Return a diag(scale)."""
     out = np.empty_like(a)
     rescale(out, 1.0, a, scale)
     return out
@@ -186,7 +201,10 @@ def scale_columns(a: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 @kernel
 def secant_envelope_curvature(z: np.ndarray, w: np.ndarray) -> np.ndarray:
-    """1 - Re(w / z), kept within [0, 1]: how strongly the prox holds each entry back."""
+    """Return 1 - Re(w / z) for w = prox(z): a secant estimate of one minus the prox's derivative.
+
+    The estimate is 1 where z is zero, and where it would fall outside [0, 1].
+    """
     out = np.empty(z.shape)
     u, v, o = z.ravel(), w.ravel(), out.ravel()
     for i in range(u.size):

@@ -62,13 +62,9 @@ def test_a_namesake_with_the_same_fields_is_not_taken_for_a_record(order):
         assert type(echo(cls(number(1), number(2)))) is cls
 
 
-def test_compiled_code_builds_records_and_calls_their_methods():
-    @kernel
-    def build(x):
-        return Line(x, offset=1).height(3.0), Box(x, Line(x, x))
-
-    assert build(2.0) == (7, Box(2.0, Line(2.0, 2.0)))
-    assert type(build(2.0)[1].lid) is Line
+def test_compiled_code_calls_and_returns_a_nested_record():
+    height, lid = kernel(lambda box: (box.lid.height(3.0), box.lid))(Box(2.0, Line(2.0, 1.0)))
+    assert (height, lid, type(lid)) == (7, (2, 1), Line)
 
 
 def test_a_structured_scalar_in_a_record_is_changed_in_place():

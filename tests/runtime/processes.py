@@ -11,9 +11,9 @@ PACKAGE = Path(__file__).parents[2] / "sr3nb"
 
 def install(folder):
     package = folder / "sr3nb"
-    shutil.copytree(PACKAGE / "_host", package / "_host", ignore=lambda *_: ["__pycache__"])
+    shutil.copytree(PACKAGE / "_runtime", package / "_runtime", ignore=lambda *_: ["__pycache__"])
     (package / "_kernels").mkdir()
-    for name in "jit.py", "cache.py":
+    for name in "jit.py", "cache.py", "record_types.py":
         shutil.copy(PACKAGE / "_kernels" / name, package / "_kernels")
     for name in "__init__.py", "_kernels/__init__.py":
         (package / name).touch()
