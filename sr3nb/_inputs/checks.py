@@ -1,4 +1,7 @@
-"""Checks of single arguments, with errors that name the argument and the cause."""
+"""Checks of single arguments, with errors that name the argument and the cause.
+
+`name` is always the user's name for the argument.
+"""
 
 import importlib
 import numbers
@@ -13,19 +16,23 @@ from .._runtime import limits
 from .._runtime.layout import Shape, broadcast
 from . import containers, dask_frames
 
+# A smaller sum of squares has rounding errors, 1e-16 of it, that are close to underflow.
+_MIN_SUM_OF_SQUARES = 1e-290
+
 
 class Undefined(ValueError):
-    """The refit means nothing for this regularizer or this C."""
+    """A refit has no meaning for this regularizer or this C."""
 
 
 def options(given: Collection[str], known: Collection[str]) -> None:
+    """Refuse any `given` keyword that is not `known`."""
     for name in given:
         if name not in known:
             raise TypeError(f"unknown option {name!r}; the options are {', '.join(known)}")
 
 
 def number(name: str, value: Any, *, low: float = 0.0, strict: bool = False) -> float:
-    """A finite real number that is at least `low`, or above it if `strict`."""
+    """Return a finite real number that is at least `low`, or above it if `strict`."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -46,6 +53,7 @@ def integer(name: str, value: Any, *, low: int = 1) -> int:
 
 
 def threads(value: Any) -> int:
+    """Return the thread count for `n_threads`, where None means as many as the limits allow."""
     return limits.default_threads() if value is None else integer("n_threads", value)
 
 
@@ -62,7 +70,7 @@ def choice(name: str, value: Any, names: Collection[str]) -> str:
 
 
 def shape(name: str, value: Any) -> tuple[int, ...]:
-    """A tuple of positive lengths; one integer stands for one axis."""
+    """Return a tuple of positive lengths. One integer stands for one axis."""
     lengths = tuple(value) if np.iterable(value) else (value,)
     if not lengths:
         raise ValueError(f"{name} must have at least one axis")
@@ -77,7 +85,7 @@ def unmasked(name: str, value: Any) -> None:
 
 
 def numeric(name: str, value: Any) -> np.ndarray:
-    """`value` as a float64 or complex128 array, copied only if its type must change.
+    """Return `value` as a float64 or complex128 array, copied only if its type must change.
 
     None and pandas' NA become NaN.
     """
@@ -98,18 +106,21 @@ def numeric(name: str, value: Any) -> np.ndarray:
 
 
 def matrix(name: str, value: Any) -> Any:
-    """`numeric`, except that what is sparse stays so, as a SciPy matrix."""
+    """Return a sparse `value` as a SciPy matrix, and any other as `numeric` does."""
     value = containers.native(name, dask_frames.gathered(name, value))
     return value if sp.issparse(value) else numeric(name, value)
 
 
 def by_row(name: str, value: Any) -> np.ndarray:
-    """`numeric` for an argument with a number for each row, which is always held in memory."""
+    """Return `numeric` of an argument with a number for each row.
+
+    Such an argument is always held in memory, so a Dask collection is gathered with no warning.
+    """
     return numeric(name, dask_frames.gathered(name, value, expected=True))
 
 
 def sample_weight(value: Any, rows: int) -> np.ndarray | None:
-    """A new array with a weight for each row; None if all are 1."""
+    """Return a new array with a weight for each row, or None if all weights are 1."""
     if value is None:
         return None
     weights = array("sample_weight", by_row("sample_weight", value), real=True)
@@ -125,7 +136,7 @@ def sample_weight(value: Any, rows: int) -> np.ndarray | None:
 
 
 def offset(value: Any, shape: Shape, dtype: Any = float) -> np.ndarray:
-    """A read-only array in the shape of the predictions."""
+    """Return the offset as a read-only array in the shape of the predictions."""
     given = array("offset", by_row("offset", value), real=np.dtype(dtype).kind != "c")
     return broadcast("offset", given, shape, of="the predictions")
 
@@ -136,7 +147,7 @@ def finite(name: str, values: np.ndarray) -> None:
 
 
 def array(name: str, value: Any, *, real: bool = False) -> np.ndarray:
-    """`numeric`, with finite entries."""
+    """Return `numeric` of a value whose entries must be finite."""
     result = numeric(name, value)
     if real and result.dtype.kind == "c":
         raise TypeError(f"{name} must be real, got complex entries")
@@ -145,7 +156,7 @@ def array(name: str, value: Any, *, real: bool = False) -> np.ndarray:
 
 
 def kernel(value: Any, grid: Shape) -> np.ndarray:
-    """The weights of a convolution on this grid."""
+    """Return the weights of a convolution, checked against the shape of the image."""
     weights = array("kernel", value)
     if weights.ndim != len(grid) or weights.size == 0:
         raise ValueError(f"kernel has shape {weights.shape}; it needs {len(grid)} nonempty axes")
@@ -155,7 +166,7 @@ def kernel(value: Any, grid: Shape) -> np.ndarray:
 
 
 def indices(name: str, value: Any, length: int) -> np.ndarray:
-    """Distinct places among `length`, in order, from their numbers or from a mask."""
+    """Return sorted, distinct indices below `length`, given as numbers or as a mask."""
     given = np.atleast_1d(value)
     if given.dtype == bool and given.shape == (length,):
         return np.flatnonzero(given)
@@ -167,6 +178,7 @@ def indices(name: str, value: Any, length: int) -> np.ndarray:
 
 
 def mask(name: str, value: Any) -> np.ndarray:
+    """Return a boolean mask of the observed entries, of which there must be at least one."""
     unmasked(name, value)
     given = np.asarray(containers.native(name, dask_frames.gathered(name, value)))
     if given.dtype != bool and not (given.dtype.kind in "iuf" and np.isin(given, (0, 1)).all()):
@@ -177,16 +189,19 @@ def mask(name: str, value: Any) -> np.ndarray:
 
 
 def squares(name: str, total: float, entries: np.ndarray) -> None:
-    """Check entries through the sum of their squares, which costs nothing when all is well."""
+    """Refuse entries that are not finite, or whose squares overflow or underflow.
+
+    `total` is their sum of squares. The entries themselves are read only if that is suspect.
+    """
     if not np.isfinite(total):
         finite(name, entries)
         raise ValueError(f"{name} is too large: its squares overflow float64; rescale it")
-    if total < 1e-290 and entries.any():
+    if total < _MIN_SUM_OF_SQUARES and entries.any():
         raise ValueError(f"{name} is too small: its squares underflow float64; rescale it")
 
 
 def extra(module: str, name: str, user: str) -> ModuleType:
-    """Import an optional dependency, or say which extra brings it."""
+    """Import an optional module, or say that the feature `user` needs the extra `name`."""
     try:
         return importlib.import_module(module)
     except ImportError as error:

@@ -1,4 +1,7 @@
-"""Other libraries' containers, as NumPy arrays or SciPy matrices. None of them is imported."""
+"""Conversion of pandas and pydata/sparse containers to NumPy arrays or SciPy matrices.
+
+Neither library is imported: a caller who has one of their objects has imported it already.
+"""
 
 import numbers
 import sys
@@ -9,7 +12,7 @@ import scipy.sparse as sp
 
 
 def is_instance(value: Any, module: str, *names: str) -> bool:
-    """Whether `value` is of one of a module's classes. It cannot be unless that is imported."""
+    """Tell whether `value` is of one of a module's classes, without importing the module."""
     loaded = sys.modules.get(module)
     return any(isinstance(value, getattr(loaded, name, ())) for name in names)
 
@@ -19,7 +22,7 @@ def is_frame(value: Any) -> bool:
 
 
 def from_objects(name: str, entries: np.ndarray) -> np.ndarray:
-    """An array of Python objects as numbers, with NaN for None and for pandas' NA."""
+    """Return an array of Python objects as numbers, with NaN for None and for pandas' NA."""
     absent = getattr(sys.modules.get("pandas"), "NA", None)
     flat = [np.nan if entry is None or entry is absent else entry for entry in entries.flat]
     for entry in flat:
@@ -30,7 +33,7 @@ def from_objects(name: str, entries: np.ndarray) -> np.ndarray:
 
 
 def _column(name: str, column: Any) -> np.ndarray:
-    """A pandas column of any numeric type, with NaN where it has no value."""
+    """Return a pandas column of any numeric type as an array, with NaN where it has no value."""
     if column.dtype.kind in "biufc":
         return column.to_numpy(complex if column.dtype.kind == "c" else float, na_value=np.nan)
     return from_objects(name, column.to_numpy(object))
@@ -41,7 +44,7 @@ def _is_sparse_column(dtype: Any) -> bool:
 
 
 def _nonzeros(name: str, column: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The rows and values of a column's nonzeros. A missing value is not a zero."""
+    """Return the rows and values of a column's nonzeros. A missing value is not a zero."""
     if _is_sparse_column(column.dtype):
         fill = from_objects(name, np.array([column.dtype.fill_value], object))
         if not fill.any():
@@ -52,20 +55,27 @@ def _nonzeros(name: str, column: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _frame(name: str, frame: Any) -> Any:
+    """Return a pandas frame as an array, or as a CSC matrix if any column is sparse."""
     dtypes = list(frame.dtypes)
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
         return frame.to_numpy(float)
     columns = ((f"{name} (column {label!r})", column) for label, column in frame.items())
     if not any(map(_is_sparse_column, dtypes)):
         return np.column_stack([_column(*labelled) for labelled in columns])
-    return _by_columns([_nonzeros(*labelled) for labelled in columns], frame.shape)
+    return _csc_from_columns([_nonzeros(*labelled) for labelled in columns], frame.shape)
 
 
-def _by_columns(columns: list[tuple[np.ndarray, np.ndarray]], shape: tuple[int, int]) -> Any:
+def _csc_from_columns(columns: list[tuple[np.ndarray, np.ndarray]], shape: tuple[int, int]) -> Any:
+    """Return the CSC matrix with these rows and values in each column."""
     rows, values = zip(*columns, strict=True)
     starts = np.cumsum([0, *map(len, rows)], dtype=np.int64)
     data = np.concatenate([np.empty(0), *values])
     return sp.csc_array((data, np.concatenate(rows), starts), shape=shape)
+
+
+def _coo_from_pydata(array: Any) -> Any:
+    entries = array.asformat("coo")
+    return sp.coo_array((entries.data, tuple(entries.coords)), shape=array.shape)
 
 
 def _fills_with_nan(name: str, dtype: Any) -> bool:
@@ -75,7 +85,10 @@ def _fills_with_nan(name: str, dtype: Any) -> bool:
 
 
 def native(name: str, value: Any) -> Any:
-    """A pandas or pydata/sparse container as an array, or as a SciPy matrix if it is sparse."""
+    """Return a container as an array, or as a SciPy matrix if it is sparse.
+
+    A value that comes from neither library is returned as it is.
+    """
     if is_frame(value):
         return _frame(name, value)
     if is_instance(value, "pandas", "Series", "Index") or is_instance(
@@ -85,8 +98,7 @@ def native(name: str, value: Any) -> Any:
     if is_instance(value, "sparse", "SparseArray"):
         if value.ndim != 2 or value.fill_value != 0:
             return value.todense()
-        entries = value.asformat("coo")
-        return sp.coo_array((entries.data, tuple(entries.coords)), shape=value.shape)
+        return _coo_from_pydata(value)
     return value
 
 
@@ -102,16 +114,16 @@ def unreadable_column(table: Any) -> Any:
 
 
 def stored_entries(name: str, value: Any) -> Any:
-    """For data with missing entries: a SciPy matrix of the entries that `value` stores.
+    """Return sparse data with missing entries as a SciPy matrix of the entries that are present.
 
-    That is for what leaves out NaN, and for pydata's arrays, which leave out what SciPy's do. In a
-    frame, a zero is a value however it is stored; it is returned as a dense array.
+    This applies to a frame whose columns all leave out NaN, and to a pydata array that leaves out
+    NaN or, like SciPy's, zero. Any other value is returned as it is. In particular, a zero in a
+    frame is an observation however it is stored.
     """
     if is_instance(value, "sparse", "SparseArray") and value.ndim == 2:
         if value.fill_value == 0 or np.isnan(value.fill_value):
-            entries = value.asformat("coo")
-            return sp.coo_array((entries.data, tuple(entries.coords)), shape=value.shape)
+            return _coo_from_pydata(value)
     elif is_frame(value) and value.size and all(_fills_with_nan(name, t) for t in value.dtypes):
         arrays = (column.array for _, column in value.items())
-        return _by_columns([(a.sp_index.indices, a.sp_values) for a in arrays], value.shape)
+        return _csc_from_columns([(a.sp_index.indices, a.sp_values) for a in arrays], value.shape)
     return value

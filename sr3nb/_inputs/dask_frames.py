@@ -20,7 +20,8 @@ import numpy as np
 from .._runtime.warnings import warn
 from .containers import is_instance
 
-# The tasks with which Dask shuffles a frame's rows in no fixed order, on disk or between workers.
+# The names of the tasks with which Dask shuffles a frame's rows in no fixed order. "zpartd" opens
+# the store (from the library partd) of a shuffle on disk. The others move rows between workers.
 _SHUFFLE_TASK = re.compile("zpartd|shuffle-transfer|hash-join-transfer")
 _PINNED = "sr3nb-rows-"  # The name of a `PinnedFrame`'s array begins with this.
 
@@ -59,7 +60,11 @@ def _warn_of_gathering(name: str) -> None:
 
 
 def gathered(name: str, value: Any, *, expected: bool = False) -> Any:
-    """Return `value` in memory. Unless that is `expected` of this argument, warn the user."""
+    """Return `value` in memory, computing it if it is a Dask collection.
+
+    That gives a warning, since the user may count on the data staying distributed. Pass `expected`
+    for an argument that is always held in memory, such as y or the weights, to give none.
+    """
     if not is_dask(value):
         return value
     if not expected:
@@ -88,9 +93,8 @@ def _changes_order(collection: Any) -> bool:
     import pandas as pd
 
     if collection.ndim == 2:
-        collection = collection.sum(
-            axis=1, **{"numeric_only": True} if _is_frame(collection) else {}
-        )
+        options = {"numeric_only": True} if _is_frame(collection) else {}
+        collection = collection.sum(axis=1, **options)
     first, second = (_row_hashes(pd.Series(collection.compute())) for _ in range(2))
     return not np.array_equal(first, second)
 
@@ -101,7 +105,10 @@ def _has_rows(value: Any) -> bool:
 
 
 def _check_that_rows_can_match(arguments: dict[str, Any]) -> None:
-    """Rows that Dask has shuffled can be matched only with other columns of that frame."""
+    """Refuse shuffled rows beside an argument that is no column of the same frame.
+
+    Only warn if two computations happen to give the same order.
+    """
     by_row = {name: value for name, value in arguments.items() if _has_rows(value)}
     shuffled = [name for name, value in by_row.items() if is_shuffled(value)]
     # Only columns of a shuffled frame can be computed through that same shuffle.
@@ -133,8 +140,13 @@ def _in_first_order(name: str, may_reorder: bool, hashes: np.ndarray, partition:
     return partition.iloc[now[np.argsort(before)]]
 
 
-def _share_more_than_reading(frame: Any, others: Iterable[Any]) -> bool:
-    """Tell whether a task that processes the frame's rows also serves one of the `others`."""
+def _share_processing_tasks(frame: Any, others: Iterable[Any]) -> bool:
+    """Tell whether the frame shares a task with the `others` that does more than read the data.
+
+    A task that reads has no dependencies, and gives the same rows each time. A later one, such as a
+    merge, may not. If that is shared, it must run once for all of the frames to keep their rows
+    matched.
+    """
     from dask.core import get_dependencies
 
     graph = frame.__dask_graph__()
@@ -150,17 +162,24 @@ def _concatenated(*partitions: Any) -> Any:
 
 
 def _pinned(name: str, frame: Any, by_row: dict[str, Any]) -> tuple[PinnedFrame, dict[str, Any]]:
-    """Hash the frame's rows, and compute the Dask frames `by_row` in the same pass."""
+    """Fix the order of a frame's rows by hashing them.
+
+    Return the `PinnedFrame`, and the values of the Dask frames `by_row`, computed in the same pass.
+    """
     from dask.array import Array
     from dask.delayed import Delayed
 
     # Optimising lets a reader skip unused columns, but it gives each frame tasks of its own.
-    share_tasks = _share_more_than_reading(frame, by_row.values())
+    share_tasks = _share_processing_tasks(frame, by_row.values())
     if not share_tasks:
-        frame, by_row = frame.optimize(), {key: each.optimize() for key, each in by_row.items()}
-    source, partitions = dict(frame.__dask_graph__()), frame.__dask_keys__()
+        frame = frame.optimize()
+        by_row = {key: each.optimize() for key, each in by_row.items()}
+    source = dict(frame.__dask_graph__())
+    partitions = frame.__dask_keys__()
 
-    job, graph = f"{_PINNED}{uuid.uuid4().hex}", source.copy()
+    # One graph computes the hashes and the other arguments, so each shared task runs once.
+    job = f"{_PINNED}{uuid.uuid4().hex}"
+    graph = source.copy()
     hashing = {(f"{job}-hash", i): (_row_hashes, key) for i, key in enumerate(partitions)}
     for each in by_row.values():
         graph |= each.__dask_graph__()
@@ -168,7 +187,8 @@ def _pinned(name: str, frame: Any, by_row: dict[str, Any]) -> tuple[PinnedFrame,
     hashes, values = Delayed(job, graph | hashing | {job: (list, [[*hashing], columns])}).compute()
 
     # A new order can be undone only if the other arguments are known to have had the first one.
-    restore, trailing = partial(_in_first_order, name, share_tasks), (0,) * (frame.ndim - 1)
+    restore = partial(_in_first_order, name, share_tasks)
+    trailing = (0,) * (frame.ndim - 1)
     blocks = {(job, i, *trailing): (restore, hashes[i], key) for i, key in enumerate(partitions)}
     header = frame._meta  # noqa: SLF001
     is_complex = any(dtype.kind == "c" for dtype in np.atleast_1d(header.dtypes))
@@ -207,7 +227,7 @@ def read_together(arguments: dict[str, Any], *, in_blocks: bool = False) -> list
             frames = {key: lazy.pop(key) for key in list(lazy) if _is_frame(lazy[key])}
             pinned, read = _pinned(name, matrix, frames)
             read[name] = pinned
-    for kind in True, False:  # Dask warns if it must compute frames and arrays together.
-        alike = {key: value for key, value in lazy.items() if _is_frame(value) == kind}
+    for are_frames in True, False:  # Dask warns if it must compute frames and arrays together.
+        alike = {key: value for key, value in lazy.items() if _is_frame(value) == are_frames}
         read.update(zip(alike, dask.compute(*alike.values()), strict=True))
     return list((arguments | read).values())

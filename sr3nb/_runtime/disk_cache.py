@@ -1,6 +1,7 @@
-"""Named bytes on disk, for things that can be made again. No fault of the disk raises.
+"""The files under the cache of kernels, and the digest of the sources that stamps them.
 
-A digest of a package's source, wherever and however it is installed.
+A `Store` maps keys to bytes that can be made again, so no fault of the disk raises. Each
+generation, which is one build of the package in one environment, has a folder of its own.
 """
 
 import hashlib
@@ -14,15 +15,16 @@ from importlib import resources
 from importlib.resources.abc import Traversable
 from pathlib import Path
 
-# Folders. Several environments may share a root, and should not keep evicting one another.
+# The folders kept in one root. Several environments may share it, and should not keep evicting
+# one another.
 KEPT_GENERATIONS = 8
-# Hexadecimal digits. Enough never to collide, and short because Windows limits paths.
+# The hexadecimal digits of a name: enough never to collide, and few because Windows limits paths.
 _DIGITS = 20
 _GENERATION = re.compile(rf"sr3nb-[0-9a-f]{{{_DIGITS}}}")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
-def _name(key: str) -> str:
+def _hashed(key: str) -> str:
     return hashlib.sha256(ascii(key).encode()).hexdigest()[:_DIGITS]
 
 
@@ -30,8 +32,8 @@ def _checksum(key: str, content: bytes) -> bytes:
     return hashlib.sha256(ascii(key).encode() + content).digest()
 
 
-def _replace(file: Path, content: bytes) -> bool:
-    """Write so that other processes see the whole file or none of it."""
+def _write_atomically(file: Path, content: bytes) -> bool:
+    """Write so that other processes see the whole file or none of it. Return the success."""
     draft = file.with_name(uuid.uuid4().hex[:_DIGITS])
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
@@ -66,29 +68,30 @@ class Store:
         self.folder: Path | None = None
         self._readable: list[Path] = []
         for root in roots:
-            folder = root / f"sr3nb-{_name(generation)}"
+            folder = root / f"sr3nb-{_hashed(generation)}"
             self._readable.append(folder)
             # Writing also renews the folder's time, by which generations are evicted.
-            if _replace(folder / "used", b""):
+            if _write_atomically(folder / "used", b""):
                 self.folder = folder
                 _evict_others(folder)
                 break
 
     def read(self, key: str) -> bytes | None:
-        """None if the entry is missing or damaged. Damaged machine code could crash the process."""
+        """Return an entry, or None if it is missing or damaged: bad machine code could crash."""
         for folder in reversed(self._readable):
             with suppress(OSError):
-                stored = (folder / _name(key)).read_bytes()
+                stored = (folder / _hashed(key)).read_bytes()
                 if stored[:_CHECKSUM_BYTES] == _checksum(key, stored[_CHECKSUM_BYTES:]):
                     return stored[_CHECKSUM_BYTES:]
         return None
 
     def write(self, key: str, content: bytes) -> None:
         if self.folder is not None:
-            _replace(self.folder / _name(key), _checksum(key, content) + content)
+            _write_atomically(self.folder / _hashed(key), _checksum(key, content) + content)
 
 
 def _modules(folder: Traversable, prefix: str = "") -> Iterator[tuple[str, bytes]]:
+    """Yield the relative name and the content of each module under a folder."""
     for entry in folder.iterdir():
         stem, _, suffix = entry.name.partition(".")
         if not stem.isidentifier() or stem == "__pycache__":  # editors' lock files, for one
@@ -100,7 +103,10 @@ def _modules(folder: Traversable, prefix: str = "") -> Iterator[tuple[str, bytes
 
 
 def source_digest(package: str) -> str | None:
-    """It depends on the names and contents of all modules. None if they cannot be read."""
+    """Return a hash of the names and contents of a package's modules; None if they are unreadable.
+
+    The hash does not depend on where the package is installed, or on whether it is zipped.
+    """
     try:
         modules = sorted(_modules(resources.files(package)))
     except Exception:  # each kind of importer has errors of its own

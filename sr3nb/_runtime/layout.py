@@ -1,4 +1,4 @@
-"""Users' arrays have one column a target. Inside, they are C-ordered with one row a target."""
+"""Conversions between the user's arrays, with a column for each target, and ours, with a row."""
 
 import numpy as np
 
@@ -6,17 +6,20 @@ Shape = tuple[int, ...]
 
 
 def to_rows(array: np.ndarray) -> np.ndarray:
-    """A user's (n,) or (n, k) array as a new array with one row a target."""
+    """Return a user's (n,) or (n, k) array as a new C-ordered array of shape (k, n)."""
     return np.array(array.reshape(len(array), -1).T, order="C")
 
 
 def from_rows(rows: np.ndarray, shape: Shape) -> np.ndarray:
-    """A view of `rows` in the user's shape."""
+    """Return a view of `rows` in the user's shape."""
     return rows.T.reshape(shape)
 
 
 def broadcast(name: str, values: np.ndarray, shape: Shape, of: str = "w") -> np.ndarray:
-    """One value for each entry of an array. Values of shape (n,) are shared by the targets."""
+    """Return a read-only view with a value for each entry. The targets share values of shape (n,).
+
+    An error calls the values `name`, and the array of this shape `of`.
+    """
     if values.ndim == 0 or values.shape == shape:
         return np.broadcast_to(values, shape)
     if values.shape in (shape[:1], (shape[0], 1)):

@@ -1,12 +1,8 @@
 """The threads and the memory that one solve may use: the tightest of all limits.
 
-Limits set from outside are read once. Those that the program itself can change are read each time.
-
-The limits that Linux control groups, v1 or v2, put on this process.
-
-What Slurm has granted. Many clusters state it in variables and do not enforce it by cgroups.
-
-How much memory the machine has.
+The machine, Linux control groups (v1 or v2) and Slurm set limits from outside, and these are read
+once. Limits that the program itself can change are read each time: Numba's threads, the CPU
+affinity, the address space, and those of a Dask worker.
 """
 
 import ctypes
@@ -25,6 +21,11 @@ import numpy as np
 
 if sys.platform != "win32":
     import resource
+
+_PROCESS = Path("/proc/self")
+_MEBIBYTE = 2**20  # bytes; Slurm's unit of memory
+_LARGE_TEMPORARY = _MEBIBYTE // 2  # bytes; the page faults of smaller arrays cost little
+_LARGE_BLOCK = 30 * _MEBIBYTE  # bytes; glibc learns only from blocks of up to 32 MiB
 
 
 @functools.cache
@@ -48,7 +49,7 @@ def _numba_threads() -> int:
 
 
 def _dask_worker() -> Any:
-    """The worker whose task this thread is running, or None."""
+    """Return the Dask worker whose task this thread is running, or None."""
     get_worker = getattr(sys.modules.get("distributed"), "get_worker", None)
     try:
         return get_worker() if get_worker else None
@@ -57,7 +58,7 @@ def _dask_worker() -> Any:
 
 
 def default_threads() -> int:
-    """The threads that a solve started from this thread should use."""
+    """Return the threads that a solve started from this thread should use."""
     if _dask_worker() is not None:
         # Dask starts a thread for each core. Cores beyond this worker's threads are no more free
         # than its own: they usually belong to other workers, which cannot be seen from here.
@@ -69,7 +70,7 @@ def default_threads() -> int:
 
 
 def memory_limit() -> float:
-    """The bytes that a solve may use, counting those in use already; infinite if unknown."""
+    """Return the bytes that a solve may use, counting those in use already; inf if unknown."""
     limit = _granted_memory()
     if sys.platform != "win32":
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
@@ -90,16 +91,16 @@ def memory_share() -> float:
 
 
 def expect_temporaries(size: int) -> None:
-    """Prepare the allocator for a loop that makes and frees arrays of this many bytes.
+    """Prepare the allocator for a loop that makes and frees arrays of `size` bytes.
 
     glibc hands large arrays back to the system, to be faulted in again, until it has seen a larger
-    block freed. This one is never touched, so it costs nothing.
+    block freed. So we allocate and free such a block. It is never touched, and costs nothing.
     """
-    if size > 2**19:
-        np.empty(30 << 20, np.uint8)
+    if size > _LARGE_TEMPORARY:
+        np.empty(_LARGE_BLOCK, np.uint8)
 
 
-PROCESS = Path("/proc/self")
+# Linux control groups.
 
 
 def _read(file: Path) -> str:
@@ -109,18 +110,19 @@ def _read(file: Path) -> str:
         return ""
 
 
-def _limit(text: str) -> float:
-    """No limit is spelt "max" in v2 and -1 in v1, and a missing file sets none."""
+def _parse_limit(text: str) -> float:
+    """Return the limit in a cgroup file; inf for "max" (v2), -1 (v1) or a missing file."""
     text = text.strip()
     return int(text) if text.isdecimal() and int(text) > 0 else math.inf
 
 
 def _unescape(path: str) -> str:
+    """Undo the octal escapes with which mountinfo writes spaces and other characters."""
     return re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), path)
 
 
-def _folders(controller: str, process: Path) -> Iterator[Path]:
-    """The process's group and all of its ancestors that are visible from here."""
+def _cgroup_folders(controller: str, process: Path) -> Iterator[Path]:
+    """Yield the folders of the process's group and of its ancestors that are visible from here."""
     # Lines read "id:controllers:group". The v2 hierarchy names no controller.
     groups = {
         name: PurePosixPath(group)
@@ -143,48 +145,56 @@ def _folders(controller: str, process: Path) -> Iterator[Path]:
                 yield Path(_unescape(point), *steps[:depth])
 
 
-def cgroup_cpu_quota(process: Path = PROCESS) -> float:
-    """The cores' worth of time that the process may use; infinite if there is no quota."""
+def cgroup_cpu_quota(process: Path = _PROCESS) -> float:
+    """Return the cores' worth of time that the process may use; inf if there is no quota."""
     cores = math.inf
-    for folder in _folders("cpu", process):
+    for folder in _cgroup_folders("cpu", process):
         v2 = _read(folder / "cpu.max").partition(" ")[::2]
         v1 = _read(folder / "cpu.cfs_quota_us"), _read(folder / "cpu.cfs_period_us")
         for quota, period in v2, v1:
-            if _limit(period) < math.inf:
-                cores = min(cores, _limit(quota) / _limit(period))
+            if _parse_limit(period) < math.inf:
+                cores = min(cores, _parse_limit(quota) / _parse_limit(period))
     return cores
 
 
-def cgroup_memory_limit(process: Path = PROCESS) -> float:
-    """The bytes beyond which the process is killed or throttled; infinite if there is no limit."""
+def cgroup_memory_limit(process: Path = _PROCESS) -> float:
+    """Return the bytes beyond which the process is killed or throttled; inf if there is none."""
     texts = []
-    for folder in _folders("memory", process):
+    for folder in _cgroup_folders("memory", process):
         names = "memory.max", "memory.high", "memory.limit_in_bytes"
         texts += [_read(folder / name) for name in names]
         # v1 also tells of the ancestors that a container cannot see.
         texts += re.findall(r"hierarchical_memory_limit (\d+)", _read(folder / "memory.stat"))
-    return min(map(_limit, texts), default=math.inf)
+    return min(map(_parse_limit, texts), default=math.inf)
 
 
-_MEBIBYTE = 2**20  # bytes; Slurm's unit of memory
+# Slurm. Many clusters state a grant in variables, and do not enforce it by control groups.
 
 
-def _number(name: str, default: float = math.inf) -> float:
-    """The variable's leading number, as in "4(x2),3". Zero asks for all that the node has."""
+def _slurm_number(name: str, default: float = math.inf) -> float:
+    """Return the leading number of a variable such as "4(x2),3", or else the default.
+
+    Zero also gives the default, since it asks for all that the node has.
+    """
     digits = re.match(r"\d+", os.environ.get(name, ""))
     return (int(digits[0]) if digits else 0) or default
 
 
 def slurm_cpu_limit() -> float:
-    """The cores of this task; infinite outside a job."""
-    share = _number("SLURM_CPUS_ON_NODE") / _number("SLURM_STEP_TASKS_PER_NODE", 1)
-    return _number("SLURM_CPUS_PER_TASK", share)
+    """Return the cores of this Slurm task; inf outside a job."""
+    share = _slurm_number("SLURM_CPUS_ON_NODE") / _slurm_number("SLURM_STEP_TASKS_PER_NODE", 1)
+    return _slurm_number("SLURM_CPUS_PER_TASK", share)
 
 
 def slurm_memory_limit() -> float:
-    """The bytes of this job on this node; infinite outside a job."""
-    cores = _number("SLURM_CPUS_ON_NODE", _number("SLURM_CPUS_PER_TASK", 1))
-    return _MEBIBYTE * _number("SLURM_MEM_PER_NODE", cores * _number("SLURM_MEM_PER_CPU"))
+    """Return the bytes of this Slurm job on this node; inf outside a job."""
+    cores = _slurm_number("SLURM_CPUS_ON_NODE", _slurm_number("SLURM_CPUS_PER_TASK", 1))
+    return _MEBIBYTE * _slurm_number(
+        "SLURM_MEM_PER_NODE", cores * _slurm_number("SLURM_MEM_PER_CPU")
+    )
+
+
+# The machine's memory.
 
 
 class _MemoryStatus(ctypes.Structure):
@@ -218,7 +228,7 @@ def _from_windows() -> int:
 
 
 def physical_memory() -> float:
-    """Bytes; infinite if the system will not say."""
+    """Return the bytes of the machine's memory; inf if the system will not say."""
     native = {"darwin": [_from_macos], "win32": [_from_windows]}.get(sys.platform, [])
     for ask in [*native, _from_sysconf]:
         with suppress(AttributeError, OSError, ValueError):

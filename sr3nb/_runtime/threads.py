@@ -1,8 +1,11 @@
-"""A thread pool for `nogil` kernels.
+"""A thread pool for kernels that release the GIL, and a way to let Ctrl-C interrupt native calls.
 
-Numba's own threading layers abort after a fork (OpenMP) or under two Python threads (workqueue),
-and `concurrent.futures` refuses work once the main thread has ended. Here threads are only ever
-an aid: whatever no thread takes up, the caller does itself.
+We have our own pool because the usual ones fail where this library is used. Numba's threading
+layers abort after a fork (OpenMP) or when two Python threads call at once (workqueue), and
+`concurrent.futures` refuses work once the main thread has ended.
+
+Here threads are only ever an aid: whatever no thread takes up, the caller does itself. So the work
+gets done even where no thread can start, as under gevent or while the interpreter shuts down.
 """
 
 import atexit
@@ -23,17 +26,21 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 _Outcome = tuple[Any, BaseException | None]
 
-_NATIVE = "sr3nb-native"
-# Nanoseconds. Nobody notices that Ctrl-C waited for a call shorter than this.
-NOTICEABLE = 1e8
-# Seconds. On Windows a wait hears Ctrl-C only when it times out.
-_POLL = 0.1
-# Seconds. A refusal to start a thread may pass, but asking at every product would be slow.
-_RETRY = 1.0
+_NATIVE_THREAD_NAME = "sr3nb-native"
+# The nominal nanoseconds from which a call is made interruptible. Nobody notices that Ctrl-C waited
+# for a shorter one.
+LONG_CALL_COST = 1e8
+# On Windows a wait hears Ctrl-C only when it times out.
+_POLL_SECONDS = 0.1
+# A refusal to start a thread may pass, but asking at every product would be slow.
+_RETRY_SECONDS = 1.0
 
 
 def _start(target: Callable[[], None], name: str) -> int | None:
-    """Run `target` in a new system thread and return its id; None, unrun, if there can be none."""
+    """Run `target` in a new system thread, and return its id.
+
+    If there can be no such thread, return None without running `target`.
+    """
     if sys.is_finalizing():  # the thread would never begin, and `start` would wait for it
         return None
     caller = threading.get_native_id()
@@ -52,6 +59,7 @@ def _start(target: Callable[[], None], name: str) -> int | None:
 
 
 def _attempt(task: Callable[..., Any], *arguments: Any) -> _Outcome:
+    """Run a task, and return its result and its error, for `_unwrap` in another thread."""
     try:
         return task(*arguments), None
     except BaseException as error:
@@ -90,16 +98,19 @@ class _Job:
         self._outcome.append((task(part), None))
 
     def result(self) -> Any:
+        """Wait for the thread that claimed the job, and return its result or raise its error."""
         with self._running:
             return _unwrap(self._outcome.pop())
 
     def abandon(self) -> None:
+        """Keep the job from starting, or wait for its end if it has started."""
         self._work.clear()
         with self._running:
             self._outcome.clear()
 
 
 def _core_finder() -> Callable[[], int] | None:
+    """Return a function that gives the calling thread's core; None if the system has none."""
     with suppress(OSError, AttributeError):
         if sys.platform == "linux":
             return ctypes.PyDLL(None).sched_getcpu
@@ -116,7 +127,7 @@ class _Pool:
         self._demand = 0  # the jobs of all callers together
         self._next_start = 0.0
         self._core = _core_finder()
-        self._steered: tuple[int, int] | None = None
+        self._affinity_set_for: tuple[int, int] | None = None  # the core and the pool's size
 
     def _serve(self) -> None:
         while True:
@@ -127,25 +138,28 @@ class _Pool:
             if time.monotonic() < self._next_start:
                 return
             if (thread := _start(self._serve, "sr3nb")) is None:
-                self._next_start = time.monotonic() + _RETRY
+                self._next_start = time.monotonic() + _RETRY_SECONDS
                 return
             self._ids.append(thread)
 
-    def _steer(self) -> None:
+    def _keep_off_callers_core(self) -> None:
         """On Linux, keep the pool's threads off the caller's core.
 
         In a virtual machine an idle core looks busy to the scheduler, which then queues a woken
         thread behind the one that woke it.
         """
-        if self._core is None or (now := (self._core(), len(self._ids))) == self._steered:
+        if self._core is None:
+            return
+        core = self._core()
+        if (core, len(self._ids)) == self._affinity_set_for:
             return
         if threading.get_native_id() in self._ids:  # a nested call would narrow the set again
             return
-        self._steered = now
+        self._affinity_set_for = core, len(self._ids)
         with suppress(OSError):
             allowed = os.sched_getaffinity(0)
             for thread in self._ids:
-                os.sched_setaffinity(thread, allowed - {now[0]} or allowed)
+                os.sched_setaffinity(thread, allowed - {core} or allowed)
 
     def spread(self, task: Callable[[Any], T], parts: Sequence[Any]) -> list[T]:
         jobs = [_Job(task, part) for part in parts[1:]]
@@ -153,7 +167,7 @@ class _Pool:
         try:
             self._grow()
             if self._ids:
-                self._steer()
+                self._keep_off_callers_core()
                 for job in jobs:
                     self._queue.put(job)
             first = task(parts[0])
@@ -169,39 +183,48 @@ class _Pool:
             self._demand -= len(jobs)
 
 
+# The pool is made at first use. A forked child inherits none of its threads, so it makes its own.
 _pool = functools.cache(_Pool)
-
-
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def spread(task: Callable[[Any], T], parts: Sequence[Any]) -> list[T]:
-    """`task` of every part. This thread takes the first, and any that the pool has not begun."""
+    """Return ``[task(part) for part in parts]``, computed on several threads.
+
+    The calling thread takes the first part, and any that the pool has not begun.
+    """
     if len(parts) < 2 or sys.is_finalizing():
         return [task(part) for part in parts]
     return _pool().spread(task, parts)
 
 
 def interruptible(task: Callable[[], T], nanoseconds: float) -> T:
-    """Run a native call that may be long so that Ctrl-C need not wait for its end."""
-    if nanoseconds < NOTICEABLE:
+    """Return ``task()``, a native call of about this length, so that Ctrl-C need not wait for it.
+
+    Python handles signals only in the main thread, between native calls. So a long call runs in
+    another thread, and must release the GIL. After Ctrl-C it runs on, and its result is dropped.
+    """
+    if nanoseconds < LONG_CALL_COST:
         return task()
     work = [task]  # popped, so that a thread that is slow to end holds no arrays
     outcomes: SimpleQueue[_Outcome] = SimpleQueue()
-    if _start(lambda: outcomes.put(_attempt(work.pop())), _NATIVE) is None:
+    if _start(lambda: outcomes.put(_attempt(work.pop())), _NATIVE_THREAD_NAME) is None:
         return task()
     done: list[_Outcome] = []
     while not done:
         with suppress(Empty):
-            done.append(outcomes.get(timeout=_POLL))
+            done.append(outcomes.get(timeout=_POLL_SECONDS))
     return _unwrap(done.pop())
 
 
 @atexit.register
 def _outlive_abandoned_calls() -> None:
-    """BLAS crashes if it is unloaded under a running call. An exit by Ctrl-C unloads nothing."""
+    """Wait at exit for interrupted calls, since BLAS crashes if it is unloaded under one.
+
+    An exit by Ctrl-C unloads nothing, and need not wait.
+    """
     if not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt):
         for thread in threading.enumerate():
-            if thread.name == _NATIVE and thread.is_alive():
+            if thread.name == _NATIVE_THREAD_NAME and thread.is_alive():
                 thread.join()

@@ -25,10 +25,12 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     """Warn at the first caller outside this package."""
     if (handler := _handler.get()) is not None:
         return handler(message, category)
-    level, frame = 1, sys._getframe()  # noqa: SLF001
+    stacklevel = 1
+    frame = sys._getframe()  # noqa: SLF001
     while frame.f_back and frame.f_globals.get("__name__", "").startswith(("sr3nb.", "contextlib")):
-        level, frame = level + 1, frame.f_back
-    warnings.warn(message, category, stacklevel=level)
+        stacklevel += 1
+        frame = frame.f_back
+    warnings.warn(message, category, stacklevel=stacklevel)
 
 
 @contextmanager
@@ -44,7 +46,10 @@ def held_back() -> Iterator[list[tuple[str, type[Warning]]]]:
 
 @contextmanager
 def given_as(convergence: type[Warning]) -> Iterator[None]:
-    """Give each distinct warning once, and convergence warnings in this class."""
+    """Give each distinct warning of a block once, at its end.
+
+    A `ConvergenceWarning` is given in the class `convergence`, such as that of scikit-learn.
+    """
     with held_back() as held:
         yield
     for message, category in dict.fromkeys(held):
@@ -52,7 +57,8 @@ def given_as(convergence: type[Warning]) -> Iterator[None]:
 
 
 def listed(noun: str, numbers: np.ndarray) -> str:
-    """Such as "column 3" or "columns 1, 2, 5 and 9 more"."""
+    """Return a phrase such as "column 3" or "columns 1, 2, 5 and 9 more"."""
     shown = ", ".join(str(number) for number in numbers[:3])
     rest = f" and {len(numbers) - 3:,} more" if len(numbers) > 3 else ""
-    return f"{noun}{'s' * (len(numbers) > 1)} {shown}{rest}"
+    plural = "s" if len(numbers) > 1 else ""
+    return f"{noun}{plural} {shown}{rest}"

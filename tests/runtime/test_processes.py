@@ -45,7 +45,7 @@ def test_one_problem_solves_from_several_threads():
 def test_a_forked_child_solves():
     code = """
 import multiprocessing, numpy as np, sr3nb
-from tests.linear.test_solvers import random_rows
+from tests.linalg.test_solvers import random_rows
 A, b = random_rows(50_000, 3000, 10), np.sin(np.arange(50_000))
 def run(lam): return sr3nb.solve(A, b, lam=lam, n_threads=2).objective
 first = run(5.0)
@@ -145,7 +145,7 @@ import numpy as np, os, scipy.linalg, scipy.sparse as sp, signal, threading, tim
 from sr3nb import theory
 from sr3nb._linalg import null_space
 from sr3nb._operators.convert import as_operator
-from tests.linear.test_solvers import grid
+from tests.linalg.test_solvers import grid
 signal.signal(signal.SIGINT, signal.default_int_handler)
 
 def is_heard(module, name, run):

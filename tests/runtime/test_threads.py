@@ -91,7 +91,7 @@ def test_the_caller_does_the_work_while_no_thread_can_start(new_pool, monkeypatc
     def refuse(_):
         raise RuntimeError("can't start new thread")
 
-    monkeypatch.setattr(threads, "_RETRY", 0.0)
+    monkeypatch.setattr(threads, "_RETRY_SECONDS", 0.0)
     with monkeypatch.context() as patch:
         patch.setattr(threading.Thread, "start", refuse)
         assert spread(abs, [-1, -2, -3]) == [1, 2, 3]

@@ -28,7 +28,7 @@ def machine(monkeypatch, tmp_path):
     monkeypatch.setattr(limits, "physical_memory", lambda: 64.0 * GIB)
     monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", 64)
     monkeypatch.setattr(numba, "get_num_threads", lambda: numba.config.NUMBA_NUM_THREADS)
-    for name in "cgroup_cpu_quota", "memory_limit":
+    for name in "cgroup_cpu_quota", "cgroup_memory_limit":
         monkeypatch.setattr(limits, name, functools.partial(getattr(limits, name), tmp_path))
     for name in "_granted_cores", "_granted_memory":
         monkeypatch.setattr(limits, name, functools.cache(getattr(limits, name).__wrapped__))
@@ -148,14 +148,14 @@ def test_limits_that_the_program_sets_later_count(monkeypatch):
 def test_numbas_settings_count_and_its_threads_are_not_launched(tmp_path):
     code = """
 import numba, os
-from sr3nb._runtime import limits as resources
-resources._granted_cores, os.sched_getaffinity = lambda: 64, lambda _: range(64)
-print(resources.default_threads())
+from sr3nb._runtime import limits
+limits._granted_cores, os.sched_getaffinity = lambda: 64, lambda _: range(64)
+print(limits.default_threads())
 try:
     numba.threading_layer()
 except ValueError:
     numba.set_num_threads(2)
-    print(resources.default_threads())
+    print(limits.default_threads())
 """
     settings = {"NUMBA_NUM_THREADS": 3, "NUMBA_THREADING_LAYER": "workqueue"}
     assert python(code, install(tmp_path).parent, **settings) == "3\n2"

@@ -13,7 +13,7 @@ from sr3nb._runtime import lapack, threads
 def A(request, monkeypatch):
     """A tall matrix, with which every call counts as long."""
     for module in lapack, threads:
-        monkeypatch.setattr(module, "NOTICEABLE", 0)
+        monkeypatch.setattr(module, "LONG_CALL_COST", 0)
     real, imaginary = np.random.default_rng(0).standard_normal((2, 9, 4))
     return real + 1j * imaginary if request.param is complex else real
 
