@@ -11,18 +11,25 @@ from .._linalg import least_squares
 from .._runtime.lazy import lazy
 
 _CONTRADICTION = "constraints contradict each other: no x satisfies them all"
+_FEASIBILITY_RTOL = 1e-11  # of the largest |x|; a smaller violation is the rounding of a solve
+_LINPROG_TOL = 1e-10  # the tightest tolerance on feasibility that HiGHS accepts
+_BASIS_ROUNDING = 1e-13  # in the product of a unit row with a computed orthonormal basis
+_POLISH_ROUNDS = 10  # Each adds the rows that the last one violated, and one usually suffices.
 
 
 class Polyhedron:
-    """E has rows of unit length, and acts on the solver's x (one row a target) flattened."""
+    """The set ``lower <= E x <= upper``, where x is flattened from one row for each target.
+
+    The rows of E are scaled to unit norm, and those that constrain nothing are dropped.
+    """
 
     def __init__(self, E: Any, lower: np.ndarray, upper: np.ndarray) -> None:
         E = sp.csr_array(E)
         lengths = norm(E, axis=1)
-        void = lengths == 0
-        if (lower > upper).any() or (lower[void] > 0).any() or (upper[void] < 0).any():
+        is_zero = lengths == 0
+        if (lower > upper).any() or (lower[is_zero] > 0).any() or (upper[is_zero] < 0).any():
             raise ValueError(_CONTRADICTION)
-        kept = np.flatnonzero(~void & (np.isfinite(lower) | np.isfinite(upper)))
+        kept = np.flatnonzero(~is_zero & (np.isfinite(lower) | np.isfinite(upper)))
         self.E = sp.csr_array(sp.diags_array(1 / lengths[kept]) @ E[kept]) if kept.size else E[:0]
         self.lower, self.upper = lower[kept] / lengths[kept], upper[kept] / lengths[kept]
 
@@ -30,68 +37,92 @@ class Polyhedron:
     def transposed(self) -> Any:
         return sp.csr_array(self.E.T)
 
-    def clip(self, level: np.ndarray) -> np.ndarray:
-        return np.minimum(np.maximum(level, self.lower), self.upper)
+    def clip(self, values: np.ndarray) -> np.ndarray:
+        """Return values of E x, clipped to their bounds."""
+        return np.minimum(np.maximum(values, self.lower), self.upper)
 
     def holds(self, x: np.ndarray) -> bool:
-        level = self.E @ x.ravel()
-        return bool((abs(level - self.clip(level)) <= 1e-11 * abs(x).max()).all())
+        """Tell whether x meets the constraints, to rounding."""
+        values = self.E @ x.ravel()
+        return bool((abs(values - self.clip(values)) <= _FEASIBILITY_RTOL * abs(x).max()).all())
 
     def polish(self, x: np.ndarray, active: np.ndarray, free: np.ndarray | None) -> np.ndarray:
-        """The least change of the `free` entries that makes active and broken rows exact."""
-        x, active = x.copy(), active | (self.lower == self.upper)
+        """Return x with its `active` and its violated constraints exactly at their bounds.
+
+        The correction is the one of least norm in the `free` entries, or in all if that is None.
+        """
+        x = x.copy()
+        active = active | (self.lower == self.upper)
         columns = np.arange(x.size) if free is None else np.flatnonzero(free)
-        for _ in range(10):
-            level = self.E @ x.ravel()
-            active |= level != self.clip(level)
-            bound = np.where(
-                abs(level - self.lower) < abs(level - self.upper), self.lower, self.upper
-            )
+        for _ in range(_POLISH_ROUNDS):
+            values = self.E @ x.ravel()
+            active |= values != self.clip(values)
+            is_nearer_lower = abs(values - self.lower) < abs(values - self.upper)
+            bound = np.where(is_nearer_lower, self.lower, self.upper)
             rows = np.flatnonzero(active)
             x.ravel()[columns] += least_squares.solve(
-                self.E[rows][:, columns], (bound - level)[rows]
+                self.E[rows][:, columns], (bound - values)[rows]
             )
             if self.holds(x):
                 break
         return x
 
     def cheapest_point(self, prices: np.ndarray) -> np.ndarray | None:
-        """A feasible x with the least sum of ``prices * |x|``; a price of inf forbids an entry."""
-        x, allowed = np.zeros(prices.size), np.flatnonzero(np.isfinite(prices))
+        """Return a feasible x with the least sum of ``prices * |x|``, or None if there is none.
+
+        A price of inf holds an entry at zero.
+        """
+        x = np.zeros(prices.size)
+        allowed = np.flatnonzero(np.isfinite(prices))
         nearest = self.clip(np.zeros(len(self.lower)))
-        if not nearest.any() or allowed.size == 0:
-            return None if nearest.any() else x
+        if not nearest.any():  # x = 0 is feasible.
+            return x
+        if allowed.size == 0:
+            return None
         E, prices = self.E[:, allowed], prices[allowed]
         if (self.lower == self.upper).all() and not prices.any():
             x[allowed] = least_squares.solve(E, self.lower)
             return x if self.holds(x) else None
         from scipy.optimize import linprog
 
-        unit = abs(nearest).max()  # the solver's tolerances are absolute
-        split, bound = sp.hstack([E, -E]), np.concatenate([self.upper, -self.lower]) / unit
+        # This is a linear program in the positive and negative parts of x.
+        unit = abs(nearest).max()  # The solver's tolerances are absolute.
+        split = sp.hstack([E, -E])
+        bound = np.concatenate([self.upper, -self.lower]) / unit
         rows = np.flatnonzero(np.isfinite(bound))
         both = sp.vstack([split, -split], format="csr")[rows]
-        options = {"primal_feasibility_tolerance": 1e-10}
+        options = {"primal_feasibility_tolerance": _LINPROG_TOL}
         found = linprog(np.tile(prices, 2), both, bound[rows], options=options)
         if found.x is None:
             return None
         x[allowed] = unit * (found.x[: allowed.size] - found.x[allowed.size :])
         return x
 
+    def is_feasible_on(self, free: np.ndarray) -> bool:
+        """Tell whether some x that is zero off the mask `free` meets the constraints."""
+        return self.cheapest_point(np.where(free, 0.0, np.inf).ravel()) is not None
+
     def restricted(self, N: Any, scale: np.ndarray, targets: int) -> "Polyhedron":
-        """The constraints on y, for x = N diag(scale) y in each target. N is orthonormal."""
+        """Return the constraints on y, for x = N diag(scale) y in each target and orthonormal N."""
         E = sp.csr_array(self.E @ sp.block_diag([sp.csr_array(N)] * targets))
-        E.data[abs(E.data) < 1e-13 * (not sp.issparse(N))] = 0  # the rounding of a computed basis
+        if not sp.issparse(N):
+            E.data[abs(E.data) < _BASIS_ROUNDING] = 0
         return Polyhedron(E @ sp.diags_array(np.tile(scale, targets)), self.lower, self.upper)
 
     def joined(self, other: "Polyhedron | None") -> "Polyhedron":
+        """Return the intersection with another polyhedron, where None is the whole space."""
         if other is None:
             return self
         lower, upper = np.r_[self.lower, other.lower], np.r_[self.upper, other.upper]
         return Polyhedron(sp.vstack([self.E, other.E]), lower, upper)
 
 
-def _parts(constraint: Any, d: int, k: int) -> tuple[Any, np.ndarray, np.ndarray]:
+def _parse_constraint(constraint: Any, d: int, k: int) -> tuple[Any, np.ndarray, np.ndarray]:
+    """Return E, lower and upper of one SciPy constraint, for d columns and k targets.
+
+    A constraint on d entries holds for each target. One on d k entries acts on the user's
+    ``x.ravel()``, so its columns are put in the solver's order.
+    """
     if not (hasattr(constraint, "lb") and hasattr(constraint, "ub")) or hasattr(constraint, "fun"):
         raise TypeError(
             "constraints must be a scipy.optimize.LinearConstraint or Bounds, or a list of them; "
@@ -121,12 +152,12 @@ def _parts(constraint: Any, d: int, k: int) -> tuple[Any, np.ndarray, np.ndarray
 
 
 def as_polyhedron(constraints: Any, d: int, k: int) -> Polyhedron | None:
-    """The user's constraints, checked for form and for consistency."""
+    """Return the user's constraints, checked for form and feasibility; None if there are none."""
     listed = constraints if isinstance(constraints, list | tuple) else [constraints]
     if constraints is None or not listed:
         return None
-    matrices, lowers, uppers = zip(*(_parts(each, d, k) for each in listed), strict=True)
+    matrices, lowers, uppers = zip(*(_parse_constraint(each, d, k) for each in listed), strict=True)
     polyhedron = Polyhedron(sp.vstack(matrices), np.concatenate(lowers), np.concatenate(uppers))
-    if polyhedron.cheapest_point(np.zeros(d * k)) is None:
+    if not polyhedron.is_feasible_on(np.ones(d * k, bool)):
         raise ValueError(_CONTRADICTION)
     return polyhedron if polyhedron.lower.size else None

@@ -1,195 +1,288 @@
-"""The quadratic model of a loss at one point, and the step to its minimum with `L1` added.
+"""The proximal Newton method (Lee, Sun and Saunders, 2014) for a GLM loss with `L1`.
 
-Proximal Newton steps (Lee, Sun and Saunders, 2014) for `L1`, C = I and a stored A.
+It needs C = I and a stored A. With w minimized out, the objective is
 
-From a good start a step or two reach a loose tolerance, where the loop in x takes tens. So these
-serve the many fits of a search. Results for users come from the loop in x, which checks them.
+    F(x) = loss(A x) + sum_j huber(x_j),   huber(t) = min_w lam |w| + kappa (t - w)^2 / 2.
+
+Each step replaces the loss by its quadratic model at x, minimizes that plus the Huber terms by
+coordinate descent, and backtracks on F. `Newton.minimize` numbers the parts of a step. At lam = 0
+this is Newton's method, which refits a support.
+
+From a good start a step or two reach a loose tolerance, where the L-BFGS loop takes tens. So this
+method serves the many fits of a search. Results for users come from L-BFGS, which checks them.
+
+Here a `model` is an array with a row for each target: its coefficients, followed by its intercept
+if there is one. The predictions are u = A x + offset + intercept.
 """
 
-from typing import Any, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from .._kernels import coordinates
 from .._losses.base import FLOOR
-from .._losses.glm import Evaluation, GLMLoss
+from .._losses.glm import Evaluation, GLMLoss, Pointwise
 from .._operators.columns import Columns, DenseColumns, by_columns
 from .._operators.weighting import columns as some_columns
 from .._runtime import costs, lapack
 from .._runtime.lazy import lazy
 
 Array = np.ndarray
-_NONE = np.empty((0, 0))
-_DRIFT = 0.25  # of the rows' curvatures, in the 1-norm, from which a Hessian is formed anew
-_SHARE = 1e-3  # of a step's decrease; a pass that gains less ends the step
+_ABSENT = np.empty((0, 0))  # A kernel takes an empty array in place of None.
+
+# When a Hessian is reused. Let H = A^T diag(h) A be formed at the rows' curvatures h, which have
+# since become h'. Along a direction p, with v = A p, its relative error is
+#
+#     |p^T (H' - H) p| / p^T H' p  <=  sum_i |h'_i - h_i| v_i^2 / sum_i h'_i v_i^2.
+#
+# For a direction that moves all rows about equally, that is the drift ||h' - h||_1 / ||h'||_1,
+# which takes no pass over A. The gradient is always exact, so an old H changes only the speed: a
+# step with a relative error e in H leaves about e of the distance to the minimum, and e^2 of the
+# decrease. Up to this drift, a step thus still gains some 15/16 of what a new Hessian would.
+_MAX_DRIFT = 0.25
+# A direction that moves few rows can have a greater error. That shows as a shortened step, or as a
+# decrease above this share of the last one, and the Hessian is then formed anew in any case.
+_SLOW_RATE = 0.1
+# The next decrease is assumed to be at least this share of the last, however fast they have fallen.
+_MIN_RATE = 0.01
+
+# The relative increase of H's diagonal that keeps it positive definite in spite of rounding.
+_JITTER_SINGLE = 1e-5
+_JITTER_DOUBLE = 1e-10
+_MIN_COLUMN_SCALE = 1e-150  # a divisor for a column of zeros, whose square does not underflow
+
+# Coordinate descent ends when a pass gains less than this share of its decrease so far, or than
+# a tenth of the decrease at which Newton's steps stop.
+_INNER_RTOL = 1e-3
+_INNER_ACCURACY = 10
+
+_ARMIJO = 1e-3  # the share of the predicted decrease that a step must achieve
+_MAX_HALVINGS = 40  # They shorten a step to 1e-12 of its length.
+_ROUNDING = 1e-13  # of the loss; a line search cannot confirm a smaller decrease
+_REFIT_STEPS = 40  # Separated classes gain only about one unit of u in a step.
 
 
-class Quadratic(Protocol):
+class QuadraticModel(Protocol):
+    """The subproblem of a step: a quadratic model of the loss, plus the Huber terms."""
+
     def step(
-        self, pointwise: Any, x: Array, lams: Array, kappa: float, enough: float, afresh: bool
+        self, pointwise: Pointwise, x: Array, lams: Array, kappa: float, atol: float, renew: bool
     ) -> tuple[Array, float]:
-        """The unknowns' next place from x, given the loss's `Pointwise` there; and the decrease.
+        """Return the subproblem's minimizer, and the decrease that it predicts.
 
-        With `afresh`, no older Hessian will do.
+        `pointwise` holds the loss's derivatives at the unknowns x, and `atol` is a decrease too
+        small to matter. With `renew`, no Hessian from an earlier step may be reused.
         """
 
 
-class _Coordinates:
-    """The unknowns are the entries of x at `places`: their targets, and their columns."""
+class _CoordinateModel:
+    """A subproblem whose unknowns are a model's entries at `places`: (targets, columns)."""
 
     def __init__(self, A: Columns, places: tuple[Array, ...]) -> None:
         self._A, self._places = A, places
         targets, columns = places
         self._layout = targets.astype(np.uint32), A.edges[columns], A.edges[columns + 1]
 
-    def _hessian(self, diagonal: Array, matrix: Array, bends: Array, coupling: Array) -> Any:
+    def _hessian(
+        self, diagonal: Array, matrix: Array, curvatures: Array, coupling: Array
+    ) -> coordinates.Hessian:
         A = self._A
         return coordinates.Hessian(
-            diagonal, matrix, *self._layout, A.rows, A.entries, bends, coupling
+            diagonal, matrix, *self._layout, A.rows, A.entries, curvatures, coupling
         )
 
 
-class _ByProducts(_Coordinates):
+class _MatrixFreeModel(_CoordinateModel):
+    """A `QuadraticModel` that never forms H. Each update passes over one column of A."""
+
     def step(
-        self, pointwise: Any, x: Array, lams: Array, kappa: float, enough: float, afresh: bool
+        self, pointwise: Pointwise, x: Array, lams: Array, kappa: float, atol: float, renew: bool
     ) -> tuple[Array, float]:
-        diagonal, x = self._A.gram_diagonal(pointwise.curvatures)[self._places], x.copy()
-        if pointwise.coupling is None:
-            H = self._hessian(diagonal, _NONE, pointwise.curvatures, _NONE)
-        else:
-            H = self._hessian(
-                diagonal, _NONE, pointwise.curvatures + pointwise.coupling**2, pointwise.coupling
-            )
-        gain = coordinates.descend(x, lams, kappa, pointwise.slopes.copy(), enough, _SHARE, *H)
-        return x, gain
+        _, slopes, curvatures, coupling = pointwise
+        diagonal = self._A.gram_diagonal(curvatures)[self._places]
+        if coupling is None:
+            H = self._hessian(diagonal, _ABSENT, curvatures, _ABSENT)
+        else:  # The kernel subtracts coupling coupling^T whole, with its diagonal.
+            H = self._hessian(diagonal, _ABSENT, curvatures + coupling**2, coupling)
+        x = x.copy()
+        decrease = coordinates.descend(x, lams, kappa, slopes.copy(), atol, _INNER_RTOL, *H)
+        return x, decrease
 
 
-class _ByMatrix(_Coordinates):
-    _bends: Array | None = None
+class _FormedHessian(NamedTuple):
+    """A dense Hessian, and the rows' `curvatures` at which it was formed."""
 
-    @lazy
-    def _picked(self) -> Array:
-        """A row for each unknown."""
-        A, columns = self._A.array(), self._places[1]
-        return A if self._places[0][-1] == 0 and columns.size == len(A) else A[columns]
+    matrix: Array
+    diagonal: Array
+    curvatures: Array
 
-    @lazy
-    def _single(self) -> tuple[Array, Array]:
-        """The same in single precision, scaled so that any units fit it; and the scales."""
-        sizes = np.maximum(abs(self._picked).max(axis=1, keepdims=True), 1e-150)
-        return np.divide(self._picked, sizes, out=np.empty(self._picked.shape, np.float32)), sizes
+    def has_drifted(self, curvatures: Array) -> bool:
+        return abs(curvatures - self.curvatures).sum() > _MAX_DRIFT * curvatures.sum()
 
-    def _form(self, pointwise: Any, roughly: bool) -> None:
-        """Coordinate descent could never resolve what single precision loses."""
-        (picked, sizes), targets = (
-            self._single if roughly else (self._picked, np.ones(1)),
-            self._places[0],
-        )
-        unit = np.sqrt(pointwise.curvatures.max()) or 1.0
-        roots = (np.sqrt(pointwise.curvatures) / unit).astype(picked.dtype, copy=False)
-        H, edges = (
-            np.zeros((targets.size,) * 2),
-            np.searchsorted(targets, np.arange(len(roots) + 1)),
-        )
-        if pointwise.coupling is not None:
-            rooted = picked * (pointwise.coupling / unit).astype(picked.dtype, copy=False)[targets]
-            H -= lapack.product(rooted, rooted.T)
-        for root, own in zip(roots, map(slice, edges[:-1], edges[1:]), strict=True):
-            rooted = picked[own] * root
-            H[own, own] = lapack.product(rooted, rooted.T)
-        H *= (unit * sizes) * (unit * sizes).T
-        H.flat[:: len(H) + 1] *= 1 + (1e-5 if roughly else 1e-10)  # above the rounding
-        self._matrix, self._bends, self._diagonal = H, pointwise.curvatures, H.diagonal().copy()
-
-    def _unpenalised(self, gradient: Array) -> Array | None:
-        """Newton's step."""
-        H = self._matrix if self._diagonal.all() else self._matrix + np.diag(self._diagonal == 0)
+    def newton_step(self, gradient: Array) -> Array | None:
+        """Return -H^-1 gradient, or None if H is singular or that is no descent direction."""
+        H = self.matrix
+        if not self.diagonal.all():  # a column of zeros, whose unknown stays where it is
+            H = H + np.diag(self.diagonal == 0)
         try:
             step = lapack.solve(H, -gradient)
         except np.linalg.LinAlgError:
             return None
         return step if gradient @ step <= 0 else None
 
+
+class _DenseModel(_CoordinateModel):
+    """A `QuadraticModel` that forms H, and reuses it until it drifts by `_MAX_DRIFT`."""
+
+    _formed: _FormedHessian | None = None
+
+    @lazy
+    def _columns(self) -> Array:
+        """Each unknown's column of A, as a row."""
+        A = self._A.array()
+        targets, columns = self._places
+        is_whole = targets[-1] == 0 and columns.size == len(A)
+        return A if is_whole else A[columns]
+
+    @lazy
+    def _single_columns(self) -> tuple[Array, Array]:
+        """`_columns` in single precision, each scaled so that any units fit; and the scales."""
+        scales = np.maximum(abs(self._columns).max(axis=1, keepdims=True), _MIN_COLUMN_SCALE)
+        scaled = np.empty(self._columns.shape, np.float32)
+        return np.divide(self._columns, scales, out=scaled), scales
+
+    def _form(self, pointwise: Pointwise, in_single_precision: bool) -> _FormedHessian:
+        """Form H, with a block of rows and columns for each target.
+
+        Target k has ``A^T diag(curvatures[k]) A`` on the diagonal, and the block between targets
+        k and l is ``-A^T diag(coupling[k] coupling[l]) A``.
+        """
+        _, _, curvatures, coupling = pointwise
+        targets = self._places[0]
+        if in_single_precision:
+            columns, scales = self._single_columns
+        else:
+            columns, scales = self._columns, np.ones(1)
+        unit = np.sqrt(curvatures.max()) or 1.0  # This too keeps single precision in range.
+        roots = (np.sqrt(curvatures) / unit).astype(columns.dtype, copy=False)
+
+        H = np.zeros((targets.size, targets.size))
+        if coupling is not None:
+            weighted = columns * (coupling / unit).astype(columns.dtype, copy=False)[targets]
+            H -= lapack.product(weighted, weighted.T)
+        edges = np.searchsorted(targets, np.arange(len(roots) + 1))
+        for target, root in enumerate(roots):
+            block = slice(edges[target], edges[target + 1])
+            weighted = columns[block] * root
+            H[block, block] = lapack.product(weighted, weighted.T)
+
+        H *= (unit * scales) * (unit * scales).T
+        H.flat[:: len(H) + 1] *= 1 + (_JITTER_SINGLE if in_single_precision else _JITTER_DOUBLE)
+        return _FormedHessian(H, H.diagonal().copy(), curvatures)
+
     def step(
-        self, pointwise: Any, x: Array, lams: Array, kappa: float, enough: float, afresh: bool
+        self, pointwise: Pointwise, x: Array, lams: Array, kappa: float, atol: float, renew: bool
     ) -> tuple[Array, float]:
-        old, bends = self._bends, pointwise.curvatures
-        if afresh or old is None or abs(bends - old).sum() > _DRIFT * bends.sum():
-            self._form(pointwise, roughly=bool(lams.any()))
+        is_penalized = bool(lams.any())
+        if renew or self._formed is None or self._formed.has_drifted(pointwise.curvatures):
+            # Coordinate descent could never resolve what single precision loses. A solve can.
+            self._formed = self._form(pointwise, in_single_precision=is_penalized)
         gradient = self._A.adjoint(pointwise.slopes)[self._places]
-        if not lams.any() and (step := self._unpenalised(gradient)) is not None:
-            return x + step, -float(gradient @ step) / 2
-        H, x = self._hessian(self._diagonal, self._matrix, _NONE, _NONE), x.copy()
-        gain = coordinates.descend(x, lams, kappa, gradient[None], enough, _SHARE, *H)
-        return x, gain
+        if not is_penalized:
+            step = self._formed.newton_step(gradient)
+            if step is not None:
+                return x + step, -float(gradient @ step) / 2
+        H = self._hessian(self._formed.diagonal, self._formed.matrix, _ABSENT, _ABSENT)
+        x = x.copy()
+        decrease = coordinates.descend(x, lams, kappa, gradient[None], atol, _INNER_RTOL, *H)
+        return x, decrease
 
 
-def model_of(A: Columns, places: tuple[Array, ...]) -> Quadratic:
-    """A matrix, where forming it costs no more than the passes over A that it saves."""
-    count, entries = places[0].size, float((A.edges[places[1] + 1] - A.edges[places[1]]).sum())
-    a_pass = entries * (costs.SPARSE_ENTRY if A.rows.size else 2 * costs.READ)
-    forming = A.height * count * (costs.FLOP * count + 4 * costs.READ) + count**2
-    if not count or forming > costs.HESSIAN_UP_TO_PASSES * a_pass + costs.PYTHON_CALL:
-        return _ByProducts(A, places)
-    return _ByMatrix(DenseColumns(A.array()) if A.rows.size else A, places)
-
-
-_HALVINGS = 40
-_REFIT_STEPS = 40  # classes that are separated gain about one unit of u a step
-_LEAST_RATE = 0.01  # of one step's decrease, that the next is assumed to gain at least
+def _quadratic_model(A: Columns, places: tuple[Array, ...]) -> QuadraticModel:
+    """Return a model that forms H, unless that costs more than the passes over A that it saves."""
+    columns = places[1]
+    count = columns.size
+    is_sparse = A.rows.size > 0
+    entries = float((A.edges[columns + 1] - A.edges[columns]).sum())
+    pass_cost = entries * (costs.SPARSE_ENTRY if is_sparse else 2 * costs.READ)
+    forming_cost = A.height * count * (costs.FLOP * count + 4 * costs.READ) + count**2
+    if not count or forming_cost > costs.HESSIAN_UP_TO_PASSES * pass_cost + costs.PYTHON_CALL:
+        return _MatrixFreeModel(A, places)
+    return _DenseModel(DenseColumns(A.array()) if is_sparse else A, places)
 
 
 class Design:
-    """A loss with its columns. Here a model has a row a target, and then its intercept, if any."""
+    """A GLM loss with all of its columns, or the `chosen` ones, prepared for Newton's steps.
+
+    There are `width` coefficients. With an intercept, `columns` ends in a column of ones and the
+    others may be centred, so only `intercept` gives the intercept for the user's columns.
+    """
 
     def __init__(self, loss: GLMLoss, chosen: Array | None = None) -> None:
-        (A, levels), data = loss.predictor, loss.data
+        A, shifts = loss.predictor
         if chosen is not None:
-            A, levels = some_columns(A, chosen), levels[chosen]
-        self.loss, self.regularized, self.width = loss, loss.regularized(), A.shape[1]
+            A, shifts = some_columns(A, chosen), shifts[chosen]
         assert A.stored is not None
-        self.columns, means = by_columns(A.stored, data.all_weights, data.fit_intercept)
-        self._means = levels + means
+        self.loss = loss
+        self.regularized = loss.regularized()
+        self.width = A.shape[1]
+        self.columns, means = by_columns(A.stored, loss.data.all_weights, loss.data.fit_intercept)
+        self._means = shifts + means
 
     @lazy
     def empty(self) -> Array:
-        """The best model with x = 0."""
+        """The null model: x = 0, with its best intercept."""
         model = np.zeros((self.loss.data.width, self.columns.count))
         model[:, self.width :] = self.loss.null[0][:, None]
         return model
 
     @lazy
     def bends(self) -> Array:
-        """About the loss's curvature along each column."""
+        """An estimate of the Hessian's diagonal at the null model."""
         return self.loss.design.norms.squared * self.loss.null_curvature
 
     @lazy
     def floor(self) -> float:
+        """What the stopping test adds to the loss, so that an exact fit can pass it too."""
         return FLOOR * self.loss.null_deviance + 1e-300
 
     def with_intercept(self, columns: Array) -> Array:
+        """Return these column numbers, followed by the intercept's if there is one."""
         return np.concatenate([columns, np.arange(self.width, self.columns.count)])
 
     def predictions(self, model: Array) -> Array:
-        offset, u = self.loss.data.offset, self.columns.forward(model)
+        u = self.columns.forward(model)
+        offset = self.loss.data.offset
         return u if offset is None else u + offset
 
     def model(self, x: Array, u: Array) -> Array:
-        """The one with these coefficients and predictions."""
+        """Return the model that has the coefficients x and the predictions u."""
         model = np.zeros((len(x), self.columns.count))
-        model[:, : self.width], row = x, self.loss.data.all_weights.argmax()
+        model[:, : self.width] = x
+        row = self.loss.data.all_weights.argmax()  # Any row of positive weight shows the intercept.
         model[:, self.width :] = (u - self.predictions(model))[:, row, None]
         return model
 
     def intercept(self, model: Array) -> Array:
-        """For the user's columns."""
+        """Return a model's intercepts for the user's columns, which are not centred."""
         if self.columns.count == self.width or self.loss.is_shift_invariant:
             return np.zeros(len(model))
         return model[:, -1] - model[:, :-1] @ self._means
 
 
+class _EvaluatedModel(NamedTuple):
+    model: Array
+    u: Array
+    loss: Evaluation
+
+
 class Newton:
-    """A model that moves downhill, on these `columns` of a design, in its `free` entries."""
+    """The proximal Newton method on some `columns` of a `Design`, from a starting `model`.
+
+    Only the entries in the mask `free` move, and by default all do. `floor` is `Design.floor`.
+    The model, the Hessian and the rate of convergence carry over from one `minimize` to the next,
+    which makes a path of lams cheap.
+    """
 
     def __init__(
         self,
@@ -199,90 +292,129 @@ class Newton:
         floor: float,
         free: Array | None = None,
     ) -> None:
-        self._loss, self.columns, self._floor = loss, columns, floor
-        self._offset = loss.data.offset
-        self._places = np.nonzero(np.ones(model.shape, bool) if free is None else free)
-        self._flat = np.ravel_multi_index(self._places, model.shape)
-        self._penalised = 1.0 * (self._places[1] < columns.count - loss.data.fit_intercept)
-        self._quadratic, self._rate = model_of(columns, self._places), _LEAST_RATE
         self.model = model
-        self._known: tuple[Array, Array, Evaluation] | None = None
+        self.columns = columns
+        self._loss = loss
+        self._floor = floor
+        self._places = np.nonzero(np.ones(model.shape, bool) if free is None else free)
+        self._flat_places = np.ravel_multi_index(self._places, model.shape)
+        width = columns.count - 1 if loss.data.fit_intercept else columns.count
+        self._is_penalized = self._places[1] < width
+        self._quadratic = _quadratic_model(columns, self._places)
+        self._rate = _MIN_RATE  # the ratio of the last two decreases
+        self._evaluated: _EvaluatedModel | None = None
 
-    def _at(self, model: Array) -> tuple[Array, Array, Evaluation]:
+    def _evaluate(self, model: Array) -> _EvaluatedModel:
         u = self.columns.forward(model)
-        if self._offset is not None:
-            u += self._offset
-        return model, u, self._loss.at(u)
+        if self._loss.data.offset is not None:
+            u += self._loss.data.offset
+        return _EvaluatedModel(model, u, self._loss.at(u))
+
+    def _move_to(self, evaluated: _EvaluatedModel) -> None:
+        self.model = evaluated.model
+        self._evaluated = evaluated
 
     def here(self) -> tuple[Array, Evaluation]:
-        """u and the loss at the model."""
-        if self._known is None or self._known[0] is not self.model:
-            self._known = self._at(self.model)
-        return self._known[1:]
+        """Return the predictions and the loss at the current model."""
+        if self._evaluated is None or self._evaluated.model is not self.model:
+            self._evaluated = self._evaluate(self.model)
+        return self._evaluated.u, self._evaluated.loss
 
     @property
     def last_predictions(self) -> Array:
-        """u, at most one small step back."""
-        assert self._known is not None
-        return self._known[1]
+        """The predictions last computed. They may miss the small final step of `minimize`."""
+        return self.here()[0] if self._evaluated is None else self._evaluated.u
 
     def try_out(self, model: Array) -> None:
-        """Go to this guess, unless the loss is higher there than at the last point evaluated."""
-        known = self._at(model)
-        if self._known is None or known[2].value <= self._known[2].value:
-            self.model, self._known = model, known
+        """Move to this guess, unless its loss is higher than that of the last model evaluated."""
+        guess = self._evaluate(model)
+        if self._evaluated is None or guess.loss.value <= self._evaluated.loss.value:
+            self._move_to(guess)
 
-    def _envelope(self, model: Array, lams: Array, kappa: float) -> float:
-        sizes = abs(model.take(self._flat))
-        lags = np.minimum(sizes, lams / kappa)
-        return kappa * float(lags @ (sizes - lags / 2))
+    def _huber(self, model: Array, lams: Array, kappa: float) -> float:
+        """Return the sum of the Huber terms."""
+        sizes = abs(model.take(self._flat_places))
+        prox_residuals = np.minimum(sizes, lams / kappa)
+        return kappa * float(prox_residuals @ (sizes - prox_residuals / 2))
 
-    def _search(self, goal: Array, gain: float, lams: Array, kappa: float) -> float:
-        """Move towards the goal as far as lowers the objective; return that share of the way."""
-        start, penalised = self.model, lams.any()
-        before = self.here()[1].value + (self._envelope(start, lams, kappa) if penalised else 0)
-        for halvings in range(_HALVINGS):
-            share = 0.5**halvings
-            known = self._at(start + share * (goal - start) if halvings else goal)
-            after = known[2].value + (self._envelope(known[0], lams, kappa) if penalised else 0)
-            if after <= before - 1e-3 * share * gain:
-                self.model, self._known = known[0], known
-                return share
+    def _backtrack(self, proposal: Array, decrease: float, lams: Array, kappa: float) -> float:
+        """Move towards the proposal by the first t in 1, 1/2, ... that meets Armijo's condition.
+
+        That is ``F(x + t (proposal - x)) <= F(x) - _ARMIJO t decrease``. Return t, or 0 if none.
+        """
+        is_penalized = lams.any()
+
+        def objective(model: Array, loss: Evaluation) -> float:
+            return loss.value + self._huber(model, lams, kappa) if is_penalized else loss.value
+
+        start = self.model
+        before = objective(start, self.here()[1])
+        for halvings in range(_MAX_HALVINGS):
+            t = 0.5**halvings
+            trial = self._evaluate(start + t * (proposal - start) if halvings else proposal)
+            if objective(trial.model, trial.loss) <= before - _ARMIJO * t * decrease:
+                self._move_to(trial)
+                return t
         return 0.0
 
     def minimize(self, lam: float, kappa: float, tol: float, steps: int) -> bool:
-        """Whether what is left to gain came below tol^2 of the objective, as in the loop in x."""
-        lams, last, afresh = lam * self._penalised, np.inf, False
+        """Take at most `steps` steps, and tell whether they converged.
+
+        As in the L-BFGS loop, that means that the decrease still to come is below tol^2 of the
+        scale of the loss.
+        """
+        lams = np.where(self._is_penalized, float(lam), 0.0)
+        last_decrease = None
+        renew = False
         for _ in range(steps):
-            u, point = self.here()
-            enough = tol**2 * (self._loss.scale(u, point) + self._floor)
-            if not enough < np.inf:
+            # 1. Evaluate the loss and its derivatives.
+            u, loss = self.here()
+            negligible = tol**2 * (self._loss.scale(u, loss) + self._floor)
+            if not negligible < np.inf:
                 return False
-            unknowns, goal = self.model.take(self._flat), self.model.copy()
-            goal.ravel()[self._flat], gain = self._quadratic.step(
-                point.pointwise, unknowns, lams, kappa, enough / 10, afresh
+
+            # 2. Minimize the quadratic model plus the Huber terms.
+            x = self.model.take(self._flat_places)
+            x, decrease = self._quadratic.step(
+                loss.pointwise, x, lams, kappa, negligible / _INNER_ACCURACY, renew
             )
-            if last < np.inf:
-                self._rate = min(max(gain / last, _LEAST_RATE), 1.0)
-            if gain * self._rate <= enough:
-                self.model = goal
+            proposal = self.model.copy()
+            proposal.ravel()[self._flat_places] = x
+
+            # 3. Stop if the next decrease, extrapolated from this one, would be negligible. So
+            #    small a step is taken without a line search.
+            if last_decrease is not None:
+                self._rate = min(max(decrease / last_decrease, _MIN_RATE), 1.0)
+            if decrease * self._rate <= negligible:
+                self.model = proposal
                 return True
-            if not (share := self._search(goal, gain, lams, kappa)):
-                return gain <= 1e-13 * abs(point.value)  # which is rounding
-            afresh, last = share < 1 or (last < np.inf and self._rate > 0.1), gain
+
+            # 4. Search along the step.
+            t = self._backtrack(proposal, decrease, lams, kappa)
+            if t == 0:
+                return decrease <= _ROUNDING * abs(loss.value)
+
+            # 5. Ask for a new Hessian if the present one has predicted badly.
+            is_slow = last_decrease is not None and self._rate > _SLOW_RATE
+            renew = t < 1 or is_slow
+            last_decrease = decrease
         return False
 
 
 def on_support(
     design: Design, loss: GLMLoss, free: Array, start: Array, tol: float
 ) -> tuple[Newton, Array]:
-    """The least loss over the `free` entries of x and the intercept; and its columns."""
+    """Minimize the loss over the intercept and the `free` coefficients, from the model `start`.
+
+    Return the solver, and the numbers of the design's columns that its model is on.
+    """
     used = np.flatnonzero(free.any(axis=0))
     chosen = design.with_intercept(used)
-    own = np.ones((len(free), chosen.size), bool)
-    own[:, : used.size] = free[:, used]
-    newton = Newton(loss, design.columns.take(chosen), start[:, chosen] * own, design.floor, own)
-    if not newton.here()[1].value <= design.loss.null[1].value:
+    moving = np.ones((len(free), chosen.size), bool)
+    moving[:, : used.size] = free[:, used]
+    start = start[:, chosen] * moving
+    newton = Newton(loss, design.columns.take(chosen), start, design.floor, moving)
+    if not newton.here()[1].value <= design.loss.null[1].value:  # The null model starts better.
         newton.model = design.empty[:, chosen]
-    newton.minimize(0.0, 1.0, tol, _REFIT_STEPS)
+    newton.minimize(lam=0.0, kappa=1.0, tol=tol, steps=_REFIT_STEPS)
     return newton, chosen

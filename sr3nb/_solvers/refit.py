@@ -1,6 +1,14 @@
-"""The fit on the support of w: the best x with (C x)_i = 0 wherever w_i = 0.
+"""The refit on a support: the x of least loss with (C x)_i = 0 wherever w_i = 0.
 
-The least loss over a subspace of x, within bounds and constraints: the loop in x at lam = 0.
+Those zeros confine each target to a subspace x = N y, which for C = I is a choice of columns. The
+refit also keeps to the task's constraints and to the regularizer's own set. It takes the first
+method that applies:
+
+1. Plain least squares is solved directly, for the y of least norm.
+2. Small least-squares problems with equality constraints use the null-space method.
+3. Anything else, such as bounds or another loss, runs the L-BFGS loop in y at lam = 0.
+
+If the regularizer is a ball that the fit leaves, a ridge brings the fit back onto the ball.
 """
 
 from dataclasses import replace
@@ -32,40 +40,61 @@ from .monitor import Monitor
 from .polyhedron import Polyhedron
 from .task import DEFAULT_MAX_ITER, DEFAULT_TOL, Task
 
+_INFEASIBLE = "the constraints or bounds cannot be met with the zeros of w in C x"
+
+_KAPPA = 1e-4  # It is small beside columns of unit norm, and at lam = 0 only damps the first steps.
+_TOL = 1e-9  # of an iterative refit, so that it can stand in for a direct one
+_WELL_CONDITIONED = 1e-6  # the least singular value over the largest
+_MIN_COLUMN_NORM = 1e-150  # a divisor for a column of zeros
+
+# The ridge of a fit in a ball is bracketed in steps of this many decades, up to this many from the
+# ratio of the squared norms of A and C. Beyond that the fit no longer changes.
+_BRACKET_DECADES = 3.0
+_MAX_DECADES = 24
+
+_WARM_RIDGE = 1e-9  # of the least squared column norm; it only makes H invertible
+_DIRECT_ACCURACY = 1e-10  # of a solve with a factor, which gives it at no extra cost
+
+_PRICE_FLOOR = 1e-4  # of the largest |x|; it keeps the price of a zero entry finite
+_ZERO_RTOL = 1e-12  # of the largest entry of a linear program's solution; less is rounding
+
 
 def _least_norm_fit(A: Operator, b: np.ndarray) -> np.ndarray:
     return least_squares.solve(explicit(A), b, np.sqrt(A.norms.squared))
 
 
-def _spans(task: Task, support: np.ndarray) -> list[Operator | None]:
-    spans = [null_space_basis(task.system.C, ~row) for row in support]
-    if support.any() and not any(spans):
+def _subspaces(task: Task, support: np.ndarray) -> list[Operator | None]:
+    """Return each target's basis N of the x with C x zero off the support; None for x = 0."""
+    subspaces = [null_space_basis(task.system.C, ~row) for row in support]
+    if support.any() and not any(subspaces):
         raise Undefined("refit means nothing here: the zeros of w leave only x = 0")
-    return spans
+    return subspaces
 
 
 def on_columns(system: LinearSystem, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Every target's least-squares fit on these columns, and its misfit."""
+    """Return every target's least-squares fit on the `chosen` columns, and its residual."""
     A, b = system
     fit = np.zeros((len(b), A.shape[1]), b.dtype)
     if chosen.size == 0:
         return fit, b
     part = columns(A, chosen)
-    fit[:, chosen] = small = np.array([_least_norm_fit(part, row) for row in b])
-    return fit, b - part.forward(small)
+    coefficients = np.array([_least_norm_fit(part, row) for row in b])
+    fit[:, chosen] = coefficients
+    return fit, b - part.forward(coefficients)
 
 
 def _least_squares(task: Task, support: np.ndarray) -> np.ndarray:
-    """The refit of a plain task, with no bounds."""
+    """Return the least-norm refit of a plain least-squares task, ignoring any bounds."""
     system = task.loss.quadratic
     assert system is not None
-    A, fit = system.A, task.zeros(system.A.shape[1])
+    A = system.A
+    fit = task.zeros(A.shape[1])
     if task.system.C.structure.identity:
         for row, chosen, b in zip(fit, map(np.flatnonzero, support), system.b, strict=True):
             if chosen.size:
                 row[chosen] = _least_norm_fit(columns(A, chosen), b)
         return fit
-    for row, N, b in zip(fit, _spans(task, support), system.b, strict=True):
+    for row, N, b in zip(fit, _subspaces(task, support), system.b, strict=True):
         if N is not None:
             part = A.with_columns(partial(composed, N=N))
             row[:] = N.forward(_least_norm_fit(part, b)[None])[0]
@@ -73,50 +102,71 @@ def _least_squares(task: Task, support: np.ndarray) -> np.ndarray:
 
 
 def _in_ball(task: Task, radius: float) -> np.ndarray:
-    """The ridge under which ||C x|| falls to the radius gives the constrained fit."""
+    """Return the fit with ||C x|| = radius.
+
+    By Lagrange's condition it is a ridge fit, which is x(w = 0) with kappa as the ridge. Its norm
+    falls as the ridge grows, so Brent's method finds the logarithm of the ridge.
+    """
     from scipy.optimize import brentq
 
-    system, w = task.system, task.zeros(task.shape[0])
+    system = task.system
+    w = task.zeros(task.shape[0])
     unit = system.A.norms.total / system.C.norms.total or 1.0
 
     def fit(exponent: float) -> np.ndarray:
         return null.best_x(task.with_kappa(unit * 10**exponent), w).x
 
-    def excess(exponent: float) -> float:
+    def overshoot(exponent: float) -> float:
         return float(np.linalg.norm(system.C.forward(fit(exponent)))) - radius
 
-    inner, outward = 0.0, 3.0 if excess(0.0) > 0 else -3.0
-    while abs(inner) < 24 and excess(inner + outward) * outward > 0:
-        inner += outward
-    return fit(brentq(excess, inner, inner + outward) if abs(inner) < 24 else inner)
+    exponent = 0.0
+    step = _BRACKET_DECADES if overshoot(exponent) > 0 else -_BRACKET_DECADES
+    while abs(exponent) < _MAX_DECADES and overshoot(exponent + step) * step > 0:
+        exponent += step
+    if abs(exponent) < _MAX_DECADES:
+        exponent = brentq(overshoot, exponent, exponent + step)
+    return fit(exponent)
 
 
-def _iterative(task: Task, support: np.ndarray, bounds: Any, x: np.ndarray) -> np.ndarray:
-    """For bounds, constraints or another loss."""
-    if (quadratic := task.loss.quadratic) is None or task.dtype.kind != "c":
-        return best_fit(task, support, _spans(task, support), bounds, x)
+def _general_fit(task: Task, support: np.ndarray, bounds: Any, x: np.ndarray) -> np.ndarray:
+    """Return the refit under bounds, constraints or another loss, starting from x."""
+    quadratic = task.loss.quadratic
+    if quadratic is None or task.dtype.kind != "c":
+        return _constrained_fit(task, support, _subspaces(task, support), bounds, x)
     if not task.system.C.structure.identity:
         raise ValueError("refit cannot keep to the regularizer's bounds with C and complex data")
     # Bounds make w real, and with C = I, x too.
     loss = LeastSquares(Data(over_the_reals(quadratic.A), quadratic.b.view(float), task.shape[1:]))
     system = System(loss.design, task.system.C, task.system.kappa, "cg", task.targets)
     real = replace(task, loss=loss, system=system, dtype=np.dtype(float))
-    return _iterative(real, support, bounds, x.real.copy()).astype(complex)
+    return _general_fit(real, support, bounds, x.real.copy()).astype(complex)
 
 
 def refit(task: Task, R: Penalty, x: np.ndarray, w: np.ndarray) -> np.ndarray:
-    if (allowed := R.refit_set(task.shape)) is None:
+    """Return the refit of the solution (x, w)."""
+    return on_support(task, R, x, w != 0)
+
+
+def on_support(task: Task, R: Penalty, start: np.ndarray, support: np.ndarray) -> np.ndarray:
+    """Return the best x whose C x is zero off the mask `support`, and lies in R's set."""
+    allowed = R.refit_set(task.shape)
+    if allowed is None:
         raise Undefined("refit means nothing for a regularizer whose structure is not its zeros")
-    support, C = w != 0, task.system.C
+    C = task.system.C
     bounds = allowed.bounds and (to_rows(allowed.bounds[0]), to_rows(allowed.bounds[1]))
+
     fit = _least_squares(task, support) if task.is_plain else None
     if fit is not None and bounds:
         z = np.where(support, C.forward(fit), 0)
-        fit = None if (z != np.clip(z.real, *bounds)).any() else fit
+        if (z != np.clip(z.real, *bounds)).any():
+            fit = None
     if fit is None:
-        fit = _iterative(task, support, bounds, x)
+        fit = _general_fit(task, support, bounds, start)
         if task.loss.has_classes and C.structure.identity and not (bounds or task.constraints):
-            fit -= fit.mean(axis=0) * support.all(axis=0)  # the least norm among equal fits
+            # A shift of one column's coefficients in all classes changes no probability. Centring
+            # them gives the least norm among these equal fits.
+            fit -= fit.mean(axis=0) * support.all(axis=0)
+
     z = np.where(support, C.forward(fit), 0)
     if allowed.radius < np.inf and np.linalg.norm(z) > allowed.radius:
         return _in_ball(task, allowed.radius)
@@ -126,67 +176,73 @@ def refit(task: Task, R: Penalty, x: np.ndarray, w: np.ndarray) -> np.ndarray:
 
 
 def is_linear(task: Task, R: Penalty) -> bool:
-    """Whether the refit is plain least squares on the columns of the support."""
+    """Tell whether the refit is plain least squares on the columns of the support."""
     allowed = R.refit_set(task.shape)
     unbounded = allowed is not None and allowed.bounds is None and not R.is_constraint
     return unbounded and task.is_plain and task.system.C.structure.identity
 
 
 def warm_fit(task: Task, support: np.ndarray, start: np.ndarray, tol: float) -> np.ndarray:
-    """Nearly the fitted values of a refit that `is_linear`, many times sooner, for a search.
+    """Return a quick refit for a search, with nearly the fitted values of one that `is_linear`.
 
-    A faint ridge makes it a solve with H, which is factored or warm-started as pays.
+    A faint ridge makes it a solve with H, which is factored or warm-started, whichever costs less.
     """
     fit = np.zeros_like(start)
     for target, chosen in enumerate(map(np.flatnonzero, support)):
         if chosen.size:
             part = columns(task.system.A, chosen)
-            squares = part.norms.squared
-            ridge = 1e-9 * (squares[squares > 0].min(initial=part.norms.total) or 1.0)
+            squared_norms = part.norms.squared
+            least = squared_norms[squared_norms > 0].min(initial=part.norms.total)
+            ridge = _WARM_RIDGE * (least or 1.0)
             system = System(part, IdentityOperator(chosen.size), ridge, "auto", 1)
-            rhs, guess = task.correlation[target, chosen][None], start[target, chosen][None]
-            accuracy = min(tol, 1e-10) if system.solver.direct else tol  # a factor makes it free
+            rhs = task.correlation[target, chosen][None]
+            guess = start[target, chosen][None]
+            accuracy = min(tol, _DIRECT_ACCURACY) if system.solver.direct else tol
             fit[target, chosen] = system.solve(rhs, accuracy, guess)[0][0]
     return fit
 
 
-_KAPPA = 1e-4  # beside columns of unit length; at lam = 0 it only damps the first steps
-_WELL_CONDITIONED = 1e-6  # the least singular value over the largest
-_INFEASIBLE = "the constraints or bounds cannot be met with the zeros of w in C x"
+def _feasible_support(polyhedron: Polyhedron, free: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """Return the mask `free`, with a few more entries if the constraints cannot be met without.
 
-
-def _enlarged(polyhedron: Polyhedron, free: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """`free`, with a few more entries if the constraints need them. Large entries of x go first."""
-    if polyhedron.cheapest_point(np.where(free, 0.0, np.inf).ravel()) is not None:
+    They are chosen by a weighted L1 problem that prefers the entries that are large in x.
+    """
+    if polyhedron.is_feasible_on(free):
         return free
     sizes = abs(x) / (abs(x).max() or 1.0)
-    point = polyhedron.cheapest_point(np.where(free, 0.0, 1 / (sizes + 1e-4)).ravel())
+    point = polyhedron.cheapest_point(np.where(free, 0.0, 1 / (sizes + _PRICE_FLOOR)).ravel())
     if point is None:
         raise ValueError("constraints contradict the bounds of the regularizer")
-    return free | (abs(point) > 1e-12 * abs(point).max()).reshape(free.shape)
+    return free | (abs(point) > _ZERO_RTOL * abs(point).max()).reshape(free.shape)
 
 
 def _with_bounds_on_z(task: Task, lower: np.ndarray, upper: np.ndarray) -> Polyhedron | None:
-    """The task's constraints, and these bounds on C x."""
-    if isinstance(C := explicit(task.system.C), LinearOperator):
+    """Return the task's constraints together with ``lower <= C x <= upper``."""
+    C = explicit(task.system.C)
+    if isinstance(C, LinearOperator):
         raise ValueError("refit needs the entries of C for bounds, constraints or another loss")
     E = sp.block_diag([sp.csr_array(C)] * task.targets, format="csr")
     own = Polyhedron(E, lower.ravel(), upper.ravel())
     return own.joined(task.constraints) if own.lower.size else task.constraints
 
 
-def _minimize(
+def _minimize_in_subspace(
     task: Task, N: Any, free: np.ndarray, polyhedron: Polyhedron | None, x: np.ndarray
 ) -> np.ndarray:
-    """Over x = N y, for orthonormal N, with y zero where it is not `free`."""
+    """Minimize the loss over x = N y within the polyhedron, by L-BFGS from the start x.
+
+    N has orthonormal columns, and y is zero where it is not `free`. The unknowns are scaled so that
+    the columns of A N have unit norm.
+    """
     if N.shape[1] == 0:
         if polyhedron is not None and not polyhedron.holds(np.zeros_like(x)):
             raise ValueError(_INFEASIBLE)
         return np.zeros_like(x)
-    squares = task.loss.restricted(from_matrix("N", N, 1)).design.norms.squared
-    scale = 1 / np.sqrt(np.where(squares > 0, squares, squares.max() or 1.0))
+    squared_norms = task.loss.restricted(from_matrix("N", N, 1)).design.norms.squared
+    scale = 1 / np.sqrt(np.where(squared_norms > 0, squared_norms, squared_norms.max() or 1.0))
     basis = from_matrix("N", N @ sp.diags_array(scale), 1)
-    loss, y = task.loss.restricted(basis), np.ascontiguousarray((N.T @ x.T).T * free / scale)
+    loss = task.loss.restricted(basis)
+    y = np.ascontiguousarray((N.T @ x.T).T * free / scale)
     if polyhedron is not None:
         try:
             polyhedron = polyhedron.restricted(N, scale, task.targets)
@@ -194,77 +250,91 @@ def _minimize(
             raise ValueError(_INFEASIBLE) from None
         if not polyhedron.lower.size:
             polyhedron = None
-        elif polyhedron.cheapest_point(np.where(free, 0.0, np.inf).ravel()) is None:
+        elif not polyhedron.is_feasible_on(free):
             raise ValueError(_INFEASIBLE)
     if loss.convex and not loss.value_at(y) <= loss.value_at(np.zeros_like(y)):
-        y = np.zeros_like(y)  # the entries that were dropped balanced the others
+        y = np.zeros_like(y)  # The entries that were dropped balanced the others.
     system = System(loss.design, IdentityOperator(len(scale)), _KAPPA, "auto", task.targets)
     small = Task(loss, system, task.dtype, polyhedron, free=None if free.all() else free)
     minimizer = new_minimizer(small, Monitor(small.shape, DEFAULT_MAX_ITER), y)
-    outcome = minimizer.minimize(ONE_NORM, 0.0, 1e-9)
+    outcome = minimizer.minimize(ONE_NORM, 0.0, _TOL)
     if outcome.residual > DEFAULT_TOL:
         warn(f"the refit did not converge: its residual is {outcome.residual:.1e}")
     return basis.forward(outcome.x)
 
 
 def _under_equalities(task: Task, free: np.ndarray) -> np.ndarray | None:
-    """Least squares in the null space of the constraints, if all is small and well conditioned."""
-    rules, system, count = task.constraints, task.loss.quadratic, np.count_nonzero(free)
-    if rules is None or system is None or (rules.lower != rules.upper).any():
+    """Return the least-squares fit of the `free` entries under E x = c, by the null-space method.
+
+    Return None unless the problem has that form, and is dense, small and well conditioned.
+    """
+    constraints, system = task.constraints, task.loss.quadratic
+    if constraints is None or system is None or (constraints.lower != constraints.upper).any():
         return None
     A, b = system
-    small = (
+    count = np.count_nonzero(free)
+    is_small = (
         0 < count <= costs.SVD_NULL_SPACE_UP_TO_COLUMNS
         and b.size * count <= costs.DENSE_COPY_UP_TO_ENTRIES
     )
-    if not small or A.stored is None or A.stored.is_sparse or rules.lower.size > count:
+    if not is_small or A.stored is None or A.stored.is_sparse or constraints.lower.size > count:
         return None
+
     M = block_diag(*(A.stored.matrix[:, row] for row in free))
-    scale = 1 / np.maximum(np.linalg.norm(M, axis=0), 1e-150)
-    E = rules.E[:, np.flatnonzero(free)].toarray() * scale
-    left, sizes, right = lapack.svd(E, full_matrices=True)
-    if not sizes[-1] > _WELL_CONDITIONED * sizes[0]:
+    scale = 1 / np.maximum(np.linalg.norm(M, axis=0), _MIN_COLUMN_NORM)
+    M = M * scale
+    E = constraints.E[:, np.flatnonzero(free)].toarray() * scale
+    U, singular_values, Vt = lapack.svd(E, full_matrices=True)
+    if not singular_values[-1] > _WELL_CONDITIONED * singular_values[0]:
         return None
-    y = rules.lower @ left / sizes @ right[: len(E)]  # it meets the constraints
-    N, M = right[len(E) :].T, M * scale  # and so does y + N step
+
+    # y meets the constraints, and so does y + N step for any step.
+    y = constraints.lower @ U / singular_values @ Vt[: len(E)]
+    N = Vt[len(E) :].T
     step, rank = lapack.lstsq(M @ N, b.ravel() - M @ y, _WELL_CONDITIONED)
     fit = np.zeros(free.shape)
     fit[free] = (y + N @ step) * scale
-    return fit if rank == N.shape[1] and rules.holds(fit) else None
+    return fit if rank == N.shape[1] and constraints.holds(fit) else None
 
 
-def best_fit(
-    task: Task, support: np.ndarray, spans: list[Operator | None], bounds: Any, x: np.ndarray
+def _constrained_fit(
+    task: Task, support: np.ndarray, subspaces: list[Operator | None], bounds: Any, x: np.ndarray
 ) -> np.ndarray:
-    """The best x whose C x is zero off the support, and within the `bounds` on it.
+    """Return the best x whose C x is zero off the support, and within the `bounds` on it.
 
-    `spans` holds each target's `null_space_basis` of those zeros, and `x` is a start.
+    `subspaces` is the result of `_subspaces`, and x is a start.
     """
-    d, polyhedron = x.shape[1], task.constraints
+    polyhedron = task.constraints
     lower, upper = bounds or (np.full(support.shape, -np.inf), np.full(support.shape, np.inf))
-    identity = sp.eye_array(d, format="csc")
+    identity = sp.eye_array(x.shape[1], format="csc")
+
+    # With C = I, the subspace is a choice of columns.
     if task.system.C.structure.identity:
-        polyhedron = _with_bounds_on_z(task, lower, upper) if bounds else polyhedron
-        free = support if polyhedron is None else _enlarged(polyhedron, support, x)
-        if not bounds and (fit := _under_equalities(task, free)) is not None:
+        if bounds:
+            polyhedron = _with_bounds_on_z(task, lower, upper)
+        free = support if polyhedron is None else _feasible_support(polyhedron, support, x)
+        fit = None if bounds else _under_equalities(task, free)
+        if fit is not None:
             return fit
         chosen = np.flatnonzero(free.any(axis=0))
-        return np.clip(
-            _minimize(task, identity[:, chosen], free[:, chosen], polyhedron, x), lower, upper
-        )
-    if any(N is not None and N.stored is None for N in spans):  # no basis, so the zeros constrain
-        polyhedron = _with_bounds_on_z(
-            task, np.where(support, lower, 0), np.where(support, upper, 0)
-        )
-        return _minimize(task, identity, np.ones(x.shape, bool), polyhedron, x)
+        fit = _minimize_in_subspace(task, identity[:, chosen], free[:, chosen], polyhedron, x)
+        return np.clip(fit, lower, upper)
+
+    # Without a stored basis, the zeros of C x become equality constraints.
+    if any(N is not None and N.stored is None for N in subspaces):
+        lower, upper = np.where(support, lower, 0), np.where(support, upper, 0)
+        polyhedron = _with_bounds_on_z(task, lower, upper)
+        return _minimize_in_subspace(task, identity, np.ones(x.shape, bool), polyhedron, x)
+
+    # Otherwise the targets' bases stand side by side, and each target is free in its own.
     if bounds:
-        polyhedron = _with_bounds_on_z(
-            task, np.where(support, lower, -np.inf), np.where(support, upper, np.inf)
-        )
-    bases = [identity[:, :0] if N is None else explicit(N) for N in spans]
-    owners = np.repeat(np.arange(len(bases)), [basis.shape[1] for basis in bases])
+        lower, upper = np.where(support, lower, -np.inf), np.where(support, upper, np.inf)
+        polyhedron = _with_bounds_on_z(task, lower, upper)
+    bases = [identity[:, :0] if N is None else explicit(N) for N in subspaces]
     if all(map(sp.issparse, bases)):
         joined = sp.hstack(bases, format="csc")
     else:
         joined = np.hstack([basis.toarray() if sp.issparse(basis) else basis for basis in bases])
-    return _minimize(task, joined, owners == np.arange(len(bases))[:, None], polyhedron, x)
+    targets = np.arange(len(bases))
+    owners = np.repeat(targets, [basis.shape[1] for basis in bases])
+    return _minimize_in_subspace(task, joined, owners == targets[:, None], polyhedron, x)

@@ -1,8 +1,11 @@
-"""Refits whose predictions stay sound where the likelihood has no maximum.
+"""Refits of a GLM loss that stay finite and calibrated where the likelihood has no maximum.
 
-That is so where the columns separate the classes, or where one of them marks rows of a single
-class, or rows with no counts. A faint guard keeps the fit finite, and those effects are then scaled
-down, as Firth's correction would do. The fits return coefficients and intercepts, a row a target.
+That happens under complete separation, where the columns separate the classes; and under
+quasi-complete separation, where a column marks rows of a single class or rows with no counts.
+
+The refit minimizes `GLMLoss.regularized`, whose minimum is finite. The effects that would have
+diverged are then scaled down by the one factor that maximizes Firth's (1993) penalized likelihood.
+Coefficients have a row for each target, and a `model` is laid out as in `prox_newton`.
 """
 
 from dataclasses import replace
@@ -15,96 +18,142 @@ from .._penalties.base import Penalty
 from .._penalties.entrywise import ONE_NORM
 from .._runtime.layout import to_rows
 from . import prox_newton
-from .refit import refit as plain_refit
+from .refit import on_support
 from .task import Task
 
 Array = np.ndarray
-_FLAT = 1e-3  # of a column's curvature at x = 0; with less, its rows are all but certain
+# A column that keeps less than this share of its information at x = 0 has rows whose outcomes the
+# fit holds all but certain.
+_FLAT = 1e-3
+# A row's curvature falls about as exp(-|u|). With a range of u below half of what `_FLAT` takes,
+# no row has come near certainty.
+_MIN_RANGE = -np.log(_FLAT) / 2
+_SHARE_TOL = 1e-7  # on the share that is taken off the diverging effects
+_ZERO_RTOL = 1e-9  # of the largest entry of C x; a smaller entry counts as zero
+_TINY = 1e-300  # in place of zero, in a divisor or a logarithm
 
 
-def _less_certain(loss: GLMLoss, A: Columns, model: Array, u: Array) -> Array:
-    """The model, with the effects scaled down that are huge and yet have no evidence."""
-    data, bends = loss.data, loss.at(u).pointwise.curvatures
+def _information(A: Columns, curvatures: Array, fit_intercept: bool) -> tuple[Array, Array]:
+    """Return each coefficient's Fisher information, with the intercept profiled out.
 
-    def information(weights: Array) -> tuple[Array, Array]:
-        sums = A.adjoint(weights) * data.fit_intercept
-        means = sums / (weights.sum(axis=1, keepdims=True) + 1e-300)
-        return np.maximum(A.gram_diagonal(weights) - sums * means, 1e-300), means
+    That is ``sum_i h_i (A_ij - mean_j)^2`` for the rows' curvatures h. Also return those means,
+    which are weighted by h, and are zero without an intercept.
+    """
+    sums = A.adjoint(curvatures) * fit_intercept
+    means = sums / (curvatures.sum(axis=1, keepdims=True) + _TINY)
+    return np.maximum(A.gram_diagonal(curvatures) - sums * means, _TINY), means
 
-    (known, means), each = information(bends), data.total_weight / data.observations
-    usual = information(data.all_weights[None])[0] * loss.null_curvature
-    runaway = (known < _FLAT * usual) & (model**2 * known < each) & (model**2 * usual > each)
-    runaway[:, A.count - data.fit_intercept :] = False
-    if not runaway.any():
-        return model
+
+def _shrink_diverging(loss: GLMLoss, A: Columns, model: Array, u: Array) -> Array | None:
+    """Return the model with its diverging effects scaled down, or None if it has none.
+
+    An effect diverges if its information has collapsed, so that its Wald statistic is below 1,
+    though it would be above 1 with the information at x = 0.
+    """
+    data = loss.data
+    unit = loss.deviance_unit(u, 0)  # The loss over this is a negative log-likelihood.
+    information, means = _information(A, loss.at(u).pointwise.curvatures, data.fit_intercept)
+    at_null = _information(A, data.all_weights[None], data.fit_intercept)[0] * loss.null_curvature
+    has_collapsed = information < _FLAT * at_null
+    diverging = has_collapsed & (model**2 * information < unit) & (model**2 * at_null > unit)
+    if data.fit_intercept:
+        diverging[:, -1] = False
+    if not diverging.any():
+        return None
     from scipy.optimize import minimize_scalar
 
-    step = -model * runaway
-    if data.fit_intercept:  # so that the rows that are in doubt stay as they are
+    step = -model * diverging
+    if data.fit_intercept:  # This leaves the rows that are still in doubt as they are.
         step[:, -1] = -(step * means).sum(axis=1)
     du = A.forward(step)
 
-    def penalised(share: float) -> float:
+    def firth_objective(share: float) -> float:
+        """Return -log(likelihood) - log det(information) / 2, by the information's diagonal."""
         pointwise, value = loss.at(u + share * du)
-        return value / each - np.log(information(pointwise.curvatures)[0][runaway]).sum() / 2
+        diagonal = _information(A, pointwise.curvatures, data.fit_intercept)[0]
+        return value / unit - np.log(diagonal[diverging]).sum() / 2
 
-    best = minimize_scalar(penalised, bounds=(0, 1), method="bounded", options={"xatol": 1e-7})
+    options = {"xatol": _SHARE_TOL}
+    best = minimize_scalar(firth_objective, bounds=(0, 1), method="bounded", options=options)
     return model + best.x * step
 
 
-def _tempered(loss: GLMLoss, A: Columns, model: Array, u: Array) -> Array:
-    """`model` is on the columns A, and laid out as in `newton.Design`."""
-    # No row has come near certainty unless the predictions have a wide range.
-    if np.ptp(u) < -np.log(_FLAT) / 2 or loss.dispersion(u) is not None:
-        return model
-    data, width = loss.data, A.count - loss.data.fit_intercept
-    factors = loss.calibration_factor(u, np.count_nonzero(model[:, :width], axis=1))[:, None]
-    if (factors == 1).all():
-        return _less_certain(loss, A, model, u)
+def _calibrated(loss: GLMLoss, A: Columns, model: Array, u: Array) -> Array | None:
+    """Return a model on the columns A corrected for separation, or None if it needs no change."""
+    if np.ptp(u) < _MIN_RANGE or loss.dispersion(u) is not None:
+        return None
+    data = loss.data
+    coefficients = model[:, :-1] if data.fit_intercept else model
+    factors = loss.calibration_factor(u, np.count_nonzero(coefficients, axis=1))[:, None]
+    if (factors == 1).all():  # No target is completely separated.
+        return _shrink_diverging(loss, A, model, u)
     model = factors * model
-    if data.offset is not None and data.fit_intercept:  # its level is scaled with the intercept
+    if data.offset is not None and data.fit_intercept:  # Its mean is scaled with the intercept.
         model[:, -1:] += (factors - 1) * np.average(data.offset, 1, data.weights, keepdims=True)
     return model
 
 
-def refit(task: Task, R: Penalty, x: Array, w: Array) -> tuple[Array, Array]:
-    """For a stored A."""
-    allowed, loss, C = R.refit_set(task.shape), task.loss.glm, task.system.C
-    if loss is None or allowed is None or allowed.radius < np.inf:
-        return (fit := plain_refit(task, R, x, w)), task.loss.intercept(fit)
+def _is_allowed(task: Task, R: Penalty, x: Array, support: Array) -> bool:
+    """Tell whether C x is zero off the support, and within R's bounds and set."""
+    z = task.system.C.forward(x)
+    if not abs(z[~support]).max(initial=0) <= _ZERO_RTOL * abs(z).max():
+        return False
+    z = z * support
+    allowed = R.refit_set(task.shape)
+    if allowed and allowed.bounds and (z != np.clip(z, *map(to_rows, allowed.bounds))).any():
+        return False
+    return R.admits(task.shaped(z))
+
+
+def _calibrated_refit(task: Task, R: Penalty, start: Array, support: Array) -> tuple[Array, Array]:
+    """Refit the regularized loss, and correct it for separation if the result is still allowed."""
+    loss = task.loss.glm
+    assert loss is not None
     regularized = loss.regularized()
-    fit = plain_refit(replace(task, loss=regularized), R, w if C.structure.identity else x, w)
-    intercept, used = regularized.intercept(fit), np.flatnonzero(fit.any(axis=0))
-    if not used.size:
-        return fit, intercept
-    design, u = prox_newton.Design(loss, used), regularized.fitted(fit)
-    model = design.model(fit[:, used], u)
-    if (sound := _tempered(loss, design.columns, model, u)) is model:
-        return fit, intercept
-    other = np.zeros_like(fit)
-    other[:, used] = sound[:, : used.size]
-    z = C.forward(other)
-    keeps_zeros = abs(z[w == 0]).max(initial=0) <= 1e-9 * abs(z).max()
-    z = z * (w != 0)
-    inside = not allowed.bounds or (z == np.clip(z, *map(to_rows, allowed.bounds))).all()
-    if keeps_zeros and inside and R.admits(task.shaped(z)):
-        return other, design.intercept(sound)
-    return fit, intercept
+    fit = on_support(replace(task, loss=regularized), R, start, support)
+    used = np.flatnonzero(fit.any(axis=0))
+    if used.size:
+        design = prox_newton.Design(loss, used)
+        u = regularized.fitted(fit)
+        model = _calibrated(loss, design.columns, design.model(fit[:, used], u), u)
+        if model is not None:
+            calibrated = np.zeros_like(fit)
+            calibrated[:, used] = model[:, : used.size]
+            if _is_allowed(task, R, calibrated, support):
+                return calibrated, design.intercept(model)
+    return fit, regularized.intercept(fit)
+
+
+def refit(task: Task, R: Penalty, x: Array, w: Array) -> tuple[Array, Array]:
+    """Return the coefficients and intercepts of the refit on the support of w, for a stored A."""
+    allowed = R.refit_set(task.shape)
+    if task.loss.glm is None or allowed is None or allowed.radius < np.inf:  # Nothing can diverge.
+        fit = on_support(task, R, x, w != 0)
+        return fit, task.loss.intercept(fit)
+    start = w if task.system.C.structure.identity else x
+    return _calibrated_refit(task, R, start, w != 0)
 
 
 def on_columns(task: Task, chosen: Array, start: Array) -> tuple[Array, Array]:
-    """Every target's fit on these columns."""
-    w = np.zeros_like(start)
-    w[:, chosen] = np.where(start[:, chosen], start[:, chosen], 1e-300)  # w marks the support too
-    return refit(task, ONE_NORM, w, w)
+    """Return every target's coefficients and intercept on the `chosen` columns, with C = I."""
+    support = np.zeros(start.shape, bool)
+    support[:, chosen] = True
+    return _calibrated_refit(task, ONE_NORM, np.where(support, start, 0), support)
 
 
 def rough_refit(
     design: prox_newton.Design, free: Array, start: Array, tol: float
 ) -> tuple[Array, Array, Array]:
-    """The same by a few Newton steps, for a search. First comes the model that starts the next."""
-    found, chosen = prox_newton.on_support(design, design.regularized, free, start, tol)
-    model, sound = np.zeros_like(start), np.zeros_like(start)
-    model[:, chosen] = found.model
-    sound[:, chosen] = _tempered(design.loss, found.columns, found.model, found.last_predictions)
-    return model, sound[:, : design.width], design.intercept(sound)
+    """Refit the `free` coefficients by a few Newton steps, for a search.
+
+    Return the model before calibration, which is the best start for the next refit; and then the
+    calibrated coefficients and intercepts.
+    """
+    newton, chosen = prox_newton.on_support(design, design.regularized, free, start, tol)
+    model = np.zeros_like(start)
+    model[:, chosen] = newton.model
+    calibrated = model.copy()
+    corrected = _calibrated(design.loss, newton.columns, newton.model, newton.last_predictions)
+    if corrected is not None:
+        calibrated[:, chosen] = corrected
+    return model, calibrated[:, : design.width], design.intercept(calibrated)

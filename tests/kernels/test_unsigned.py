@@ -9,14 +9,14 @@ from sr3nb._losses.glm import Pointwise
 from sr3nb._operators.columns import DenseColumns, SparseColumns
 from sr3nb._operators.sparse import SparseOperator
 from sr3nb._runtime import costs
-from sr3nb._solvers.prox_newton import _ByProducts
+from sr3nb._solvers.prox_newton import _MatrixFreeModel
 
 
-@pytest.mark.parametrize("far_from", [0, 10**9])
+@pytest.mark.parametrize("prefetch_from", [0, 10**9])
 @pytest.mark.parametrize("ones", [False, True])
 @pytest.mark.parametrize("form", [sp.csr_array, sp.csc_array])
-def test_sparse_products_are_the_dense_ones(far_from, ones, form, monkeypatch):
-    monkeypatch.setattr(costs, "FAR_FROM_COLUMNS", far_from)
+def test_sparse_products_are_the_dense_ones(prefetch_from, ones, form, monkeypatch):
+    monkeypatch.setattr(costs, "FAR_FROM_COLUMNS", prefetch_from)
     monkeypatch.setattr(costs, "TRANSPOSE_FROM_ENTRIES", 0)
     monkeypatch.setattr(costs, "PACK_FROM_ENTRIES", 0)
     rng = np.random.default_rng(0)
@@ -36,9 +36,11 @@ def test_sparse_products_are_the_dense_ones(far_from, ones, form, monkeypatch):
 def test_coordinate_descent_takes_newtons_step(is_sparse, is_coupled):
     rng = np.random.default_rng(0)
     M = rng.normal(size=(30, 3)) * (rng.random((30, 3)) < 0.6)
-    csc, slopes, bends = sp.csc_array(M), rng.normal(size=(1, 30)), 1 + rng.random((1, 30))
+    csc, slopes, curvatures = sp.csc_array(M), rng.normal(size=(1, 30)), 1 + rng.random((1, 30))
     A = SparseColumns(csc.indptr, csc.indices, csc.data, 30) if is_sparse else DenseColumns(M.T)
-    pointwise = Pointwise(0 * slopes, slopes, bends, rng.random((1, 30)) if is_coupled else None)
-    model, zeros = _ByProducts(A, np.nonzero(np.ones((1, 3)))), np.zeros(3)
+    pointwise = Pointwise(
+        0 * slopes, slopes, curvatures, rng.random((1, 30)) if is_coupled else None
+    )
+    model, zeros = _MatrixFreeModel(A, np.nonzero(np.ones((1, 3)))), np.zeros(3)
     x = model.step(pointwise, zeros, zeros, 1.0, 1e-12, True)[0]
-    assert_allclose(x, np.linalg.solve(M.T * bends @ M, -slopes[0] @ M), atol=2e-3)
+    assert_allclose(x, np.linalg.solve(M.T * curvatures @ M, -slopes[0] @ M), atol=2e-3)

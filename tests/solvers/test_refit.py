@@ -8,6 +8,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sr3nb
 from sr3nb._runtime import costs
+from sr3nb._solvers import separated_refit
 
 from ..helpers import dense, differences, name_of, regression
 
@@ -69,8 +70,8 @@ def test_refit_stays_in_a_ball():
     A, b, _ = regression()
     problem = sr3nb.Problem(A, b)
     fit = problem.refit(problem.solve(sr3nb.Ball(1.0)))
-    pull = A.T @ (b - A @ fit)
-    assert_allclose(fit, pull / np.linalg.norm(pull), atol=1e-8)
+    descent = A.T @ (b - A @ fit)
+    assert_allclose(fit, descent / np.linalg.norm(descent), atol=1e-8)
 
 
 def test_refit_raises_where_it_means_nothing():
@@ -82,3 +83,28 @@ def test_refit_raises_where_it_means_nothing():
     framed = sr3nb.Problem(A, b, C=np.linalg.qr(regression(40, seed=1)[0])[0])
     with pytest.raises(ValueError, match="only x = 0"):
         framed.refit(framed.solve(lam=framed.lam_max() / 2))
+
+
+def fit_on_columns(A, b, chosen, **options):
+    task = sr3nb.Problem(A, b, loss="poisson", fit_intercept=True, **options)._task
+    x, intercept = separated_refit.on_columns(task, np.array(chosen), np.zeros((1, A.shape[1])))
+    return x[0], intercept[0]
+
+
+def test_a_chosen_column_is_fitted_even_if_it_starts_at_zero():
+    A = np.column_stack([np.repeat([0.0, 1.0], 3), np.arange(6.0)])
+    x, intercept = fit_on_columns(A, np.array([1, 2, 3, 4, 6, 8]), [0])
+    assert_allclose([*x, intercept], np.log([3, 1, 2]), atol=1e-5)
+
+
+@pytest.mark.parametrize("mean_exposure", [0.1, 3.0, 40.0])
+def test_a_group_without_events_is_expected_to_have_half_of_one(mean_exposure):
+    # That is Firth's estimate, whatever the unit in which the exposure is measured.
+    rng = np.random.default_rng(0)
+    exposure = mean_exposure * rng.uniform(0.5, 1.5, 200)
+    group = np.arange(200) < 20
+    counts = rng.poisson(4 * exposure / mean_exposure) * ~group
+    x, intercept = fit_on_columns(
+        1.0 * group[:, None], counts / exposure, [0], sample_weight=exposure
+    )
+    assert_allclose(np.exp(x[0] + intercept) * exposure[group].sum(), 0.5, rtol=0.02)
