@@ -74,7 +74,8 @@ def _compile(function: Callable[..., Any], fastmath: tuple[str, ...]) -> Any:
     }
     if HAS_INTERNALS:
         # Nothing calls a kernel from C, and a wrapper for that would take time to compile.
-        dispatcher = numba.njit(no_cfunc_wrapper=True, **options)(function)
+        options["no_cfunc_wrapper"] = True
+        dispatcher = numba.njit(**options)(function)
         cache.attach(dispatcher, repr(fastmath))
         return dispatcher
     try:

@@ -12,7 +12,7 @@ import numba
 import pytest
 
 from sr3nb._runtime import limits
-from sr3nb._runtime.limits import default_threads, memory_limit
+from sr3nb._runtime.limits import default_threads, memory_limit, physical_memory
 
 from .processes import install, python
 
@@ -188,7 +188,7 @@ def test_the_memory_of_windows_is_found(monkeypatch):
     monkeypatch.setattr(ctypes, "WinDLL", lambda _: library, raising=False)
     monkeypatch.setattr(sys, "platform", "win32")
     monkeypatch.delattr(os, "sysconf", raising=False)
-    assert limits.physical_memory() == 8 * GIB
+    assert physical_memory() == 8 * GIB
 
 
 def test_the_memory_of_macos_is_found(monkeypatch):
@@ -198,11 +198,11 @@ def test_the_memory_of_macos_is_found(monkeypatch):
 
     monkeypatch.setattr(ctypes, "CDLL", lambda _: SimpleNamespace(sysctlbyname=sysctl))
     monkeypatch.setattr(sys, "platform", "darwin")
-    assert limits.physical_memory() == 24 * GIB
+    assert physical_memory() == 24 * GIB
 
 
 def test_unknown_memory_sets_no_limit(monkeypatch):
-    assert 0 < limits.physical_memory() < math.inf
+    assert 0 < physical_memory() < math.inf
     monkeypatch.setattr(sys, "platform", "other")
     monkeypatch.setattr(os, "sysconf", lambda _: -1, raising=False)
-    assert limits.physical_memory() == math.inf
+    assert physical_memory() == math.inf
