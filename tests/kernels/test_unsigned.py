@@ -28,7 +28,7 @@ def test_sparse_products_are_the_dense_ones(prefetch_from, ones, form, monkeypat
     assert_allclose(A.gram(x), x @ M.T @ M)
     many = rng.normal(size=(9, 30))  # enough targets to fill the SIMD lanes, and one more
     assert_allclose(A.gram(many), many @ M.T @ M)
-    assert_allclose(A.misfit(x, y)[0], (x @ M.T - y) @ M)
+    assert_allclose(A.gradient_and_rss(x, y)[0], (x @ M.T - y) @ M)
     assert_allclose(A.gram_diagonal(y[0]), y[0] @ M**2)
     assert_allclose(A.dense_gram(), M.T @ M, atol=1e-12)
 
