@@ -1,6 +1,10 @@
-"""The problem: the one door to the solver."""
+"""`Problem` and `solve`, through which every fit reaches the solver.
 
-from collections.abc import Callable, Iterator
+This module checks the arguments of each call, converts between the user's arrays and the solver's,
+and gives the warnings. The algorithms are in `_solvers` and `_selection`.
+"""
+
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,11 +19,11 @@ from ._runtime.layout import to_rows
 from ._runtime.lazy import lazy
 from ._runtime.warnings import warn
 from ._selection import criteria, glm_subsets, subsets
-from ._solvers import batch, diagnosis, null, path, starts, trimming
+from ._solvers import diagnosis, driver, duality, null, path, trimming
 from ._solvers.build import build_task
 from ._solvers.monitor import Monitor, progress_bar
 from ._solvers.refit import refit
-from ._solvers.task import DEFAULT_MAX_ITER, DEFAULT_TOL, Outcome, Task
+from ._solvers.task import DEFAULT_MAX_ITER, DEFAULT_TOL, Options, Outcome, Task
 from .regularizers.base import Regularizer, penalty_of
 from .regularizers.penalties import L1
 from .result import Path, Result, Subset
@@ -43,10 +47,12 @@ _INEXACT = "raise kappa, scale the columns alike, or use linear_solver='cholesky
 
 
 class Problem:
-    """``1/2 ||A x - b||^2 + lam R(w) + kappa/2 ||C x - w||^2``, for any R and lam.
+    """The data of an SR3 problem, to be solved for any regularizer R and weight lam::
 
-    It keeps its factor of ``H = A^H A + kappa C^H C`` between solves. It may share memory with
-    `A` and `C`, so do not change them while it is in use.
+        minimise over x, w:   1/2 ||A x - b||^2  +  lam R(w)  +  kappa/2 ||C x - w||^2
+
+    A problem keeps its factor of ``H = A^H A + kappa C^H C`` between solves. It may share
+    memory with `A` and `C`, so do not change them while it is in use.
 
     Parameters
     ----------
@@ -63,7 +69,7 @@ class Problem:
         How to solve with H. "auto" chooses from predicted fill and cost, or uses the structure
         of `sr3nb.operators`, under the names "diagonal", "fourier" and "blocks".
     loss : str, Huber, Tweedie or CustomLoss
-        The data term: "least_squares", "huber", "logistic", "multinomial", "poisson", "gamma",
+        The loss: "least_squares", "huber", "logistic", "multinomial", "poisson", "gamma",
         "cox", or an object. `sr3nb.losses` has the formulas, and what each takes as b.
     constraints : scipy.optimize.LinearConstraint or Bounds, or a list of them, optional
         Linear constraints on x. A matrix with d columns binds each target; one with d k columns
@@ -110,9 +116,18 @@ class Problem:
         A, b, sample_weight, offset = dask_frames.read_together(
             {"A": A, "b": b, "sample_weight": sample_weight, "offset": offset}, in_blocks=True
         )
-        options = {"C": C, "linear_solver": linear_solver, "loss": loss, "trim": trim}
-        options.update(constraints=constraints, n_threads=n_threads, n_starts=n_starts)
-        self._options: dict[str, Any] = options | {"A": A, "fit_intercept": fit_intercept}
+        # Pickles hold these, with b, the weights and the offset as the task has checked them.
+        self._options: dict[str, Any] = {
+            "A": A,
+            "C": C,
+            "linear_solver": linear_solver,
+            "loss": loss,
+            "constraints": constraints,
+            "trim": trim,
+            "n_threads": n_threads,
+            "fit_intercept": fit_intercept,
+            "n_starts": n_starts,
+        }
         with memory.explained("A", A):
             self._task = build_task(
                 b=b, kappa=kappa, sample_weight=sample_weight, offset=offset, **self._options
@@ -121,12 +136,16 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         data = self._task.loss.data
-        b, offset = (
-            rows if rows is None else rows.T if data.targets or len(rows) > 1 else rows[0]
-            for rows in (data.b, data.offset)
-        )
-        own = {"b": b, "kappa": self.kappa, "sample_weight": data.weights, "offset": offset}
-        return self._options | own
+
+        def as_given(rows: np.ndarray) -> np.ndarray:
+            return rows.T if data.targets or len(rows) > 1 else rows[0]
+
+        return self._options | {
+            "b": as_given(data.b),
+            "kappa": self.kappa,
+            "sample_weight": data.weights,
+            "offset": None if data.offset is None else as_given(data.offset),
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         Problem.__init__(self, **state)
@@ -143,88 +162,148 @@ class Problem:
         """The kappa in use."""
         return self._task.system.kappa
 
-    def _in_memory(self) -> Any:
-        return memory.explained("A", self._task.loss.data.A)
+    # Conversions between the user's arrays and the solver's, which have one row for each target.
 
-    def _out(self, rows: np.ndarray) -> np.ndarray:
-        real = self._task.system.A.structure.real_domain and not self._task.system.C.is_complex
-        return self._task.shaped(rows.real if real else rows).copy()
-
-    def _in(self, name: str, given: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    def _from_user(self, name: str, given: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
         checked = checks.array(name, given, real=self._task.dtype.kind != "c")
         if checked.shape != shape:
             raise ValueError(f"{name} must have shape {shape}, got {checked.shape}")
         return to_rows(checked).astype(self._task.dtype, copy=False)
 
-    def _intercepts(self, values: np.ndarray) -> Any:
+    def _to_user(self, rows: np.ndarray) -> np.ndarray:
+        system = self._task.system
+        is_real = system.A.structure.real_domain and not system.C.is_complex
+        return self._task.shaped(rows.real if is_real else rows).copy()
+
+    def _intercept_to_user(self, values: np.ndarray) -> Any:
         if not self._task.loss.data.fit_intercept:
             return 0.0
         return values if self._task.shape[1:] else values.item()
 
-    def _best_x(self, w: ArrayLike) -> Outcome:
-        outcome = null.best_x(self._task, self._in("w", w, self._task.shape))
-        if outcome.residual > DEFAULT_TOL:
-            warn(f"x(w) is inexact; {_INEXACT}")
-        return outcome
+    def _penalty(self, regularizer: Any) -> Penalty:
+        R = penalty_of("regularizer", regularizer)
+        self._task.bind(R)  # This raises if its weights or groups do not fit.
+        return R
 
-    def x_of(self, w: ArrayLike) -> np.ndarray:
-        """The x that minimises the objective for this w."""
-        return self._out(self._best_x(w).x)
+    def _explaining_memory_errors(self, *other_causes: str) -> Any:
+        return memory.explained("A", self._task.loss.data.A, *other_causes)
 
-    def value(self, w: ArrayLike) -> float:
-        """The value function v(w): the objective without R, minimised over x."""
-        return self._best_x(w).shown_objective
-
-    def intercept(self, coefficients: ArrayLike) -> Any:
-        """The best intercept for these coefficients, such as w or a refit, in the shape of x.
-
-        There is one for each target. It is 0.0 without `fit_intercept`.
-        """
-        x = self._in("coefficients", coefficients, self._task.loss.x_shape)
-        return self._intercepts(trimming.intercept(self._task, x))
-
-    def _require_plain(self, what: str, trimming_too: bool = False) -> None:
+    def _require_least_squares(self, what: str, allow_trim: bool = False) -> None:
         task = self._task
         departures = {
             "another loss": task.loss.quadratic is None,
             "constraints": task.constraints is not None,
-            "trim": task.trim and not trimming_too,
+            "trim": task.trim and not allow_trim,
         }
         for name, present in departures.items():
             if present:
                 raise ValueError(f"{what} holds for plain least squares alone, not with {name}")
 
-    def _by_row(self, what: str) -> LinearSystem:
-        self._require_plain(what)
+    # The problem as a function of w alone.
+
+    def _best_x(self, w: ArrayLike) -> Outcome:
+        outcome = null.best_x(self._task, self._from_user("w", w, self._task.shape))
+        if outcome.residual > DEFAULT_TOL:
+            warn(f"x(w) is inexact; {_INEXACT}")
+        return outcome
+
+    def x_of(self, w: ArrayLike) -> np.ndarray:
+        """Return the x that minimises the objective for this w.
+
+        Parameters
+        ----------
+        w : array_like, shape (n,) or (n, k)
+
+        Returns
+        -------
+        ndarray, shape (d,) or (d, k)
+            For least squares, ``H^-1 (A^H b + kappa C^H w)``.
+
+        Examples
+        --------
+        >>> print(Problem([[1, 0], [0, 1]], [4, 2], kappa=1).x_of([2, 0]))
+        [3. 1.]
+        """
+        return self._to_user(self._best_x(w).x)
+
+    def value(self, w: ArrayLike) -> float:
+        """Return the value function v(w): the objective without R, minimised over x.
+
+        Parameters
+        ----------
+        w : array_like, shape (n,) or (n, k)
+
+        Examples
+        --------
+        >>> round(Problem([[1, 0], [0, 1]], [4, 2], kappa=1).value([2, 0]), 6)
+        2.0
+        """
+        return self._best_x(w).shown_objective
+
+    def intercept(self, coefficients: ArrayLike) -> Any:
+        """Return the best intercept for any coefficients, such as w or a refit.
+
+        Parameters
+        ----------
+        coefficients : array_like, shape (d,) or (d, k)
+
+        Returns
+        -------
+        float or ndarray
+            One intercept for each target; 0.0 without `fit_intercept`.
+
+        Examples
+        --------
+        >>> Problem([[0], [1], [2]], [5, 7, 9], fit_intercept=True).intercept([2])
+        5.0
+        """
+        x = self._from_user("coefficients", coefficients, self._task.loss.x_shape)
+        return self._intercept_to_user(trimming.intercept(self._task, x))
+
+    def _uncompressed_system(self, what: str) -> LinearSystem:
+        """Return A and b with a row for each of the user's, as F and g need them."""
+        self._require_least_squares(what)
         assert self._task.loss.quadratic_by_row is not None
         return self._task.loss.quadratic_by_row
 
     @lazy
     def F(self) -> LinearOperator:
-        """F_kappa, of shape (m + n, n), for which ``v(w) = 1/2 ||F w - g||^2``."""
-        return relaxed.operator(self._task.system, self._by_row("F").A)
+        """The paper's F_kappa, of shape (m + n, n), for which ``v(w) = 1/2 ||F w - g||^2``."""
+        return relaxed.operator(self._task.system, self._uncompressed_system("F").A)
 
     @property
     def g(self) -> np.ndarray:
-        """g_kappa, of shape (m + n,) or (m + n, k)."""
-        return self._task.shaped(relaxed.target(self._task.system, *self._by_row("g"))).copy()
-
-    def _penalty(self, regularizer: Any) -> Penalty:
-        R = penalty_of("regularizer", regularizer)
-        self._task.bind(R)  # raises if its weights or groups do not fit
-        return R
+        """The paper's g_kappa, of shape (m + n,) or (m + n, k)."""
+        rows = relaxed.target(self._task.system, *self._uncompressed_system("g"))
+        return self._task.shaped(rows).copy()
 
     def lam_max(self, regularizer: Regularizer = _L1) -> float:
-        """The least lam at which w = 0, on the penalised entries, is a fixed point."""
-        if (R := self._penalty(regularizer)).limit() is None:
+        """Return the least lam at which w = 0, on the penalised entries, is a fixed point.
+
+        It gives the scale of lam: a tenth of it is a fair first try.
+
+        Parameters
+        ----------
+        regularizer
+            A penalty that makes zeros. A constraint or a ridge has no lam_max.
+
+        Examples
+        --------
+        >>> round(Problem([[1, 0], [0, 1]], [4, 2], kappa=1).lam_max(), 6)
+        2.0
+        """
+        R = self._penalty(regularizer)
+        if R.limit() is None:
             raise ValueError(
                 f"regularizer {regularizer!r} has no lam_max; for a path, give lams yourself"
             )
-        with self._in_memory():
-            found, lam_max = null.solution(self._task, R)
-        if found.residual > DEFAULT_TOL:
+        with self._explaining_memory_errors():
+            outcome, lam_max = null.solution(self._task, R)
+        if outcome.residual > DEFAULT_TOL:
             warn(f"lam_max is inexact; {_INEXACT}")
         return lam_max
+
+    # Solving.
 
     def solve(
         self,
@@ -243,12 +322,12 @@ class Problem:
         Parameters
         ----------
         regularizer
-            R.
+            R, such as `L1`, `L0` or `TopK`.
         lam : float
             The weight of R. It may be left out when R is a constraint.
         method : {"auto", "pg", "fista"}
-            "pg" and "fista" are the paper's Algorithms 1 and 3. "auto" is the preconditioned
-            loop in x; for nonconvex R it walks lam down from `lam_max`, unless `w0` is given.
+            "pg" and "fista" are the paper's Algorithms 1 and 3. "auto" is preconditioned L-BFGS
+            in x; for nonconvex R it lowers lam in stages from `lam_max`, unless `w0` is given.
         tol : float
             The bound on `Result.residual`. The objective's relative error is about its square.
         max_iter : int
@@ -261,20 +340,33 @@ class Problem:
         progress : bool
             Show a progress bar. Needs the extra "progress".
 
+        Returns
+        -------
+        Result
+
         Warns
         -----
         ConvergenceWarning
             If the result has not converged.
+
+        Examples
+        --------
+        >>> result = Problem([[1, 0], [0, 1]], [4, 1], kappa=1).solve(lam=1)
+        >>> print(result.x.round(3), result.w.round(3))
+        [3.  0.5] [2. 0.]
         """
-        if lam is None and not self._penalty(regularizer).is_constraint:
+        R = self._penalty(regularizer)
+        if lam is None and not R.is_constraint:
             raise TypeError(f"lam is required for {regularizer!r}; lam_max() gives its scale")
-        lams = [0.0 if lam is None else checks.number("lam", lam)]
-        with progress_bar(progress, None, "step") as bar, self._in_memory():
-            result = next(
-                self._results(regularizer, lams, bar, method, tol, max_iter, w0, callback)
-            )
-        R = penalty_of("regularizer", regularizer)
-        if self._chose_kappa and (cause := diagnosis.only_smooths(self._task, R, result)):
+        lam = 0.0 if lam is None else checks.number("lam", lam)
+        options = self._checked_options(R, lam, method, tol, max_iter, callback)
+        task = self._task
+        with progress_bar(progress, None, "step") as bar, self._explaining_memory_errors():
+            monitor = Monitor(task.shape, options.max_iter, callback, bar)
+            solver = driver.Driver(task, R, method).solver(lam, monitor)
+            outcome = solver(task, options.tol, self._start(w0))
+            result = self._result(regularizer, lam, options, outcome, monitor)
+        if self._chose_kappa and (cause := diagnosis.only_smooths(task, R, lam, outcome)):
             warn(cause, UserWarning)
         return result
 
@@ -292,7 +384,7 @@ class Problem:
         Parameters
         ----------
         regularizer
-            R.
+            R, such as `L1`, `L0` or `TopK`.
         lams : array_like, optional
             In any order, which the path keeps. By default `n_lams` values fall geometrically
             from `lam_max` until R's threshold is 1e-3 as high, or 1e-2 if m < d.
@@ -302,98 +394,127 @@ class Problem:
             Show a progress bar over the lams.
         **options
             As for `solve`. `w0` starts the largest lam.
+
+        Returns
+        -------
+        Path
+            A sequence of results, in the order of `lams`.
+
+        Examples
+        --------
+        >>> path = Problem([[1, 0], [0, 1]], [4, 1], kappa=1).path(lams=[3, 1, 0.1])
+        >>> [int(result.support.sum()) for result in path]
+        [0, 1, 2]
         """
         checks.options(options, _SOLVE_OPTIONS)
-        n_lams = checks.integer("n_lams", n_lams)
-        if lams is None:
-            self._require_room_for("n_lams", n_lams)
-            self.lam_max(regularizer)
-            lams = path.default_lams(self._task, self._penalty(regularizer), n_lams)
-        values = checks.array("lams", lams, real=True)
-        if values.ndim != 1 or values.size == 0 or values.min() < 0:
-            raise ValueError(f"lams must be a nonempty list of numbers, none negative; got {lams}")
-        self._require_room_for("lams", values.size)
-        order, results = np.argsort(-values, kind="stable"), []
-        in_memory = memory.explained("A", self._task.loss.data.A, "lams (n_lams)", "targets")
-        with progress_bar(progress, values.size, "lam") as bar, in_memory:
-            for result in self._results(regularizer, values[order].tolist(), None, **options):
-                results.append(result)
+        task, R = self._task, self._penalty(regularizer)
+        values = self._checked_lams(regularizer, lams, checks.integer("n_lams", n_lams))
+        order = np.argsort(-values, kind="stable")
+        falling = values[order]
+        w0 = options.pop("w0", None)
+        checked = self._checked_options(R, falling[0], **options)
+
+        results = []
+        explaining = self._explaining_memory_errors("lams (n_lams)", "targets")
+        with progress_bar(progress, values.size, "lam") as bar, explaining:
+            outcomes = path.outcomes(task, R, falling, checked, self._start(w0))
+            for lam, (outcome, monitor) in zip(falling.tolist(), outcomes, strict=True):
+                results.append(self._result(regularizer, lam, checked, outcome, monitor))
                 if bar is not None:
                     bar.update()
         return Path([results[i] for i in np.argsort(order)])
 
-    def _require_room_for(self, name: str, count: int) -> None:
+    def _checked_lams(self, regularizer: Regularizer, lams: Any, n_lams: int) -> np.ndarray:
+        if lams is None:
+            self._require_memory_for_results("n_lams", n_lams)
+            self.lam_max(regularizer)  # This raises if there is none, and warns if it is inexact.
+            lams = path.default_lams(self._task, self._penalty(regularizer), n_lams)
+        values = checks.array("lams", lams, real=True)
+        if values.ndim != 1 or values.size == 0 or values.min() < 0:
+            raise ValueError(f"lams must be a nonempty list of numbers, none negative; got {lams}")
+        self._require_memory_for_results("lams", values.size)
+        return values
+
+    def _require_memory_for_results(self, name: str, count: int) -> None:
         """Refuse a path whose results, each with its x and w, could not fit in memory."""
         task = self._task
         floats = task.targets * sum(task.system.C.shape) * task.dtype.itemsize // 8
         cause = f"{name} asks for {count:,} results"
         memory.require_floats(count * (floats + memory.RESULT_FLOATS), cause, "use fewer")
 
-    def _results(
+    def _checked_options(
         self,
-        regularizer: Regularizer,
-        lams: list[float],
-        bar: Any = None,
+        R: Penalty,
+        largest_lam: float,
         method: str = "auto",
         tol: float = DEFAULT_TOL,
         max_iter: int = DEFAULT_MAX_ITER,
-        w0: ArrayLike | None = None,
         callback: Callable[[Any], Any] | None = None,
-    ) -> Iterator[Result]:
-        """The result for each of the falling `lams`, computed on demand."""
-        task, R = self._task, self._penalty(regularizer)
-        checks.choice("method", method, path.METHODS)
-        tol, max_iter = checks.number("tol", tol), checks.integer("max_iter", max_iter)
+    ) -> Options:
+        """Check the options of a solve, and warn if the columns' units will spoil it."""
+        task = self._task
+        checks.choice("method", method, driver.METHODS)
+        tol = checks.number("tol", tol)
+        max_iter = checks.integer("max_iter", max_iter)
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function, got {callback!r}")
         if method != "auto":
-            self._require_plain(f"method={method!r}", trimming_too=True)
+            self._require_least_squares(f"method={method!r}", allow_trim=True)
             if (task.n_starts or 1) > 1 and not (task.trim or R.convex):
                 raise ValueError(f"n_starts needs method='auto'; method={method!r} has one start")
-        start = None if w0 is None else null.start_at(task, self._in("w0", w0, task.shape))
         # A convex answer can be checked, but a fixed point that the units have spoilt looks fine.
-        selects = not starts.is_convex(task, R, lams[0])
-        if self._chose_kappa and selects and (cause := diagnosis.swamping_units(task)):
+        is_unchecked = self._chose_kappa and not driver.is_convex(R, largest_lam)
+        if is_unchecked and (cause := diagnosis.swamping_units(task)):
             warn(f"the support may be poor, because {cause}", UserWarning)
+        return Options(tol, max_iter, method, callback)
 
-        def new_monitor() -> Monitor:
-            return Monitor(task.shape, max_iter, callback, bar)
+    def _start(self, w0: ArrayLike | None) -> Outcome | None:
+        if w0 is None:
+            return None
+        return null.start_at(self._task, self._from_user("w0", w0, self._task.shape))
 
-        unwatched = method == "auto" and callback is None and start is None
-        known = batch.solutions(task, R, lams, tol, max_iter) if unwatched else None
-        outcomes = path.follow(task, R, lams, method, tol, new_monitor, start, known)
-        for lam, (outcome, monitor) in zip(lams, outcomes, strict=True):
-            if not outcome.residual <= tol:
-                warn(diagnosis.advice(task, outcome, monitor, method, tol))
-            if cause := outcome.loss.without_intercept():
-                warn(
-                    f"{'once it is trimmed, ' * bool(task.trim)}{cause}; the one given is huge",
-                    UserWarning,
-                )
-            solver = task.system.solver
-            yield Result(
-                x=self._out(outcome.x),
-                w=self._out(outcome.w),
-                objective=outcome.shown_objective,
-                residual=outcome.residual,
-                gap=diagnosis.gap(task, R, lam, outcome),
-                converged=outcome.residual <= tol,
-                n_iter=monitor.n_iter,
-                method=method,
-                linear_solver=solver.name,
-                factorization=solver.factorization,
-                lam=lam,
-                kappa=self.kappa,
-                regularizer=regularizer,
-                outliers=trimming.outliers(task, outcome.loss),
-                intercept=self._intercepts(outcome.loss.intercept(outcome.x)),
-            )
+    def _result(
+        self,
+        regularizer: Regularizer,
+        lam: float,
+        options: Options,
+        outcome: Outcome,
+        monitor: Monitor,
+    ) -> Result:
+        """Return an outcome as the user sees it, and warn of what is wrong with it."""
+        task = self._task
+        converged = outcome.residual <= options.tol
+        if not converged:
+            warn(diagnosis.advice(task, outcome, monitor, options.method, options.tol))
+        if cause := outcome.loss.without_intercept():
+            prefix = "once it is trimmed, " if task.trim else ""
+            warn(f"{prefix}{cause}; the one given is huge", UserWarning)
+        solver = task.system.solver
+        return Result(
+            x=self._to_user(outcome.x),
+            w=self._to_user(outcome.w),
+            objective=outcome.shown_objective,
+            residual=outcome.residual,
+            gap=duality.gap(task, penalty_of("regularizer", regularizer), lam, outcome),
+            converged=converged,
+            n_iter=monitor.n_iter,
+            method=options.method,
+            linear_solver=solver.name,
+            factorization=solver.factorization,
+            lam=lam,
+            kappa=self.kappa,
+            regularizer=regularizer,
+            outliers=trimming.outliers(task, outcome.loss),
+            intercept=self._intercept_to_user(outcome.loss.intercept(outcome.x)),
+        )
+
+    # Refitting and selecting.
 
     def _refit(self, result: Result) -> tuple[Task, np.ndarray]:
-        """The task without the result's outliers, and the refit on it."""
+        """Return the task without the result's outliers, and the refit on it."""
         task = self._task
-        w = self._in("result.w", result.w, task.shape)
-        x = self._in("result.x", result.x, task.loss.x_shape)
+        w = self._from_user("result.w", result.w, task.shape)
+        x = self._from_user("result.x", result.x, task.loss.x_shape)
         if task.trim:
             if result.outliers is None or len(result.outliers) != task.loss.data.A.shape[0]:
                 raise ValueError("result comes from another problem: its outliers do not fit")
@@ -401,25 +522,42 @@ class Problem:
         return task, refit(task, penalty_of("result.regularizer", result.regularizer), x, w)
 
     def refit(self, result: Result) -> np.ndarray:
-        """Least squares in x with ``(C x)_i = 0`` wherever ``w_i = 0``, within the bounds of R.
+        """Return the unpenalised fit on the support of a result, which removes the bias of w.
 
-        Where the fit is not unique, the x of least norm is returned. With another loss, that loss
-        is minimised; with `trim`, the result's outliers stay out; with `constraints`, they hold,
-        on a support that is enlarged if they need it. `intercept` gives the fit's intercept.
+        That is least squares in x with ``(C x)_i = 0`` wherever ``w_i = 0``, within the bounds of
+        R. With another loss, that loss is minimised. With `trim`, the result's outliers stay out.
+        With `constraints`, they hold, on a support that is enlarged if they need it.
+
+        Parameters
+        ----------
+        result : Result
+            A result of this problem.
+
+        Returns
+        -------
+        ndarray, shape (d,) or (d, k)
+            The coefficients; those of least norm if the fit is not unique. `intercept` gives
+            their intercept.
+
+        Examples
+        --------
+        >>> problem = Problem([[1, 0], [0, 1]], [4, 1], kappa=1)
+        >>> print(problem.refit(problem.solve(lam=1)))
+        [4. 0.]
         """
         if not isinstance(result, Result):
             raise TypeError(f"result must be a Result, got {type(result).__name__}")
-        return self._out(self._refit(result)[1])
+        return self._to_user(self._refit(result)[1])
 
     def subset(
         self, k: int | None = None, *, criterion: str = "ebic", keep: ArrayLike | None = None
     ) -> Subset:
-        """The columns that explain b best, with no lam to choose and whatever their units.
+        """Find the columns that explain b best, with no lam to choose and whatever their units.
 
         Loose solves propose columns, and exact moves improve the set until no single addition,
         removal or swap does. That is often the best of all sets, but it is not proved to be.
         With another loss than least squares, only the moves that look promising are fitted. Where
-        the columns separate the classes, the fit is scaled down to give sound probabilities.
+        the columns separate the classes, the fit is scaled down to calibrate its probabilities.
 
         Parameters
         ----------
@@ -427,9 +565,13 @@ class Problem:
             How many columns to choose. Fewer come back if no more are independent of each other.
         criterion : {"ebic", "bic", "aic"}
             Without `k`, it chooses the size, as in `select`. With more columns than rows, the
-            charge of "ebic" is raised by up to ``m / (m - size)``, for the rows that a fit uses up.
+            penalty of "ebic" is raised by up to ``m / (m - size)``, for the rows that are used up.
         keep : array_like of int, optional
             Columns that must be in the set. They count towards `k`.
+
+        Returns
+        -------
+        Subset
 
         Examples
         --------
@@ -445,12 +587,12 @@ class Problem:
             )
         search = subsets if task.loss.is_quadratic else glm_subsets
         name = checks.choice("criterion", criterion, criteria.NAMES)
-        with self._in_memory():
+        with self._explaining_memory_errors():
             found = search.best_subset(task, k, name, kept)
-        intercept = self._intercepts(found.intercept)
+        intercept = self._intercept_to_user(found.intercept)
         alternatives = {column: others.tolist() for column, others in found.alternatives.items()}
         return Subset(
-            self._out(found.x), intercept, np.isin(np.arange(d), found.columns), alternatives
+            self._to_user(found.x), intercept, np.isin(np.arange(d), found.columns), alternatives
         )
 
     def select(
@@ -469,15 +611,28 @@ class Problem:
             A path of this problem.
         criterion : {"ebic", "bic", "aic"}, optional
             The information criterion to minimise, for each point's `refit`. The default, "ebic",
-            also charges for the search among supports, which matters when columns are many.
-            With another loss than least squares, the misfit is the deviance. That of Huber, Gamma
-            and Tweedie is divided by their estimated dispersion.
+            also penalises the search among supports, which matters when columns are many.
+            With another loss than least squares, the fit is judged by its deviance, which for
+            Huber, Gamma and Tweedie is divided by their estimated dispersion.
         noise : float, optional
             The known standard deviation of the noise in b; under weights that are not whole, in a
-            row of average weight. It picks the sparsest point whose refit
-            leaves no more than such noise would.
+            row of average weight. It picks the sparsest point whose refit leaves residuals no
+            larger than such noise would.
         nonzeros : int, optional
             Picks the point whose count of nonzeros in w is nearest.
+
+        Returns
+        -------
+        Result
+            One of the path's results.
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> A = rng.standard_normal((50, 8))
+        >>> problem = Problem(A, 3 * A[:, 2] + rng.standard_normal(50))
+        >>> print(np.flatnonzero(problem.select(problem.path()).support))
+        [2]
         """
         if not isinstance(path, Path) or not len(path):
             raise TypeError(f"path must be a Path with at least one point, got {path!r}")
@@ -486,9 +641,10 @@ class Problem:
         if nonzeros is not None:
             return criteria.by_count(path, checks.integer("nonzeros", nonzeros, low=0))
         task = self._task
-        if not task.loss.has_rows or (noise is not None and not task.loss.is_quadratic):
-            other = "noise holds for least squares alone" if task.loss.has_rows else ""
-            raise ValueError(other or "criterion and noise are not supported with a CustomLoss")
+        if not task.loss.has_rows:
+            raise ValueError("criterion and noise are not supported with a CustomLoss")
+        if noise is not None and not task.loss.is_quadratic:
+            raise ValueError("noise holds for least squares alone")
         if noise is not None:
             noise = checks.number("noise", noise, strict=True)
             return criteria.by_noise(path, task, self._refit, noise)
@@ -517,7 +673,29 @@ def solve(
 ) -> Result:
     """Minimise ``1/2 ||A x - b||^2 + lam R(w) + kappa/2 ||C x - w||^2`` over x and w.
 
-    The arguments and options are those of `Problem` and `Problem.solve`.
+    This is a `Problem` that is solved once. Make one yourself to solve it again, or to refit.
+
+    Parameters
+    ----------
+    A : sparse matrix, array_like, data frame, operator or Dask array, shape (m, d)
+    b : array_like, shape (m,) or (m, k)
+    regularizer
+        R, such as `L1`, `L0` or `TopK`.
+    lam : float
+        The weight of R. It may be left out when R is a constraint.
+    kappa : float, optional
+        How tightly w is tied to ``C x``. By default ``||A||_F^2 / ||C||_F^2``.
+    C : as A, shape (n, d), optional
+        The identity by default.
+    linear_solver : {"auto", "cholesky", "cg"}
+        As for `Problem`.
+    **options
+        The other arguments of `Problem`, such as `loss` and `fit_intercept`, and those of
+        `Problem.solve`, such as `tol`.
+
+    Returns
+    -------
+    Result
 
     Examples
     --------

@@ -69,9 +69,11 @@ HOMOTOPY_UP_TO_SIDE = (
 HOMOTOPY_LEAST_COLUMNS = 300  # in its working set; fewer would need more checks than they save
 MOMENTS_UP_TO_ENTRIES = 2e7  # in the Gram matrices of all the folds: 160 MB
 LANES_FROM_TARGETS = 5  # a pass over sparse A for eight targets costs about four single ones
-BATCH_FROM_LAMS = 10  # in a path; fewer would not repay an inverse of H
-BATCH_FROM_COLUMNS = 200  # with fewer, a factor for each support is cheap and takes fewer steps
-BATCH_UP_TO_COLUMNS = 2000  # that inverse takes 32 MB and a third of a second
+HOMOTOPY_PATH_FROM_LAMS = 10  # in a path; fewer would not repay an inverse of H
+HOMOTOPY_PATH_FROM_COLUMNS = (
+    200  # with fewer, a factor for each support is cheap and takes fewer steps
+)
+HOMOTOPY_PATH_UP_TO_COLUMNS = 2000  # that inverse takes 32 MB and a third of a second
 HESSIAN_UP_TO_PASSES = 40  # over the columns; coordinate descent takes so many for a Newton step
 DENSE_COLUMNS_FROM_SHARE = 0.2  # of the entries; from there vector instructions beat skipping zeros
 SPARSE_UP_TO_SHARE = 0.1  # of the entries; a search by Newton's steps then drops a dense X's zeros

@@ -35,9 +35,9 @@ def _by_the_loop(task: Task, lengths: np.ndarray, kappa: float) -> np.ndarray:
     loose = replace(task, system=task.system.like(task.system.A, kappa, C))
     minimizer = new_minimizer(loose, Monitor(loose.shape, 2 * _STEPS))
     minimizer.improve(null.ALL_ZERO, 1.0, 10 * _TOL, _STEPS)
-    lam = PROPOSAL_DEPTH * null.lam_to_zero(loose, R, minimizer.descent.state.z)
+    lam = PROPOSAL_DEPTH * null.lam_to_zero(loose, R, minimizer.state.z)
     minimizer.improve(R, lam, _TOL, _STEPS)
-    return minimizer.descent.state.x
+    return minimizer.state.x
 
 
 def _by_a_factor(A: np.ndarray, b: np.ndarray, lengths: np.ndarray, kappa: float) -> np.ndarray:

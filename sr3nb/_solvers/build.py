@@ -1,4 +1,4 @@
-"""From the arguments of a `Problem` to a `Task`. Input is checked once, here."""
+"""Build a `Task` from the arguments of a `Problem`. Input is checked once, here."""
 
 import math
 from typing import Any
@@ -18,13 +18,14 @@ from .polyhedron import as_polyhedron
 from .task import Task
 
 
-def _flat(given: Any, own: tuple[int, ...]) -> Any:
-    """An array in the operator's own shape is one target, unless it could be several."""
-    is_own = getattr(given, "shape", None) == own and own[0] != math.prod(own)
-    return given.reshape(-1) if is_own else given
+def _flattened(given: Any, output_shape: tuple[int, ...]) -> Any:
+    """Flatten an array in the shape of a PyLops operator's output, unless that shape is (m, 1)."""
+    is_ambiguous = output_shape[0] == math.prod(output_shape)
+    has_that_shape = getattr(given, "shape", None) == output_shape
+    return given.reshape(-1) if has_that_shape and not is_ambiguous else given
 
 
-def _data(
+def _checked_data(
     A: Operator, b: Any, loss: Any, sample_weight: Any, offset: Any, fit_intercept: bool, dtype: Any
 ) -> Data:
     m, b = A.shape[0], loss_class(loss).responses("b", b)
@@ -65,7 +66,7 @@ def _refuse_row_options(bound: Loss, trim: float) -> None:
 
 
 def _trimmed_weight(data: Data, trim: float) -> float:
-    """Where the weights count rows, so does this."""
+    """Return the weight to set aside. It is whole if the weights count rows."""
     whole = data.observations == data.total_weight
     weight = round(trim * data.total_weight) if whole else trim * data.total_weight
     if weight >= data.total_weight:
@@ -73,6 +74,11 @@ def _trimmed_weight(data: Data, trim: float) -> float:
             f"trim must be below 1 and leave a row of the {data.A.shape[0]}, got {trim!r}"
         )
     return weight
+
+
+def _default_kappa(A: Operator, C: Operator) -> float:
+    """Return ``||A||_F^2 / ||C||_F^2``. If either is zero, any kappa will do."""
+    return A.norms.total / C.norms.total if A.norms.total and C.norms.total else 1.0
 
 
 def build_task(
@@ -91,30 +97,34 @@ def build_task(
     fit_intercept: bool = False,
     n_starts: int | None = None,
 ) -> Task:
+    """Check the arguments, which are those of `Problem`, and return their task."""
     threads = checks.threads(n_threads)
     given, A = A, as_operator("A", A, threads)
-    if own := declared_shape(given, "dimsd", A.shape[0]):
-        b, sample_weight, offset = (_flat(each, own) for each in (b, sample_weight, offset))
-    d = A.shape[1]
+    m, d = A.shape
+    if shape := declared_shape(given, "dimsd", m):
+        b, sample_weight, offset = (_flattened(each, shape) for each in (b, sample_weight, offset))
     C = IdentityOperator(d) if C is None else as_operator("C", C, threads)
     if C.shape[1] != d:
         raise ValueError(f"C has {C.shape[1]} columns, but A has {d}")
-    least = complex if A.is_complex or C.is_complex else float
-    data = _data(A, b, loss, sample_weight, offset, fit_intercept, least)
-    bound, trim, dtype = bind_loss(loss, data), checks.number("trim", trim), data.b.dtype
-    bound.check()
-    _refuse_row_options(bound, trim)
-    if data.offset is not None and not np.isfinite(bound.null_deviance):
+
+    operator_dtype = complex if A.is_complex or C.is_complex else float
+    data = _checked_data(A, b, loss, sample_weight, offset, fit_intercept, operator_dtype)
+    loss = bind_loss(loss, data)
+    trim = checks.number("trim", trim)
+    loss.check()
+    _refuse_row_options(loss, trim)
+    if data.offset is not None and not np.isfinite(loss.null_deviance):
         raise ValueError("the loss overflows at x = 0; offset is too large for its link")
+
+    dtype, targets = data.b.dtype, math.prod(loss.x_shape[1:])
     if constraints is not None and dtype.kind == "c":
         raise ValueError("constraints are not supported with complex data")
-    targets = int(np.prod(bound.x_shape[1:]))
-    polyhedron, trimmed = as_polyhedron(constraints, d, targets), _trimmed_weight(data, trim)
+    polyhedron = as_polyhedron(constraints, d, targets)
+    trimmed = _trimmed_weight(data, trim)
     n_starts = None if n_starts is None else checks.integer("n_starts", n_starts)
+
     if kappa is None:
-        # Where A or C is zero the rule says nothing, and any kappa will do.
-        top, bottom = bound.design.norms.total, C.norms.total
-        kappa = top / bottom if top and bottom else 1.0
+        kappa = _default_kappa(loss.design, C)
     kappa = checks.number("kappa", kappa, strict=True)
-    system = System(bound.design, C, kappa, linear_solver, targets)
-    return Task(bound, system, dtype, polyhedron, trimmed, n_starts, threads=threads).compressed()
+    system = System(loss.design, C, kappa, linear_solver, targets)
+    return Task(loss, system, dtype, polyhedron, trimmed, n_starts, threads=threads).compressed()

@@ -10,7 +10,8 @@ import numpy as np
 from .._inputs import checks
 from .._runtime.layout import Shape, from_rows
 
-_PAUSE = 2e7  # nominal nanoseconds between returns to Python, where Ctrl-C is seen
+_PAUSE = 2e7  # Nanoseconds between a compiled loop's returns to Python, where Ctrl-C is seen.
+_LEAST_STEP_COST = 5e3  # Nanoseconds that even the smallest step takes.
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,7 @@ class Step:
 
 
 def progress_bar(wanted: bool, total: int | None, unit: str) -> Any:
-    """A context that gives a bar, or None."""
+    """Return a context manager that gives a tqdm bar if one is `wanted`, and otherwise None."""
     if not checks.flag("progress", wanted):
         return nullcontext()
     tqdm = checks.extra("tqdm.auto", "progress", "progress=True").tqdm
@@ -32,6 +33,8 @@ def progress_bar(wanted: bool, total: int | None, unit: str) -> Any:
 
 
 class Monitor:
+    """Counts the steps of a solve whose w has this `shape`, and shows them to the user."""
+
     def __init__(
         self,
         shape: Shape,
@@ -47,10 +50,14 @@ class Monitor:
         return 0 if self.interrupted else self.max_iter - self.n_iter
 
     def allowance(self, step_cost: float) -> int:
-        """The steps that a loop may take before it reports."""
-        return min(self.remaining, 1 if self._callback else 1 + int(_PAUSE / (step_cost + 5e3)))
+        """Return how many steps of this cost a loop may take before it reports."""
+        return min(
+            self.remaining,
+            1 if self._callback else 1 + int(_PAUSE / (step_cost + _LEAST_STEP_COST)),
+        )
 
     def report(self, steps: int, x: np.ndarray, w: np.ndarray, residual: float) -> None:
+        """Count steps that have led to x and w. A callback may stop the solve by StopIteration."""
         self.n_iter += steps
         if self._bar is not None:
             self._bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)

@@ -1,109 +1,242 @@
-"""Solutions along falling lams, each started from those before it."""
+"""Solutions along falling lams: three algorithms behind one interface, and the choice among them.
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from functools import partial
+================ =====================================================================
+`LBFGSPath`      Any problem. Each solve starts from those before it.
+`HomotopyPath`   The `L1` path of least squares, exactly, where A has a short side.
+`ProxNewtonPath` Rough `L1` paths of the other losses, for the folds of a search.
+================ =====================================================================
+
+`choose` picks one for `Problem.path` and for the search alike.
+"""
+
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from .._kernels import vectors
 from .._penalties.base import Penalty
-from . import null, starts, trimming
-from .descent import Descent
-from .exchange import Exchanges
-from .fista import ProximalGradient
-from .minimizers import Minimizer, new_minimizer
+from .._runtime import costs
+from . import duality, homotopy, null
+from .driver import Driver
 from .monitor import Monitor
-from .task import Outcome, Task
+from .prox_newton import Design, Newton
+from .task import Options, Outcome, Task
 
-METHODS = ("auto", "pg", "fista")
+Array = np.ndarray
+
+# The last threshold of a default path over its first: with fewer rows than columns, and otherwise.
+_WIDE_DEPTH, _TALL_DEPTH = 1e-2, 1e-3
+# The duality gap is of first order in the error, so rounding cannot prove a lesser tolerance.
+_LEAST_PROVABLE_TOL = 1e-6
+_TIE = 1e-6  # An entry of w that is zero, with its dual this near lam, might as well not be zero.
+_MOST_NEWTON_STEPS = 2000  # Each passes over A many times.
+_LONGEST_STRIDE = 3.0  # The factor by which lam may fall at once; Newton's steps need a near start.
+_MOST_STRIDES = 8  # Between two lams. They reach no lam of zero.
+_HUGE_LAM = 1e150  # It keeps w at zero, and its square is finite.
 
 
-def default_lams(task: Task, R: Penalty, count: int) -> np.ndarray:
-    """From lam_max to where the threshold is a hundredth (m < d) or a thousandth as high."""
+class Solution(NamedTuple):
+    """A point of a path. x and w have one row for each target."""
+
+    x: Array
+    w: Array
+    converged: bool
+
+
+class PathSolver(Protocol):
+    def follow(self, lams: Array) -> Iterator[Solution]:
+        """Yield the solution at each of the falling lams. The caller may stop at any of them."""
+
+
+class LBFGSPath:
+    """Warm-started solves by the `Driver`, from `start` if it is given."""
+
+    def __init__(
+        self, task: Task, R: Penalty, options: Options, start: Outcome | None = None
+    ) -> None:
+        self._task, self._options = task, options
+        self._driver = Driver(task, R, options.method)
+        self.last = start
+
+    def solve(self, lam: float) -> tuple[Outcome, Monitor]:
+        """Solve at one more lam, from the `last` outcome."""
+        task, options = self._task, self._options
+        monitor = Monitor(task.shape, options.max_iter, options.callback)
+        self.last = self._driver.solver(lam, monitor)(task, options.tol, self.last)
+        return self.last, monitor
+
+    def follow(self, lams: Array) -> Iterator[Solution]:
+        for lam in lams.tolist():
+            outcome, _ = self.solve(lam)
+            yield Solution(outcome.x, outcome.w, outcome.residual <= self._options.tol)
+
+
+class HomotopyPath:
+    """The exact path. It ends early if rounding loses it, or after about `most` nonzeros.
+
+    `priority` is as in `homotopy.follow`. A search scores many lams at once from `segment`.
+    """
+
+    def __init__(
+        self, oracle: homotopy.GramOracle, kappa: float, most: int, priority: Array
+    ) -> None:
+        self._oracle, self._kappa, self._most, self._priority = oracle, kappa, most, priority
+
+    def segment(self, lams: Array) -> homotopy.Segment | None:
+        return homotopy.follow(self._oracle, self._kappa, lams, self._most, self._priority)
+
+    def follow(self, lams: Array) -> Iterator[Solution]:
+        lams = lams[lams > 0]
+        if not lams.size or (segment := self.segment(lams)) is None:
+            return
+        for x, entries in zip(segment.x(self._kappa), segment.w, strict=True):
+            w = np.zeros(x.size)
+            w[segment.columns] = entries
+            yield Solution(x[None], w[None], True)
+
+
+class ProxNewtonPath:
+    """Proximal Newton steps from the null solution, with no check of where they end.
+
+    Attributes
+    ----------
+    null_duals : ndarray
+        kappa x at w = 0. The largest in size is lam_max.
+    model : ndarray
+        The latest x, with the intercept as in `prox_newton.Design`.
+    """
+
+    def __init__(self, design: Design, kappa: float, tol: float, max_iter: int) -> None:
+        self._width, self._kappa, self._tol = design.width, kappa, tol
+        self._steps = min(max_iter, _MOST_NEWTON_STEPS)
+        self._newton = Newton(design.loss, design.columns, design.empty, design.floor)
+        self._converged = self._newton.minimize(_HUGE_LAM, kappa, tol / 10, self._steps)
+        self.null_duals = kappa * self.model[:, : self._width]
+        self._recent = [(float(abs(self.null_duals).max()), self.model)]
+
+    @property
+    def model(self) -> Array:
+        return self._newton.model
+
+    def _go_to(self, lam: float) -> None:
+        newer_lam, newer = self._recent[-1]
+        if len(self._recent) > 1:  # x is nearly linear in lam.
+            older_lam, older = self._recent[0]
+            t = min((newer_lam - lam) / (older_lam - newer_lam), 1.0)
+            self._newton.try_out(newer + t * (newer - older))
+        self._converged = self._newton.minimize(lam, self._kappa, self._tol, self._steps)
+        self._recent = [self._recent[-1], (lam, self.model)]
+
+    def follow(self, lams: Array) -> Iterator[Solution]:
+        for lam in lams.tolist():
+            strides = 0
+            while lam < (last := self._recent[-1][0]):
+                self._go_to(max(lam, last / _LONGEST_STRIDE) if strides < _MOST_STRIDES else lam)
+                strides += 1
+            x, tau = self.model[:, : self._width], lam / self._kappa
+            yield Solution(x, x - np.minimum(np.maximum(x, -tau), tau), self._converged)
+
+
+def choose(
+    R: Penalty,
+    *,
+    is_standard: bool,
+    has_gram_oracle: Callable[[], bool],
+    allows_rough_newton: bool = False,
+) -> type[PathSolver]:
+    """Return the fastest algorithm that can follow a path.
+
+    Parameters
+    ----------
+    R : Penalty
+    is_standard : bool
+        Whether C = I, with no constraints or trimming, and the user has named no linear solver.
+    has_gram_oracle : callable
+        Tells whether the loss is least squares for one target, with a Gram matrix that is
+        affordable. Finding out may form that matrix, so it is asked only if it would be used.
+    allows_rough_newton : bool
+        Whether the loss is a convex GLM loss, and unchecked solutions will do.
+    """
+    if not (is_standard and R.is_l1):
+        return LBFGSPath
+    if allows_rough_newton:
+        return ProxNewtonPath
+    return HomotopyPath if has_gram_oracle() else LBFGSPath
+
+
+# The paths of `Problem.path`.
+
+
+def default_lams(task: Task, R: Penalty, count: int) -> Array:
+    """Return lams that fall geometrically from lam_max to where R's threshold is far lower."""
     data = task.loss.data
-    depth = 1e-2 if data.observations < data.A.shape[1] else 1e-3
-    top, bottom = null.falling_lams(task, R, np.array([1, depth]))
-    return np.geomspace(top, bottom, count) if top else np.zeros(count)
+    depth = _WIDE_DEPTH if data.observations < data.A.shape[1] else _TALL_DEPTH
+    empty, lam_max = null.solution(task, R)
+    last = null.lam_to_zero(task, R, depth * task.system.C.forward(empty.x))
+    return np.geomspace(lam_max, last, count) if lam_max else np.zeros(count)
 
 
-class _Follower:
-    """The default method along a path. It keeps the loop's state while the task stays the same."""
-
-    def __init__(self, task: Task, R: Penalty) -> None:
-        self._R, self._exchanges = R, Exchanges(task, R)
-        self._minimizer: Minimizer | None = None
-        self._trail: list[tuple[float, Outcome]] = []
-
-    def _extrapolate(self, descent: Descent, lam: float) -> None:
-        """x is nearly linear in lam."""
-        (older_lam, older), (newer_lam, newer) = self._trail
-        if older_lam > newer_lam:
-            reach = min((newer_lam - lam) / (older_lam - newer_lam), 2.0)
-            if descent.task.is_plain:
-                descent.shift(reach, newer.x - older.x, newer.gradient - older.gradient)
-            else:
-                descent.move_to(newer.x + reach * (newer.x - older.x))
-
-    def _warm(self, lam: float, monitor: Monitor, task: Task, start: Outcome) -> Minimizer:
-        if self._minimizer is None or self._minimizer.descent.task is not task:
-            self._minimizer = new_minimizer(task, monitor, start.x)
-        elif not np.array_equal(start.x, self._minimizer.descent.state.x):
-            self._minimizer.descent.move_to(start.x)
-        elif len(self._trail) == 2 and self._trail[1][1].x is start.x and self._R.convex:
-            self._extrapolate(self._minimizer.descent, lam)
-        self._minimizer.descent.monitor = monitor
-        return self._minimizer
-
-    def solve(
-        self, lam: float, monitor: Monitor, task: Task, tol: float, start: Outcome | None
-    ) -> Outcome:
-        R, polish = self._R, partial(self._exchanges.improved, lam, tol)
-        if start is None:
-            outcome = starts.solve(task, monitor, R, lam, tol, polish)
-        else:
-            outcome = starts.finish(self._warm(lam, monitor, task, start), R, lam, tol)
-            convex = starts.is_convex(task, R, lam) and task.loss.convex
-            if task.n_starts and not convex and outcome.residual <= tol:
-                outcome = starts.try_further_starts(task, R, lam, tol, outcome, polish)
-            elif not monitor.interrupted:
-                outcome = polish(outcome)
-        self._trail = [*self._trail[-1:], (lam, outcome)]
-        return outcome
+def _repays_a_homotopy(task: Task, count: int, tol: float) -> bool:
+    A, (m, d) = task.system.A.stored, task.system.A.shape
+    is_dense = A is not None and not A.is_sparse and task.dtype.kind == "f" and task.targets == 1
+    is_sized = costs.HOMOTOPY_PATH_FROM_COLUMNS <= d <= min(m, costs.HOMOTOPY_PATH_UP_TO_COLUMNS)
+    is_long = count >= costs.HOMOTOPY_PATH_FROM_LAMS
+    return is_dense and is_sized and is_long and tol >= _LEAST_PROVABLE_TOL
 
 
-def _by_the_paper(
-    R: Penalty,
-    accelerated: bool,
-    lam: float,
-    monitor: Monitor,
-    task: Task,
-    tol: float,
-    start: Outcome | None,
-) -> Outcome:
-    w = task.zeros(task.shape[0]) if start is None else start.w
-    return ProximalGradient(task, monitor, R, lam, w, accelerated).minimize(tol)
-
-
-def follow(
-    task: Task,
-    R: Penalty,
-    lams: Iterable[float],
-    method: str,
-    tol: float,
-    new_monitor: Callable[[], Monitor],
-    start: Outcome | None = None,
-    known: Mapping[float, tuple[Outcome, int]] | None = None,
-) -> Iterator[tuple[Outcome, Monitor]]:
-    """`known` has the outcomes of some lams, and the steps that they took."""
-    solve = (
-        _Follower(task, R).solve
-        if method == "auto"
-        else partial(_by_the_paper, R, method == "fista")
+def _exact_solutions(task: Task, R: Penalty, lams: Array, tol: float) -> Iterable[Solution]:
+    """Return the solutions for as many of the first lams as a homotopy gives, if any."""
+    system = task.system
+    is_standard = task.is_plain and system.C.structure.identity and system.is_automatic
+    chosen = choose(
+        R, is_standard=is_standard, has_gram_oracle=lambda: _repays_a_homotopy(task, lams.size, tol)
     )
-    for lam in lams:
-        monitor, convex = new_monitor(), starts.is_convex(task, R, lam)
-        if known and lam in known:
-            start, monitor.n_iter = known[lam]
-            yield start, monitor
-            continue
-        start = trimming.solve(task, partial(solve, lam, monitor), tol, start, convex=convex)
-        yield start, monitor
+    if chosen is not HomotopyPath or system.A.stored is None:
+        return ()
+    oracle = homotopy.FewColumns(system.A.stored.dense_gram(), task.correlation[0])
+    d = system.A.shape[1]
+    return HomotopyPath(oracle, system.kappa, d, np.zeros(d)).follow(lams)
+
+
+def _certified(
+    task: Task, R: Penalty, lam: float, solution: Solution, tol: float
+) -> Outcome | None:
+    """Return the outcome at an exact solution, if its duality gap proves it and it is unique.
+
+    A tie is left to L-BFGS. That shares an effect among copies of a column, and at lam_max it
+    defers to the null solution.
+    """
+    x, w, kappa = solution.x, solution.w, task.system.kappa
+    if kappa * abs(x[w == 0]).max(initial=0) > (1 - _TIE) * lam:
+        return None
+    if kappa * abs(w).max() < _TIE * lam:
+        return None
+    envelope = lam * R.value(task.shaped(w)) + kappa * vectors.dot(x - w, x - w) / 2
+    outcome = Outcome.at(x.copy(), w, task.loss, task.start(x), envelope, task.floor(tol))
+    gap = duality.gap(task, R, lam, outcome)
+    residual = math.inf if gap is None else math.sqrt(gap / outcome.scale)
+    return outcome._replace(residual=residual) if residual <= tol else None
+
+
+def outcomes(
+    task: Task, R: Penalty, lams: Array, options: Options, start: Outcome | None
+) -> Iterator[tuple[Outcome, Monitor]]:
+    """Yield a checked outcome at each of the falling lams, with the monitor of its steps.
+
+    A point of the homotopy counts one step for each entry that has entered or left the support.
+    """
+    tol, solver = options.tol, LBFGSPath(task, R, options, start)
+    is_free_to_choose = options.method == "auto" and options.callback is None and start is None
+    exact = iter(_exact_solutions(task, R, lams, tol) if is_free_to_choose else ())
+    for lam in lams.tolist():
+        if (solution := next(exact, None)) and (outcome := _certified(task, R, lam, solution, tol)):
+            monitor = Monitor(task.shape, options.max_iter)
+            before = False if solver.last is None else solver.last.w != 0
+            monitor.n_iter = int(np.count_nonzero(before != (outcome.w != 0)))
+            if monitor.remaining >= 0:
+                solver.last = outcome
+                yield outcome, monitor
+                continue
+        yield solver.solve(lam)

@@ -1,6 +1,11 @@
-"""The default method: where the loop in x starts, and how it gets past poor local minima.
+"""Starting points that help a nonconvex problem past its poor local minima.
 
-Effort is counted in steps and starts, never in cost, so it is the same at every size.
+The first start is a continuation: lam falls from lam_max in stages, so that the clearest entries
+of w enter first. Further starts come from a nearly convex stand-in for R, a slower continuation,
+the paper's Algorithm 1, and random perturbations.
+
+These are heuristics, so they decide which minimum is found. Their effort is counted in steps and
+starts, never in cost, so that the size of a problem does not change it.
 """
 
 import itertools
@@ -15,174 +20,153 @@ from . import null
 from .fista import ProximalGradient
 from .minimizers import Minimizer, new_minimizer
 from .monitor import Monitor
-from .task import DEFAULT_MAX_ITER, Outcome, Task
+from .task import Outcome, Task
 
-_AGREEMENT = 5e-2  # of the objective; where two unlike starts end so close, more seldom gain 0.1%
-_ROUGH_TOL = 3e-3  # enough to tell whether a start is that close, or ahead
+_DEFAULT_STARTS = 5  # The first, and all the further ones that are not random.
+# If the first two starts end within this share of the objective, more seldom gain even 0.1%.
+_AGREEMENT = 5e-2
+_BETTER = 1e-9  # A start must lower the objective by this share to count as another minimum.
+_ROUGH_TOL = 3e-3  # It suffices to tell whether a start is near the best, or ahead of it.
 _ROUGH_STEPS = 300
+_NULL_STEPS = 200  # For the rough null solution that begins a continuation.
+_STAGE_TOL = 1e-3
+_NEAR_LAM_MAX = 0.8  # Above this share of lam_max, only the exact null solution is a safe start.
 _ALGORITHM_1_STEPS = 1000
+_ALGORITHM_1_BATCH = 10  # Steps between looks at whether it can still overtake the best.
 
 
-class _Pace(NamedTuple):
-    """How carefully lam is walked down, and how well the first point is solved."""
+class _Schedule(NamedTuple):
+    """How slowly a continuation lowers lam, and how well it solves for its first point."""
 
     stages_per_decade: int
     steps_per_stage: int
     first_tol: float
 
 
-_QUICK, _CAREFUL = _Pace(4, 6, 3e-2), _Pace(12, 50, 1e-4)
+_QUICK = _Schedule(4, 6, 3e-2)
+_SLOW = _Schedule(12, 50, 1e-4)
 
 
-def finish(minimizer: Minimizer, R: Penalty, lam: float, tol: float) -> Outcome:
-    """Minimise from where it stands. Next to lam_max, the exact null solution decides."""
-    descent, outcome = minimizer.descent, minimizer.minimize(R, lam, tol)
-    if outcome.residual <= tol and R.convex and R.limit():
-        barely_nonzero = lam < null.lam_to_zero(descent.task, R, descent.state.z) < 1.01 * lam
-        if barely_nonzero:
-            return null.if_due(descent.task, R, lam, tol) or outcome
-    return outcome
-
-
-def _walk_down(minimizer: Minimizer, R: Penalty, lam: float, pace: _Pace) -> bool:
-    """Lower lam from lam_max in stages, so that the clearest entries enter first.
-
-    Return False, with the walk not begun, if lam is too near lam_max for a rough one.
-    """
-    descent, task, limit = minimizer.descent, minimizer.descent.task, R.limit()
-    minimizer.improve(limit or null.ALL_ZERO, 1.0, pace.first_tol, 200)
-    if limit is None or lam == 0:
+def _continue_to(minimizer: Minimizer, R: Penalty, lam: float, schedule: _Schedule) -> bool:
+    """Lower lam in stages from lam_max. Return False if lam is too near lam_max to begin."""
+    task, state, constraint = minimizer.task, minimizer.state, R.limit()
+    minimizer.improve(constraint or null.ALL_ZERO, 1.0, schedule.first_tol, _NULL_STEPS)
+    if constraint is None or lam == 0:
         return True
-    top = null.lam_to_zero(task, R, descent.state.z)
-    if lam > 0.8 * top:
+    lam_max = null.lam_to_zero(task, R, state.z)
+    if lam > _NEAR_LAM_MAX * lam_max:
         return False
-    per_decade = pace.stages_per_decade
-    ratio = min(10 ** (-1 / per_decade), (lam / top) ** (0.2 / per_decade))
-    stage = top * ratio
+    # The stages are spaced as if lam were at most five decades below lam_max.
+    per_decade = schedule.stages_per_decade
+    ratio = min(10 ** (-1 / per_decade), (lam / lam_max) ** (0.2 / per_decade))
+    stage = lam_max * ratio
     while stage > lam:
-        minimizer.improve(R, stage, 1e-3, pace.steps_per_stage)
-        # No stage is needed until the next entry comes in.
-        stage = ratio * min(stage, null.lam_to_zero(task, R, descent.state.prox_residual))
+        minimizer.improve(R, stage, _STAGE_TOL, schedule.steps_per_stage)
+        # No stage is needed until the next entry enters.
+        stage = ratio * min(stage, null.lam_to_zero(task, R, state.prox_residual))
     return True
 
 
-# Improves a converged outcome by moves that the loop in x cannot make.
-Polish = Callable[[Outcome], Outcome]
-# Further starts. Each gets the best outcome so far, and returns a minimizer that stands at it.
+def first_start(task: Task, monitor: Monitor, R: Penalty, lam: float, tol: float) -> Outcome:
+    """Return the local minimum that a quick continuation leads to."""
+    minimizer = new_minimizer(task, monitor)
+    if not _continue_to(minimizer, R, lam, _QUICK):
+        if empty := null.above_lam_max(task, R, lam, tol):
+            return empty
+        minimizer.iterate.move_to(null.solution(task, R)[0].x)
+    return minimizer.minimize(R, lam, tol)
+
+
+# A further start is given the best outcome so far, and returns a minimiser at a new point.
 Start = Callable[[Task, Penalty, float, Outcome], Minimizer]
 
 
-def _unwatched(task: Task, x: np.ndarray | None = None) -> Minimizer:
-    return new_minimizer(task, Monitor(task.shape, DEFAULT_MAX_ITER), x)
-
-
 def _softened(tol: float, task: Task, R: Penalty, lam: float, best: Outcome) -> Minimizer:
-    """The solution for a nearly convex stand-in, under which many entries compete."""
-    minimizer, kappa = _unwatched(task), task.system.kappa
-    soft = R.softened(lam / kappa, task.shaped(best.w))
-    # Where the rows of C overlap, that would split one feature among neighbours.
-    if soft and task.system.C.structure.diagonal_gram:
-        minimizer.improve(soft[0], soft[1] * kappa, tol, _ROUGH_STEPS)
+    """Start from the solution for a nearly convex stand-in, under which many entries compete."""
+    minimizer, kappa = new_minimizer(task), task.system.kappa
+    stand_in = R.softened(lam / kappa, task.shaped(best.w))
+    # Where the rows of C overlap, the stand-in would split one feature among its neighbours.
+    if stand_in and task.system.C.structure.diagonal_gram:
+        penalty, tau = stand_in
+        minimizer.improve(penalty, tau * kappa, tol, _ROUGH_STEPS)
     elif R.limit():
         minimizer.improve(null.ALL_ZERO, 1.0, tol, _ROUGH_STEPS)
     return minimizer
 
 
-def _walked_with_care(task: Task, R: Penalty, lam: float, best: Outcome) -> Minimizer:
-    minimizer = _unwatched(task)
-    _walk_down(minimizer, R, lam, _CAREFUL)
+def _slow_continuation(task: Task, R: Penalty, lam: float, best: Outcome) -> Minimizer:
+    minimizer = new_minimizer(task)
+    _continue_to(minimizer, R, lam, _SLOW)
     return minimizer
 
 
 def _algorithm_1(task: Task, R: Penalty, lam: float, best: Outcome) -> Minimizer:
-    """The paper's own start and steps, for as long as they could still overtake the best."""
+    """Take the paper's proximal gradient steps from w = 0, while they could overtake the best."""
     if not task.is_plain:
-        return _unwatched(task)
-    w = task.zeros(task.shape[0])
-    proximal = ProximalGradient(
-        task, Monitor(task.shape, 0), R, lam, w, accelerated=False, accuracy=1e-6
-    )
+        return new_minimizer(task)
+    monitor, w = Monitor(task.shape, 0), task.zeros(task.shape[0])
+    method = ProximalGradient(task, monitor, R, lam, w, accelerated=False, accuracy=1e-6)
     before = np.inf
-    for done in range(10, _ALGORITHM_1_STEPS, 10):
-        proximal.monitor.max_iter = done
-        proximal.advance(1e-4)
-        reach = (before - proximal.objective) * (_ALGORITHM_1_STEPS - done) / 10
-        if proximal.monitor.remaining or proximal.objective - reach > best.objective:
+    for steps in range(_ALGORITHM_1_BATCH, _ALGORITHM_1_STEPS, _ALGORITHM_1_BATCH):
+        monitor.max_iter = steps
+        method.advance(1e-4)
+        # The last batch's decrease, kept up to the end, is the most that can be hoped for.
+        hope = (before - method.objective) * (_ALGORITHM_1_STEPS - steps) / _ALGORITHM_1_BATCH
+        has_converged = monitor.remaining > 0
+        if has_converged or method.objective - hope > best.objective:
             break
-        before = proximal.objective
-    return _unwatched(task, proximal.state.x)
+        before = method.objective
+    return new_minimizer(task, x=method.state.x)
 
 
 def _perturbed(seed: int, task: Task, R: Penalty, lam: float, best: Outcome) -> Minimizer:
-    """The best x, with half its entries drawn anew at the size of its typical effect."""
+    """Start from the best x, with half its entries drawn anew at the size of a typical effect."""
     rng, system = np.random.default_rng(seed), task.system
     lengths = np.sqrt(system.A.norms.squared + system.kappa * system.C.norms.squared)
     typical = np.sqrt(np.mean(abs(best.x * lengths) ** 2)) / np.where(lengths > 0, lengths, np.inf)
-    drawn = np.where(
-        rng.random(best.x.shape) < 0.5, typical * rng.standard_normal(best.x.shape), best.x
-    )
-    while not np.isfinite(task.loss.value_at(drawn)):  # back into the loss's domain
-        drawn = (drawn + best.x) / 2
-    return _unwatched(task, drawn)
+    redrawn = rng.random(best.x.shape) < 0.5
+    x = np.where(redrawn, typical * rng.standard_normal(best.x.shape), best.x)
+    while not np.isfinite(task.loss.value_at(x)):  # Go back into the loss's domain.
+        x = (x + best.x) / 2
+    return new_minimizer(task, x=x)
 
 
 def _further_starts() -> Iterator[Start]:
-    yield from (partial(_softened, 3e-2), _walked_with_care, _algorithm_1, partial(_softened, 1e-3))
+    yield partial(_softened, 3e-2)
+    yield _slow_continuation
+    yield _algorithm_1
+    yield partial(_softened, 1e-3)
     yield from (partial(_perturbed, seed) for seed in itertools.count())
 
 
-_DEFAULT_STARTS = 5  # the first, and all the further ones that are not random
-
-
 def try_further_starts(
-    task: Task, R: Penalty, lam: float, tol: float, best: Outcome, polish: Polish
+    task: Task,
+    R: Penalty,
+    lam: float,
+    tol: float,
+    best: Outcome,
+    polish: Callable[[Outcome], Outcome],
 ) -> Outcome:
-    """The lowest of `best` and what the other starts lead to, each polished as it takes the lead.
+    """Return the lowest of `best` and the minima that the other starts lead to.
 
-    By default the search ends if the second start, which is as unlike the first as can be, agrees.
+    Each that takes the lead is improved by `polish`, with moves that L-BFGS cannot make. By default
+    the search ends if the second start, which is as unlike the first as can be, agrees with it.
     """
-    count, polished = (task.n_starts or _DEFAULT_STARTS) - 1, polish(best)
+    count = (task.n_starts or _DEFAULT_STARTS) - 1
+    polished = polish(best)
     for number, start in enumerate(itertools.islice(_further_starts(), count)):
         minimizer = start(task, R, lam, best)
-        minimizer.improve(R, lam, _ROUGH_TOL, _ROUGH_STEPS)
-        lead = (best.objective - minimizer.descent.objective) / best.scale
-        same = np.array_equal(minimizer.descent.state.w != 0, best.w != 0) and R.makes_zeros()
-        if task.constraints is not None or lead > (1e-9 if same else -10 * _ROUGH_TOL**2):
+        lead = (best.objective - minimizer.improve(R, lam, _ROUGH_TOL, _ROUGH_STEPS)) / best.scale
+        # A rough point on another support may still gain about its tolerance squared. A rough
+        # point under constraints is infeasible, so its objective says nothing.
+        has_same_support = R.makes_zeros() and np.array_equal(minimizer.state.w != 0, best.w != 0)
+        needed = _BETTER if has_same_support else -10 * _ROUGH_TOL**2
+        if task.constraints is not None or lead > needed:
             other = minimizer.minimize(R, lam, tol)
             lead = (best.objective - other.objective) / best.scale
-            if lead > 1e-9 and other.residual <= tol:
+            if lead > _BETTER and other.residual <= tol:
                 best = other
                 polished = min(polished, polish(other), key=lambda outcome: outcome.objective)
         if task.n_starts is None and number == 0 and abs(lead) < _AGREEMENT:
             break
     return polished
-
-
-def is_convex(task: Task, R: Penalty, lam: float) -> bool:
-    """Whether the regularizer's term is."""
-    return R.convex or (lam == 0 and not R.is_constraint)
-
-
-def solve(
-    task: Task, monitor: Monitor, R: Penalty, lam: float, tol: float, polish: Polish
-) -> Outcome:
-    """Solve with no start given."""
-    if R.limit() and null.is_known(task, R) and (due := null.if_due(task, R, lam, tol)):
-        return due
-    minimizer, system = new_minimizer(task, monitor), task.system
-    if is_convex(task, R, lam):
-        if task.is_plain and not (system.solver.direct or system.C.structure.diagonal_gram):
-            # From zero, unknowns that only C reaches would creep, their pull being bounded by lam.
-            minimizer.improve(null.ALL_ZERO, 1.0, 0.3, 15)
-        first = finish(minimizer, R, lam, tol)
-        if task.loss.convex or task.n_starts is None:
-            return first
-    else:
-        if not _walk_down(minimizer, R, lam, _QUICK):
-            if due := null.if_due(task, R, lam, tol):
-                return due
-            minimizer.descent.move_to(null.solution(task, R)[0].x)
-        first = minimizer.minimize(R, lam, tol)
-    if first.residual > tol or monitor.interrupted:
-        return first
-    return try_further_starts(task, R, lam, tol, first, polish)

@@ -1,6 +1,7 @@
-"""What a method is given, and what it gives back."""
+"""What a solver is given, a `Task`, and what it gives back, an `Outcome`."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -14,24 +15,36 @@ from .._runtime.layout import Shape, from_rows
 from .._runtime.lazy import lazy
 from .polyhedron import Polyhedron
 
-DEFAULT_TOL, DEFAULT_MAX_ITER = 1e-5, 20_000
+DEFAULT_TOL = 1e-5
+DEFAULT_MAX_ITER = 20_000
+
+
+class Options(NamedTuple):
+    """The checked options of `Problem.solve` that hold for every lam of a path."""
+
+    tol: float
+    max_iter: int
+    method: str = "auto"
+    callback: Callable[[Any], Any] | None = None
 
 
 class Outcome(NamedTuple):
-    """A point, with all that was computed afresh from its x.
+    """A point (x, w), with values that were computed afresh from x and not by running updates.
 
     Attributes
     ----------
-    loss, objective : float
-        Up to a constant of the data term, so they compare the points of one task.
-    excess : float
-        The objective above the loss of a perfect fit. It compares choices of rows too.
+    loss_value, objective : float
+        Both omit a constant of the loss, so they compare only the points of one task.
+    half_deviance : float
+        The objective less the loss of a perfect fit. It also compares different trimmed rows.
     scale : float
-        What `residual` measures a decrease against.
+        The size of the objective, against which a decrease is measured.
+    residual : float
+        The square root of the relative decrease that seems still to be had. `tol` bounds it.
     gradient : ndarray
-        Of the data term.
-    term : DataTerm
-        With trimming, its weights leave out what was set aside.
+        The gradient of the loss in x.
+    loss : Loss
+        The loss that was minimised. With trimming, the outliers have no weight in it.
     """
 
     x: np.ndarray
@@ -46,49 +59,48 @@ class Outcome(NamedTuple):
 
     @property
     def shown_objective(self) -> float:
-        """With the loss as its formula gives it."""
+        """The objective with the loss as its documented formula gives it."""
         return self.half_deviance + self.loss.constant()
 
     @staticmethod
     def at(
-        x: np.ndarray, w: np.ndarray, loss: Loss, fit: LossState, envelope: float, floor: float
+        x: np.ndarray, w: np.ndarray, loss: Loss, state: LossState, envelope: float, floor: float
     ) -> "Outcome":
-        """`envelope` is the rest of the objective. The residual is yet to be set."""
-        values = (
-            fit.value() + envelope,
-            fit.half_deviance() + envelope,
-            fit.scale() + abs(envelope) + floor,
-        )
-        objective, half_deviance, scale = map(float, values)
+        """Return the outcome at a point that is not yet known to be stationary.
+
+        `envelope` is ``lam R(w) + kappa/2 ||C x - w||^2``, and `floor` is that of `Task.floor`.
+        """
         return Outcome(
-            x,
-            w,
-            float(fit.value()),
-            objective,
-            half_deviance,
-            scale,
-            math.inf,
-            fit.gradient.copy(),
-            loss,
+            x=x,
+            w=w,
+            loss_value=float(state.value()),
+            objective=float(state.value() + envelope),
+            half_deviance=float(state.half_deviance() + envelope),
+            scale=float(state.scale() + abs(envelope) + floor),
+            residual=math.inf,
+            gradient=state.gradient.copy(),
+            loss=loss,
         )
 
 
 @dataclass(eq=False)
 class Task:
-    """A problem without its regularizer. Arrays have one row a target.
+    """A checked problem without its regularizer. Its arrays have one row for each target.
 
     Attributes
     ----------
+    system : System
+        Holds A, C and kappa, and solves with ``H = A^H A + kappa C^H C``.
     trim : float
-        The weight of the rows to set aside; without weights, their number.
+        The total weight of the rows to set aside; without weights, their number.
     n_starts : int, optional
-        As in `Problem`.
+        The argument of `Problem`.
     free : ndarray of bool, optional
-        The unknowns that may move, if not all.
+        The entries of x that may move, if not all may. A refit holds the others at zero.
     threads : int
-        The most for the loop's vector arithmetic.
+        The most threads for vector arithmetic.
     null_solutions : dict
-        For `null.solution`, which keeps two at most.
+        The cache of `null.solution`.
     """
 
     loss: Loss
@@ -99,13 +111,14 @@ class Task:
     n_starts: int | None = None
     free: np.ndarray | None = None
     threads: int = 1
-    null_solutions: dict[bool, tuple[Any, Outcome]] = field(default_factory=dict, init=False)
+    null_solutions: dict[bool, tuple[Penalty, Outcome]] = field(default_factory=dict, init=False)
 
     def compressed(self) -> "Task":
-        """The task on a shorter A, if its solver has formed the Gram matrix in any case."""
-        if not self.system.solver.holds_gram or (loss := self.loss.compressed()) is self.loss:
+        """Return the task with a tall A reduced to a triangle, if A^H A is at hand in any case."""
+        if not self.system.solver.holds_gram:
             return self
-        return self.with_loss(loss)
+        loss = self.loss.compressed()
+        return self if loss is self.loss else self.with_loss(loss)
 
     def with_loss(self, loss: Loss) -> "Task":
         return replace(self, loss=loss, system=self.system.like(loss.design))
@@ -115,7 +128,7 @@ class Task:
 
     @lazy
     def shape(self) -> Shape:
-        """The user's shape of w."""
+        """The shape of w as the user sees it: (n,) or (n, targets)."""
         return (self.system.C.shape[0], *self.loss.x_shape[1:])
 
     @lazy
@@ -124,33 +137,40 @@ class Task:
 
     @property
     def is_plain(self) -> bool:
-        """Whether this is the paper's problem, in which x(w) is a solve with H."""
-        whole = self.constraints is None and not self.trim and self.free is None
-        return whole and self.loss.quadratic is not None
+        """Whether this is the paper's problem: least squares, with x(w) one solve with H."""
+        unrestricted = self.constraints is None and not self.trim and self.free is None
+        return unrestricted and self.loss.quadratic is not None
 
     @property
     def precision(self) -> float:
+        """The relative rounding of a product with A or C."""
         return max(self.system.A.precision, self.system.C.precision)
 
     def zeros(self, length: int) -> np.ndarray:
         return np.zeros((self.targets, length), self.dtype)
 
     def shaped(self, rows: np.ndarray) -> np.ndarray:
-        """A view of an x or a w in the user's shape."""
+        """Return a view of an x or a w with one column for each target, as the user sees it."""
         return from_rows(rows, (-1, *self.shape[1:]))
 
     def bind(self, R: Penalty) -> Prox:
+        """Return the prox of R for this task's w. Raise if R's weights or groups do not fit it."""
         return R.bind(self.shape, self.dtype)
 
     def start(self, x: np.ndarray) -> LossState:
+        """Evaluate the loss at x, ready for line searches from there."""
         return self.loss.start(x, self.system.solver.A)
 
     def floor(self, tol: float) -> float:
-        """What is added to an objective to measure progress against, as it may fall to zero."""
-        noise = (4 * self.precision / max(tol, DEFAULT_TOL)) ** 2  # matters in single precision
-        return max(self.loss.floor(tol), noise * self.loss.null_deviance) + 1e-300
+        """Return what to add to the objective before dividing a decrease by it.
 
-    # For least squares alone.
+        An exact fit has objective zero, so the stopping test needs a floor. An operator that
+        computes in single precision raises it to the rounding of its products.
+        """
+        rounding = (4 * self.precision / max(tol, DEFAULT_TOL)) ** 2 * self.loss.null_deviance
+        return max(self.loss.floor(tol), rounding) + 1e-300
+
+    # The members below need `is_plain`.
 
     @lazy
     def correlation(self) -> np.ndarray:
@@ -160,12 +180,14 @@ class Task:
     def best_x(
         self, w: np.ndarray, penalty: float = 0.0, tol: float = DEFAULT_TOL, accuracy: float = TIGHT
     ) -> Outcome:
-        """x(w) by a solve with H, given lam R(w). Its residual is 0, or inf if that failed."""
+        """Return ``x(w) = H^-1 (A^H b + kappa C^H w)``, given ``penalty = lam R(w)``.
+
+        The residual is 0 if the solve with H reached its `accuracy`, and infinite otherwise.
+        """
         system = self.system
-        x, solved = system.solve(
-            self.correlation + system.kappa * system.C.adjoint(w), max(accuracy, TIGHT)
-        )
-        lag = system.C.forward(x) - w
-        envelope = penalty + system.kappa * vectors.dot(lag, lag) / 2
+        rhs = self.correlation + system.kappa * system.C.adjoint(w)
+        x, solved = system.solve(rhs, max(accuracy, TIGHT))
+        difference = system.C.forward(x) - w
+        envelope = penalty + system.kappa * vectors.dot(difference, difference) / 2
         outcome = Outcome.at(x, w, self.loss, self.start(x), envelope, self.floor(tol))
         return outcome._replace(residual=0.0 if solved else math.inf)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..._solvers import homotopy
+from ..._solvers.path import HomotopyPath
 from .grid import Grid
 from .held_out import HeldOut
 from .plans import CONVERGED, NONZEROS, REFITTED, SHRUNK, SUBSET, SUBSET_SIZE, Plan
@@ -36,13 +37,13 @@ class Fold:
     ) -> np.ndarray | None:
         """Fill the table by the homotopy, and return the x for the subset; None if it fails."""
         sample, kappa = self._sample, self._grid.kappas[row] * self._sample.total
-        pull = homotopy.null_pull(form, kappa)
+        pull = homotopy.duals_at_zero(form, kappa)
         lams = self._grid.from_pull(pull)[plan.points] * sample.total
         if not lams[-1] > 0:
             return None
         np.maximum(self._likely, abs(pull) / (2 * abs(pull).max() or 1.0), out=self._likely)
         most, checked = _FIRST_NONZEROS, 0
-        while (points := homotopy.follow(form, kappa, lams, most, self._likely)) is not None:
+        while (points := HomotopyPath(form, kappa, most, self._likely).segment(lams)) is not None:
             done = plan.points[: len(points.w)]
             if self._by_x:
                 table[SHRUNK, done] = self._held_out.errors(sample, points.x(kappa))

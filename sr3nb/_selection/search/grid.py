@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..._runtime.lazy import lazy
-from ..._solvers import homotopy, null
+from ..._solvers import homotopy, null, path
 from ..._solvers.task import Outcome, Task
 from .samples import Sample
 from .settings import Settings
@@ -17,16 +17,21 @@ class Grid:
         self._settings, self._sample = settings, sample
 
     @lazy
-    def _is_lasso(self) -> bool:
-        options = self._sample.how.options
-        plain = options["C"] is None and options["linear_solver"] == "auto"
-        return plain and self._settings.R.plain_form() == (0, 1, 0)
+    def _algorithm(self) -> type[path.PathSolver]:
+        settings, sample, options = self._settings, self._sample, self._sample.how.options
+        return path.choose(
+            settings.R,
+            is_standard=options["C"] is None and options["linear_solver"] == "auto",
+            has_gram_oracle=lambda: (
+                not settings.by_deviance and sample.centre[1].size == 1 and sample.form is not None
+            ),
+            allows_rough_newton=settings.by_deviance and sample.task.loss.convex,
+        )
 
     @lazy
     def form(self) -> homotopy.GramOracle | None:
         """The sample's, if the paths can be followed exactly."""
-        squares = self._is_lasso and not self._settings.by_deviance
-        return self._sample.form if squares and self._sample.centre[1].size == 1 else None
+        return self._sample.form if self._algorithm is path.HomotopyPath else None
 
     @lazy
     def _usual_kappa(self) -> float:
@@ -72,7 +77,7 @@ class Grid:
 
     def _by_newton(self, kappa: float, tol: float) -> ByNewton | None:
         settings, sample = self._settings, self._sample
-        if self._is_lasso and settings.by_deviance and sample.task.loss.convex:
+        if self._algorithm is path.ProxNewtonPath:
             return ByNewton(sample.design, kappa * sample.total, tol, settings.max_iter)
         return None
 
@@ -88,7 +93,7 @@ class Grid:
     def alphas(self, row: int) -> np.ndarray:
         if self.form is None:
             return self.walk(row)[0]
-        return self.from_pull(self.form.only_null_pull(self.kappas[row] * self._sample.total))
+        return self.from_pull(self.form.null_duals(self.kappas[row] * self._sample.total))
 
     def solution(self, kappa: float, alpha: float, likely: np.ndarray) -> np.ndarray | None:
         """Nearly w, where that comes cheap. `likely` is as for `homotopy.follow`."""
@@ -97,9 +102,5 @@ class Grid:
             return next(newton.follow(lams)).w
         if self.form is None or not alpha > 0:
             return None
-        points = homotopy.follow(self.form, kappa * self._sample.total, lams, 300, likely)
-        if points is None or not len(points.w):
-            return None
-        w = np.zeros((1, likely.size))
-        w[:, points.columns] = points.w
-        return w
+        solver = path.HomotopyPath(self.form, kappa * self._sample.total, 300, likely)
+        return next((solution.w for solution in solver.follow(lams)), None)

@@ -3,32 +3,22 @@
 import itertools
 from collections.abc import Iterator
 from contextlib import suppress
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 
 from ..._inputs import checks
-from ..._solvers import path, refit, separated_refit
-from ..._solvers.monitor import Monitor
-from ..._solvers.prox_newton import Design, Newton
-from ..._solvers.task import Outcome, Task
+from ..._solvers import refit, separated_refit
+from ..._solvers.path import LBFGSPath, PathSolver, ProxNewtonPath, Solution
+from ..._solvers.prox_newton import Design
+from ..._solvers.task import Options, Outcome, Task
 from .samples import Sample
 from .settings import Settings
 
 Array = np.ndarray
-_MOST_STEPS = 2000  # each of them passes over A many times
-_LONGEST_STRIDE = 3.0  # the factor by which lam may fall at once; Newton's steps need a near start
 
 
-class Solution(NamedTuple):
-    x: Array
-    w: Array
-    converged: bool
-
-
-class Walk(Protocol):
-    def follow(self, lams: Array) -> Iterator[Solution]: ...
-
+class Walk(PathSolver, Protocol):
     def intercept(self, of_x: bool) -> Array | None:
         """That of the last x or w; None if it must be found afresh."""
 
@@ -49,19 +39,13 @@ class ByTheLoop:
 
     def follow(self, lams: Array) -> Iterator[Solution]:
         settings, task, first = self._settings, self._task, self.first
-        known = [first] if first is not None and self._starts_at_first else []
-        rest = path.follow(
-            task,
-            settings.R,
-            lams[len(known) :].tolist(),
-            "auto",
-            self.tol,
-            lambda: Monitor(task.shape, settings.max_iter),
-            first,
-        )
-        for outcome in itertools.chain(known, (outcome for outcome, _ in rest)):
-            self._last = outcome
-            yield Solution(outcome.x, outcome.w, outcome.residual <= self.tol)
+        known = []
+        if first is not None and self._starts_at_first:
+            known.append(Solution(first.x, first.w, first.residual <= self.tol))
+        solver = LBFGSPath(task, settings.R, Options(self.tol, settings.max_iter), first)
+        for solution in itertools.chain(known, solver.follow(lams[len(known) :])):
+            self._last = solution
+            yield solution
 
     def begin_with(self, first: Outcome | None, is_visited: bool) -> None:
         self.first, self._starts_at_first = first, is_visited
@@ -84,39 +68,19 @@ class ByNewton:
     """For `L1`. It stands at the null solution, whose kappa x is `pull`, until it is sent on."""
 
     def __init__(self, design: Design, kappa: float, tol: float, max_iter: int) -> None:
-        self._design, self._kappa, self._tol = design, kappa, tol
-        self._steps = min(max_iter, _MOST_STEPS)
-        self._newton = Newton(design.loss, design.columns, design.empty, design.floor)
-        self._converged = self._newton.minimize(1e150, kappa, tol / 10, self._steps)
-        self.pull = kappa * self._newton.model[:, : design.width]
-        self._trail = [(float(abs(self.pull).max()), self._newton.model)]
+        self._design, self._tol = design, tol
+        self._path = ProxNewtonPath(design, kappa, tol, max_iter)
+        self.pull = self._path.null_duals
         self._fit = self._shrunk = design.empty
 
-    def _go_to(self, lam: float) -> None:
-        newton, (newer_lam, newer) = self._newton, self._trail[-1]
-        if len(self._trail) > 1:  # x is nearly linear in lam
-            older_lam, older = self._trail[0]
-            newton.try_out(
-                newer + min((newer_lam - lam) / (older_lam - newer_lam), 1.0) * (newer - older)
-            )
-        self._converged = newton.minimize(lam, self._kappa, self._tol, self._steps)
-        self._trail = [self._trail[-1], (lam, newton.model)]
-
     def follow(self, lams: Array) -> Iterator[Solution]:
-        width = self._design.width
-        for lam in lams.tolist():
-            for _ in range(8):
-                if lam < (last := self._trail[-1][0]):
-                    self._go_to(max(lam, last / _LONGEST_STRIDE))
-            if lam < self._trail[-1][0]:
-                self._go_to(lam)
-            x, edge = self._newton.model[:, :width], lam / self._kappa
-            self._shrunk = self._newton.model.copy()
-            self._shrunk[:, :width] -= np.minimum(np.maximum(x, -edge), edge)
-            yield Solution(x, self._shrunk[:, :width], self._converged)
+        for solution in self._path.follow(lams):
+            self._shrunk = self._path.model.copy()
+            self._shrunk[:, : self._design.width] = solution.w
+            yield solution
 
     def intercept(self, of_x: bool) -> Array | None:
-        design, model = self._design, self._newton.model
+        design, model = self._design, self._path.model
         if of_x:
             return design.intercept(model)
         # The lag is centred, so its effect on the intercept is well below its effect on the loss.
