@@ -2,48 +2,22 @@
 
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from .._inputs import checks
-from .._models.imaging import blur, by_channel, tuning
-from .._models.imaging.blur import cropped
-from .._models.imaging.problem import Image, Job, by_the_loop
-from .._models.options import ROW_OPTIONS, names_entries, refuse, refuse_noise, without_defaults
-from ..regularizers.base import Regularizer, penalty_of
+from .._models.imaging.problem import Image, Restoration
+from .._models.imaging.restore import restore, with_blur
+from ..regularizers.base import Regularizer
 from ..regularizers.penalties import L1
 from ..result import Result
 
 _L1 = L1()
+_ZERO_SUM = 1e-12  # A kernel's sum below this share of its absolute sum is rounding.
 
 
-def _squares(values: np.ndarray) -> float:
-    """Their sum, with no copy of a real array, whatever its layout."""
-    axes = list(range(values.ndim))
-    return float(
-        abs(np.einsum(values, axes, values.conj() if np.iscomplexobj(values) else values, axes, []))
-    )
-
-
-def _restore(job: Job, image: Image, lam: Any, noise: Any, options: dict[str, Any]) -> Result:
-    checks.number("kappa", job.kappa, strict=True)
-    job = job._replace(kappa=float(job.kappa), isotropic=checks.flag("isotropic", job.isotropic))
-    seen = image.values if job.observed is None else image.values[:, job.observed]
-    checks.squares("image", _squares(seen), seen)
-    options = without_defaults(options)
-    refuse(options, ROW_OPTIONS, "an image")
-    is_constraint = penalty_of("regularizer", job.regularizer).is_constraint
-    refuse_noise(noise, lam is None and not is_constraint)
-    lams = None
-    if lam is None and not is_constraint:
-        lam, lams = tuning.choose(job, image, noise, options)
-    if (
-        lam is not None
-        and checks.number("lam", lam) > 0
-        and by_channel.suits(job, image.values, options)
-    ):
-        return by_channel.restore(job, image, float(lam), lams, **options)
-    return by_the_loop(job, image, lam, lams, **options)
+def _restoration(regularizer: Regularizer, isotropic: Any, kappa: Any) -> Restoration:
+    kappa = float(checks.number("kappa", kappa, strict=True))
+    return Restoration(regularizer, checks.flag("isotropic", isotropic), kappa)
 
 
 def denoise(
@@ -65,10 +39,10 @@ def denoise(
         A signal, image or volume. Integers keep their scale; they are not mapped to [0, 1].
     lam : float, optional
         In the image's units for `L1`. By default it is chosen for the least squared error, by
-        Stein's estimate of that, and ``result.lam`` tells it.
+        Stein's unbiased estimate of that error, and ``result.lam`` reports it.
     kappa : float, optional
         8 by default. Differences below ``lam / kappa`` are smoothed rather than flattened.
-    regularizer
+    regularizer : Regularizer
         Acts on the differences; if `isotropic`, on the length of each point's gradient.
     isotropic : bool
         Whether to treat all directions alike.
@@ -78,6 +52,8 @@ def denoise(
         mean.
     noise : float, optional
         The noise's standard deviation, for choosing `lam`. By default it is estimated.
+    **options
+        Those of `sr3nb.solve`, except `sample_weight`, `offset` and `fit_intercept`.
 
     Returns
     -------
@@ -88,9 +64,18 @@ def denoise(
     -----
     UserWarning
         If the noise is to be estimated and none is found, or colours seem to lack `channel_axis`.
+
+    Examples
+    --------
+    >>> from sr3nb.applications import denoise
+    >>> result = denoise([1.1, 0.9, 1.0, 5.1, 4.9, 5.0], lam=0.3)
+    >>> result.x.round(1).tolist()
+    [1.1, 1.1, 1.1, 4.9, 4.9, 4.9]
+    >>> result.w[0].nonzero()[0].tolist()  # the one jump
+    [2]
     """
-    job = Job(regularizer, isotropic, 8.0 if kappa is None else kappa)
-    return _restore(job, Image(image, channel_axis), lam, noise, options)
+    restoration = _restoration(regularizer, isotropic, 8.0 if kappa is None else kappa)
+    return restore(restoration, Image(image, channel_axis), lam, noise, options)
 
 
 def deblur(
@@ -106,30 +91,55 @@ def deblur(
     boundary: str = "auto",
     **options: Any,
 ) -> Result:
-    """Undo a convolution with `kernel`, which is not normalised, by total variation.
+    """Undo a convolution with `kernel`, by total variation.
 
-    `kappa` is by default a quarter of the square of the kernel's sum. With ``boundary="free"``, the
-    scene beyond the frame is unknown too: the objective covers it, but x and w show the frame.
-    With "periodic", the blur wraps round. "auto" takes that where the opposite edges join. The
-    kernel's centre is at ``length // 2``, and zeros or negligible tails round it do not enlarge the
-    scene. The rest is as in `denoise`.
+    Parameters
+    ----------
+    image : array_like
+        A blurred signal, image or volume.
+    kernel : array_like
+        The blur, which is not normalised. Its centre is at ``length // 2`` along each axis.
+    lam : float, optional
+        By default it is chosen for the least squared error, as in `denoise`.
+    kappa : float, optional
+        By default a quarter of the square of the kernel's sum.
+    regularizer, isotropic, channel_axis, noise
+        As in `denoise`.
+    boundary : {"auto", "periodic", "free"}
+        With "periodic", the blur wraps round the edges. With "free", the image is a frame cut from
+        a larger scene, which is unknown too: the objective covers it, but x and w show the frame.
+        Zeros or negligible tails round the kernel do not enlarge that scene. "auto" takes
+        "periodic" if the opposite edges join, and otherwise "free".
+    **options
+        As in `denoise`.
+
+    Returns
+    -------
+    Result
+        ``x`` has the shape of `image`, and ``w[i]`` holds the differences along the i-th axis.
+
+    Warns
+    -----
+    UserWarning
+        If the noise is to be estimated, and the image repeats its values or its colours seem to
+        lack `channel_axis`.
+
+    Examples
+    --------
+    >>> from sr3nb.applications import deblur
+    >>> blurred = [1, 1, 1, 2, 4, 5, 5, 5]
+    >>> deblur(blurred, [0.25, 0.5, 0.25], lam=1e-3).x.round(1).tolist()
+    [1.0, 1.0, 1.0, 1.0, 5.0, 5.0, 5.0, 5.0]
     """
     data = Image(image, channel_axis)
-    weights = checks.kernel(kernel, data.grid)
-    if abs(weights.sum()) <= 1e-12 * abs(weights).sum():
+    taps = checks.kernel(kernel, data.grid)
+    gain = abs(taps.sum())
+    if gain <= _ZERO_SUM * abs(taps).sum():
         raise ValueError("kernel sums to zero, so the image's mean cannot be recovered")
-    free = checks.choice("boundary", boundary, ("auto", "periodic", "free")) == "free"
-    if boundary == "auto":
-        with np.errstate(all="ignore"):  # entries that are not finite are named below
-            free = not all(blur.join(channel, weights) for channel in data.values)
-    kappa = abs(weights.sum()) ** 2 / 4 if kappa is None else kappa
-    job = Job(regularizer, isotropic, kappa, weights, free)
-    # Weights and constraints for single entries are laid out for the scene of the whole kernel.
-    by_entry = penalty_of("regularizer", regularizer).tells_entries_apart
-    if free and not (by_entry or names_entries(options.get("constraints"))):
-        core, centre = cropped(weights)
-        job = job._replace(kernel=core, centre=centre)
-    return _restore(job, data, lam, noise, options)
+    boundary = checks.choice("boundary", boundary, ("auto", "periodic", "free"))
+    restoration = _restoration(regularizer, isotropic, gain**2 / 4 if kappa is None else kappa)
+    restoration = with_blur(restoration, data, taps, boundary, options.get("constraints"))
+    return restore(restoration, data, lam, noise, options)
 
 
 def inpaint(
@@ -145,14 +155,37 @@ def inpaint(
 ) -> Result:
     """Fill in the points where the boolean mask `observed` is false, by total variation.
 
-    The mask has the image's shape without its channels. Points that are not observed may hold
-    anything, NaN too. `kappa` is 0.25 by default. For `L1`, `lam` is by default a fiftieth of the
-    observed points' standard deviation. The rest is as in `denoise`.
+    Parameters
+    ----------
+    image : array_like
+        A signal, image or volume. Points that are not observed may hold anything, NaN too.
+    observed : array_like of bool
+        The points that hold data. It has the image's shape without its channels.
+    lam : float, optional
+        For `L1`, by default a fiftieth of the observed points' standard deviation.
+    kappa : float, optional
+        0.25 by default.
+    regularizer, isotropic, channel_axis, **options
+        As in `denoise`.
+
+    Returns
+    -------
+    Result
+        ``x`` has the shape of `image`, and ``w[i]`` holds the differences along the i-th axis.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sr3nb.applications import inpaint
+    >>> signal = np.array([1, np.nan, 1, 5, np.nan, 5])
+    >>> inpaint(signal, ~np.isnan(signal)).x.round().tolist()
+    [1.0, 1.0, 1.0, 5.0, 5.0, 5.0]
     """
-    data, mask = Image(image, channel_axis), checks.mask("observed", observed)
+    data = Image(image, channel_axis)
+    mask = checks.mask("observed", observed)
     if mask.shape != data.grid:
         raise ValueError(
             f"observed has shape {mask.shape}, but the image's points have {data.grid}"
         )
-    job = Job(regularizer, isotropic, 0.25 if kappa is None else kappa, observed=mask)
-    return _restore(job, data, lam, None, options)
+    restoration = _restoration(regularizer, isotropic, 0.25 if kappa is None else kappa)
+    return restore(restoration._replace(observed=mask), data, lam, None, options)

@@ -1,3 +1,5 @@
+"""Matrix completion: its optimum, its standardizations and its warnings."""
+
 import inspect
 import pickle
 import tracemalloc
@@ -8,6 +10,7 @@ import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
 import sr3nb
+from sr3nb._models.completion import solver, tuning
 from sr3nb.applications import complete_matrix
 
 from ..helpers import gaussian, name_of, optimum
@@ -120,35 +123,54 @@ def rms(errors):
 
 
 UNITS = 10 ** np.random.default_rng(0).uniform(-3, 3, 60)
-LEVELS = 1e3 * np.random.default_rng(1).standard_normal(60)
+OFFSETS = 1e3 * np.random.default_rng(1).standard_normal(60)
 
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize(
-    ("seed", "units", "levels", "form", "complex_", "options"),
+    ("seed", "units", "offsets", "form", "complex_", "options"),
     [
         (0, 1e-6, 0, dense, False, {}),
         (1, 1, 101_325, dense, False, {}),
         (2, UNITS[:30], 0, sparse, False, {}),
-        (3, 1, LEVELS[:30], sparse, True, {}),
-        (4, UNITS[:, None], LEVELS[:, None], dense, False, {}),
-        (5, 1, LEVELS[:30] + LEVELS[:, None], sparse, False, {"noise": 0.1}),
-        (6, UNITS[:30], LEVELS[:30], dense, True, {"regularizer": sr3nb.L0()}),
-        (7, UNITS[:30], LEVELS[:30], sparse, False, {"regularizer": sr3nb.TopK(3)}),
+        (3, 1, OFFSETS[:30], sparse, True, {}),
+        (4, UNITS[:, None], OFFSETS[:, None], dense, False, {}),
+        (5, 1, OFFSETS[:30] + OFFSETS[:, None], sparse, False, {"noise": 0.1}),
+        (6, UNITS[:30], OFFSETS[:30], dense, True, {"regularizer": sr3nb.L0()}),
+        (7, UNITS[:30], OFFSETS[:30], sparse, False, {"regularizer": sr3nb.TopK(3)}),
     ],
 )
-def test_the_completion_follows_a_change_of_units_and_level(
-    seed, units, levels, form, complex_, options
+def test_the_completion_follows_a_change_of_units_and_offset(
+    seed, units, offsets, form, complex_, options
 ):
     data, observed = table(seed, complex_)
-    changed = (data + levels) * units
+    changed = (data + offsets) * units
     result = complete_matrix(form(changed, observed), **options)
-    x, w = (whole(part) / units - levels for part in (result.x, result.w))
+    x, w = (whole(part) / units - offsets for part in (result.x, result.w))
     # The noise alone is 0.07 standard deviations, and column means would be off by one.
     assert rms((x - data)[~observed]) < 0.15 * data.std()
     assert_allclose(x, np.where(observed, (data + 0.5 * w) / 1.5, w), atol=1e-6)
     assert_allclose(result.predict(*np.indices(x.shape)), whole(result.x))
     assert result.rank == np.linalg.matrix_rank(whole(result.w) / units, 1e-6)
+
+
+@pytest.mark.parametrize("has_units", [True, False])
+def test_dropping_standardizations_that_trail_saves_fits_and_keeps_the_choice(
+    has_units, monkeypatch
+):
+    rng = np.random.default_rng(0)
+    # Positive factors predict badly as they are until the third has entered, and then best.
+    data = abs(rng.standard_normal((80, 3))) @ abs(rng.standard_normal((3, 40)))
+    data += 0.05 * rng.standard_normal(data.shape)
+    data = sparse(data * (UNITS[:40] if has_units else 1), rng.random(data.shape) < 0.7)
+    fits, complete = [], solver.complete
+    monkeypatch.setattr(solver, "complete", lambda *a, **k: fits.append(1) or complete(*a, **k))
+    lam, n_fits = complete_matrix(data).lam, len(fits)
+    fits.clear()
+    monkeypatch.setattr(tuning, "_CLEAR_LEAD", np.inf)
+    assert complete_matrix(data).lam == lam
+    if has_units:
+        assert n_fits < len(fits)
 
 
 @pytest.mark.parametrize("R", [sr3nb.L0(), sr3nb.TopK(2)], ids=name_of)
@@ -179,7 +201,7 @@ def test_a_bound_on_the_rank_of_a_whole_matrix_truncates_its_svd():
     assert_allclose(result.w, U[:, :4] * s[:4] @ Vh[:4], atol=1e-5)
 
 
-def test_data_without_structure_are_filled_with_their_level_and_a_warning():
+def test_data_without_structure_are_filled_with_their_mean_and_a_warning():
     rng = np.random.default_rng(0)
     data, observed = 50 + rng.standard_normal((60, 30)), rng.random((60, 30)) < 0.7
     with pytest.warns(UserWarning, match="hardly better than the (column|row) means"):

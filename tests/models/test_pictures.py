@@ -1,4 +1,4 @@
-"""Free edges, the pictures' own loops, and the choice of lam."""
+"""The free boundary, the solvers for real pictures, and the choice of lam."""
 
 import tracemalloc
 from functools import partial
@@ -12,7 +12,7 @@ from scipy.optimize import Bounds
 
 import sr3nb
 from perf.data.pictures import framed, kernels, psnr
-from sr3nb._models.imaging import noise_level
+from sr3nb._models.imaging import copies
 from sr3nb.applications import complete_matrix, deblur, denoise, inpaint, recover_steps
 
 from ..helpers import optimum
@@ -35,7 +35,7 @@ def noisy(clean, level, seed=1):
     ("shape", "taps"), [((15,), (4,)), ((6, 7), (3, 2)), ((5, 6), (1, 4)), ((3, 4, 3), (2, 2, 2))]
 )
 @pytest.mark.parametrize("isotropic", [True, False])
-def test_free_edges_reach_the_optimum_over_the_whole_scene(shape, taps, isotropic):
+def test_a_free_boundary_reaches_the_optimum_over_the_whole_scene(shape, taps, isotropic):
     rng = np.random.default_rng(0)
     kernel, image, whole = rng.random(taps), 3 * rng.random(shape), np.add(shape, taps) - 1
     A = matrix_of(lambda x: signal.convolve(x, kernel, "valid"), whole)
@@ -55,7 +55,7 @@ def test_free_edges_reach_the_optimum_over_the_whole_scene(shape, taps, isotropi
 
 @pytest.mark.parametrize("job", ["denoise", "inpaint", "periodic", "free"])
 @pytest.mark.parametrize("isotropic", [True, False])
-def test_the_pictures_loops_agree_with_the_general_one(job, isotropic):
+def test_the_picture_solvers_agree_with_the_general_one(job, isotropic):
     kernel = -3 * np.random.default_rng(0).random((4, 3))
     image = 1e6 + np.stack([noisy(scene((21, 26), seed), 9) for seed in (0, 1)], axis=1)
     call = {
@@ -152,7 +152,7 @@ QUIET = pytest.mark.filterwarnings("error::UserWarning")
 @QUIET
 @pytest.mark.parametrize("shape", [(200,), (24, 30)])
 @pytest.mark.parametrize("job", JOBS)
-def test_the_default_answer_follows_a_change_of_units_and_level(job, shape):
+def test_the_default_answer_follows_a_change_of_units_and_offset(job, shape):
     (restore, blur), rng = restorer(job, shape), np.random.default_rng(0)
     image = noisy(blur(scene(shape)), 5)
     plain = restore(image)
@@ -163,7 +163,7 @@ def test_the_default_answer_follows_a_change_of_units_and_level(job, shape):
         assert_allclose((moved.x - level) / unit, plain.x, atol=0.01)
 
 
-def test_a_nonconvex_answer_follows_a_change_of_level():
+def test_a_nonconvex_answer_follows_a_change_of_offset():
     restore = partial(denoise, regularizer=sr3nb.L0())
     image = noisy(scene((20, 24)), 5)
     assert_allclose(restore(image + 1e3).x - 1e3, restore(image).x, atol=1e-6)
@@ -239,7 +239,7 @@ def test_noise_that_cannot_be_measured_is_warned_of():
 
 @pytest.mark.parametrize("clean", [np.repeat([0.0, 3, 1, 5], 3), np.arange(90) // 3 % 2])
 def test_clean_steps_are_not_taken_for_repeated_noise(clean):
-    assert_array_equal(noise_level.without_copies(clean), clean)
+    assert_array_equal(copies.without_copies(clean), clean)
 
 
 @pytest.mark.parametrize("shape", [(60,), (30, 32)])
@@ -286,7 +286,7 @@ def test_default_options_and_a_progress_bar_change_nothing(job, capsys):
 
 
 @pytest.mark.slow
-def test_a_large_colour_picture_takes_little_room_beyond_its_result():
+def test_a_large_colour_picture_takes_little_memory_beyond_its_result():
     truth = np.tile(scene((100, 100))[..., None], (6, 7, 3))
     image = noisy(truth, 10)
     denoise(image[:50, :50], channel_axis=-1)  # compiles

@@ -1,3 +1,5 @@
+"""Total variation against CVXPY, with its channels, options and errors."""
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose

@@ -1,16 +1,18 @@
-"""A matrix ``left @ right.T`` at the stored places of a sparse one.
-
-Matrix completion on factors, for data too large for a dense x.
+"""Matrix completion on the factors of w, for data too large for a dense x.
 
 With P the restriction to the observed entries, x(w) = w + P(b - w) / (1 + kappa), which leaves
 
     kappa / (1 + kappa) * ||P(b - w)||^2 / 2  +  lam R(singular values of w).
 
-A proximal step, by a truncated SVD of sparse plus low rank, sets the rank and shows stationarity.
-It moves w by only the observed share of its error, so the factors are refitted between steps, with
-R replaced by the ridge that touches it at the current singular values.
+Each iteration has two parts:
+
+1. A proximal gradient step, as in Soft-Impute, applies the prox to a truncated SVD of the sparse
+   plus low-rank matrix P(b - w) + w. This step sets the rank and shows stationarity.
+2. That step moves w by only the observed share of its error. So alternating ridge regressions then
+   refit the factors, with R replaced by the ridge that touches it at the current singular values.
 """
 
+import copy
 import itertools
 import math
 from typing import Any, NamedTuple
@@ -27,12 +29,23 @@ from ..._solvers.monitor import Monitor
 
 Array = np.ndarray
 
+_SPARE = 5  # directions beyond the rank that the truncated SVD follows
+_POWER_ITERATIONS = 3  # before the first step, so that the strongest directions enter first
+_ALTERNATIONS = 2  # of the two factors, in each refit
+_PASSES = 3  # of coordinate descent over a row, in each alternation
+_NEGLIGIBLE = 1e-13  # A singular value below this share of the largest is rounding.
+# The stopping test divides by the objective, which is zero for an exact fit. So this share of the
+# objective at w = 0 is added to it.
+_OBJECTIVE_FLOOR = 2e-7
+
 
 @summing_kernel
-def entries(left: Array, right: Array, rows: Array, columns: Array) -> Array:
+def product_entries(left: Array, right: Array, rows: Array, columns: Array) -> Array:
+    """Return ``(left @ right.T)[rows, columns]`` without forming the product."""
     out = np.zeros(rows.size, left.dtype)
     for e in range(rows.size):
-        u, v, total = left[rows[e]], right[columns[e]], 0.0
+        u, v = left[rows[e]], right[columns[e]]
+        total = 0.0
         for c in range(u.size):
             total += u[c] * v[c]
         out[e] = total
@@ -40,176 +53,247 @@ def entries(left: Array, right: Array, rows: Array, columns: Array) -> Array:
 
 
 @summing_kernel
-def improve_rows(
+def _refit_rows(
     indptr: Array, indices: Array, data: Array, right: Array, ridge: Array, left: Array
 ) -> None:
-    """Coordinate descent on each row's ``||data - right[indices] @ u||^2 + sum(ridge |u|^2)``.
+    """Improve each row u of `left` by coordinate descent on its ridge regression.
 
-    The columns of `right` are orthogonal, so on a sample of its rows a few passes nearly solve it.
+    With the row's entries of a CSR matrix, that is
+    ``||data - right[indices] @ u||^2 + sum(ridge |u|^2)``. The columns of `right` are orthogonal,
+    so on a sample of its rows a few passes nearly solve it.
     """
-    rank, longest = right.shape[1], 0
+    rank = right.shape[1]
+    longest = 0
     for i in range(indptr.size - 1):
         longest = max(longest, indptr[i + 1] - indptr[i])
-    seen, misfit = np.empty((rank, longest), left.dtype), np.empty(longest, left.dtype)
+    design = np.empty((rank, longest), left.dtype)
+    residuals = np.empty(longest, left.dtype)
     for i in range(indptr.size - 1):
-        u, count = left[i], indptr[i + 1] - indptr[i]
+        u = left[i]
+        count = indptr[i + 1] - indptr[i]
         for e in range(count):
-            v, rest = right[indices[indptr[i] + e]], data[indptr[i] + e]
+            v = right[indices[indptr[i] + e]]
+            residual = data[indptr[i] + e]
             for c in range(rank):
-                seen[c, e] = v[c]
-                rest -= u[c] * v[c]
-            misfit[e] = rest
-        for turn in range(3 * rank):
+                design[c, e] = v[c]
+                residual -= u[c] * v[c]
+            residuals[e] = residual
+        for turn in range(_PASSES * rank):
             c = turn % rank
-            column, size, pull = seen[c], ridge[c], -ridge[c] * u[c]
+            column = design[c]
+            curvature = ridge[c]
+            descent = -ridge[c] * u[c]
             for e in range(count):
-                size += (column[e].conjugate() * column[e]).real
-                pull += column[e].conjugate() * misfit[e]
-            step = pull / size if size > 0 else 0.0 * pull
+                curvature += (column[e].conjugate() * column[e]).real
+                descent += column[e].conjugate() * residuals[e]
+            step = descent / curvature if curvature > 0 else 0.0 * descent
             u[c] += step
             for e in range(count):
-                misfit[e] -= step * column[e]
+                residuals[e] -= step * column[e]
 
 
-_SPARE = 5  # directions beyond the rank that the truncated SVD follows
+class Factors(NamedTuple):
+    """The matrix ``left @ right.T``. A component's two columns have about the same norm."""
+
+    left: Array
+    right: Array
+
+    @property
+    def rank(self) -> int:
+        return self.left.shape[1]
 
 
 class LowRankFit(NamedTuple):
-    """w is ``left @ right.T``, and `misfit` is P(b - w)."""
+    """A fitted w, its sparse residuals P(b - w), and the figure that is compared with tol."""
 
-    left: np.ndarray
-    right: np.ndarray
-    misfit: Any
+    factors: Factors
+    residuals: Any
     objective: float
-    residual: float
+    stationarity: float
 
 
-class _Point(NamedTuple):
-    """w = U diag(s) V^H."""
+class _Iterate(NamedTuple):
+    """w = U diag(s) V^H, with P(b - w) and the objective divided by kappa / (1 + kappa)."""
 
-    U: np.ndarray
-    s: np.ndarray
-    V: np.ndarray
-    misfit: Any
+    U: Array
+    s: Array
+    V: Array
+    residuals: Any
     objective: float
 
-    def factors(self) -> tuple[np.ndarray, np.ndarray]:
-        root = np.sqrt(self.s)
-        return np.ascontiguousarray(self.U * root), np.ascontiguousarray(self.V.conj() * root)
+
+def _balanced_factors(U: Array, s: Array, V: Array) -> Factors:
+    root = np.sqrt(s)
+    return Factors(np.ascontiguousarray(U * root), np.ascontiguousarray(V.conj() * root))
+
+
+def _deflated(vectors: Array, basis: Array) -> Array:
+    """Return the vectors without their components in the span of an orthonormal basis."""
+    return vectors - basis @ (basis.conj().T @ vectors)
+
+
+def _with_values(pattern: Any, values: Array) -> Any:
+    """Return a sparse array with other values. SciPy's constructor would recheck the indices."""
+    matrix = copy.copy(pattern)
+    matrix.data = values
+    return matrix
+
+
+def _split_rows(matrix: Any, parts: int) -> list[tuple[int, int]]:
+    """Return ranges of the rows of a CSR matrix that hold about equally many entries."""
+    firsts = np.searchsorted(matrix.indptr, np.linspace(0, matrix.nnz, parts, endpoint=False))
+    return list(itertools.pairwise([*firsts, matrix.shape[0]]))
 
 
 class _Completer:
-    def __init__(self, data: Any, outer: Penalty, alpha: float, threads: int) -> None:
-        self._data, self._transposed = data, sp.csr_array(data.T)
+    """The steps that minimise ``||P(b - w)||^2 / 2 + tau R(singular values of w)``.
+
+    Between steps it remembers spare directions: the strongest right singular vectors that are not
+    in w. They start the next subspace iteration.
+    """
+
+    def __init__(self, data: Any, penalty: Penalty, tau: float, threads: int) -> None:
+        self._data = data
+        self._transposed_view = data.T  # in CSC form, so its entries are in the same order
+        self._transposed = sp.csr_array(self._transposed_view)
         self._rows = np.repeat(np.arange(data.shape[0]), np.diff(data.indptr))
-        self._outer, self._alpha = outer, alpha
-        self._threads = threads if data.nnz > costs.COMPLETION_THREADS_FROM_ENTRIES else 1
+        self._penalty = penalty
+        self._tau = tau
+        parts = threads if data.nnz > costs.COMPLETION_THREADS_FROM_ENTRIES else 1
+        self._row_ranges = _split_rows(data, parts)
+        self._column_ranges = _split_rows(self._transposed, parts)
         self._rng = np.random.default_rng(0)
         self._spare = np.zeros((data.shape[1], 0), data.dtype)
 
-    def point(self, U: np.ndarray, s: np.ndarray, V: np.ndarray) -> _Point:
-        data, point = self._data, _Point(U, s, V, None, 0.0)
-        values = data.data - entries(*point.factors(), self._rows, data.indices)
-        penalty = 0.0 if self._outer.is_constraint else self._alpha * self._outer.value(s)
-        misfit = sp.csr_array((values, data.indices, data.indptr), shape=data.shape)
-        return point._replace(misfit=misfit, objective=np.vdot(values, values).real / 2 + penalty)
+    def evaluate(self, U: Array, s: Array, V: Array) -> _Iterate:
+        data = self._data
+        values = data.data - product_entries(*_balanced_factors(U, s, V), self._rows, data.indices)
+        residuals = _with_values(data, values)
+        penalty = 0.0 if self._penalty.is_constraint else self._tau * self._penalty.value(s)
+        return _Iterate(U, s, V, residuals, np.vdot(values, values).real / 2 + penalty)
 
-    def prox_step(self, at: _Point, growth: int) -> tuple[_Point, np.ndarray, bool]:
-        """The new point, each component's shrinkage, and whether the rank wants to grow further."""
-        U, s, V, misfit, _ = at
-        wanted = min(s.size + max(growth, _SPARE), *misfit.shape)
-        fresh = self._rng.standard_normal((len(V), wanted))
-        basis = np.hstack([V, self._spare, fresh])[:, :wanted]
-        reach = U * s @ (V.conj().T @ basis) + misfit @ basis
-        Q = np.linalg.qr(reach)[0]
-        image = V * s @ (U.conj().T @ Q) + (misfit.T @ Q.conj()).conj()
-        V, sizes, turn = lapack.svd(image)
-        shrunk = self._outer.prox(sizes, self._alpha)[0]
-        eligible = int(np.count_nonzero(shrunk > 1e-13 * sizes[0]))
-        rank = min(eligible, s.size + growth)
+    def _adjoint(self, residuals: Any) -> Any:
+        return _with_values(self._transposed_view, residuals.data.conj())
+
+    def start_at(self, factors: Factors | None) -> _Iterate:
+        """Return the iterate with these factors, or w = 0, and find its spare directions."""
+        if factors is None or not factors.rank:
+            U, V = (np.zeros((length, 0), self._data.dtype) for length in self._data.shape)
+            at = self.evaluate(U, np.zeros(0), V)
+        else:
+            s = np.linalg.norm(factors.left, axis=0) ** 2
+            kept, root = s > 0, np.sqrt(s[s > 0])
+            U, V = factors.left[:, kept] / root, factors.right[:, kept].conj() / root
+            at = self.evaluate(U, s[kept], V)
+        if count := min(_SPARE, min(self._data.shape) - at.s.size):
+            adjoint = self._adjoint(at.residuals)
+            for _ in range(_POWER_ITERATIONS):
+                basis = _deflated(self._extended(at.V[:, :0], count), at.V)
+                Q = np.linalg.qr(_deflated(at.residuals @ basis, at.U))[0]
+                self._spare = lapack.svd(_deflated(adjoint @ Q, at.V))[0]
+        return at
+
+    def _extended(self, V: Array, count: int) -> Array:
+        """Return `count` columns: those of V, then the spare directions, then random ones."""
+        random = self._rng.standard_normal((len(V), count))
+        return np.hstack([V, self._spare, random])[:, :count]
+
+    def prox_step(self, at: _Iterate, growth: int) -> tuple[_Iterate, Array, bool]:
+        """Take a proximal step that raises the rank by at most `growth`.
+
+        One subspace iteration gives the truncated SVD. Return the new iterate, the amount by which
+        the prox shrank each singular value, and whether the prox kept more values than w had.
+        """
+        U, s, V, residuals, _ = at
+        basis = self._extended(V, min(s.size + max(growth, _SPARE), *residuals.shape))
+        Q = np.linalg.qr(U * s @ (V.conj().T @ basis) + residuals @ basis)[0]
+        V, values, rotation = lapack.svd(V * s @ (U.conj().T @ Q) + self._adjoint(residuals) @ Q)
+        shrunk = self._penalty.prox(values, self._tau)[0]
+        kept = int(np.count_nonzero(shrunk > _NEGLIGIBLE * values[0]))
+        rank = min(kept, s.size + growth)
         self._spare = V[:, rank:]
-        new = self.point(Q @ turn.conj().T[:, :rank], shrunk[:rank], V[:, :rank])
-        return new, (sizes - shrunk)[:rank], eligible > s.size
+        new = self.evaluate(Q @ rotation.conj().T[:, :rank], shrunk[:rank], V[:, :rank])
+        return new, (values - shrunk)[:rank], kept > s.size
 
-    def _sweep(self, matrix: Any, left: np.ndarray, right: np.ndarray, ridge: np.ndarray) -> None:
-        def task(rows: tuple[int, int]) -> None:
-            pointers, part = matrix.indptr[rows[0] : rows[1] + 1], left[rows[0] : rows[1]]
-            improve_rows(pointers, matrix.indices, matrix.data, right, ridge, part)
+    def refit(self, at: _Iterate, ridge: Array) -> _Iterate:
+        """Refit the factors by alternating ridge regressions, unless that raises the objective."""
 
-        cuts = np.searchsorted(
-            matrix.indptr, np.linspace(0, matrix.nnz, self._threads, endpoint=False)
-        )
-        spread(task, list(itertools.pairwise([*cuts, len(left)])))
+        def sweep(matrix: Any, ranges: list[tuple[int, int]], free: Array, fixed: Array) -> None:
+            def task(rows: tuple[int, int]) -> None:
+                first, end = rows
+                indptr = matrix.indptr[first : end + 1]
+                _refit_rows(indptr, matrix.indices, matrix.data, fixed, ridge, free[first:end])
 
-    def refit(self, at: _Point, ridge: np.ndarray) -> _Point:
-        left, right = at.factors()
-        for _ in range(2):
-            self._sweep(self._data, left, right, ridge)
-            self._sweep(self._transposed, right, left, ridge)
-        (Q, R), (P, S) = np.linalg.qr(left), np.linalg.qr(right.conj())
-        U, s, Vh = np.linalg.svd(R @ S.conj().T)
-        new = self.point(Q @ U, s, P @ Vh.conj().T)
+            spread(task, ranges)
+
+        left, right = _balanced_factors(at.U, at.s, at.V)
+        for _ in range(_ALTERNATIONS):
+            sweep(self._data, self._row_ranges, left, right)
+            sweep(self._transposed, self._column_ranges, right, left)
+        left_basis, left_triangle = np.linalg.qr(left)
+        right_basis, right_triangle = np.linalg.qr(right.conj())
+        U, s, Vh = np.linalg.svd(left_triangle @ right_triangle.conj().T)
+        new = self.evaluate(left_basis @ U, s, right_basis @ Vh.conj().T)
         return new if new.objective <= at.objective else at
 
-    def is_whole(self, at: _Point) -> bool:
-        """Whether the prox would drop the strongest direction that is not yet in w."""
-        U, s, V, misfit, _ = at
-        if s.size + _SPARE >= min(misfit.shape) or not misfit.data.any():
+    def lacks_no_component(self, at: _Iterate) -> bool:
+        """Return whether the prox would drop the strongest direction that is not yet in w.
+
+        A subspace iteration can miss that direction, so Lanczos's method finds it here.
+        """
+        U, s, V, residuals, _ = at
+        if s.size + _SPARE >= min(residuals.shape) or not residuals.data.any():
             return True
-
-        def across(matrix: Any, start: np.ndarray, end: np.ndarray) -> Any:
-            def product(v: np.ndarray) -> np.ndarray:
-                image = matrix @ (v - start @ (start.conj().T @ v))
-                return image - end @ (end.conj().T @ image)
-
-            return product
-
-        forward, adjoint = across(misfit, V, U), across(misfit.conj().T, U, V)
-        rest = LinearOperator(misfit.shape, forward, adjoint, dtype=misfit.dtype)
-        start = self._rng.standard_normal(min(misfit.shape)).astype(misfit.dtype)
-        _, size, direction = svds(rest, 1, tol=1e-3, v0=start)
+        adjoint = self._adjoint(residuals)
+        outside = LinearOperator(
+            residuals.shape,
+            lambda v: _deflated(residuals @ _deflated(v, V), U),
+            lambda u: _deflated(adjoint @ _deflated(u, U), V),
+            dtype=residuals.dtype,
+        )
+        start = self._rng.standard_normal(min(residuals.shape)).astype(residuals.dtype)
+        _, strongest, direction = svds(outside, 1, tol=1e-3, v0=start)
         self._spare = np.hstack([direction.conj().T, self._spare])
-        # A bound on the rank compares sizes, so those in w are set above the newcomer.
-        sizes = np.r_[s + size, size * (1 - 1e-6)]
-        return bool(self._outer.prox(sizes, self._alpha)[0][-1] <= 1e-13 * sizes[0])
+        # A bound on the rank keeps the largest values, so those in w are set above the newcomer.
+        # The newcomer is lowered a little, so that a tie with the threshold does not count.
+        values = np.r_[s + strongest, strongest * (1 - 1e-6)]
+        return bool(self._penalty.prox(values, self._tau)[0][-1] <= _NEGLIGIBLE * values[0])
 
 
 def complete(
     data: Any,
-    outer: Penalty,
+    penalty: Penalty,
     lam: float,
     kappa: float,
     tol: float,
     monitor: Monitor,
     threads: int,
-    start: LowRankFit | None = None,
+    start: Factors | None = None,
     rough: bool = False,
 ) -> LowRankFit:
-    """Minimise the objective above. A `rough` fit does not check that no rank is missing."""
+    """Minimise the module's objective for CSR data and a penalty on the singular values.
+
+    The fit has converged when the root of the objective's relative decrease is within `tol`, over
+    the last two steps plus a tenth of all steps, and no component is missing. A `rough` fit skips
+    the dear check for a missing component.
+    """
     weight = kappa / (1 + kappa)
-    completer = _Completer(data, outer, lam / weight, threads)
-    U, V = (np.zeros((length, 0), data.dtype) for length in data.shape)
-    point = completer.point(U, np.zeros(0), V)
-    floor = 2e-7 * point.objective + 1e-300
-    if start is not None and start.left.size:
-        s = np.linalg.norm(start.left, axis=0) ** 2
-        left, s, right = start.left[:, s > 0], s[s > 0], start.right[:, s > 0]
-        point = completer.point(left / np.sqrt(s), s, right.conj() / np.sqrt(s))
-    history, residual = [point.objective], math.inf
-    for _ in range(3):  # power iterations, so that the first directions are the strongest
-        completer.prox_step(point, 0)
-    while monitor.remaining:
+    completer = _Completer(data, penalty, lam / weight, threads)
+    at = completer.start_at(start)
+    floor = _OBJECTIVE_FLOOR * np.vdot(data.data, data.data).real / 2 + 1e-300
+    history = [at.objective]
+    stationarity = math.inf
+    while monitor.remaining and not stationarity <= tol:
         # A component that a nonconvex penalty lets in does not leave, so they come one by one.
-        growth = max(2, point.s.size // 2) if outer.convex else 1
-        point, ridge, growing = completer.prox_step(point, growth)
-        if point.s.size:
-            point = completer.refit(point, ridge)
-        history.append(point.objective)
-        recent = history[-min(len(history), 3 + len(history) // 10)] - point.objective
-        residual = math.sqrt(abs(recent) / (point.objective + floor))
-        if residual <= tol and (growing or not (rough or completer.is_whole(point))):
-            residual = math.inf
-        monitor.report(1, point.s, point.s, residual)
-        if residual <= tol:
-            break
-    return LowRankFit(*point.factors(), point.misfit, float(weight * point.objective), residual)
+        growth = max(2, at.s.size // 2) if penalty.convex else 1
+        at, ridge, is_growing = completer.prox_step(at, growth)
+        if at.s.size:
+            at = completer.refit(at, ridge)
+        history.append(at.objective)
+        earlier = history[-min(len(history), 3 + len(history) // 10)]
+        stationarity = math.sqrt(abs(earlier - at.objective) / (at.objective + floor))
+        if stationarity <= tol and (is_growing or not (rough or completer.lacks_no_component(at))):
+            stationarity = math.inf
+        monitor.report(1, at.s, at.s, stationarity)
+    factors = _balanced_factors(at.U, at.s, at.V)
+    return LowRankFit(factors, at.residuals, float(weight * at.objective), stationarity)

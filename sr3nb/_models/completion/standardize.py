@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.special import digamma, polygamma
 
-from .solver import LowRankFit
+from .solver import Factors, LowRankFit
 
 Pair = tuple[np.ndarray, np.ndarray]
 
@@ -31,8 +31,9 @@ _SCALE_RATIO = 4.0
 _BACKFITTING_TOL, _MOST_SWEEPS = 1e-2, 30
 
 
-def _pair(axis: int, along: np.ndarray, across: np.ndarray) -> Pair:
-    return (across, along) if axis else (along, across)
+def _with(pair: Pair, axis: int, array: np.ndarray) -> Pair:
+    """Return a pair of arrays for the rows and the columns, with that of one axis replaced."""
+    return (pair[0], array) if axis else (array, pair[1])
 
 
 def _lines(entries: Any, axis: int) -> Pair:
@@ -50,7 +51,10 @@ def _means(line: np.ndarray, counts: np.ndarray, values: np.ndarray) -> np.ndarr
 
 
 class Standardization(NamedTuple):
-    """The offsets and scales. Those offsets that lie along `free_axis` are fitted along with z."""
+    """The offsets and scales of the rows and the columns.
+
+    The offsets of `free_axis` are only a first guess, which `recentered` improves as z is fitted.
+    """
 
     offsets: Pair
     scales: Pair
@@ -68,9 +72,11 @@ class Standardization(NamedTuple):
         return self.scales[0][rows] * self.scales[1][columns]
 
     def apply(self, values: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return z, given the data's values at these places."""
         return (values - self.offset(rows, columns)) / self.scale(rows, columns)
 
     def undo(self, z: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Return values in the data's units, given z at these places."""
         return z * self.scale(rows, columns) + self.offset(rows, columns)
 
     def standardized(self, entries: Any) -> Any:
@@ -78,38 +84,43 @@ class Standardization(NamedTuple):
         places = entries.row, entries.col
         return sp.csr_array((self.apply(entries.data, *places), places), entries.shape)
 
-    def undo_factors(self, left: np.ndarray, right: np.ndarray) -> Pair:
-        """Return factors in the data's units, given that z is ``left @ right.T``."""
-        lefts, rights = [left * self.scales[0][:, None]], [right * self.scales[1][:, None]]
-        for axis, offset in enumerate(self.offsets):
-            if offset.any():
-                by_row, by_column = _pair(axis, offset, np.ones(self.offsets[1 - axis].size))
+    def undo_factors(self, z: Factors) -> Pair:
+        """Return the left and right factors in the data's units, with the offsets as components."""
+        lefts = [z.left * self.scales[0][:, None]]
+        rights = [z.right * self.scales[1][:, None]]
+        ones = np.ones(len(z.left)), np.ones(len(z.right))
+        for axis, offsets in enumerate(self.offsets):
+            if offsets.any():
+                by_row, by_column = _with(ones, axis, offsets)
                 lefts.append(by_row[:, None])
                 rights.append(by_column[:, None])
         return np.hstack(lefts), np.hstack(rights)
 
-    def recentered(self, fit: LowRankFit) -> tuple["Standardization", LowRankFit]:
-        """Move the mean of each line of the fit, and of its misfit, into the free offsets.
+    def recentered(self, fit: LowRankFit) -> tuple["Standardization", Factors]:
+        """Move each line's mean of the fit, and of the residuals, into the free offsets.
 
         The mean of a line's observed entries misses that of the whole line. Left alone, the
-        difference would cost the fit a further rank.
+        difference would cost the fit a further rank. Only the centered factors are returned, as a
+        start for the next fit, since the residuals and the objective no longer hold.
         """
-        if (axis := self.free_axis) is None:
-            return self, fit
-        along, across = _pair(axis, fit.left, fit.right)
-        misfit, center = fit.misfit.tocoo(), across.mean(axis=0)
-        shift = along @ center + _means(*_lines(misfit, axis), misfit.data)
-        moved = self.offsets[axis] + self.scales[axis] * shift
-        left, right = _pair(axis, along, across - center)
-        offsets = _pair(axis, moved, self.offsets[1 - axis])
-        return self._replace(offsets=offsets), fit._replace(left=left, right=right)
+        axis = self.free_axis
+        if axis is None:
+            return self, fit.factors
+        own, other = fit.factors[axis], fit.factors[1 - axis]
+        center = other.mean(axis=0)
+        residuals = fit.residuals.tocoo()
+        shift = own @ center + _means(*_lines(residuals, axis), residuals.data)
+        offsets = _with(self.offsets, axis, self.offsets[axis] + self.scales[axis] * shift)
+        centered = Factors(*_with(fit.factors, 1 - axis, other - center))
+        return self._replace(offsets=offsets), centered
 
 
-# Estimates a standardization from observed entries.
+# A standardizer estimates a standardization from observed entries.
 Standardizer = Callable[[Any], Standardization]
 
 
 def identity(entries: Any) -> Standardization:
+    """Leave the data as they are."""
     m, n = entries.shape
     return Standardization((np.zeros(m), np.zeros(n)), (np.ones(m), np.ones(n)))
 
@@ -123,12 +134,13 @@ def _deviations(entries: Any, axis: int) -> np.ndarray:
     """
     line, counts = _lines(entries, axis)
     means = _means(line, counts, entries.data)
-    squares = _means(line, counts, abs(entries.data - means[line]) ** 2)
-    varies = squares > (counts * np.finfo(float).eps * abs(means)) ** 2
+    variances = _means(line, counts, abs(entries.data - means[line]) ** 2)
+    varies = variances > (counts * np.finfo(float).eps * abs(means)) ** 2
     if not varies.any():
         return np.full(counts.size, abs(entries.data).max(initial=0) or 1.0)
     half = (counts[varies] - 1) / 2
-    logs, chance = np.log((squares * counts)[varies] / 2) - digamma(half), polygamma(1, half)
+    logs = np.log((variances * counts)[varies] / 2) - digamma(half)
+    chance = polygamma(1, half)
     center = np.average(logs, weights=1 / chance)
     scatter = max(np.average((logs - center) ** 2 - chance, weights=1 / chance), 0)
     moderated = np.full(counts.size, center)
@@ -141,10 +153,9 @@ def by_line(entries: Any, axis: int, center: bool = True, scale: bool = True) ->
     found = identity(entries)
     if center:
         means = _means(*_lines(entries, axis), entries.data)
-        found = found._replace(offsets=_pair(axis, means, found.offsets[1 - axis]), free_axis=axis)
+        found = found._replace(offsets=_with(found.offsets, axis, means), free_axis=axis)
     if scale:
-        scales = _pair(axis, _deviations(entries, axis), found.scales[1 - axis])
-        found = found._replace(scales=scales)
+        found = found._replace(scales=_with(found.scales, axis, _deviations(entries, axis)))
     return found
 
 
@@ -155,16 +166,20 @@ def two_way(entries: Any) -> Standardization:
     mean, where t and v are moment estimates of the variance between lines and within them.
     """
     lines = [_lines(entries, axis) for axis in (0, 1)]
-    effects, mean = list(identity(entries).offsets), entries.data.mean()
+    effects = list(identity(entries).offsets)
+    mean = entries.data.mean()
     residuals = entries.data - mean
     for turn, axis in enumerate((1, 0) * _MOST_SWEEPS):
-        (line, counts), before = lines[axis], residuals
+        line, counts = lines[axis]
+        before = residuals
         residuals = residuals + effects[axis][line]
-        shift, seen = residuals.mean(), np.count_nonzero(counts)
-        mean, residuals = mean + shift, residuals - shift
+        shift = residuals.mean()
+        mean += shift
+        residuals = residuals - shift
+        n_lines = np.count_nonzero(counts)
         means = _means(line, counts, residuals)
-        within = np.sum(abs(residuals - means[line]) ** 2) / max(entries.nnz - seen, 1)
-        between = max(counts @ abs(means) ** 2 - seen * within, 0) / entries.nnz
+        within = np.sum(abs(residuals - means[line]) ** 2) / max(entries.nnz - n_lines, 1)
+        between = max(counts @ abs(means) ** 2 - n_lines * within, 0) / entries.nnz
         effects[axis] = means * (counts * between / (counts * between + within + 1e-300))
         residuals = residuals - effects[axis][line]
         moved = np.linalg.norm(residuals - before)
@@ -184,19 +199,23 @@ def variable_axis(entries: Any) -> int:
 
 def candidates(entries: Any, axis: int) -> list[Standardizer]:
     """Return the identity, and then the standardizers that would change these data much."""
-    places, scales = (entries.row, entries.col), _deviations(entries, axis)
+    scales = _deviations(entries, axis)
     line, counts = _lines(entries, axis)
     uneven = bool(scales.max() > _SCALE_RATIO * np.quantile(scales, 0.25))
     found: list[Standardizer] = [identity]
     if uneven:
         found.append(partial(by_line, axis=axis, center=False))
-    # One line far from zero can take over the fit, so the mean square is also taken unweighted.
-    for standardizer in partial(by_line, axis=axis, scale=uneven), two_way:
-        left = entries.data - standardizer(entries).offset(*places)
-        fitted = 0 if standardizer is two_way else np.count_nonzero(counts)
-        bound = _UNEXPLAINED * (1 - fitted / entries.nnz)
+    # Each line's mean uses up a degree of freedom. The shrunken effects use next to none.
+    centerings: list[tuple[Standardizer, int]] = [
+        (partial(by_line, axis=axis, scale=uneven), int(np.count_nonzero(counts))),
+        (two_way, 0),
+    ]
+    for standardizer, n_parameters in centerings:
+        residuals = entries.data - standardizer(entries).offset(entries.row, entries.col)
+        share = _UNEXPLAINED * (1 - n_parameters / entries.nnz)
+        # One line far from zero can take over the fit, so the mean square is also taken unweighted.
         if any(
-            np.sum(abs(left / unit) ** 2) < bound * np.sum(abs(entries.data / unit) ** 2)
+            np.sum(abs(residuals / unit) ** 2) < share * np.sum(abs(entries.data / unit) ** 2)
             for unit in (scales[line], 1.0)
         ):
             found.append(standardizer)

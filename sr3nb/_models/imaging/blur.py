@@ -1,9 +1,6 @@
-"""A blur kernel without its padding.
+"""The boundary of a blur: whether it is periodic, and how far a free one must reach.
 
-With free edges, each tap adds a row or column of unknowns beyond the frame. The data say nothing
-of those that only a zero or negligible tap reaches, so they would slow the solve for nothing.
-
-Whether a blurred picture wraps round.
+`problem` defines the two kinds of boundary.
 """
 
 import math
@@ -13,16 +10,26 @@ import numpy as np
 # The share of the kernel's sum that may be cut from each end of an axis. The blurred image then
 # changes by about that share of its contrast, which is below the step of a 16-bit picture.
 _NEGLIGIBLE = 1e-5
+_OFF_CENTRE = 1e-6  # A kernel with less than this share of its mass off centre does not blur.
+# A seam's mean square may be this many times its neighbours', plus an allowance for chance of
+# `_SEAM_CHANCE` over the root of its number of points.
+_SEAM_RATIO = 1.3
+_SEAM_CHANCE = 10
+_FEWEST_SEAM_POINTS = 30  # With fewer, the neighbours alone do not tell the noise.
 
 
 def cropped(kernel: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
     """Return the kernel without its negligible margins, and the index of its centre in that.
 
+    Under a free boundary, each tap adds a row or column of unknowns beyond the frame. The data say
+    nothing of those that only a negligible tap reaches, so they would slow the solve for nothing.
+
     The sum is kept. The centre of a kernel that was padded unevenly may lie outside what is left.
     """
-    box, allowed = [], _NEGLIGIBLE * abs(kernel.sum())
+    allowed = _NEGLIGIBLE * abs(kernel.sum())
+    box = []
     for axis, length in enumerate(kernel.shape):
-        masses = np.moveaxis(abs(kernel), axis, 0).reshape(length, -1).sum(axis=1)
+        masses = _profile(abs(kernel), axis)
         before, after = (int((np.cumsum(m) <= allowed).sum()) for m in (masses, masses[::-1]))
         box.append(slice(before, length - after))
     centre = tuple(n // 2 - part.start for n, part in zip(kernel.shape, box, strict=True))
@@ -30,35 +37,46 @@ def cropped(kernel: np.ndarray) -> tuple[np.ndarray, tuple[int, ...]]:
     return core * (kernel.sum() / core.sum()), centre
 
 
-def _power(differences: np.ndarray) -> float:
-    return float(np.mean(abs(differences) ** 2))
+def _profile(kernel: np.ndarray, axis: int) -> np.ndarray:
+    """Return the kernel's sums over all its other axes."""
+    return np.moveaxis(kernel, axis, 0).reshape(kernel.shape[axis], -1).sum(axis=1)
 
 
-def _axis_joins(values: np.ndarray, taps: np.ndarray, axis: int) -> bool:
+def _mean_square(values: np.ndarray) -> float:
+    return float(np.mean(abs(values) ** 2))
+
+
+def _wraps_along(values: np.ndarray, taps: np.ndarray, axis: int) -> bool:
+    """Return whether the seam, the step from the last slice to the first, looks blurred.
+
+    A periodic blur spreads a jump J at the seam over the steps beside it: the three steps are J
+    times the kernel's three middle taps. A frame cut from a larger scene has the jump alone.
+    """
     before, middle, after = np.pad(taps, 1)[taps.size // 2 : taps.size // 2 + 3]
-    if values.shape[axis] < 4 or abs(taps).sum() <= (1 + 1e-6) * abs(middle):
-        return True  # nothing is blurred across these edges
-    steps = np.diff(np.moveaxis(values, axis, 0)[[-2, -1, 0, 1]], axis=0)
-    seam, beside, count = _power(steps[1]), _power(steps[::2]), steps[0].size
-    if count < 30:  # too few to tell the noise
-        beside = max(beside, _power(np.diff(values, axis=axis)))
-    allowed = (1.3 + 10 / math.sqrt(count)) * beside
-    if not seam > allowed:
+    around_seam = [-2, -1, 0, 1]
+    if values.shape[axis] < len(around_seam) or abs(taps).sum() <= (1 + _OFF_CENTRE) * abs(middle):
+        return True  # Nothing is blurred across these edges.
+    steps = np.diff(np.moveaxis(values, axis, 0)[around_seam], axis=0)
+    seam, neighbours = steps[1], steps[::2]
+    seam_power, neighbour_power = _mean_square(seam), _mean_square(neighbours)
+    if seam.size < _FEWEST_SEAM_POINTS:
+        neighbour_power = max(neighbour_power, _mean_square(np.diff(values, axis=axis)))
+    allowed = (_SEAM_RATIO + _SEAM_CHANCE / math.sqrt(seam.size)) * neighbour_power
+    if not seam_power > allowed:
         return True
-    if (
-        not abs(before + after) > 0
-        or seam * (abs(before) ** 2 + abs(after) ** 2) > 2 * abs(middle) ** 2 * allowed
-    ):
+
+    # The seam stands out, as it also does under a peaked kernel. Its neighbours must then be as
+    # large as that kernel would make them.
+    if not abs(before + after) > 0:
         return False
-    # A peaked kernel leaves a jump sharp, but echoes it in the steps beside. Noise hides some echo.
-    echo, due = np.mean(steps[::2].sum(axis=0) * steps[1].conj()), (before + after) / middle
-    return bool((echo / due).real + beside / abs(due) > seam / 2)
+    if seam_power * (abs(before) ** 2 + abs(after) ** 2) > 2 * abs(middle) ** 2 * allowed:
+        return False
+    # They must also echo the seam, at half the expected strength or more. Noise hides some echo.
+    echo = np.mean(neighbours.sum(axis=0) * seam.conj())
+    expected = (before + after) / middle
+    return bool((echo / expected).real + neighbour_power / abs(expected) > seam_power / 2)
 
 
-def join(values: np.ndarray, kernel: np.ndarray) -> bool:
-    """Whether each step from one edge to the opposite looks as a periodic blur would leave it."""
-    profiles = (
-        np.moveaxis(kernel, axis, 0).reshape(n, -1).sum(axis=1)
-        for axis, n in enumerate(kernel.shape)
-    )
-    return all(_axis_joins(values, taps, axis) for axis, taps in enumerate(profiles))
+def wraps_round(values: np.ndarray, kernel: np.ndarray) -> bool:
+    """Return whether a channel's opposite edges join as a periodic blur would leave them."""
+    return all(_wraps_along(values, _profile(kernel, axis), axis) for axis in range(kernel.ndim))

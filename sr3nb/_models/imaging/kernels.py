@@ -1,7 +1,12 @@
-"""Whole steps of total variation with `L1` on a real picture, each in one pass over some rows.
+"""The compiled steps of the solvers in `loops`, each in one pass over a range of rows.
 
-With w minimised out, a pixel whose gradient has the length t costs Huber's function of it:
-kappa t^2 / 2 up to t = lam / kappa, and linear beyond. Unless `isotropic`, each direction does.
+With w minimised out, a pixel whose gradient has the length t costs kappa times Huber's function of
+it: t^2 / 2 up to t = tau = lam / kappa, and linear beyond. Unless `isotropic`, each of the
+gradient's two components has that cost on its own.
+
+A field has the shape (2, rows, columns): the differences downwards, and then those across. `ends`
+holds the row and the column from which differences do not count. The inner loops use conditional
+expressions, shifted views and masks of 0 and 1, so that they vectorise.
 """
 
 import math
@@ -11,16 +16,22 @@ import numpy as np
 from ..._kernels.jit import kernel, summing_kernel
 
 Array = np.ndarray
+# The coefficients of `momentum_step`: decay, velocity_step, extrapolation and gradient_step.
+Momentum = tuple[float, float, float, float]
 
 
 @summing_kernel
-def _pulls(x: Array, i: int, edge: float, isotropic: bool, down: Array, right: Array) -> float:
-    """Row i's gradients, cut to the length `edge`; and their cost over kappa. Edges do not wrap.
+def _huber_derivatives(
+    x: Array, i: int, tau: float, isotropic: bool, down: Array, right: Array
+) -> float:
+    """Write row i's gradients, cut to the length tau, and return the sum of Huber's function.
 
-    `right` is one longer than the row, and starts with the zero before the first pixel.
+    Edges do not wrap. `right` is one longer than the row, and starts with the zero before the first
+    pixel.
     """
-    row, below, total = x[i], x[min(i + 1, len(x) - 1)], 0.0
+    row, below = x[i], x[min(i + 1, len(x) - 1)]
     after, across = row[1:], right[1:]
+    total = 0.0
     for j in range(after.size):
         across[j] = after[j] - row[j]
     across[after.size] = 0.0
@@ -28,21 +39,21 @@ def _pulls(x: Array, i: int, edge: float, isotropic: bool, down: Array, right: A
         for j in range(row.size):
             a, b = below[j] - row[j], across[j]
             length = math.sqrt(a * a + b * b)
-            share = edge / (length if length > edge else edge)
+            share = tau / (length if length > tau else tau)
             down[j], across[j] = share * a, share * b
             total += length * length * share * (1 - share / 2)
     else:
         for j in range(row.size):
             a, b = below[j] - row[j], across[j]
-            p, q = a if a < edge else edge, b if b < edge else edge
-            p, q = p if p > -edge else -edge, q if q > -edge else -edge
+            p, q = a if a < tau else tau, b if b < tau else tau
+            p, q = p if p > -tau else -tau, q if q > -tau else -tau
             down[j], across[j] = p, q
             total += p * (a - p / 2) + q * (b - q / 2)
     return total
 
 
 @summing_kernel
-def glide(
+def momentum_step(
     rows: tuple[int, int],
     x: Array,
     velocity: Array,
@@ -51,51 +62,62 @@ def glide(
     lam: float,
     kappa: float,
     isotropic: bool,
-    pace: tuple[float, float, float, float],
+    coefficients: Momentum,
     out: Array,
 ) -> tuple[float, float, float]:
-    """A gradient step with momentum, for the squares of x - b where `observed`, or everywhere.
+    """Take a gradient step with momentum. The loss counts where `observed`, or everywhere if empty.
 
-    With the `pace` (keep, push, ride, lead), the velocity becomes ``keep v - push g``, and `out` is
-    ``x + ride v - lead g``. Return the objective at x, and the sums of g^2 and of g v.
+    With g the gradient at x,
+
+        velocity = decay * velocity - velocity_step * g
+        out      = x + extrapolation * velocity - gradient_step * g.
+
+    Return these rows' share of the objective at x, of g . g and of g . velocity.
     """
-    (keep, push, ride, lead), width = pace, x.shape[1]
+    decay, velocity_step, extrapolation, gradient_step = coefficients
+    width = x.shape[1]
     above, down, right = np.zeros(width), np.zeros(width), np.zeros(width + 1)
-    seen, across = np.ones(width, np.bool_), right[1:]
+    across = right[1:]
+    whole_row = np.ones(width, np.bool_)
     if rows[0]:
-        _pulls(x, rows[0] - 1, lam / kappa, isotropic, above, right)
-    value = squares = uphill = 0.0
+        _huber_derivatives(x, rows[0] - 1, lam / kappa, isotropic, above, right)
+    objective = gradient_squared = slope = 0.0
     for i in range(rows[0], rows[1]):
-        value += kappa * _pulls(x, i, lam / kappa, isotropic, down, right)
-        row, v, data, o = x[i], velocity[i], b[i], out[i]
-        mask = observed[i] if observed.size else seen
+        objective += kappa * _huber_derivatives(x, i, lam / kappa, isotropic, down, right)
+        row, v, data, proposal = x[i], velocity[i], b[i], out[i]
+        mask = observed[i] if observed.size else whole_row
         for j in range(width):
-            misfit = (row[j] - data[j]) * mask[j]
-            g = misfit + kappa * (above[j] - down[j] + right[j] - across[j])
-            speed = keep * v[j] - push * g
-            v[j], o[j] = speed, row[j] + ride * speed - lead * g
-            value += misfit * misfit / 2
-            squares += g * g
-            uphill += g * speed
+            residual = (row[j] - data[j]) * mask[j]
+            g = residual + kappa * (above[j] - down[j] + right[j] - across[j])
+            speed = decay * v[j] - velocity_step * g
+            v[j], proposal[j] = speed, row[j] + extrapolation * speed - gradient_step * g
+            objective += residual * residual / 2
+            gradient_squared += g * g
+            slope += g * speed
         above, down = down, above
-    return value, squares, uphill
+    return objective, gradient_squared, slope
 
 
 @kernel
-def _shrunk(a: float, b: float, reach: float, most: float, isotropic: bool) -> tuple[float, float]:
-    """Less the share `most` of its length, or less the `reach` if that is shorter."""
+def _shrunk(
+    a: float, b: float, threshold: float, share: float, isotropic: bool
+) -> tuple[float, float]:
+    """Shorten the gradient (a, b) by a `share` of its length, but by no more than `threshold`.
+
+    This is the prox of Huber's function. With a share of 1 it is the soft threshold.
+    """
     if isotropic:
         length = math.sqrt(a * a + b * b)
-        kept = 1 - reach / (length if length * most > reach else reach / most)
+        kept = 1 - threshold / (length if length * share > threshold else threshold / share)
         return a * kept, b * kept
-    p, q = a * most, b * most
-    p, q = p if p < reach else reach, q if q < reach else reach
-    return a - (p if p > -reach else -reach), b - (q if q > -reach else -reach)
+    p, q = a * share, b * share
+    p, q = p if p < threshold else threshold, q if q < threshold else threshold
+    return a - (p if p > -threshold else -threshold), b - (q if q > -threshold else -threshold)
 
 
 @kernel
 def _differences(x: Array, i: int, right: Array) -> Array:
-    """Write row i's periodic differences along it into `right`; return the row below."""
+    """Write the periodic differences along row i into `right`, and return the row below."""
     row, after = x[i], x[i][1:]
     for j in range(after.size):
         right[j] = after[j] - row[j]
@@ -104,106 +126,116 @@ def _differences(x: Array, i: int, right: Array) -> Array:
 
 
 @summing_kernel
-def reflect(
+def update_gradient_split(
     rows: tuple[int, int],
     x: Array,
     ends: tuple[int, ...],
-    reach: float,
-    most: float,
+    threshold: float,
+    share: float,
     isotropic: bool,
-    stride: float,
+    relaxation: float,
     v: Array,
     z: Array,
     change: Array,
 ) -> None:
-    """The half of a Douglas-Rachford step that acts on the periodic gradient of x.
+    """Take the half of a Douglas-Rachford step that acts on the periodic gradient D x.
 
-    v moves by the `stride` times its lag behind z; z is its prox; and `change` is that of 2 z - v.
-    Gradients cost nothing from the row ``ends[0]`` and the column ``ends[1]`` on.
+    The field v gains ``relaxation * (D x - z)``, z becomes `_shrunk` of v, and `change` receives
+    the change in 2 z - v. Differences that do not count are not shrunk.
     """
     width = x.shape[1]
-    right, counts = np.empty(width), np.zeros(width + 1)
+    right = np.empty(width)
+    in_scene = np.zeros(width + 1)
+    next_in_scene = in_scene[1:]
     for i in range(rows[0], rows[1]):
-        row, below, downward = x[i], _differences(x, i, right), 1.0 * (i < ends[0])
-        counts[: ends[1] + 1], after = 1.0 * (i <= ends[0]), counts[1:]
+        row, below = x[i], _differences(x, i, right)
+        below_in_scene = 1.0 if i < ends[0] else 0.0
+        in_scene[: ends[1] + 1] = 1.0 if i <= ends[0] else 0.0
         v0, v1, z0, z1, c0, c1 = v[0, i], v[1, i], z[0, i], z[1, i], change[0, i], change[1, i]
         for j in range(width):
-            p, q = stride * (below[j] - row[j] - z0[j]), stride * (right[j] - z1[j])
-            a, b = v0[j] + p, v1[j] + q
-            s, t = downward * counts[j], after[j]
-            c, d = _shrunk(a * s, b * t, reach, most, isotropic)
-            c, d = c + a * (1 - s), d + b * (1 - t)
-            c0[j], c1[j] = 2 * (c - z0[j]) - p, 2 * (d - z1[j]) - q
+            dv0, dv1 = relaxation * (below[j] - row[j] - z0[j]), relaxation * (right[j] - z1[j])
+            a, b = v0[j] + dv0, v1[j] + dv1
+            counts0, counts1 = below_in_scene * in_scene[j], next_in_scene[j]
+            c, d = _shrunk(a * counts0, b * counts1, threshold, share, isotropic)
+            c, d = c + a * (1 - counts0), d + b * (1 - counts1)
+            c0[j], c1[j] = 2 * (c - z0[j]) - dv0, 2 * (d - z1[j]) - dv1
             v0[j], v1[j], z0[j], z1[j] = a, b, c, d
 
 
 @kernel
-def divergence(rows: tuple[int, int], field: Array, factor: float, out: Array) -> None:
-    """The factor times the adjoint of the periodic gradient."""
+def update_data_split(
+    rows: tuple[int, int],
+    blurred: Array,
+    blurred_change: Array,
+    b: Array,
+    rho: float,
+    relaxation: float,
+    v: Array,
+    z: Array,
+    change: Array,
+) -> None:
+    """Add its change to the blurred scene, and take the Douglas-Rachford half step that acts on it.
+
+    v gains ``relaxation * (blurred - z)``, and z becomes the prox of the loss / rho at v. The loss
+    sees only the top left corner, which b covers. `change` receives rho times that in 2 z - v.
+    """
+    share = 1 / (1 + rho)
     for i in range(rows[0], rows[1]):
-        above, down, right, o = field[0, i - 1], field[0, i], field[1, i], out[i]
-        o[0] = factor * (above[0] - down[0] + right[right.size - 1] - right[0])
-        above, down, after, o = above[1:], down[1:], right[1:], o[1:]
-        for j in range(o.size):
-            o[j] = factor * (above[j] - down[j] + right[j] - after[j])
+        row, row_change, vi, zi, out = blurred[i], blurred_change[i], v[i], z[i], change[i]
+        data = b[i] if i < len(b) else b[0, :0]
+        for j in range(row.size):
+            row[j] += row_change[j]
+            dv = relaxation * (row[j] - zi[j])
+            vi[j] += dv
+            new = vi[j] + share * (data[j] - vi[j]) if j < data.size else vi[j]
+            out[j], zi[j] = rho * (2 * (new - zi[j]) - dv), new
+
+
+@kernel
+def gradient_adjoint(rows: tuple[int, int], field: Array, factor: float, out: Array) -> None:
+    """Write ``factor * D^T field``, where D is the periodic gradient."""
+    for i in range(rows[0], rows[1]):
+        above, down, right, row = field[0, i - 1], field[0, i], field[1, i], out[i]
+        row[0] = factor * (above[0] - down[0] + right[right.size - 1] - right[0])
+        above, down, after, row = above[1:], down[1:], right[1:], row[1:]
+        for j in range(row.size):
+            row[j] = factor * (above[j] - down[j] + right[j] - after[j])
 
 
 @summing_kernel
-def cost(
-    rows: tuple[int, int], x: Array, ends: tuple[int, ...], edge: float, isotropic: bool
+def huber_sum(
+    rows: tuple[int, int], x: Array, ends: tuple[int, ...], tau: float, isotropic: bool
 ) -> float:
-    """Of the gradients that count, as for `reflect`, over kappa."""
-    right, counts, total = np.empty(x.shape[1]), np.zeros(x.shape[1] + 1), 0.0
+    """Return the sum of Huber's function over the periodic gradients that count.
+
+    For a gradient g with the soft threshold s, that function is (|g|^2 - |s|^2) / 2.
+    """
+    right = np.empty(x.shape[1])
+    in_scene = np.zeros(x.shape[1] + 1)
+    next_in_scene = in_scene[1:]
+    total = 0.0
     for i in range(rows[0], rows[1]):
-        row, below, downward = x[i], _differences(x, i, right), 1.0 * (i < ends[0])
-        counts[: ends[1] + 1], after = 1.0 * (i <= ends[0]), counts[1:]
+        row, below = x[i], _differences(x, i, right)
+        below_in_scene = 1.0 if i < ends[0] else 0.0
+        in_scene[: ends[1] + 1] = 1.0 if i <= ends[0] else 0.0
         for j in range(row.size):
-            a, b = (below[j] - row[j]) * downward * counts[j], right[j] * after[j]
-            c, d = _shrunk(a, b, edge, 1.0, isotropic)
+            a, b = (below[j] - row[j]) * below_in_scene * in_scene[j], right[j] * next_in_scene[j]
+            c, d = _shrunk(a, b, tau, 1.0, isotropic)
             total += (a - c) * (a + c) + (b - d) * (b + d)
     return total / 2
 
 
 @kernel
-def reflect_data(
-    rows: tuple[int, int],
-    blurred: Array,
-    step: Array,
-    b: Array,
-    trust: float,
-    stride: float,
-    v: Array,
-    z: Array,
-    factor: float,
-    change: Array,
-) -> None:
-    """Add the `step` to the blurred scene, and `reflect` that; its top left corner is to fit b."""
-    for i in range(rows[0], rows[1]):
-        k, s, vi, zi, c = blurred[i], step[i], v[i], z[i], change[i]
-        data = b[i] if i < len(b) else b[0, :0]
-        for j in range(k.size):
-            k[j] += s[j]
-            p = stride * (k[j] - zi[j])
-            vi[j] += p
-            new = vi[j] + trust * (data[j] - vi[j]) if j < data.size else vi[j]
-            c[j], zi[j] = factor * (2 * (new - zi[j]) - p), new
-
-
-@kernel
 def shrunk_gradient(
-    x: Array,
-    ends: tuple[int, ...],
-    edge: float,
-    isotropic: bool,
-    factor: float,
-    w: Array,
+    x: Array, ends: tuple[int, ...], tau: float, isotropic: bool, factor: float, w: Array
 ) -> None:
-    """The factor times the best w, for the top left part of x. `ends` is as in `reflect`."""
+    """Write `factor` times the best w for x, its soft-thresholded gradient, as far as w reaches."""
     right = np.empty(x.shape[1])
     for i in range(w.shape[1]):
-        row, below, downward = x[i], _differences(x, i, right), 1.0 * (i < ends[0])
+        row, below = x[i], _differences(x, i, right)
+        below_in_scene = 1.0 if i < ends[0] else 0.0
         right[ends[1] :] = 0.0
         w0, w1 = w[0, i], w[1, i]
         for j in range(w0.size):
-            a, b = _shrunk((below[j] - row[j]) * downward, right[j], edge, 1.0, isotropic)
-            w0[j], w1[j] = factor * a + 0.0, factor * b + 0.0
+            a, b = _shrunk((below[j] - row[j]) * below_in_scene, right[j], tau, 1.0, isotropic)
+            w0[j], w1[j] = factor * a + 0.0, factor * b + 0.0  # Adding zero turns -0.0 into 0.0.

@@ -1,17 +1,23 @@
-"""Total variation with `L1` on one real picture of about unit size, by loops with no history.
+"""Solvers for total variation with `L1` on one real picture, whose values are about 1 in size.
 
-They take more steps than the loop in x, but each costs a tenth as much, and they hold few arrays.
+With w minimised out, and D the differences along both axes, the objective is smooth:
 
-Deblurring by ADMM, in Douglas and Rachford's form. A step solves for x by FFT.
+    ||A x - b||^2 / 2  +  kappa * sum of huber(D x),    with Huber's threshold at lam / kappa.
 
-It transforms only what has changed, so it can do that in single precision. The kernel sums to 1.
+- Denoising uses Polyak's heavy ball.
+- Inpainting uses FISTA with restarts.
+- Deblurring uses ADMM, and solves for x by FFT.
+
+These take more steps than the general solver's L-BFGS loop, but each costs a tenth as much, and
+they hold few arrays. A solver keeps only its iterate between calls of `minimize`, so each lam
+starts from the answer for the last.
 """
 
 import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,310 +26,422 @@ from ..._runtime.threads import spread
 from . import kernels
 
 Array = np.ndarray
-_FLOOR = 1e-20  # of the picture's squares; an objective below it is rounding
-_ALL = np.empty((0, 0), bool)
+
+_OBJECTIVE_FLOOR = 1e-20  # times the picture's sum of squares; a smaller objective is rounding
+_DIFFERENCES_NORM_SQUARED = 8  # ||D||^2 is at most 4 for each axis
+_ALL_OBSERVED = np.empty((0, 0), bool)  # `kernels.momentum_step` takes an empty mask for a full one
+
+# The heavy ball's gap may swell to this many times the condition number, and must then fall at
+# Nesterov's rate.
+_OVERSHOOT = 10
+_LEAST_FISTA_WINDOW = 8  # steps over which the objective must be level
+
+_RELAXATION = 1.8  # ADMM's over-relaxation; it converges below 2
+# ADMM's penalty rho on the gradient's split is this share of the geometric mean of the Huber term's
+# curvature at flat and at typical gradients. The first counts only up to a limit, and rho is at
+# least a share of the second.
+_RHO_SHARE = 0.06
+_MOST_FLAT_CURVATURE = 4
+_LEAST_RHO_DIVISOR = 10
+# The penalty on the blurred scene's split. The loss has curvature 1 in the frame, and none beyond.
+_DATA_RHO = 0.06
+_CHECK_EVERY = 8  # ADMM steps between evaluations of the objective
+_LEAST_ADMM_WINDOW = 2  # evaluations over which the objective must be level
+_LEAST_SINGLE_TOL = 1e-6  # The rounding of changes in single precision adds up to less than this.
 
 
-class Picture(ABC):
-    """A picture x that moves downhill, for one lam after another.
+class PictureSettings(NamedTuple):
+    kappa: float
+    isotropic: bool
+    threads: int
+
+
+class PictureOutcome(NamedTuple):
+    """How a call of `minimize` ended. The fields mean what they do in `Result`."""
+
+    objective: float
+    residual: float
+    n_iter: int
+
+
+def _sum_of_squares(picture: Array) -> float:
+    return float(np.einsum("ij,ij", picture, picture))
+
+
+def _report_step(bar: Any, residual: float) -> None:
+    if bar is not None:
+        bar.set_postfix_str(f"residual {residual:.1e}", refresh=False)
+        bar.update()
+
+
+class PictureSolver(ABC):
+    """A solver for one picture b, at one lam after another.
 
     Attributes
     ----------
     x : ndarray
-    objective, residual : float
-        As in `Result`.
+        The current iterate.
     ends : tuple of int
-        The row and the column from which differences are zero, or do not count.
-    n_iter : int
-    bar : tqdm or None
-        A progress bar, which counts the steps.
+        The row and the column of x from which differences are zero, or do not count.
     """
 
-    x: Array
-    bar: Any = None
-
-    def __init__(self, b: Array, kappa: float, isotropic: bool, threads: int) -> None:
-        self._b, self._kappa, self._isotropic = b, kappa, isotropic
-        self._threads = max(min(threads, b.size // costs.PIXELS_PER_THREAD, len(b)), 1)
-        self._floor = _FLOOR * float(np.einsum("ij,ij", b, b)) + 1e-300
-        self.ends: tuple[int, ...] = len(b) - 1, b.shape[1] - 1
-        self.objective, self.residual, self.n_iter = math.inf, math.inf, 0
-
-    def _by_rows(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
-        edges = [len(self.x) * part // self._threads for part in range(self._threads + 1)]
-        return spread(lambda rows: kernel(rows, *arguments), list(itertools.pairwise(edges)))
-
-    def _count_step(self) -> None:
-        self.n_iter += 1
-        if self.bar is not None:
-            self.bar.set_postfix_str(f"residual {self.residual:.1e}", refresh=False)
-            self.bar.update()
-
-    def _from_the_trend(self, values: list[float], least: int) -> float:
-        """The decrease over the last quarter of the steps is about what 1 / k^2 would leave."""
-        if len(values) <= least:
-            return math.inf
-        recent = values[-1 - max(least, len(values) // 4) :]
-        return math.sqrt((max(recent) - min(recent)) / (values[-1] + self._floor))
+    def __init__(
+        self, b: Array, x: Array, ends: tuple[int, ...], settings: PictureSettings
+    ) -> None:
+        self.x = x
+        self.ends = ends
+        self._b = b
+        self._kappa = settings.kappa
+        self._isotropic = settings.isotropic
+        self._floor = _OBJECTIVE_FLOOR * _sum_of_squares(b) + 1e-300
+        self._threads = max(min(settings.threads, b.size // costs.PIXELS_PER_THREAD, len(b)), 1)
+        cuts = [len(x) * part // self._threads for part in range(self._threads + 1)]
+        self._row_ranges = list(itertools.pairwise(cuts))
 
     @abstractmethod
-    def minimize(self, lam: float, tol: float, steps: int) -> None: ...
+    def minimize(self, lam: float, tol: float, max_steps: int, bar: Any = None) -> PictureOutcome:
+        """Move x towards the minimum at `lam`, and count the steps on a progress bar if given."""
 
-    def gap(self) -> float | None:
-        """As in `Result`."""
+    def gap(self, lam: float, outcome: PictureOutcome) -> float | None:
+        """Return a bound on how far an outcome's objective is above the minimum, if any."""
         return None
 
     def fitted(self) -> Array:
-        """What x gives for b."""
+        """Return A x, on the grid of b."""
         return self.x
 
+    def _by_rows(self, kernel: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """Run a kernel on each thread's range of rows, and return what each call returned."""
+        return spread(lambda rows: kernel(rows, *arguments), self._row_ranges)
 
-class _Gliding(Picture):
-    def __init__(self, b: Array, start: Array, observed: Array, *settings: Any) -> None:
-        super().__init__(b, *settings)
-        self.x, self._observed = start, observed
-        self._velocity, self._next = np.zeros_like(b), np.empty_like(b)
-        self._curvature = 1 + 8 * self._kappa  # the most that the objective has
+    def _residual_from_trend(self, objectives: list[float], least_window: int) -> float:
+        """Estimate the root of the objective's relative distance from its minimum.
 
-    def _glide(self, lam: float, *pace: float) -> tuple[float, float]:
-        """Prepare the next x. Return the sums of the gradient's squares, and times the velocity."""
+        At the rate 1 / k^2, that distance is about the decrease over the last quarter of the steps.
+        """
+        if len(objectives) <= least_window:
+            return math.inf
+        recent = objectives[-1 - max(least_window, len(objectives) // 4) :]
+        return math.sqrt((max(recent) - min(recent)) / (objectives[-1] + self._floor))
+
+
+class _MomentumSolver(PictureSolver):
+    """Gradient descent with momentum, where A is the identity or a mask. Edges do not wrap."""
+
+    def __init__(self, b: Array, observed: Array, settings: PictureSettings) -> None:
+        super().__init__(b, b.copy(), (len(b) - 1, b.shape[1] - 1), settings)
+        self._observed = observed
+        self._velocity = np.zeros_like(b)
+        self._proposal = np.empty_like(b)
+        self._lipschitz = 1 + _DIFFERENCES_NORM_SQUARED * self._kappa
+
+    def _propose(self, lam: float, coefficients: kernels.Momentum) -> tuple[float, float, float]:
+        """Propose the next x. Return the objective, ||gradient||^2 and gradient . velocity at x."""
         arrays = self.x, self._velocity, self._b, self._observed
-        sums = self._by_rows(
-            kernels.glide, *arrays, lam, self._kappa, self._isotropic, pace, self._next
-        )
-        self.objective, squares, uphill = map(sum, zip(*sums, strict=True))
-        return squares, uphill
+        problem = lam, self._kappa, self._isotropic
+        sums = self._by_rows(kernels.momentum_step, *arrays, *problem, coefficients, self._proposal)
+        objective, gradient_squared, slope = map(sum, zip(*sums, strict=True))
+        return objective, gradient_squared, slope
 
-    def _move(self) -> None:
-        self.x, self._next = self._next, self.x
-        self._count_step()
+    def _accept(self) -> None:
+        self.x, self._proposal = self._proposal, self.x
 
 
-class Denoising(_Gliding):
-    """The curvature is at least 1, so half the gradient's squares bound the gap.
+class Denoising(_MomentumSolver):
+    """Polyak's heavy ball, with Nesterov's method to fall back on.
 
-    Polyak's heavy ball is fastest, but is not sure to converge off a quadratic. If it falls behind
-    the rate that Nesterov's method guarantees, that takes over.
+    The curvature lies between 1 and the Lipschitz constant L, which gives both methods their
+    coefficients, and makes ||gradient||^2 / 2 a bound on the gap. The heavy ball is the faster, but
+    is not sure to converge off a quadratic. If it falls behind the rate 1 - 1 / sqrt(L) that
+    Nesterov's method guarantees, that method takes over.
     """
 
-    def __init__(self, b: Array, *settings: Any) -> None:
-        super().__init__(b, b.copy(), _ALL, *settings)
-        self._gap = math.inf
+    def __init__(self, b: Array, settings: PictureSettings) -> None:
+        super().__init__(b, _ALL_OBSERVED, settings)
 
-    def gap(self) -> float:
-        return self._gap
-
-    def minimize(self, lam: float, tol: float, steps: int) -> None:
-        root = math.sqrt(self._curvature)
-        rate, push = (root - 1) / (root + 1), 1 / self._curvature
-        pace, bound = (rate**2, 4 / (root + 1) ** 2, 1.0, 0.0), math.inf
+    def minimize(self, lam: float, tol: float, max_steps: int, bar: Any = None) -> PictureOutcome:
+        root = math.sqrt(self._lipschitz)
+        rate = (root - 1) / (root + 1)
+        heavy_ball = rate**2, 4 / (root + 1) ** 2, 1.0, 0.0
+        nesterov = rate, 1 / self._lipschitz, rate, 1 / self._lipschitz
+        coefficients = heavy_ball
+        allowed_gap = math.inf
         self._velocity.fill(0)
-        for step in range(steps + 1):
-            self._gap = self._glide(lam, *pace)[0] / 2
-            self.residual = math.sqrt(self._gap / (self.objective + self._floor))
-            if self.residual <= tol or step == steps:
+        for step in itertools.count():
+            objective, gradient_squared, _ = self._propose(lam, coefficients)
+            gap = gradient_squared / 2
+            residual = math.sqrt(gap / (objective + self._floor))
+            if residual <= tol or step == max_steps:
                 break
-            bound = min(bound * (1 - 1 / root), self._gap * 10 * self._curvature)
-            if self._gap > bound:
-                pace = rate, push, rate, push
-            self._move()
+            allowed_gap = min(allowed_gap * (1 - 1 / root), gap * _OVERSHOOT * self._lipschitz)
+            if gap > allowed_gap:
+                coefficients = nesterov
+            self._accept()
+            _report_step(bar, residual)
+        return PictureOutcome(objective, residual, step)
+
+    def gap(self, lam: float, outcome: PictureOutcome) -> float:
+        """Return ||gradient||^2 / 2, which the residual holds relative to the objective."""
+        return outcome.residual**2 * (outcome.objective + self._floor)
 
 
 def _filled(b: Array, observed: Array) -> Array:
-    """Each gap takes the mean of the smallest block around it in which something is observed."""
+    """Fill each missing pixel with the mean of its smallest dyadic block that has data."""
     if observed.all():
         return b
-    odd = [(0, n % 2) for n in b.shape]
-    sums, counts = (np.pad(part, odd) for part in (np.where(observed, b, 0), 1.0 * observed))
-    sums, counts = (
-        a[::2, ::2] + a[1::2, ::2] + a[::2, 1::2] + a[1::2, 1::2] for a in (sums, counts)
-    )
+
+    def block_sums(picture: Array) -> Array:
+        even = np.pad(picture, [(0, n % 2) for n in b.shape])
+        return even[::2, ::2] + even[1::2, ::2] + even[::2, 1::2] + even[1::2, 1::2]
+
+    sums = block_sums(np.where(observed, b, 0))
+    counts = block_sums(observed.astype(float))
     coarse = _filled(sums / np.maximum(counts, 1), counts > 0)
     return np.where(observed, b, coarse.repeat(2, 0).repeat(2, 1)[: len(b), : b.shape[1]])
 
 
-class Inpainting(_Gliding):
-    """FISTA, which restarts once it goes uphill (O'Donoghue and Candes, 2015)."""
+class Inpainting(_MomentumSolver):
+    """FISTA, which restarts when its velocity points uphill (O'Donoghue and Candes, 2015)."""
 
-    def __init__(self, b: Array, observed: Array, *settings: Any) -> None:
-        b = _filled(b, observed)
-        super().__init__(b, b.copy(), observed, *settings)
+    def __init__(self, b: Array, observed: Array, settings: PictureSettings) -> None:
+        super().__init__(_filled(b, observed), observed, settings)
 
-    def minimize(self, lam: float, tol: float, steps: int) -> None:
-        push, age, values = 1 / self._curvature, 0, []
-        for step in range(steps + 1):
-            keep, ride = max(age - 1, 0) / (age + 2), age / (age + 3)
-            squares, uphill = self._glide(lam, keep, push, ride, push)
-            values.append(self.objective)
-            exact = squares <= self._floor * tol**2
-            self.residual = 0.0 if exact else self._from_the_trend(values, 8)
-            if self.residual <= tol or step == steps:
+    def minimize(self, lam: float, tol: float, max_steps: int, bar: Any = None) -> PictureOutcome:
+        step_size = 1 / self._lipschitz
+        objectives = []
+        k = 0  # steps since the last restart
+        for step in itertools.count():
+            coefficients = max(k - 1, 0) / (k + 2), step_size, k / (k + 3), step_size
+            objective, gradient_squared, slope = self._propose(lam, coefficients)
+            objectives.append(objective)
+            if gradient_squared <= self._floor * tol**2:
+                residual = 0.0
+            else:
+                residual = self._residual_from_trend(objectives, _LEAST_FISTA_WINDOW)
+            if residual <= tol or step == max_steps:
                 break
-            age = 0 if uphill > 0 else age + 1
-            self._move()
+            k = 0 if slope > 0 else k + 1
+            self._accept()
+            _report_step(bar, residual)
+        return PictureOutcome(objective, residual, step)
 
 
-_STRIDE = 1.8  # over-relaxation; it converges below 2
-_PENALTY = 0.06  # times the geometric mean of the cost's curvature at flat and at typical gradients
-_DATA_PENALTY = 0.06  # beside the data's curvature of 1; the pixels beyond the frame have none
-_CHECK_EVERY = 8  # steps
-_SINGLE_DOWN_TO = 1e-6  # a tolerance; the changes' rounding adds up to less
+class _Deblurring(PictureSolver):
+    """Over-relaxed ADMM in Douglas and Rachford's form, on a periodic grid. The kernel sums to 1.
 
+    The gradient D x is split off as z, and v is z plus its scaled dual variable. With K the blur,
+    a step for a periodic picture is
 
-class PeriodicDeblurring(Picture):
-    """The gradient is split off as z, and v is z plus its multiplier."""
+        v += relaxation * (D x - z)
+        z  = the prox of the Huber term / rho, at v
+        x  = (K^T K + rho D^T D)^-1 (K^T b + rho D^T (2 z - v)).
 
-    _weight = 1.0  # of the blurred x, in the step for x
+    The FFT diagonalises that system. It is solved in full once for each lam. After that, a step
+    transforms only the change in its right-hand side, for which single precision is enough.
+    """
 
-    def __init__(self, b: Array, kernel: Array, *settings: Any) -> None:
+    def __init__(
+        self,
+        b: Array,
+        x: Array,
+        ends: tuple[int, ...],
+        kernel: Array,
+        centre: list[int],
+        settings: PictureSettings,
+    ) -> None:
         from scipy import fft
 
-        super().__init__(b, *settings)
-        self._fft, centre = fft, self._lay_out(kernel.shape)
-        padded = np.zeros(self.x.shape)
+        super().__init__(b, x, ends, settings)
+        self._fft = fft
+        padded = np.zeros(x.shape)
         padded[: len(kernel), : kernel.shape[1]] = kernel
-        self._blur = self._forth(np.roll(padded, [-n for n in centre], (0, 1)))
-        down, across = (4 * np.sin(np.pi * np.arange(n) / n) ** 2 for n in self.x.shape)
+        # The eigenvalues of K and of D^T D.
+        self._blur = self._transform(np.roll(padded, [-n for n in centre], (0, 1)))
+        down, across = (4 * np.sin(np.pi * np.arange(n) / n) ** 2 for n in x.shape)
         self._laplacian = down[:, None] + across[: self._blur.shape[1]]
-        self._z = np.stack([np.roll(self.x, -1, axis) - self.x for axis in (0, 1)])
-        self._v, self._lam_over_rho = self._z.copy(), 1.0
-        self._slope = math.sqrt(np.einsum("kij,kij", self._z, self._z) / self._z.size) + 1e-30
+        self._z = np.stack([np.roll(x, -1, axis) - x for axis in (0, 1)])
+        self._v = self._z.copy()
+        self._dual_scale = 1.0  # the lam / rho for which v - z is scaled; any serves while it is 0
+        mean_square = np.einsum("kij,kij", self._z, self._z) / self._z.size
+        self._typical_gradient = math.sqrt(mean_square) + 1e-30
 
-    def _lay_out(self, taps: tuple[int, ...]) -> list[int]:
-        """Set x and where its gradients stop counting. Return the kernel's centre."""
-        self.x, self.ends = self._b.copy(), self._b.shape
-        return [n // 2 for n in taps]
+    @abstractmethod
+    def _solve_for_x(self, rho: float, dtype: Any) -> Callable[[Array], None]:
+        """Solve for x in double precision, and return the function that updates it in a step.
 
-    def _forth(self, grid: Array) -> Array:
-        return self._fft.rfft2(grid, workers=self._threads)
+        That function takes the change in ``rho D^T (2 z - v)``, and works in `dtype`.
+        """
 
-    def _back(self, modes: Array) -> Array:
+    def minimize(self, lam: float, tol: float, max_steps: int, bar: Any = None) -> PictureOutcome:
+        dtype = np.float32 if tol >= _LEAST_SINGLE_TOL else np.float64
+        rho = self._rho(lam)
+        self._rescale_dual(lam / rho)
+        self._update_split(lam, rho, 0.0, np.empty(self._z.shape, dtype))  # z for the new lam
+        update_x = self._solve_for_x(rho, dtype)
+
+        split_change = np.empty(self._z.shape, dtype)
+        side_change = np.empty(self.x.shape, dtype)
+        objectives = []
+        outcome = PictureOutcome(math.inf, math.inf, 0)
+        for step in range(1, max_steps + 1):
+            self._update_split(lam, rho, _RELAXATION, split_change)
+            self._by_rows(kernels.gradient_adjoint, split_change, rho, side_change)
+            update_x(side_change)
+            _report_step(bar, outcome.residual)
+            if step % _CHECK_EVERY == 0 or step == max_steps:
+                objectives.append(self._objective(lam))
+                residual = self._residual_from_trend(objectives, _LEAST_ADMM_WINDOW)
+                outcome = PictureOutcome(objectives[-1], residual, step)
+                if residual <= tol:
+                    break
+        return outcome
+
+    def _rho(self, lam: float) -> float:
+        flat = min(self._kappa, _MOST_FLAT_CURVATURE)
+        typical = lam / self._typical_gradient
+        rho = max(_RHO_SHARE * math.sqrt(flat * typical), typical / _LEAST_RHO_DIVISOR)
+        return min(self._kappa, rho)
+
+    def _rescale_dual(self, scale: float) -> None:
+        """Rescale v - z in place for a new lam / rho, to which it is about proportional."""
+        self._v -= self._z
+        self._v *= scale / self._dual_scale
+        self._v += self._z
+        self._dual_scale = scale
+
+    def _update_split(self, lam: float, rho: float, relaxation: float, change: Array) -> None:
+        """Update v and z, and write the change in 2 z - v."""
+        prox = lam / rho, self._kappa / (self._kappa + rho), self._isotropic
+        split = self._v, self._z, change
+        self._by_rows(kernels.update_gradient_split, self.x, self.ends, *prox, relaxation, *split)
+
+    def _objective(self, lam: float) -> float:
+        loss = _sum_of_squares(self.fitted() - self._b) / 2
+        tau = lam / self._kappa
+        parts = self._by_rows(kernels.huber_sum, self.x, self.ends, tau, self._isotropic)
+        return loss + self._kappa * sum(parts)
+
+    def _right_side(self, target: Array, field: Array, weight: float) -> Array:
+        """Return the transform of ``K^T target + weight D^T field``."""
+        adjoint = np.empty_like(self.x)
+        self._by_rows(kernels.gradient_adjoint, field, weight, adjoint)
+        del field  # It may be a temporary, which the transforms should not have to outlast.
+        return self._blur.conj() * self._transform(target) + self._transform(adjoint)
+
+    def _transform(self, picture: Array) -> Array:
+        return self._fft.rfft2(picture, workers=self._threads)
+
+    def _invert(self, modes: Array) -> Array:
+        """Return the picture with this transform, which is overwritten."""
         modes = self._fft.ifft(modes, axis=0, overwrite_x=True, workers=self._threads)
         return self._fft.irfft(modes, self.x.shape[1], overwrite_x=True, workers=self._threads)
 
+    def _blurred_x(self) -> Array:
+        return self._invert(self._blur * self._transform(self.x))
+
+
+class PeriodicDeblurring(_Deblurring):
+    """ADMM for a blur that wraps round the picture's edges."""
+
+    def __init__(self, b: Array, kernel: Array, settings: PictureSettings) -> None:
+        centre = [taps // 2 for taps in kernel.shape]
+        super().__init__(b, b.copy(), b.shape, kernel, centre, settings)
+
     def fitted(self) -> Array:
-        return self._back(self._blur * self._forth(self.x))
+        return self._blurred_x()
 
-    def _value(self, lam: float) -> float:
-        misfit, kappa = self.fitted() - self._b, self._kappa
-        costs = self._by_rows(kernels.cost, self.x, self.ends, lam / kappa, self._isotropic)
-        return float(np.einsum("ij,ij", misfit, misfit)) / 2 + kappa * sum(costs)
+    def _solve_for_x(self, rho: float, dtype: Any) -> Callable[[Array], None]:
+        modes = self._right_side(self._b, 2 * self._z - self._v, rho)
+        inverse = 1 / (abs(self._blur) ** 2 + rho * self._laplacian)
+        modes *= inverse
+        self.x = self._invert(modes)
+        inverse = inverse.astype(dtype)
 
-    def _reflect(self, stride: float, change: Array) -> None:
-        state = self._v, self._z, change
-        self._by_rows(kernels.reflect, self.x, self.ends, *self._prox, stride, *state)
+        def update_x(side_change: Array) -> None:
+            modes = self._transform(side_change)
+            modes *= inverse
+            self.x += self._invert(modes)
 
-    def _solve_afresh(self, pull: Array, real: Any) -> None:
-        """Find x in double precision, and prepare for steps in that of `real`."""
-        modes = self._blur.conj() * self._forth(self._b) + self._forth(pull)
-        self.x, self._rough = self._back(self._inverse * modes), self._inverse.astype(real)
+        return update_x
 
-    def _follow(self, pull: Array) -> None:
-        """Move x, given the change in the gradient's pull on it."""
-        modes = self._forth(pull)
-        modes *= self._rough
-        self.x += self._back(modes)
+    def gap(self, lam: float, outcome: PictureOutcome) -> float:
+        """Return the duality gap.
 
-    def _begin(self, lam: float, real: Any) -> float:
-        """Return the penalty on the split."""
-        kappa, typical = self._kappa, lam / self._slope
-        rho = min(kappa, max(_PENALTY * math.sqrt(min(kappa, 4) * typical), typical / 10))
-        self._v -= self._z  # the multiplier is in proportion to lam
-        self._v *= lam / rho / self._lam_over_rho
-        self._v += self._z
-        self._lam_over_rho, self._prox = (
-            lam / rho,
-            (lam / rho, kappa / (kappa + rho), self._isotropic),
-        )
-        self._reflect(0.0, np.empty(self._z.shape, real))
-        self._by_rows(kernels.divergence, 2 * self._z - self._v, rho, pull := np.empty_like(self.x))
-        self._inverse = 1 / (self._weight * abs(self._blur) ** 2 + rho * self._laplacian)
-        self._solve_afresh(pull, real)
-        return rho
-
-    def minimize(self, lam: float, tol: float, steps: int) -> None:
-        real = np.float32 if tol >= _SINGLE_DOWN_TO else np.float64
-        rho, values, self._lam = self._begin(lam, real), [], lam
-        change, pull = np.empty(self._z.shape, real), np.empty(self.x.shape, real)
-        for step in range(1, steps + 1):
-            self._reflect(_STRIDE, change)
-            self._by_rows(kernels.divergence, change, rho, pull)
-            self._follow(pull)
-            self._count_step()
-            if step % _CHECK_EVERY == 0 or step == steps:
-                values.append(self._value(lam))
-                self.objective, self.residual = values[-1], self._from_the_trend(values, 2)
-                if self.residual <= tol:
-                    break
-
-    def gap(self) -> float | None:
-        """That of `duality`, from the x that is best for the w at hand."""
-        lam, kappa, pull, w = self._lam, self._kappa, np.empty_like(self.x), np.empty_like(self._z)
+        At the x that is best for the current w, the residuals b - K x and kappa (w - D x) meet the
+        dual's equality constraint. They are scaled down until the second is within lam everywhere.
+        """
+        kappa = self._kappa
+        w = np.empty_like(self._z)
         kernels.shrunk_gradient(self.x, self.ends, lam / kappa, self._isotropic, 1.0, w)
-        self._by_rows(kernels.divergence, w, kappa, pull)
-        modes = self._blur.conj() * self._forth(self._b) + self._forth(pull)
+        modes = self._right_side(self._b, w, kappa)
         modes /= abs(self._blur) ** 2 + kappa * self._laplacian
-        t, x = self._b - self._back(self._blur * modes), self._back(modes)
+        residuals = self._b - self._invert(self._blur * modes)
+        x = self._invert(modes)
         for axis in 0, 1:
-            w[axis] -= np.roll(x, -1, axis) - x
-        lags = np.einsum("kij,kij->ij", w, w)
-        largest = kappa * (math.sqrt(lags.max()) if self._isotropic else abs(w).max())
-        share = lam / max(largest, lam)
-        squares = np.einsum("ij,ij", t, t) + kappa * lags.sum()
-        return max(
-            self.objective - share * np.einsum("ij,ij", t, self._b) + share**2 * squares / 2, 0.0
-        )
+            w[axis] -= np.roll(x, -1, axis) - x  # From here on, the array holds w - D x.
+        squared_lengths = np.einsum("kij,kij->ij", w, w)
+        largest = kappa * (math.sqrt(squared_lengths.max()) if self._isotropic else abs(w).max())
+        scale = lam / max(largest, lam)
+        linear = np.einsum("ij,ij", residuals, self._b)
+        quadratic = _sum_of_squares(residuals) + kappa * squared_lengths.sum()
+        return max(outcome.objective - scale * linear + scale**2 * quadratic / 2, 0.0)
 
 
-class FreeDeblurring(PeriodicDeblurring):
-    """The scene reaches beyond the frame as far as the kernel does, within a larger periodic grid.
+class FreeDeblurring(_Deblurring):
+    """ADMM for a scene that reaches beyond the picture's frame, within a larger periodic grid.
 
-    The blurred scene is split off too, so that only its frame need fit the data (Almeida and
-    Figueiredo, 2013). It is shifted so that the frame lies in its top left corner.
+    The blurred scene K x is split off too, with a v and a z of its own, so that only its frame need
+    fit the data (Almeida and Figueiredo, 2013). In the system for x, that split's 2 z - v takes the
+    place of b, with the weight `_DATA_RHO`. The blur is shifted so that the frame lies in the top
+    left corner.
     """
 
-    _weight = _DATA_PENALTY
-    _split: list[Array] | None = None
-
-    def _lay_out(self, taps: tuple[int, ...]) -> list[int]:
+    def __init__(self, b: Array, kernel: Array, settings: PictureSettings) -> None:
         from scipy.fft import next_fast_len
 
-        sides = [(n, k, (k - 1) // 2) for n, k in zip(self._b.shape, taps, strict=True)]
-        self.ends = tuple(n + k - 2 for n, k, _ in sides)
-        margins = [(before, next_fast_len(n + k - 1, True) - n - before) for n, k, before in sides]
-        self.x = np.pad(self._b, margins, "edge")
-        return [k - 1 for k in taps]
+        ends, margins = [], []
+        for length, taps in zip(b.shape, kernel.shape, strict=True):
+            scene = length + taps - 1
+            before = (taps - 1) // 2
+            ends.append(scene - 1)
+            margins.append((before, next_fast_len(scene, True) - length - before))
+        centre = [taps - 1 for taps in kernel.shape]
+        super().__init__(b, np.pad(b, margins, "edge"), tuple(ends), kernel, centre, settings)
+        self._frame = slice(len(b)), slice(b.shape[1])
+        self._blurred = self._blurred_x()
+        self._data_v = self._blurred.copy()
+        self._data_z = self._blurred.copy()
+        self._data_z[self._frame] += (b - self.fitted()) / (1 + _DATA_RHO)  # the loss's prox
 
     def fitted(self) -> Array:
-        return self._blurred[: len(self._b), : self._b.shape[1]]
+        return self._blurred[self._frame]
 
-    def gap(self) -> None:
-        return None
+    def _solve_for_x(self, rho: float, dtype: Any) -> Callable[[Array], None]:
+        target = _DATA_RHO * (2 * self._data_z - self._data_v)
+        modes = self._right_side(target, 2 * self._z - self._v, rho)
+        del target
+        inverse = 1 / (_DATA_RHO * abs(self._blur) ** 2 + rho * self._laplacian)
+        modes *= inverse
+        self._blurred = self._invert(self._blur * modes)
+        self.x = self._invert(modes)
 
-    def _reflect_data(self, step: Array, stride: float) -> None:
-        data = self._blurred, step, self._b, 1 / (1 + self._weight), stride
-        self._by_rows(kernels.reflect_data, *data, *self._split or (), self._weight, self._asked)
+        inverse = inverse.astype(dtype)
+        blur = self._blur.astype(np.result_type(dtype, 1j))
+        blur_adjoint = blur.conj()
+        target_change = np.empty(self.x.shape, dtype)
 
-    def _solve_afresh(self, pull: Array, real: Any) -> None:
-        self._asked, still = np.empty(self.x.shape, real), np.zeros(self.x.shape, real)
-        if self._split is None:
-            self._blurred = super().fitted()
-            self._split = [self._blurred.copy(), self._blurred.copy()]
-            self._reflect_data(still, 0.0)
-        target = self._weight * (2 * self._split[1] - self._split[0])
-        modes = self._inverse * (self._blur.conj() * self._forth(target) + self._forth(pull))
-        self._blurred, self.x = self._back(self._blur * modes), self._back(modes)
-        self._reflect_data(still, _STRIDE)
-        self._rough, self._rough_blur = (
-            self._inverse.astype(real),
-            self._blur.astype(np.result_type(real, 1j)),
-        )
-        self._rough_adjoint = self._rough_blur.conj()
+        def update_data_split(blurred_change: Array) -> None:
+            data = self._blurred, blurred_change, self._b, _DATA_RHO, _RELAXATION
+            split = self._data_v, self._data_z, target_change
+            self._by_rows(kernels.update_data_split, *data, *split)
 
-    def _follow(self, pull: Array) -> None:
-        modes = self._forth(self._asked)
-        modes *= self._rough_adjoint
-        modes += self._forth(pull)
-        modes *= self._rough
-        self._reflect_data(self._back(self._rough_blur * modes), _STRIDE)
-        self.x += self._back(modes)
+        def update_x(side_change: Array) -> None:
+            modes = self._transform(target_change)
+            modes *= blur_adjoint
+            modes += self._transform(side_change)
+            modes *= inverse
+            update_data_split(self._invert(blur * modes))
+            self.x += self._invert(modes)
+
+        update_data_split(np.zeros(self.x.shape, dtype))
+        return update_x

@@ -1,11 +1,8 @@
-"""The standard deviation of white noise on a signal, picture or volume.
+"""Estimates of the standard deviation of white noise on a signal, picture or volume.
 
-Each way looks where it expects little but noise. Detail only ever adds, so the least wins.
-
-Values that were copied along an axis, whose noise is therefore not independent.
-
-A grey picture saved as RGB, a picture enlarged by repeating pixels and a sample-and-hold signal
-all have runs of identical slices. Each run carries one draw of the noise.
+Each estimator looks where it expects little but noise: in the finest differences, in the weakest
+principal components of patches, in the flattest patches, or at the frequencies that a blur has
+removed. Detail can only raise an estimate, so the least is taken.
 """
 
 import math
@@ -14,29 +11,47 @@ from functools import reduce
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from .copies import without_copies
+
 Array = np.ndarray
-_PATCH_POINTS = 49
-_MOST_PATCHES = 12_000
-_FLATTEST = 0.04  # of the patches, but at least the following number
-_LEAST_PATCHES = 300
-_WEAKEST = 0.06  # of the frequencies, for a blur
-_UNBIASING = 1.02  # on pure noise, the least of the estimates falls short by about so much
-_MOST_POINTS = 300_000  # to transform
+
+_UNBIASING = 1.02  # On pure noise, the least of the estimates falls short by about this factor.
 _MEDIAN_OF_GAUSSIAN = 0.6745  # of its absolute value, in standard deviations
+_SHORT_SIGNAL = 8  # points; a longer signal can spare two for second differences
+
+_PATCH_POINTS = 49
+_LEAST_PATCH_POINTS = 4
+_FEWEST_PATCHES = 40 * _PATCH_POINTS  # for their covariance to be of use
+_MOST_PATCHES = 12_000
+_FLAT_SHARE = 0.04  # of the patches count as the flattest, but no fewer than the following number
+_FEWEST_FLAT = 300
+# A patch has lost its noise if its share of equal neighbours exceeds a low quantile's by so much.
+_REPEATS_QUANTILE = 0.1
+_EXCESS_REPEATS = 0.25
+_LEAST_NOISY_SHARE = 0.05  # of the patches must be left, or else all are used
+_CEILING = 2  # times the estimate from differences, which is taken on one patch in the following
+_CEILING_STRIDE = 11
+
+_STOPBAND_SHARE = 0.06  # of the frequencies, those that a blur weakens most
+_FEWEST_FREQUENCIES = 100
+_MOST_TRANSFORMED = 300_000  # points
 
 
-def _by_differences(values: Array, first_axis: int = 0) -> float:
-    """From the median of the finest details, which jumps do not move."""
+def _from_differences(values: Array, first_axis: int = 0) -> float:
+    """Estimate the noise from the median of the finest differences, which jumps do not move."""
     for axis, length in enumerate(values.shape):
         if length > 1 and axis >= first_axis:
-            order = 2 if values.ndim == 1 and length > 8 else 1
+            order = 2 if values.ndim == 1 and length > _SHORT_SIGNAL else 1
             values = np.diff(values, order, axis) / math.sqrt(math.comb(2 * order, order))
     return float(np.median(abs(values))) / _MEDIAN_OF_GAUSSIAN if values.size > 1 else 0.0
 
 
-def _in_spare_directions(patches: Array) -> float:
-    """Patches lie near a subspace, and the noise alone fills the other directions. Those have the
-    smallest variances whose mean is no more than their median (Chen, Zhu and Heng, 2015)."""
+def _from_weak_components(patches: Array) -> float:
+    """Estimate the noise from the patches' weakest principal components.
+
+    Patches lie near a subspace, and the noise alone fills the other directions. Those have the
+    smallest variances whose mean is no more than their median (Chen, Zhu and Heng, 2015).
+    """
     patches = patches - patches.mean(axis=0)
     variances = np.linalg.eigvalsh(patches.T @ patches) / len(patches)
     while variances.size > 2 and variances.mean() > np.median(variances):
@@ -44,117 +59,80 @@ def _in_spare_directions(patches: Array) -> float:
     return math.sqrt(max(variances.mean(), 0))
 
 
-def _in_flat_patches(patches: Array, shape: Array) -> float:
-    """The high frequencies of those patches that have the least of the others. The noise in the two
-    is independent, so the choice does not bias it (Ponomarenko, Lukin, Zriakhov, Kaarna and Astola,
-    2007)."""
+def _from_flat_patches(patches: Array, shape: Array) -> float:
+    """Estimate the noise from the highest third of the DCT frequencies, in the flattest patches.
+
+    The flattest have the least energy at the other frequencies. The noise in the two sets is
+    independent, so the choice does not bias the estimate (Ponomarenko, Lukin, Zriakhov, Kaarna and
+    Astola, 2007).
+    """
     from scipy.fft import dct
 
     basis = reduce(np.kron, (dct(np.eye(n), norm="ortho") for n in shape))
-    order = np.argsort(np.indices(shape.tolist()).sum(axis=0), axis=None, kind="stable")
-    energies, cut = (patches @ basis[:, order[1:]]) ** 2, 2 * order.size // 3
-    count = max(int(_FLATTEST * len(patches)), _LEAST_PATCHES)
-    flattest = np.argsort(energies[:, :cut].sum(axis=1), kind="stable")[:count]
-    return math.sqrt(energies[flattest, cut:].mean())
+    by_frequency = np.argsort(np.indices(shape.tolist()).sum(axis=0), axis=None, kind="stable")
+    energies = (patches @ basis[:, by_frequency[1:]]) ** 2  # without the patch's mean
+    n_low = 2 * by_frequency.size // 3
+    count = max(int(_FLAT_SHARE * len(patches)), _FEWEST_FLAT)
+    flattest = np.argsort(energies[:, :n_low].sum(axis=1), kind="stable")[:count]
+    return math.sqrt(energies[flattest, n_low:].mean())
 
 
-def _by_patches(values: Array) -> float:
-    side = round(_PATCH_POINTS ** (1 / max(sum(n > 1 for n in values.shape), 2)))
-    windows = sliding_window_view(values, shape := np.minimum(values.shape, side))
+def _noisy_patches(patches: Array, low: float, high: float) -> Array:
+    """Drop the patches whose noise was lost to a mask, or to clipping at `low` or `high`."""
+    clipped = (patches == low).sum(axis=1) + (patches == high).sum(axis=1) > 1
+    repeats = (patches[:, 1:] == patches[:, :-1]).mean(axis=1)
+    noisy = ~clipped & (repeats < np.quantile(repeats, _REPEATS_QUANTILE) + _EXCESS_REPEATS)
+    return patches[noisy] if noisy.mean() > _LEAST_NOISY_SHARE else patches
+
+
+def _from_patches(values: Array) -> float:
+    """Estimate the noise in real values from patches, or from differences if there are too few."""
+    n_axes = max(sum(n > 1 for n in values.shape), 2)
+    shape = np.minimum(values.shape, round(_PATCH_POINTS ** (1 / n_axes)))
+    windows = sliding_window_view(values, shape)
     corners = windows.shape[: values.ndim]
-    if (count := math.prod(corners)) < 40 * _PATCH_POINTS or shape.prod() < 4:
-        return _by_differences(values)
+    count = math.prod(corners)
+    if count < _FEWEST_PATCHES or shape.prod() < _LEAST_PATCH_POINTS:
+        return _from_differences(values)
     chosen = np.unique(np.linspace(0, count - 1, _MOST_PATCHES).astype(np.int64))
     patches = windows[np.unravel_index(chosen, corners)].reshape(chosen.size, -1)
-    # Regions that are clipped or masked have lost their noise.
-    clipped = (patches == values.min()).sum(axis=1) + (patches == values.max()).sum(axis=1) > 1
-    repeats = (patches[:, 1:] == patches[:, :-1]).mean(axis=1)
-    noisy = ~clipped & (repeats < np.quantile(repeats, 0.1) + 0.25)
-    if np.count_nonzero(noisy) > len(patches) / 20:
-        patches = patches[noisy]
-    # A small drawing has too few flat patches for the first two, but most of its points are flat.
-    ceiling = 2 * _by_differences(patches[::11].reshape(-1, *shape), first_axis=1)
-    return min(_in_spare_directions(patches), _in_flat_patches(patches, shape), ceiling)
+    patches = _noisy_patches(patches, values.min(), values.max())
+    # A small drawing has too few flat patches for the other two, but most of its points are flat.
+    some = patches[::_CEILING_STRIDE].reshape(-1, *shape)
+    ceiling = _CEILING * _from_differences(some, first_axis=1)
+    return min(_from_weak_components(patches), _from_flat_patches(patches, shape), ceiling)
 
 
-def _where_the_blur_is_strongest(values: Array, kernel: Array) -> float:
-    """A taper keeps the edges from leaking into those frequencies."""
+def _from_stopband(values: Array, kernel: Array) -> float:
+    """Estimate the noise from the periodogram at the frequencies that the blur weakens most.
+
+    A sine taper keeps the edges from leaking into those frequencies. Return infinity if there are
+    too few of them.
+    """
     from scipy.fft import fftn
 
-    sides = np.minimum(
-        values.shape, np.maximum(kernel.shape, int(_MOST_POINTS ** (1 / values.ndim)))
-    )
-    if (count := int(_WEAKEST * sides.prod())) < 100:
+    longest = np.maximum(kernel.shape, int(_MOST_TRANSFORMED ** (1 / values.ndim)))
+    sides = np.minimum(values.shape, longest)
+    count = int(_STOPBAND_SHARE * sides.prod())
+    if count < _FEWEST_FREQUENCIES:
         return math.inf
-    values = values[
-        tuple(
-            slice((n - side) // 2, (n + side) // 2)
-            for n, side in zip(values.shape, sides, strict=True)
-        )
-    ]
+    lengths = zip(values.shape, sides, strict=True)
+    middle = values[tuple(slice((n - side) // 2, (n + side) // 2) for n, side in lengths)]
     taper = reduce(np.multiply.outer, (np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in sides))
-    powers = abs(fftn((values - values.mean()) * taper)).ravel() ** 2 / (taper**2).sum()
+    powers = abs(fftn((middle - middle.mean()) * taper)).ravel() ** 2 / (taper**2).sum()
     weakest = np.argpartition(abs(fftn(kernel, sides.tolist())), count, axis=None)[:count]
-    return math.sqrt(np.median(powers[weakest]) / math.log(2))  # they are exponential
+    # The powers are exponentially distributed, so their median is log 2 times their mean.
+    return math.sqrt(np.median(powers[weakest]) / math.log(2))
 
 
-def estimate(values: Array, kernel: Array | None) -> float:
-    """Return the noise in one entry of a channel; if that is complex, in both parts together."""
+def estimate(values: Array, kernel: Array | None = None) -> float:
+    """Return the noise in one entry of a channel; if that is complex, in both parts together.
+
+    Copied slices are left out. `kernel` is that of the blur which came before the noise, if any.
+    """
+    values = without_copies(values)
     parts = (values.real, values.imag) if np.iscomplexobj(values) else (values,)
-    found = math.hypot(*map(_by_patches, parts))
-    if kernel is not None:
-        found = min(found, _where_the_blur_is_strongest(values, kernel))
-    return _UNBIASING * found
-
-
-_LONGEST_RUN = 4  # slices, as a median; longer runs look like the flat parts of a clean drawing
-_FEWEST_RUNS = 16  # fewer are too few to tell noise from a handful of steps
-# Rounded noise has about half as many zero differences as differences of one unit. Copies are
-# assumed only if the zeros outnumber those by this factor.
-_BEYOND_CHANCE = 4
-
-
-def _run_starts(values: Array, axis: int) -> Array:
-    """Return a mask of the slices along `axis` that differ from the slice before."""
-    slices = np.moveaxis(values, axis, 0)
-    return np.r_[True, (slices[1:] != slices[:-1]).any(axis=tuple(range(1, values.ndim)))]
-
-
-def _run_lengths(starts: Array) -> Array:
-    return np.diff(np.flatnonzero(starts), append=starts.size)
-
-
-def is_staircase(values: Array, axis: int) -> bool:
-    """Whether slices repeat all along `axis`, and not just in a few flat regions."""
-    runs = _run_lengths(_run_starts(values, axis))
-    return bool(np.count_nonzero(runs > 1) >= max(_FEWEST_RUNS, runs.size / 10))
-
-
-def _are_copies(values: Array, axis: int, starts: Array) -> bool:
-    runs = _run_lengths(starts)
-    if runs.size == 1:
-        return True
-    if not _FEWEST_RUNS <= runs.size < starts.size or np.median(runs) > _LONGEST_RUN:
-        return False
-    steps = abs(np.diff(values.compress(starts, axis), axis=axis))
-    steps = steps[steps > 0]
-    unit_steps = np.count_nonzero(steps < 1.5 * steps.min())  # halfway to two units
-    return bool((1 - starts.mean()) * values.size > _BEYOND_CHANCE * unit_steps)
-
-
-def originals(values: Array) -> list[Array]:
-    """Return, for each axis, the index of the slice that each slice is a copy of, or its own."""
-    found = []
-    for axis, length in enumerate(values.shape):
-        starts, own = _run_starts(values, axis), np.arange(length)
-        copied = _are_copies(values, axis, starts)
-        found.append(np.maximum.accumulate(own * starts) if copied else own)
-    return found
-
-
-def without_copies(values: Array) -> Array:
-    """Return one slice of each run of copies."""
-    for axis, source in enumerate(originals(values)):
-        if (kept := np.unique(source)).size < source.size:
-            values = values.take(kept, axis)
-    return values
+    noise = math.hypot(*map(_from_patches, parts))
+    if kernel is not None and np.less_equal(kernel.shape, values.shape).all():
+        noise = min(noise, _from_stopband(values, kernel))
+    return _UNBIASING * noise

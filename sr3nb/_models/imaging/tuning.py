@@ -1,15 +1,20 @@
-"""The choice of lam by Stein's unbiased estimate of the squared error.
+"""The choice of lam for each channel of an image, where the user gives none.
 
-The estimate needs the fit's response to noise. A second fit, to data with a little known noise
-added, measures that (Ramani, Blu and Unser, 2008). Both are rough, and each starts from the last.
+For denoising and deblurring, lam minimises Stein's unbiased estimate of the squared error (SURE).
+Up to a constant, for noise of the standard deviation sigma, that is
 
-The lam of each channel of an image, where the user gives none.
+    ||fit(b) - b||^2  +  2 sigma^2 * (the divergence of the fit at b).
+
+A second fit, to data with a little known noise added, measures the divergence (Monte Carlo SURE:
+Ramani, Blu and Unser, 2008). Both fits are rough, and each starts from its answer at the last lam.
+A large image is judged on a sample of tiles.
+
+Inpainting assumes no noise, so its lam is a fixed share of the data's spread.
 """
 
+import itertools
 import math
 from collections.abc import Callable
-from functools import partial
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -17,217 +22,260 @@ import numpy as np
 from ..._inputs import checks
 from ..._operators import structured
 from ..._runtime.warnings import held_back, listed, warn
+from ..._selection.lam_search import parabolic_offset, walk
 from ...regularizers.base import penalty_of
-from ..options import names_entries, require_squares
-from . import by_channel, noise_level
-from .blur import cropped
-from .problem import Array, Image, Job, Loop
+from ..options import depend_on_layout, require_least_squares
+from . import blur, by_channel, copies, noise_level
+from .general import ImageProblem
+from .problem import Array, Image, Restoration
 
 Fitter = Callable[[float], Array]  # from lam to the fitted data
+Tile = tuple[slice, ...]
+
+# The search. Its first lam is that for `L1`, as a multiple of the noise. A blur flattens the
+# error's minimum, so the rungs of its ladder lie further apart.
+_DENOISING_START = 0.7
+_DENOISING_RATIO = 1.4
+_DEBLURRING_START = 0.3  # times the root of the noise over the image's standard deviation
+_DEBLURRING_RATIO = 2.0
 _MOST_RUNGS = 12
+_SECOND_VALLEY = -4  # the rung at which a nonconvex fit may have a second minimum
+_LEAST_NOISE = 1e-4  # of the image's standard deviation; with none, no lam above zero is best
+_INPAINTING_LAM = 1 / 50  # for `L1`, as a share of the observed points' standard deviation
 
+# The rough fits. The added noise is a share of the image's own. A nonconvex fit responds by jumps,
+# which a small share would seldom meet.
+_CONVEX_PERTURBATION = 0.1
+_NONCONVEX_PERTURBATION = 1.0
+_GENERAL_TOL = 2e-3
+_PICTURE_TOL = 1e-6  # This is seldom met, so both fits take the same steps and stay alike.
+# The error has settled after so many steps at each lam. Denoising's count holds at the following
+# kappa and goes with its root, down to a least share of that kappa.
+_DEBLURRING_STEPS = 16
+_DENOISING_STEPS = 20
+_DENOISING_STEPS_KAPPA = 8
+_LEAST_KAPPA_SHARE = 0.1
+_LEAST_UNDONE = 1e-2  # the squared gain of a blur down to which errors are measured as if unblurred
 
-def white_probe(like: Array) -> Array:
-    """Return seeded random signs of unit variance, in the shape and field of an array."""
-    rng = np.random.default_rng(0)
-    probe = rng.choice([-1.0, 1.0], like.shape)
-    if np.iscomplexobj(like):
-        return (probe + 1j * rng.choice([-1.0, 1.0], like.shape)) / math.sqrt(2)
-    return probe
-
-
-def least_risk(
-    fitter_of: Callable[[Array], Fitter],
-    b: Array,
-    noise: float,
-    probe: Array,
-    lam_at: Callable[[float], float],
-    ratio: float,
-    weigh: Callable[[Array], Array],
-    nudge: float,
-) -> float:
-    """The best lam, sought in steps of this `ratio` from ``lam_at(1)``.
-
-    The error is measured after `weigh`. The added noise is ``nudge * noise * probe``, where `probe`
-    has unit variance and is correlated as the noise in b is.
-    """
-    fit, nudged = fitter_of(b), fitter_of(b + nudge * noise * probe)
-    weighed = weigh(probe).conj()
-
-    def risk(rung: int) -> float:
-        lam = lam_at(ratio**rung)
-        fitted = fit(lam)
-        misfit, response = weigh(fitted - b), weigh(nudged(lam) - fitted)
-        return float((abs(misfit) ** 2).sum() + 2 * noise / nudge * (weighed * response).real.sum())
-
-    # A nonconvex fit, which gets a large nudge, may have a second valley at a small lam.
-    risks = {rung: risk(rung) for rung in ((0,) if nudge < 1 else (0, -4))}
-    for step in 1, -1:
-        while (best := min(risks, key=risks.__getitem__)) + step not in risks and len(
-            risks
-        ) < _MOST_RUNGS:
-            risks[best + step] = risk(best + step)
-    below, here, above = (risks.get(best + step, math.inf) for step in (-1, 0, 1))
-    bend = below + above - 2 * here
-    return lam_at(ratio ** (best + ((below - above) / bend / 2 if 0 < bend < math.inf else 0)))
-
-
-_SAMPLE_POINTS = 300_000  # of a larger picture, some tiles with so many in all stand for it
+# The sample.
+_SAMPLE_POINTS = 300_000  # in all the tiles that stand for a larger image
 _LEAST_SAMPLE_POINTS = 100_000  # for each channel, where several share the number above
-_TILE = 128
-_LEAST_NOISE = 1e-4  # of the image's deviation; with none, no lam above zero would be best
-_INPAINTING_PULL = 1 / 50  # lam for `L1`, over the observed points' deviation
-# Where a search starts, over the noise, and its steps. A blur flattens the error's minimum.
-_DENOISING_PULL, _DENOISING_RATIO, _DEBLURRING_PULL, _DEBLURRING_RATIO = 0.7, 1.4, 0.3, 2.0
-_DENOISING_STEPS, _DEBLURRING_STEPS = 20, 16  # for each lam; the error has then settled
-_UNDONE = 1e-2  # the squared gain of a blur down to which the error is measured as if unblurred
-_ALIKE = 1.5  # lams within this ratio share their mean, since the error is flat near its minimum
-# Many short channels are judged together if their noise is alike, since each alone tells little.
-_SHORT_POINTS, _MANY_CHANNELS, _ALIKE_NOISE = 1000, 8, 2.0
+_TILE_SIDE = 128  # points, in two dimensions; tiles in other dimensions have as many in all
+_TILE_KERNELS = 8  # A tile is at least this many kernels wide, so that its edges matter little.
+
+# The channels. Many short ones are judged together if their noise is alike, since each alone tells
+# little. Lams that are alike share their mean, since the error is flat near its minimum.
+_SHORT_POINTS = 1000
+_MANY_CHANNELS = 8
+_ALIKE_NOISE = 2.0  # as a ratio
+_ALIKE_LAMS = 1.5  # as a ratio
+
+# The warnings.
 _CORRELATED = 10  # the factor by which skipping every other point must raise the noise's estimate
 _LEAST_SIDE = 16  # points, for a slice of a volume to count as a picture
-_MOST_COLOURS = 4  # an end axis no longer than this may hold colours, as in RGBA
+_MOST_COLOURS = 4  # An end axis no longer than this may hold colours, as in RGBA.
 _UNEVEN_NOISE = 2.0  # the ratio of one colour's noise to the whole volume's that earns a warning
 
 
-def _lam_for(job: Job, threshold: float) -> float:
-    """That at which the prox flattens the differences below this threshold."""
-    R = penalty_of("regularizer", job.regularizer).for_grid()
-    if R.limit() is None or R.tells_entries_apart:
-        raise TypeError(f"lam is required for {job.regularizer!r}")
-    return job.kappa * R.tau_to_zero(np.array([threshold]))
+def _lam_for(restoration: Restoration, threshold: float) -> float:
+    """Return the lam at which the prox flattens the differences below this threshold."""
+    penalty = penalty_of("regularizer", restoration.regularizer).for_grid()
+    if penalty.limit() is None or penalty.tells_entries_apart:
+        raise TypeError(f"lam is required for {restoration.regularizer!r}")
+    return restoration.kappa * penalty.tau_to_zero(np.array([threshold]))
 
 
-def _tiles(job: Job, grid: tuple[int, ...], points: int) -> list[tuple[slice, ...]]:
+def _tiles(grid: tuple[int, ...], kernel: Array | None, points: int) -> list[Tile]:
     """Return tiles with about so many points from all over a large grid, or a small grid whole."""
-    reach = np.zeros(len(grid), int) if job.kernel is None else np.array(job.kernel.shape)
-    tile = np.minimum(grid, np.maximum(round(_TILE ** (2 / len(grid))), 8 * reach))
-    count = max(points // math.prod(tile), 1)
-    if math.prod(grid) <= 2 * count * math.prod(tile):
+    least = np.zeros(len(grid), int) if kernel is None else _TILE_KERNELS * np.array(kernel.shape)
+    sides = np.minimum(grid, np.maximum(round(_TILE_SIDE ** (2 / len(grid))), least))
+    count = max(points // math.prod(sides), 1)
+    if math.prod(grid) <= 2 * count * math.prod(sides):
         return [tuple(slice(0, n) for n in grid)]
-    places = (
-        0.5 + np.outer(np.arange(count), np.sqrt([2, 3, 5, 7, 11, 13])[np.arange(len(grid)) % 6])
-    ) % 1
-    corners = (places * (grid - tile + 1)).astype(int)
-    return [tuple(map(slice, at, at + tile)) for at in corners]
+    # A Kronecker sequence, the multiples of roots of primes modulo 1, spreads the tiles evenly.
+    strides = np.resize(np.sqrt([2, 3, 5, 7, 11, 13]), len(grid))
+    places = (0.5 + np.outer(np.arange(count), strides)) % 1
+    corners = (places * (grid - sides + 1)).astype(int)
+    return [tuple(map(slice, corner, corner + sides)) for corner in corners]
 
 
-def _probe(group: list[Array], tiles: list[tuple[slice, ...]], sample: Array) -> Array:
-    """Return random signs for each channel's tiles, copied wherever the channel's values are."""
-    probe = white_probe(sample)
-    for signs, (sources, tile) in zip(
-        probe, product(map(noise_level.originals, group), tiles), strict=True
-    ):
-        pairs = zip(sources, tile, strict=True)
-        signs[:] = signs[np.ix_(*(np.maximum(of[part] - part.start, 0) for of, part in pairs))]
+def _probe(channels: list[Array], tiles: list[Tile], sample: Array) -> Array:
+    """Return seeded random signs of unit variance for the sample: each channel's tiles in turn.
+
+    The signs are copied wherever the channel's values are, so they are correlated as its noise is.
+    """
+    rng = np.random.default_rng(0)
+    probe = rng.choice([-1.0, 1.0], sample.shape)
+    if np.iscomplexobj(sample):
+        probe = (probe + 1j * rng.choice([-1.0, 1.0], sample.shape)) / math.sqrt(2)
+    pieces = itertools.product(map(copies.originals, channels), tiles)
+    for signs, (originals, tile) in zip(probe, pieces, strict=True):
+        axes = zip(originals, tile, strict=True)
+        within_tile = [np.maximum(sources[part] - part.start, 0) for sources, part in axes]
+        signs[:] = signs[np.ix_(*within_tile)]
     return probe
 
 
-def _by_pictures(job: Job, threads: int, values: Array) -> Fitter:
-    channels = [by_channel.Channel(job, each, threads) for each in values]
+def _picture_fitter(restoration: Restoration, values: Array, threads: int) -> Fitter:
+    solvers = [by_channel.ChannelSolver(restoration, each, threads) for each in values]
     steps = _DEBLURRING_STEPS
-    if job.kernel is None:
-        steps = math.ceil(_DENOISING_STEPS * math.sqrt(max(job.kappa / 8, 0.1)))
+    if restoration.kernel is None:
+        share = max(restoration.kappa / _DENOISING_STEPS_KAPPA, _LEAST_KAPPA_SHARE)
+        steps = math.ceil(_DENOISING_STEPS * math.sqrt(share))
+    return lambda lam: np.array([solver.predict(lam, _PICTURE_TOL, steps) for solver in solvers])
+
+
+def _general_fitter(restoration: Restoration, values: Array, threads: int) -> Fitter:
+    problem = ImageProblem(restoration, values, has_channels=True)
+    start = None
 
     def fit(lam: float) -> Array:
-        for channel in channels:
-            channel.minimize(lam, 1e-6, steps)  # the same count for both fits keeps them alike
-        return np.array([channel.fitted() for channel in channels])
-
-    return fit
-
-
-def _by_the_loop(job: Job, options: dict[str, Any], values: Array) -> Fitter:
-    loop, is_convex = Loop(job, values, True), job.regularizer.convex
-    last: dict[str, Array] = {}
-
-    def fit(lam: float) -> Array:
+        nonlocal start
         with held_back():
-            result = loop.solve(lam=lam, tol=2e-3, n_starts=1, **options, **last)
-        last.update({"w0": result.w} if is_convex else {})
-        return loop.shaped(loop.A @ result.x, *values.shape[1:])
+            result = problem.solve(
+                lam=lam, tol=_GENERAL_TOL, n_starts=1, n_threads=threads, w0=start
+            )
+        if restoration.regularizer.convex:  # A nonconvex fit would stay near its start.
+            start = result.w
+        return problem.from_columns(problem.A @ result.x, values.shape[1:])
 
     return fit
 
 
-def _sharpening(kernel: Array, grid: tuple[int, ...]) -> Any:
-    """Errors in the blurred image understate those of fine detail. This undoes the blur in part."""
+def _error_weighting(kernel: Array | None, grid: tuple[int, ...]) -> Callable[[Array], Array]:
+    """Return the filter through which errors in the fitted data are measured.
+
+    Errors in a blurred image understate those of fine detail, so the filter undoes the blur in
+    part, as a Wiener filter does.
+    """
+    if kernel is None:
+        return np.asarray
     padded = np.zeros(grid, kernel.dtype)
     padded[*map(slice, kernel.shape)] = kernel / kernel.sum()
     gains = abs(structured.fourier(padded))
-    weights = gains / (gains**2 + _UNDONE)
+    weights = gains / (gains**2 + _LEAST_UNDONE)
     return lambda values: structured.multiply("fourier", weights, values.reshape(len(values), -1))
 
 
-def _noise_in(values: Array, kernel: Array | None) -> float:
-    """Estimate a channel's noise from those of its values that are not copies."""
-    distinct = noise_level.without_copies(values)
-    fits = kernel is not None and np.less_equal(kernel.shape, distinct.shape).all()
-    return noise_level.estimate(distinct, kernel if fits else None)
+def _risk_estimator(
+    restoration: Restoration, sample: Array, probe: Array, noise: float, threads: int
+) -> Callable[[float], float]:
+    """Return the function from lam to Monte Carlo SURE on the sample, up to a constant."""
+    is_convex = restoration.regularizer.convex
+    perturbation = _CONVEX_PERTURBATION if is_convex else _NONCONVEX_PERTURBATION
+    fitter = _picture_fitter if by_channel.suits(restoration, sample, {}) else _general_fitter
+    fit = fitter(restoration, sample, threads)
+    fit_perturbed = fitter(restoration, sample + perturbation * noise * probe, threads)
+    weigh = _error_weighting(restoration.kernel, sample.shape[1:])
+    weighed_probe = weigh(probe).conj()
+
+    def risk(lam: float) -> float:
+        fitted = fit(lam)
+        rss = (abs(weigh(fitted - sample)) ** 2).sum()
+        response = (weighed_probe * weigh(fit_perturbed(lam) - fitted)).real.sum()
+        return float(rss + 2 * noise / perturbation * response)
+
+    return risk
 
 
-def _by_risk(job: Job, group: list[Array], noise: float, points: int, threads: int) -> float:
+def _best_rung(risk: Callable[[int], float], first_rungs: list[int]) -> float:
+    """Walk up and then down from the best of the first rungs, and return the refined minimum."""
+    risks = {rung: risk(rung) for rung in first_rungs}
+
+    def remembered(rung: int) -> float:
+        if rung not in risks:
+            risks[rung] = risk(rung)
+        return risks[rung]
+
+    def stop(walked: list[float]) -> bool:
+        has_risen = len(walked) > 1 and not walked[-1] < walked[-2]
+        return has_risen or len(risks) >= _MOST_RUNGS
+
+    best = min(risks, key=risks.__getitem__)
+    for direction in 1, -1:
+        walk(itertools.count(best, direction), remembered, stop)
+        best = min(risks, key=risks.__getitem__)
+    return best + parabolic_offset(*(risks.get(best + step, math.inf) for step in (-1, 0, 1)))
+
+
+def _ladder(restoration: Restoration, noise: float, deviation: float) -> tuple[float, float]:
+    """Return the threshold at which the search starts, and the ratio between its rungs."""
+    if restoration.kernel is None:
+        gain, ratio = 1.0, _DENOISING_RATIO
+        l1_lam = _DENOISING_START * noise
+    else:
+        gain, ratio = abs(restoration.kernel.sum()), _DEBLURRING_RATIO
+        l1_lam = _DEBLURRING_START * noise * math.sqrt(noise / deviation)
+    if restoration.regularizer.convex:
+        return l1_lam * gain / restoration.kappa, ratio
+    # A hard threshold acts on differences of about the noise's size.
+    return math.sqrt(l1_lam * noise / restoration.kappa), ratio
+
+
+def _lam_of_least_risk(
+    restoration: Restoration, channels: list[Array], noise: float, points: int, threads: int
+) -> float:
     """Return the lam of least estimated error for some channels, judged on about so many points."""
-    tiles = _tiles(job, group[0].shape, points)
-    group = group[:: max(len(group) * group[0].size // points, 1)]
-    sample = np.array([values[tile] for values, tile in product(group, tiles)])
-    if sample.shape[1:] != group[0].shape:
-        job = job._replace(free=job.kernel is not None)
-    deviation = math.sqrt(np.mean([each.var() for each in sample])) or float(group[0].std())
-    noise, is_convex = max(noise, _LEAST_NOISE * deviation), job.regularizer.convex
-    fitter: Any = partial(_by_the_loop, job, {"n_threads": threads})
-    if by_channel.suits(job, sample, {}):
-        fitter = partial(_by_pictures, job, threads)
-    pull, ratio, weigh, gain = _DENOISING_PULL * noise, _DENOISING_RATIO, np.asarray, 1.0
-    if job.kernel is not None:
-        gain = abs(job.kernel.sum())
-        pull, ratio = _DEBLURRING_PULL * noise * math.sqrt(noise / deviation), _DEBLURRING_RATIO
-        weigh = _sharpening(job.kernel, sample.shape[1:])
-    # `L1` pulls with lam; a hard threshold acts on differences of about the noise's size.
-    threshold = pull * gain / job.kappa if is_convex else math.sqrt(pull * noise / job.kappa)
-    nudge = 0.1 if is_convex else 1.0  # a smaller one seldom meets a nonconvex fit's jumps
-    probe = _probe(group, tiles, sample)
-    return least_risk(
-        fitter, sample, noise, probe, lambda s: _lam_for(job, s * threshold), ratio, weigh, nudge
-    )
+    grid = channels[0].shape
+    tiles = _tiles(grid, restoration.kernel, points)
+    channels = channels[:: max(len(channels) * math.prod(grid) // points, 1)]
+    sample = np.array([values[tile] for values, tile in itertools.product(channels, tiles)])
+    if sample.shape[1:] != grid:  # A tile does not wrap round, even if the image does.
+        restoration = restoration._replace(free_boundary=restoration.kernel is not None)
+    deviation = math.sqrt(np.mean([each.var() for each in sample])) or float(channels[0].std())
+    noise = max(noise, _LEAST_NOISE * deviation)
+    threshold, ratio = _ladder(restoration, noise, deviation)
+
+    def lam_at(rung: float) -> float:
+        return _lam_for(restoration, ratio**rung * threshold)
+
+    risk = _risk_estimator(restoration, sample, _probe(channels, tiles, sample), noise, threads)
+    first_rungs = [0] if restoration.regularizer.convex else [0, _SECOND_VALLEY]
+    return lam_at(_best_rung(lambda rung: risk(lam_at(rung)), first_rungs))
 
 
 def _finds_no_noise(values: Array, noise: float) -> bool:
-    """Whether the estimate is next to zero, or as far too low as interpolation would leave it."""
+    """Return whether an estimate is next to zero, or as far too low as interpolation leaves it."""
     if noise <= _LEAST_NOISE * values.std():
         return True
-    return _noise_in(values[(slice(None, None, 2),) * values.ndim], None) > _CORRELATED * noise
+    every_other = values[(slice(None, None, 2),) * values.ndim]
+    return noise_level.estimate(every_other) > _CORRELATED * noise
 
 
 def _colour_axis(values: Array, noise: float) -> int | None:
     """Return a short end axis of a volume along which the noise is not even and independent."""
-    for axis in (2, 0) if values.ndim == 3 else ():
+    if values.ndim != 3:
+        return None
+    for axis in 2, 0:
         colours = np.moveaxis(values, axis, 0)
         if 1 < len(colours) <= _MOST_COLOURS and min(colours.shape[1:]) >= _LEAST_SIDE:
-            noises = [_noise_in(each, None) for each in colours]
+            noises = [noise_level.estimate(each) for each in colours]
             if max(noises) > _UNEVEN_NOISE * min(noise, *noises):
                 return axis
     return None
 
 
-def _doubt(job: Job, image: Image, noises: dict[int, float]) -> str | None:
+def _doubt(kernel: Array | None, image: Image, noises: dict[int, float]) -> str | None:
     """Return the reason, if there is one, to distrust these estimates of the channels' noise."""
-    if image.axis is None and (axis := _colour_axis(image.values[0], noises[0])) is not None:
+    has_channels = image.channel_axis is not None
+    axis = None if has_channels else _colour_axis(image.values[0], noises[0])
+    if axis is not None:
         return (
             f"the noise is uneven or shared along axis {axis} of image, so lam may be poor; "
             f"if that axis holds colours, give channel_axis={axis}"
         )
-    if job.kernel is not None:  # deblurring is of use without noise too
-        blurred = [axis for axis, taps in enumerate(job.kernel.shape) if taps > 1]
-        if any(
-            noise_level.is_staircase(image.values[n], axis) for n, axis in product(noises, blurred)
-        ):
+    if kernel is not None:  # Deblurring is of use without noise too, so only repeats are suspect.
+        blurred_axes = [axis for axis, taps in enumerate(kernel.shape) if taps > 1]
+        pairs = itertools.product(noises, blurred_axes)
+        if any(copies.repeats_throughout(image.values[n], axis) for n, axis in pairs):
             return (
                 "image repeats its values, which hides its noise and does not fit a blur; if it "
                 "was enlarged, deblur it at its original size, or else give lam"
             )
-    elif quiet := [n for n, noise in noises.items() if _finds_no_noise(image.values[n], noise)]:
-        where = "image" if image.axis is None else f"{listed('channel', np.array(quiet))} of image"
+        return None
+    quiet = [n for n, noise in noises.items() if _finds_no_noise(image.values[n], noise)]
+    if quiet:
+        where = f"{listed('channel', np.array(quiet))} of image" if has_channels else "image"
         return (
             f"no noise was found in {where}, so next to none is removed; if its values were "
             "repeated or interpolated, pass the original ones, or give lam"
@@ -239,60 +287,73 @@ def _groups(noises: dict[int, float], points: int) -> list[list[int]]:
     """Split channels of so many points each into the groups that are judged together."""
     pools = points < _SHORT_POINTS and len(noises) > _MANY_CHANNELS
     groups: list[list[int]] = []
-    for number in sorted(noises, key=noises.__getitem__):
-        if pools and groups and noises[number] <= _ALIKE_NOISE * noises[groups[-1][0]]:
-            groups[-1].append(number)
+    for channel in sorted(noises, key=noises.__getitem__):
+        if pools and groups and noises[channel] <= _ALIKE_NOISE * noises[groups[-1][0]]:
+            groups[-1].append(channel)
         else:
-            groups.append([number])
+            groups.append([channel])
     return groups
 
 
-def _for_each(job: Job, image: Image, channels: Array, noise: Any, threads: int) -> list[float]:
-    """Return the lam of each of these channels."""
-    if job.observed is not None:
-        deviations = (image.values[number][job.observed].std() for number in channels)
-        return [_lam_for(job, _INPAINTING_PULL * each / job.kappa) for each in deviations]
-    if job.kernel is not None:  # the fitted data depend neither on its padding nor on its centre
-        job = job._replace(kernel=cropped(job.kernel)[0], centre=None)
-    noises = dict.fromkeys(channels.tolist(), noise)
+def _lams_by_risk(
+    restoration: Restoration, image: Image, channels: list[int], noise: float | None, threads: int
+) -> list[float]:
+    """Return the lam of each of these channels, for denoising or deblurring."""
+    kernel = restoration.kernel
+    if kernel is not None:  # The fitted data depend neither on its padding nor on its centre.
+        kernel = blur.cropped(kernel)[0]
+        restoration = restoration._replace(kernel=kernel, centre=None)
     if noise is None:
-        noises = {number: _noise_in(image.values[number], job.kernel) for number in noises}
-        if doubt := _doubt(job, image, noises):
+        noises = {n: noise_level.estimate(image.values[n], kernel) for n in channels}
+        if doubt := _doubt(kernel, image, noises):
             warn(doubt, UserWarning)
+    else:
+        noises = dict.fromkeys(channels, noise)
     groups = _groups(noises, math.prod(image.grid))
-    lams: dict[int, float] = {}
     points = max(_SAMPLE_POINTS // len(groups), _LEAST_SAMPLE_POINTS)
+    lams: dict[int, float] = {}
     for group in groups:
-        pooled = math.sqrt(np.mean([noises[number] ** 2 for number in group]))
-        lam = _by_risk(job, [image.values[number] for number in group], pooled, points, threads)
+        pooled = math.sqrt(np.mean([noises[n] ** 2 for n in group]))
+        values = [image.values[n] for n in group]
+        lam = _lam_of_least_risk(restoration, values, pooled, points, threads)
         lams |= dict.fromkeys(group, lam)
-    return [lams[number] for number in noises]
+    return [lams[n] for n in channels]
+
+
+def _inpainting_lam(restoration: Restoration, deviation: float) -> float:
+    return _lam_for(restoration, _INPAINTING_LAM * deviation / restoration.kappa)
 
 
 def _tying_option(options: dict[str, Any]) -> str | None:
     """Return the name of an option that needs all the channels in one solve, if there is one."""
-    if names_entries(options.get("constraints")):
+    if depend_on_layout(options.get("constraints")):
         return "constraints"
     return next((name for name in ("trim", "loss", "callback") if name in options), None)
 
 
 def choose(
-    job: Job, image: Image, noise: Any, options: dict[str, Any]
+    restoration: Restoration, image: Image, noise: Any, options: dict[str, Any]
 ) -> tuple[float, Array | None]:
     """Return the geometric mean of the channels' lams, and those lams if one will not serve all.
 
     A constant channel is restored exactly at any lam, so it has no say.
     """
-    if job.observed is None:
-        require_squares(options)
+    inpaints = restoration.observed is not None
+    if not inpaints:
+        require_least_squares(options)
         noise = None if noise is None else checks.number("noise", noise)
-    seen = image.values if job.observed is None else image.values[:, job.observed]
-    channels = np.flatnonzero([(each != each.flat[0]).any() for each in seen])
-    if not channels.size:  # a gap is filled only if lam is above zero
-        return _lam_for(job, 0.0 if job.observed is None else _INPAINTING_PULL / job.kappa), None
-    own = _for_each(job, image, channels, noise, checks.threads(options.get("n_threads")))
+    observed = restoration.observed_values(image)
+    channels = [n for n, values in enumerate(observed) if (values != values.flat[0]).any()]
+    if not channels:  # Missing points are filled only if lam is above zero.
+        return _inpainting_lam(restoration, 1.0) if inpaints else _lam_for(restoration, 0.0), None
+    if inpaints:
+        own = [_inpainting_lam(restoration, observed[n].std()) for n in channels]
+    else:
+        threads = checks.threads(options.get("n_threads"))
+        own = _lams_by_risk(restoration, image, channels, noise, threads)
+
     mean = math.prod(lam ** (1 / len(own)) for lam in own)
-    if max(own) <= _ALIKE * min(own):
+    if max(own) <= _ALIKE_LAMS * min(own):
         return mean, None
     if name := _tying_option(options):
         warn(
@@ -301,6 +362,6 @@ def choose(
             UserWarning,
         )
         return mean, None
-    lams = np.full(len(seen), mean)
+    lams = np.full(len(observed), mean)
     lams[channels] = own
     return mean, lams

@@ -1,0 +1,55 @@
+"""The restoration of an image from start to end: the boundary, lam, and the choice of solver."""
+
+from typing import Any
+
+import numpy as np
+
+from ..._inputs import checks
+from ...regularizers.base import penalty_of
+from ...result import Result
+from ..options import ROW_OPTIONS, depend_on_layout, refuse, refuse_noise, without_defaults
+from . import blur, by_channel, general, tuning
+from .problem import Array, Image, Restoration
+
+
+def with_blur(
+    restoration: Restoration, image: Image, kernel: Array, boundary: str, constraints: Any
+) -> Restoration:
+    """Add a blur to a restoration. The boundary "auto" is periodic if the image wraps round."""
+    is_free = boundary == "free"
+    if boundary == "auto":
+        with np.errstate(all="ignore"):  # `restore` names the entries that are not finite
+            is_free = not all(blur.wraps_round(channel, kernel) for channel in image.values)
+    # Weights and constraints for single entries are laid out for the scene of the whole kernel.
+    has_weights = penalty_of("regularizer", restoration.regularizer).tells_entries_apart
+    centre = None
+    if is_free and not (has_weights or depend_on_layout(constraints)):
+        kernel, centre = blur.cropped(kernel)
+    return restoration._replace(kernel=kernel, free_boundary=is_free, centre=centre)
+
+
+def _sum_of_squares(values: Array) -> float:
+    """Return the sum of the squared moduli, with no copy of a real array, whatever its layout."""
+    axes = list(range(values.ndim))
+    conjugates = values.conj() if np.iscomplexobj(values) else values
+    return float(abs(np.einsum(values, axes, conjugates, axes, [])))
+
+
+def restore(
+    restoration: Restoration, image: Image, lam: Any, noise: Any, options: dict[str, Any]
+) -> Result:
+    """Choose lam if there is none, and restore the image by the fastest solver that suits it."""
+    observed = restoration.observed_values(image)
+    checks.squares("image", _sum_of_squares(observed), observed)
+    options = without_defaults(options)
+    refuse(options, ROW_OPTIONS, "an image")
+    is_constraint = penalty_of("regularizer", restoration.regularizer).is_constraint
+    chooses_lam = lam is None and not is_constraint
+    refuse_noise(noise, chooses_lam)
+    lams = None
+    if chooses_lam:
+        lam, lams = tuning.choose(restoration, image, noise, options)
+    is_positive = lam is not None and checks.number("lam", lam) > 0
+    if is_positive and by_channel.suits(restoration, image.values, options):
+        return by_channel.restore(restoration, image, float(lam), lams, **options)
+    return general.restore(restoration, image, lam, lams, **options)
