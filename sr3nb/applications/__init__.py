@@ -1,4 +1,10 @@
-"""The paper's applications, each as one call. `**options` are those of `sr3nb.solve`."""
+"""The paper's applications, each as one call.
+
+`denoise`, `deblur` and `inpaint` restore signals, images and volumes by total variation.
+`recover_steps` finds a piecewise constant signal, `complete_matrix` fills in a matrix of low rank,
+and `fuse_tasks` finds regressions that share their coefficients. All but `fuse_tasks` choose lam
+if it is not given. Their `**options` are those of `sr3nb.solve`.
+"""
 
 from ._completion import Completion, complete_matrix
 from ._images import deblur, denoise, inpaint

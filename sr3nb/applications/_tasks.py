@@ -1,20 +1,17 @@
 """Regressions of which some share their coefficients."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import ArrayLike
-from scipy.sparse.csgraph import connected_components
 
 from .._inputs import checks, dask_frames
-from .._models.options import refuse, usual_kappa, without_defaults
+from .._models import tasks
+from .._models.options import refuse, without_defaults
 from .._operators.convert import as_operator
-from ..operators import PairwiseDifferences
-from ..problem import Problem, split_options
-from ..regularizers.composite import Group
 from ..result import Result
 
 
@@ -39,12 +36,14 @@ class FusedTasks(Result):
 
 
 def _matrix(name: str, given: Any) -> Any:
-    if (stored := as_operator(name, given, 1).stored) is None:
+    stored = as_operator(name, given, 1).stored
+    if stored is None:
         raise TypeError(f"{name} must be a dense or sparse matrix, not an operator")
     return stored.matrix
 
 
 def _checked(As: Sequence[Any], bs: Sequence[ArrayLike]) -> tuple[list[Any], list[np.ndarray]]:
+    """Return the tasks' matrices in CSR form and their targets, once their shapes agree."""
     if len(As) != len(bs) or len(As) < 2:
         raise ValueError(f"As and bs must hold two tasks or more each, got {len(As)} and {len(bs)}")
     pairs = enumerate(zip(As, bs, strict=True))
@@ -73,25 +72,38 @@ def fuse_tasks(
 ) -> FusedTasks:
     """Fit ``As[i] @ x[i] = bs[i]`` with the penalty ``lam * ||x[i] - x[j]||`` on each pair.
 
-    The tasks may differ in their number of rows. `kappa` is by default a twenty-fifth of
-    `Problem`'s, which makes it near 1 for seven tasks of 150 rows of unit variance. Options that
-    speak of rows see those of the tasks one after another, and `constraints` act on ``x.ravel()``.
+    Parameters
+    ----------
+    As : sequence of k dense or sparse matrices
+        One matrix for each task. All have n columns, but they may differ in their number of rows.
+    bs : sequence of k array_like
+        Each task's targets.
+    lam : float
+        The weight of the penalty. A larger one fuses more tasks.
+    kappa : float, optional
+        By default a twenty-fifth of `Problem`'s, which makes it near 1 for seven tasks of 150 rows
+        of unit variance.
+    **options
+        Those of `sr3nb.solve`, except `fit_intercept`. Options that speak of rows see those of the
+        tasks one after another, and `constraints` act on ``x.ravel()``.
+
+    Returns
+    -------
+    FusedTasks
+        The coefficients, the groups of fused tasks, and each group's pooled refit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sr3nb.applications import fuse_tasks
+    >>> fused = fuse_tasks([np.eye(2)] * 3, [[1.0, 2.0], [1.2, 2.2], [9.0, 5.0]], lam=0.3, kappa=1)
+    >>> fused.labels.tolist()
+    [0, 0, 1]
+    >>> fused.refitted.round(2).tolist()
+    [[1.1, 2.1], [1.1, 2.1], [9.0, 5.0]]
     """
     matrices, targets = _checked(As, bs)
     options = without_defaults(options)
-    k, n = len(matrices), matrices[0].shape[1]
     refuse(options, ["fit_intercept"], "fused tasks; give each task a column of ones")
-    A, C = sp.block_diag(matrices, format="csr"), PairwiseDifferences(k, n)
-    b, settings = np.concatenate(targets), split_options(options)
-    kappa = usual_kappa(A, C, settings) / 25 if kappa is None else kappa
-    problem = Problem(A, b, C=C, kappa=kappa, **settings)
-    result = problem.solve(Group(np.arange(C.shape[0]) // n), lam=lam, **options)
-    x, w = result.x.reshape(k, n), result.w.reshape(-1, n)
-    distances = np.zeros((k, k))
-    distances[np.triu_indices(k, 1)] = np.linalg.norm(w, axis=1)
-    distances += distances.T
-    labels = connected_components(distances == 0, directed=False)[1]
-    apart = np.not_equal.outer(labels, labels)[np.triu_indices(k, 1)]
-    refitted = problem.refit(replace(result, w=np.repeat(1.0 * apart, n))).reshape(k, n)
-    fields = {**vars(result), "x": x, "w": w}
-    return FusedTasks(**fields, labels=labels, refitted=refitted, distances=distances)
+    result, labels, refitted, distances = tasks.fuse(matrices, targets, lam, kappa, options)
+    return FusedTasks(**vars(result), labels=labels, refitted=refitted, distances=distances)
