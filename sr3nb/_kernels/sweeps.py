@@ -1,7 +1,8 @@
-"""A least-squares fit on a set S of columns, kept up to date as columns come and go.
+"""The sweep operator (Goodnight, 1979), and the compiled searches that are built on it.
 
-This is the sweep operator (Goodnight, 1979) on a few rows of its tableau T. With G the Gram
-matrix of unit columns, c = A^T b and K the inverse of G_SS, they hold:
+A sweep updates a least-squares fit on a set S of columns when one column joins or leaves. Only a
+few rows of its tableau T are stored. With G the Gram matrix of columns of unit length, c = A^T b
+and K the inverse of G_SS, they hold:
 
 =================== ==================== ======================
 row of T            in a column j off S  in a column of S
@@ -11,14 +12,12 @@ one for each of S   K G_Sj               -K
 q, the diagonal     G_jj - G_jS K G_Sj   -K_jj, at most -1
 =================== ==================== ======================
 
-So q_j is what is left of a column's squared norm once S is projected out, and q_j < -0.5 marks
-the columns of S. `S` lists the column of each row of T after the targets', and `end` is the number
-of rows in use.
+So the pivot q_j is what is left of a column's squared norm once S is projected out, and its sign
+tells whether the column is in S. The first `targets` rows of T are the targets', and `end` is the
+number of rows in use. For each row a between those two, ``S[a]`` is its column. A column whose
+pivot is at most `min_pivot` depends on S but for rounding error, and never joins.
 
-The exact path of a lasso, from one change of its support to the next.
-
-It minimises  w^T G w / 2 - c^T w + lam sum(weights |w|).  On a support S with signs s, the
-solution is  K c_S - lam K (s weights)_S,  linear in lam (Osborne, Presnell and Turlach, 2000).
+`_linalg.move_gains` states the formulas for the gains that are read from the tableau here.
 """
 
 import numpy as np
@@ -27,78 +26,97 @@ from .jit import kernel
 
 Array = np.ndarray
 
+_IN_SET_BELOW = -0.5  # q is at most -1 in S and at least 0 outside it, but for rounding error.
+_SWAP_ROUNDING = 1e-9  # A swap's gain is a difference, with this share of the drop's rise as error.
+_MAX_EVENTS_PER_ROW = 20  # of the tableau, so that ties cannot make the homotopy cycle for ever
+
 
 @kernel
 def sweep(T: Array, q: Array, S: Array, targets: int, end: int, j: int, G_j: Array) -> int:
-    """Bring in column j, given its row of G; or take it out, if it is in. Return the new `end`.
+    """Add column j to S, given its row of G, or drop it if it is in S. Return the new `end`.
 
-    T must have room for one more row.
+    T must have space for one more row.
     """
-    pivot, p, place = q[j], T[end], end
+    pivot = q[j]
+    place = end
     for a in range(targets, end):
         place = a if S[a] == j else place
     joins = place == end
+
+    # Form the pivot row, which is row j of the full tableau, in the spare row of T.
+    pivot_row = T[end]
     source = G_j if joins else T[place]
     for n in range(q.size):
-        p[n] = source[n]
+        pivot_row[n] = source[n]
     if joins:
         for a in range(targets, end):
             factor, row = G_j[S[a]], T[a]
             for n in range(q.size):
-                p[n] -= factor * row[n]
+                pivot_row[n] -= factor * row[n]
         for a in range(targets, end):
-            p[S[a]] = T[a, j]
+            pivot_row[S[a]] = T[a, j]
+
+    # Eliminate column j from every row.
     for a in range(end):
         factor, row = T[a, j] / pivot, T[a]
         for n in range(q.size):
-            row[n] -= factor * p[n]
+            row[n] -= factor * pivot_row[n]
         row[j] = factor if joins else -factor
-    last, kept, inverse = T[end if joins else end - 1], T[place], 1 / pivot
+
+    # A joining column keeps the scaled pivot row. A leaving one gives its place to the last row.
+    last_row, own_row = T[end if joins else end - 1], T[place]
+    inverse = 1 / pivot
     for n in range(q.size):
-        q[n] -= p[n] * p[n] * inverse
-        kept[n] = last[n] * (inverse if joins else 1.0)
-    q[j], S[place] = -inverse, j if joins else S[end - 1]
+        q[n] -= pivot_row[n] * pivot_row[n] * inverse
+        own_row[n] = last_row[n] * (inverse if joins else 1.0)
+    q[j] = -inverse
+    S[place] = j if joins else S[end - 1]
     if joins:
-        p[j] = -inverse
+        pivot_row[j] = -inverse
     return end + 1 if joins else end - 1
 
 
 @kernel
 def best_swap(
-    T: Array, q: Array, S: Array, targets: int, first: int, end: int, least: float, gains: Array
+    T: Array, q: Array, S: Array, targets: int, first: int, end: int, min_pivot: float, gains: Array
 ) -> tuple[float, int, int]:
-    """The greatest fall of the squares from replacing one column of S; that column; the new one.
+    """Return the largest fall in the rss from a swap, the leaving column, and the entering one.
 
-    The rows from `first` to `end` are tried, and `gains` is left with the falls for the last. A
-    column with less than `least` of its own beside the others would be rounding: it gains nothing.
+    Only the columns of the rows from `first` on may leave. If no swap helps, the fall is zero and
+    the columns mean nothing. `gains` is scratch space.
     """
     best, leaving, entering = 0.0, -1, -1
     for a in range(first, end):
-        row, inverse, loss = T[a], -1 / q[S[a]], 0.0
+        row = T[a]
+        inverse = -1 / q[S[a]]
+        rise = 0.0  # from dropping the column S[a]
         for target in range(targets):
-            factor, left = T[target, S[a]] * inverse, T[target]
-            loss += factor * left[S[a]]
+            correlations = T[target]
+            factor = correlations[S[a]] * inverse
+            rise += factor * correlations[S[a]]
             for n in range(q.size):
-                pull = left[n] + factor * row[n]
-                gains[n] = pull * pull + (gains[n] if target else 0.0)
+                after_drop = correlations[n] + factor * row[n]
+                gains[n] = after_drop * after_drop + (gains[n] if target else 0.0)
         for n in range(q.size):
-            own = q[n] + row[n] * row[n] * inverse
-            gains[n] = (gains[n] / own if (own > least) & (q[n] > -0.5) else 0.0) - loss
-        bar = max(best, 1e-9 * loss)  # a gain is a difference, with the rounding of that loss
+            pivot = q[n] + row[n] * row[n] * inverse
+            may_enter = (pivot > min_pivot) & (q[n] > _IN_SET_BELOW)
+            gains[n] = (gains[n] / pivot if may_enter else 0.0) - rise
+        threshold = max(best, _SWAP_ROUNDING * rise)
         for n in range(q.size):
-            if gains[n] > bar:
-                best, bar, leaving, entering = gains[n], gains[n], S[a], n
+            if gains[n] > threshold:
+                best = threshold = gains[n]
+                leaving, entering = S[a], n
     return best, leaving, entering
 
 
 @kernel
-def falls(T: Array, q: Array, targets: int, least: float, out: Array) -> None:
-    """Of the squares, were each column swept: negative in S, and 0 if S nearly spans it."""
+def sweep_gains(T: Array, q: Array, targets: int, min_pivot: float, out: Array) -> None:
+    """Write the fall in the rss from sweeping each column, which is negative for those of S."""
     for n in range(q.size):
         total = 0.0
         for target in range(targets):
             total += T[target, n] * T[target, n]
-        out[n] = total / q[n] if q[n] > least or q[n] < -0.5 else 0.0
+        out[n] = total / q[n] if q[n] > min_pivot or q[n] < _IN_SET_BELOW else 0.0
 
 
 @kernel
@@ -111,37 +129,47 @@ def advance(
     weights: Array,
     signs: Array,
     lams: Array,
-    least: float,
+    min_pivot: float,
     out: Array,
 ) -> int:
-    """From an empty support, write w for one of the falling `lams` after another into `out`.
+    """Follow the lasso's homotopy from an empty support, and write w at each lam into `out`.
 
-    The first arguments are those of `sweep`, for two targets: c, and the signed weights of the
-    support, which start as zeros and are noted in `signs`. Return the lams done before the support
-    outgrew T. A column with less than `least` of its own never enters.
+    The lasso minimises ``w^T G w / 2 - c^T w + lam sum(weights |w|)``. On a support S with signs s,
+    its solution ``K c_S - lam K (s weights)_S`` is linear in lam (Osborne, Presnell and Turlach,
+    2000). So the tableau has two targets: c, and the signed weights of the support, which start as
+    zeros and are recorded in `signs`.
+
+    `lams` must decrease. Return how many of them were done before the support outgrew T.
     """
-    done, now, last, end = 0, np.inf, -1, targets
-    for _ in range(20 * len(T) + lams.size):  # ties must not make it cycle for ever
-        due, column = 0.0, int(np.int64(-1))  # a literal would compile `sweep` twice
+    done, end = 0, targets
+    lam = np.inf
+    last = -1  # the column of the last event, which rounding must not undo at once
+    for _ in range(_MAX_EVENTS_PER_ROW * len(T) + lams.size):
+        # Find the next event: the largest lam at which a column joins or leaves. Column j has the
+        # coefficient, or off the support the correlation with the residual, T[0, j] - lam T[1, j].
+        event_lam = 0.0
+        column = int(np.int64(-1))  # A literal would compile `sweep` twice.
         for j in range(q.size):
-            # Column j has the coefficient, or off the support the pull, T[0, j] - lam T[1, j].
-            side, size = 1.0 if T[0, j] > 0 else -1.0, abs(T[0, j])
-            if q[j] < -0.5:  # with the other sign at lam = 0, it passes through zero on the way
-                room = side * T[1, j] if side * signs[j] < 0 and j != last else 0.0
+            sign = 1.0 if T[0, j] > 0 else -1.0
+            magnitude = abs(T[0, j])
+            if q[j] < _IN_SET_BELOW:  # With the other sign at lam = 0, it crosses zero on the way.
+                rate = sign * T[1, j] if sign * signs[j] < 0 and j != last else 0.0
             else:
-                has_just_left = j == last and side * signs[j] > 0
-                room = weights[j] + side * T[1, j] if q[j] > least and not has_just_left else 0.0
-            if room > 0 and size > due * room:
-                due, column = size / room, j
-        now = min(now, due)
-        while lams[done] >= now:
+                has_just_left = j == last and sign * signs[j] > 0
+                may_join = q[j] > min_pivot and not has_just_left
+                rate = weights[j] + sign * T[1, j] if may_join else 0.0
+            if rate > 0 and magnitude > event_lam * rate:
+                event_lam, column = magnitude / rate, j
+        lam = min(lam, event_lam)
+        while lams[done] >= lam:
             for a in range(targets, end):
                 out[done, S[a]] = T[0, S[a]] - lams[done] * T[1, S[a]]
             done += 1
             if done == lams.size:
                 return done
-        last, joins = column, q[column] > 0
-        if column < 0 or end + 1 == len(T):  # NaN, or no room
+        last = column
+        joins = q[column] > 0
+        if column < 0 or end + 1 == len(T):  # The tableau holds NaN, or is full.
             break
         if joins:
             signs[column] = weights[column] if T[0, column] > 0 else -weights[column]
@@ -154,16 +182,18 @@ def advance(
 
 @kernel
 def refit_each(
-    T: Array, q: Array, S: Array, targets: int, G: Array, least: float, path: Array, out: Array
+    T: Array, q: Array, S: Array, targets: int, G: Array, min_pivot: float, path: Array, out: Array
 ) -> None:
     """From an empty set, write the least-squares fit on each support of the `path` into `out`."""
     end = targets
     for point in range(len(path)):
-        for turn in range(2 * q.size):  # those that leave go first, as they may make room
-            j, joining = turn % q.size, turn >= q.size
-            # There is always room, unless rounding has kept a column from leaving.
-            can = q[j] > least and end + 1 < len(T) if joining else q[j] < -0.5
-            if can and (path[point, j] != 0) == joining:
+        # The columns are visited twice. Drops come first, since they may free rows of T.
+        for visit in range(2 * q.size):
+            j = visit % q.size
+            joining = visit >= q.size
+            # There is always a free row, unless rounding has kept a column from leaving.
+            can_move = q[j] > min_pivot and end + 1 < len(T) if joining else q[j] < _IN_SET_BELOW
+            if can_move and (path[point, j] != 0) == joining:
                 end = sweep(T, q, S, targets, end, j, G[j])
         for a in range(targets, end):
             out[point, S[a]] = T[0, S[a]]

@@ -1,42 +1,138 @@
-"""Rules that pick a point of a path. Each nonzero of w counts as one parameter.
+"""The information criteria, and the rules that pick a point of a path without held-out data.
 
-What a subset search aims for, and the best set that it has met.
+A criterion is a deviance plus a penalty. For k of p candidate columns and m rows, the penalty is
+
+    AIC             2 k
+    BIC             k log m
+    extended BIC    k log m + 2 log C(p, k)        (Chen and Chen, 2008, with gamma = 1)
+
+The last term pays for the search: without it, the best of many useless columns passes the BIC by
+chance. Paths use these formulas as they stand. The other users depart from them on purpose:
+
+    a subset search    multiplies the extended BIC's penalty by `wide_inflation`
+    a mixed model      gives each parameter its own sample size (`parameter_penalties`), caps the
+                       search term (`search_penalty`), and applies `variance_inflation`
+    dynamics           tests one term at a time, against `one_column_penalty`
 """
 
 import math
+import sys
 from collections.abc import Callable, Iterator
-from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.sweep import SweptFit
 from .._losses.base import Loss
 from .._runtime.warnings import held_back, warn
 from .._solvers.task import Task
 from ..result import Path, Result
 
 NAMES = ("ebic", "bic", "aic")
-Refit = Callable[[Result], tuple[Task, np.ndarray]]  # the task on a result's rows, and its refit
-
-# Repeats of the average row. A useless column gains about so much if the weights are not counts,
-# and the BIC charges each about as much.
+MAX_SHARE_OF_ROWS = 0.5  # Larger models are not judged: near an exact fit, any criterion falls.
+_AIC_PENALTY = 2  # for each parameter
+_MAX_EXPONENT = 700  # The exponential of a larger number may overflow.
+_REFIT_ROUNDING = 1e-24  # A refit with this share of the sparsest point's rss is exact.
+_CHI_SQUARED_DEVIATIONS = 3  # An rss this far above its mean can still be noise.
+# The mean weight from which whole weights are warned of. If they are not counts, a useless column
+# lowers the deviance by about the mean weight, and the BIC's penalty for it is about 10.
 _MANY_REPEATS = 10
 
-
-def log_choices(n: int, count: int) -> float:
-    """The logarithm of the number of ways to pick `count` of n."""
-    return math.lgamma(n + 1) - math.lgamma(count + 1) - math.lgamma(max(n - count, 0) + 1)
+# Penalties.
 
 
-def penalty(name: str, count: int, n: int, rows: float, targets: int = 1) -> float:
-    """What a criterion adds to the misfit for `count` of n columns, in so many targets."""
-    each = 2 if name == "aic" else math.log(rows)
-    return count * targets * each + (2 * log_choices(n, count) if name == "ebic" else 0)
+def _log_binomial(n: int, k: int) -> float:
+    return math.lgamma(n + 1) - math.lgamma(k + 1) - math.lgamma(max(n - k, 0) + 1)
+
+
+def search_penalty(count: int, candidates: int, *, monotone: bool = False) -> float:
+    """Return the extended BIC's term ``2 log C(candidates, count)``.
+
+    The term falls again beyond half of the candidates, which rewards a further parameter. With
+    `monotone` it is held at its peak instead.
+    """
+    if monotone:
+        count = min(max(count, 0), candidates // 2)
+    return 2 * _log_binomial(candidates, count)
+
+
+def penalty(name: str, count: int, candidates: int, rows: float, targets: int = 1) -> float:
+    """Return a criterion's penalty for `count` columns, each with a coefficient for each target."""
+    per_parameter = _AIC_PENALTY if name == "aic" else math.log(rows)
+    search = search_penalty(count, candidates) if name == "ebic" else 0
+    return count * targets * per_parameter + search
+
+
+def one_column_penalty(candidates: int, rows: float) -> float:
+    """Return ``log m + 2 log p``, the extended BIC's penalty for the first column.
+
+    No later column adds more, so this is a cautious threshold for testing one column at a time.
+    """
+    return penalty("ebic", 1, candidates, rows)
+
+
+def parameter_penalties(sample_sizes: np.ndarray, inflation: np.ndarray | float) -> np.ndarray:
+    """Return the BIC's penalty ``inflation * log n_j`` for each effective sample size n_j.
+
+    For a very small sample that would be laxer than the AIC, so the AIC's penalty is the minimum.
+    """
+    return np.maximum(inflation * np.log(sample_sizes), _AIC_PENALTY)
+
+
+def wide_inflation(count: int, candidates: int, rows: float) -> float:
+    """Return a factor for the penalty: 1 if p <= m, rising to ``m / (m - k)`` as p grows.
+
+    A useless column's chance gain grows as the residual degrees of freedom shrink. With many more
+    columns than rows, it would outrun the penalty, and a search would go on to its largest size.
+    """
+    wideness = max(1 - rows / max(candidates, 1), 0)
+    return 1 + wideness * count / max(rows - count, 1)
+
+
+def variance_inflation(count: int, rows: float) -> float:
+    """Return ``m / (m - k)``, up to 2, as a factor for the penalty.
+
+    Maximum likelihood underestimates the variances by this factor when it fits k fixed effects,
+    and so overstates every gain.
+    """
+    return rows / max(rows - count, (1 - MAX_SHARE_OF_ROWS) * rows)
+
+
+class GaussianDeviance:
+    """The deviance of a least-squares fit, up to a constant, as a function of its `rss`.
+
+    It is ``rss / variance`` if the noise's variance is known, and ``observations * log(rss)``
+    otherwise. Below `rounding`, sums of squares are not told apart.
+    """
+
+    def __init__(self, observations: float, rounding: float, variance: float | None = None) -> None:
+        self._observations = observations
+        self._floor = max(rounding, sys.float_info.min)  # keeps the logarithm finite if b is zero
+        self._variance = variance
+
+    def of(self, rss: float) -> float:
+        if self._variance is not None:
+            return rss / self._variance
+        return self._observations * math.log(max(rss, self._floor))
+
+    def of_each(self, rss: np.ndarray) -> np.ndarray:
+        """Return `of` for each entry of an array."""
+        if self._variance is not None:
+            return rss / self._variance
+        return self._observations * np.log(np.maximum(rss, self._floor))
+
+    def rss_after(self, rss: float, rise: float) -> float:
+        """Return the sum of squares whose deviance exceeds that of `rss` by `rise`."""
+        if self._variance is not None:
+            return rss + rise * self._variance
+        growth = math.exp(min(rise / self._observations, _MAX_EXPONENT))
+        return (max(rss, 0) + self._floor) * growth - self._floor
 
 
 def warn_of_many_repeats(loss: Loss) -> None:
-    """A survey's weights are often whole too, and nothing in the data tells them from counts."""
+    """Warn if whole weights, which are read as counts of repeated rows, are large.
+
+    A survey's weights are often whole too, and nothing in the data tells them from counts.
+    """
     rows = np.count_nonzero(loss.data.all_weights)
     if loss.observations > _MANY_REPEATS * rows:
         warn(
@@ -47,171 +143,184 @@ def warn_of_many_repeats(loss: Loss) -> None:
         )
 
 
-def _sparsest_first(path: Path) -> list[Result]:
-    return sorted(path, key=lambda result: (np.count_nonzero(result.w), -result.lam))
+# The objective of a subset search.
 
 
-def _fits(
-    path: Path, misfit: Callable[[Result], Any], most: float
-) -> Iterator[tuple[Result, int, Any]]:
-    """Each support of at most `most` entries, once, with its size and misfit."""
-    last = None
-    for result in _sparsest_first(path):
-        count = int(np.count_nonzero(result.w))
-        if last is not None and count > most:
-            return
-        if last is None or (result.support != last).any():
-            yield result, count, misfit(result)
-        last = result.support
+class SubsetScore(NamedTuple):
+    """A subset's score. Scores are ordered as tuples, and the lower is the better.
+
+    `size_error` is the distance from the required size, if there is one. It comes first, so a set
+    of the wrong size counts only until one nearer to the right size is found.
+    """
+
+    size_error: float
+    value: float
+
+    def beats(self, other: "SubsetScore", margin: float) -> bool:
+        """Return whether this score is better than the other by more than `margin`."""
+        return self < (other.size_error, other.value - margin)
 
 
-def by_count(path: Path, wanted: int) -> Result:
-    return min(_sparsest_first(path), key=lambda result: abs(np.count_nonzero(result.w) - wanted))
+class SubsetCriterion:
+    """The objective of a subset search: a criterion, or the deviance alone at a `required_size`.
 
+    Of the `columns`, a number `kept` are always in the set. They count towards its size, but they
+    are not candidates and add no penalty.
 
-def _rows(task: Task) -> float:
-    """The observations that trimming leaves."""
-    return task.loss.observations * (1 - task.trim / task.loss.data.total_weight)
-
-
-def _squares(task: Task, refit: Refit, result: Result) -> float:
-    """The refit's sum of squared residuals, for weights that sum to the observations."""
-    kept, fit = refit(result)
-    return 2 * kept.loss.value_at(fit) * task.loss.observations / task.loss.data.total_weight
-
-
-def _deviance(refit: Refit, result: Result) -> tuple[float, float]:
-    """The refit's deviance, and its `GLMLoss.deviance_unit`."""
-    with held_back():  # a support that separates the classes has no finite fit
-        kept, fit = refit(result)
-    loss, parameters = kept.loss.glm, np.count_nonzero(fit) // len(fit)
-    return 2 * loss.value_at(fit), loss.deviance_unit(loss.fitted(fit), parameters)
-
-
-def by_noise(path: Path, task: Task, refit: Refit, noise: float) -> Result:
-    size, fits = (_rows(task) - task.loss.data.fit_intercept) * task.targets, []
-    for result, count, squares in _fits(path, partial(_squares, task, refit), math.inf):
-        freedom = max(size - count, 1)
-        if squares <= noise**2 * (freedom + 3 * math.sqrt(2 * freedom)):  # chi-squared, 3 sd up
-            return result
-        fits.append((squares, result))
-    warn("no point of the path fits to within the noise; use smaller lams, or check noise")
-    return min(fits, key=lambda fit: fit[0])[1]
-
-
-def _by_deviance(fits: list[tuple[Result, int, Any]], size: float, name: str) -> Result:
-    """Alternate between selecting with a unit of deviance and taking that of the selected fit."""
-
-    def score(fit: tuple[Result, int, Any]) -> float:
-        result, count, (deviance, _) = fit
-        return deviance / unit + penalty(name, count, result.w.size, size)
-
-    unit = float(np.median([fit[2][1] for fit in fits]))
-    for _ in fits:
-        best, before = min(fits, key=score), unit
-        if (unit := best[2][1]) == before:
-            break
-    return best[0]
-
-
-def _by_squares(fits: list[tuple[Result, int, float]], size: float, name: str) -> Result:
-    rounding = 1e-24 * fits[0][2] + 1e-300
-
-    def score(fit: tuple[Result, int, float]) -> float:
-        result, count, squares = fit
-        return size * math.log(squares + rounding) + penalty(name, count, result.w.size, size)
-
-    return min(fits, key=score)[0]
-
-
-def by_criterion(path: Path, task: Task, refit: Refit, name: str) -> Result:
-    """Supports above half the data are left out: as they near an exact fit, any criterion falls."""
-    warn_of_many_repeats(task.loss)
-    size = _rows(task) * (1 if task.loss.has_classes else task.targets)
-    if task.loss.glm is None:
-        return _by_squares(list(_fits(path, partial(_squares, task, refit), size / 2)), size, name)
-    return _by_deviance(list(_fits(path, partial(_deviance, refit), size / 2)), size, name)
-
-
-HEADROOM = 20  # columns beyond twice the best size so far, from which a backward pass starts
-_HOPELESS = 0.2  # of the criterion's charge; a set that is so far behind the best is not swapped
-
-
-class InformationCriterion:
-    """What a set is judged by: a criterion, or its misfit at a given `size`. It notes the best.
-
-    The misfit is the squares over the `unit`, if that is known; otherwise it is their logarithm.
+    Attributes
+    ----------
+    max_size : int
+        The size of the largest set that may be chosen.
     """
 
     def __init__(
         self,
+        name: str,
+        required_size: int | None,
+        *,
         rows: float,
         targets: int,
-        d: int,
+        columns: int,
         kept: int,
-        size: int | None,
-        criterion: str,
-        unit: float | None = None,
     ) -> None:
-        self.rows, self._targets, self._unit = rows, targets, unit
-        self._choices, self._kept, self.size, self._criterion = d - kept, kept, size, criterion
-        self.most = size if size is not None else kept + self._largest_to_trust()
-        self.score, self.best, self.floor = math.inf, np.empty(0, np.int64), 1e-300
+        self.required_size = required_size
+        self.observations = rows * targets
+        self._name = name
+        self._rows, self._targets = rows, targets
+        self._kept = kept
+        self._candidates = columns - kept
+        self.max_size = kept + self._max_count() if required_size is None else required_size
 
-    def _largest_to_trust(self) -> int:
-        """Near an exact fit any criterion falls, and the more sets there are, the sooner."""
-        most = max(min(self._choices, int(self.rows / 2) - self._kept), 0)
-        for count in range(min(most, self._choices // 2)):
-            if log_choices(self._choices, count + 1) > self.rows * self._targets:
+    def _max_count(self) -> int:
+        """Return the most candidates whose fit can still be judged.
+
+        Near an exact fit any criterion falls, and the more sets there are, the sooner one of them
+        fits by chance. So the log of their number must not exceed the number of observations.
+        """
+        most = max(min(self._candidates, int(MAX_SHARE_OF_ROWS * self._rows) - self._kept), 0)
+        for count in range(min(most, self._candidates // 2)):
+            if _log_binomial(self._candidates, count + 1) > self.observations:
                 return count
         return most
 
-    def misfit_cost(self, squares: np.ndarray | float) -> np.ndarray:
-        if self._unit:
-            return np.divide(squares, self._unit)
-        return self.rows * self._targets * np.log(np.maximum(squares, self.floor))
-
-    def squares_at(self, squares: float, cost: float) -> float:
-        """The squares that would cost so much more."""
-        if self._unit:
-            return squares + cost * self._unit
-        growth = math.exp(min(cost / (self.rows * self._targets), 700))
-        return (max(squares, 0) + self.floor) * growth - self.floor
-
     def penalty(self, size: int) -> float:
         count = max(size - self._kept, 0)
-        plain = penalty(self._criterion, count, self._choices, self.rows, self._targets)
-        # A column's chance gain grows as the rows left over shrink. With many more columns than
-        # rows, that would outrun the charge, and the search would go on to its largest size.
-        width = max(1 - self.rows / max(self._choices, 1), 0) if self._criterion == "ebic" else 0
-        return plain * (1 + width * count / max(self.rows - count, 1))
+        plain = penalty(self._name, count, self._candidates, self._rows, self._targets)
+        if self._name != "ebic":
+            return plain
+        return plain * wide_inflation(count, self._candidates, self._rows)
 
-    def of(self, size: int, squares: float) -> float:
-        if self._unit:
-            cost = squares / self._unit
-        else:
-            cost = self.rows * self._targets * math.log(max(squares, self.floor))
-        if self.size is None:
-            return cost + self.penalty(size)
-        # A set that is too small counts only until one of the right size is found.
-        return cost + 1e30 * abs(self.size - size)
+    def penalty_of_adding(self, size: int) -> float:
+        """Return the rise in the penalty when a set of this size gains a column."""
+        return self.penalty(size + 1) - self.penalty(size)
 
-    def is_worth_swapping(self, selection: SweptFit) -> bool:
-        size = selection.size
-        if self.size is not None or size <= 3 * HEADROOM:
-            return size <= 2 * self.most + HEADROOM
-        return (
-            self.of(size, selection.squares)
-            < self.score + _HOPELESS * self.penalty(size) / size**0.5
-        )
+    def score(self, size: int, deviance: float) -> SubsetScore:
+        if self.required_size is None:
+            return SubsetScore(0, deviance + self.penalty(size))
+        return SubsetScore(abs(self.required_size - size), deviance)
 
-    def note(self, selection: SweptFit, names: np.ndarray) -> bool:
-        """Tell whether the set is the best so far. `names` are its columns' numbers in A."""
-        size = selection.size
-        bar = self.score - 1e-6
-        if size > max(self.most, selection.fixed) or not self.of(size, selection.squares) < bar:
-            return False
-        if not (score := self.of(size, selection.sure_squares())) < bar:
-            return False
-        self.score, self.best = score, names[selection.columns]
-        return True
+
+# Rules that pick a point of a path. Each nonzero of w counts as one parameter.
+
+# For a result, this returns the task on the rows that trimming kept, and the refit's x.
+Refit = Callable[[Result], tuple[Task, np.ndarray]]
+
+
+class _RefitDeviance(NamedTuple):
+    """A point of a path, with the deviance of its refit and its `GLMLoss.deviance_unit`."""
+
+    result: Result
+    deviance: float
+    unit: float
+
+
+def _nonzeros(result: Result) -> int:
+    return int(np.count_nonzero(result.w))
+
+
+def _sparsest_first(path: Path) -> list[Result]:
+    return sorted(path, key=lambda result: (_nonzeros(result), -result.lam))
+
+
+def _distinct_supports(path: Path, max_count: float = math.inf) -> Iterator[Result]:
+    """Yield the sparsest point, then each change of support with at most `max_count` entries."""
+    previous, *others = _sparsest_first(path)
+    yield previous
+    for result in others:
+        if _nonzeros(result) > max_count:
+            return
+        if (result.support != previous.support).any():
+            yield result
+        previous = result
+
+
+def _untrimmed_rows(task: Task) -> float:
+    """Return the number of observations of each target that trimming leaves."""
+    return task.loss.observations * (1 - task.trim / task.loss.data.total_weight)
+
+
+def _refit_rss(task: Task, refit: Refit, result: Result) -> float:
+    """Return the refit's residual sum of squares, for weights that sum to the observations."""
+    trimmed, x = refit(result)
+    return 2 * trimmed.loss.value_at(x) * task.loss.observations / task.loss.data.total_weight
+
+
+def _refit_deviance(refit: Refit, result: Result) -> _RefitDeviance:
+    with held_back():  # A support that separates the classes has no finite fit.
+        trimmed, x = refit(result)
+    loss = trimmed.loss.glm
+    parameters = np.count_nonzero(x) // len(x)
+    deviance = 2 * loss.value_at(x)
+    return _RefitDeviance(result, deviance, loss.deviance_unit(loss.fitted(x), parameters))
+
+
+def by_count(path: Path, wanted: int) -> Result:
+    """Return the point whose number of nonzeros is nearest to `wanted`; the sparser in a tie."""
+    return min(_sparsest_first(path), key=lambda result: abs(_nonzeros(result) - wanted))
+
+
+def by_noise(path: Path, task: Task, refit: Refit, noise: float) -> Result:
+    """Return the sparsest point whose refit leaves no more than noise of this deviation would.
+
+    This is the discrepancy principle. For the true support, ``rss / noise^2`` is chi-squared.
+    """
+    observations = (_untrimmed_rows(task) - task.loss.data.fit_intercept) * task.targets
+    rejected = []
+    for result in _distinct_supports(path):
+        rss = _refit_rss(task, refit, result)
+        freedom = max(observations - _nonzeros(result), 1)
+        if rss <= noise**2 * (freedom + _CHI_SQUARED_DEVIATIONS * math.sqrt(2 * freedom)):
+            return result
+        rejected.append((rss, result))
+    warn("no point of the path fits to within the noise; use smaller lams, or check noise")
+    return min(rejected, key=lambda pair: pair[0])[1]
+
+
+def _by_scaled_deviance(fits: list[_RefitDeviance], penalties: np.ndarray) -> Result:
+    """Alternate between selecting with a unit of deviance and taking that of the selected fit."""
+    deviances = np.array([fit.deviance for fit in fits])
+    unit = float(np.median([fit.unit for fit in fits]))
+    for _ in fits:  # More turns than fits would be a cycle.
+        best = fits[_first_least(deviances / unit + penalties)]
+        if best.unit == unit:
+            break
+        unit = best.unit
+    return best.result
+
+
+def _first_least(scores: np.ndarray) -> int:
+    """Return the index of the least score. Unlike `argmin`, this does not seek out a NaN."""
+    return min(range(scores.size), key=scores.__getitem__)
+
+
+def by_criterion(path: Path, task: Task, refit: Refit, name: str) -> Result:
+    """Return the point whose refit has the least criterion."""
+    warn_of_many_repeats(task.loss)
+    observations = _untrimmed_rows(task) * (1 if task.loss.has_classes else task.targets)
+    results = list(_distinct_supports(path, MAX_SHARE_OF_ROWS * observations))
+    penalties = np.array([penalty(name, _nonzeros(r), r.w.size, observations) for r in results])
+    if task.loss.glm is not None:
+        return _by_scaled_deviance([_refit_deviance(refit, r) for r in results], penalties)
+    rss = np.array([_refit_rss(task, refit, result) for result in results])
+    deviances = GaussianDeviance(observations, _REFIT_ROUNDING * rss[0]).of_each(rss)
+    return results[_first_least(deviances + penalties)]

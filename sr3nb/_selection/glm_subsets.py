@@ -1,132 +1,72 @@
-"""The weighted least-squares problem that stands for another loss near a fit.
+"""Best subset selection for a GLM loss: a least-squares surrogate proposes, and exact fits decide.
 
-The best subset of columns for a loss other than least squares.
-
-On the loss's `Surrogate`, `subsets` proposes a whole set, and the best single moves are ranked. It
-errs where effects are strong, so exact fits decide.
+At the best fit so far, the search of `subsets` on the loss's `Surrogate` proposes a whole set. The
+surrogate also ranks the single additions, drops and swaps for a local search. It errs where effects
+are strong, so every set is fitted by Newton's method before it is accepted. The two kinds of move
+alternate until neither helps.
 """
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
 
-from .._linalg.sweep import INDEPENDENT, column_lengths
-from .._linalg.system import System
-from .._losses.base import Data, LinearSystem
-from .._losses.glm import GLMLoss
-from .._losses.least_squares import LeastSquares
-from .._operators.base import IdentityOperator
-from .._operators.columns import Columns
+from .._linalg.gram_rows import column_lengths
 from .._operators.dense import DenseOperator
 from .._operators.derived import small_copy
-from .._operators.weighting import formed
-from .._runtime import costs, lapack
 from .._solvers import prox_newton, separated_refit
+from .._solvers.local_search import LocalSearch, ranked_neighbours
 from .._solvers.task import Task
-from . import criteria, subsets
-from .criteria import InformationCriterion
-from .proposals import Proposal, proposals
+from . import subsets
+from .criteria import SubsetCriterion, warn_of_many_repeats
+from .proposals import Proposal, loose_solutions, ranking
+from .subsets import ALTERNATIVE_COST, FoundSubset, SubsetSearch
+from .surrogate import Surrogate
 
 Array = np.ndarray
 
+_FIT_ACCURACY = 1e-2  # Each set is fitted to this accuracy in the criterion.
+_MIN_TOL, _MAX_TOL = 1e-6, 1e-2  # bounds on the relative tolerance that gives that accuracy
+_MIN_IMPROVEMENT = 10 * _FIT_ACCURACY  # A smaller gain could be the error of the fits.
+_MAX_PROPOSALS = 8  # whole sets after the first; each is proposed at the best fit so far
+_MOVES_TRIED = 4  # The best few moves of each kind are fitted.
+_SURROGATE_ERROR = 0.5  # The surrogate may misjudge a gain or a cost by this share.
+_THOROUGH_SWAPS = 12  # A thorough search fits this many swaps,
+_THOROUGH_SLACK = 1.0  # even if they are predicted to lose this much more in the criterion.
+_SCREEN_FROM = 4  # From this many working sets of columns, only the likeliest have moves ranked.
+_SCREENING_COST = 4 * ALTERNATIVE_COST  # on the surrogate, for an alternative to be fitted
 
-class Moves(NamedTuple):
-    """Changes of twice the loss: the fall by each addition, the rise by each removal, and the fall
-    by each swap, with a row for each column that could leave."""
 
-    gains: Array
-    rises: Array
-    swaps: Array
+class SubsetFit(NamedTuple):
+    """The fit of a GLM loss on a set of columns.
 
-
-class Surrogate:
-    """At the predictions u. Its Hessian is a curvature for each row times one matrix for the
-    targets, which is exact for one target. The targets are mixed to make that matrix the identity.
+    Attributes
+    ----------
+    model : ndarray
+        The coefficients of all the columns and the intercept, laid out as in `prox_newton.Design`.
+    deviance : float
+        Twice the loss.
+    unit : float
+        The fit's `GLMLoss.deviance_unit`, by which a criterion divides the deviance.
     """
-
-    def __init__(self, loss: GLMLoss, u: Array) -> None:
-        self._loss, self._u, pointwise = loss, u, loss.at(u).pointwise
-        bends = pointwise.curvatures.sum(axis=0)
-        self._bends = np.where(
-            loss.data.all_weights > 0, np.maximum(bends, 1e-10 * bends.max() + 1e-200), 0
-        )
-        self._root, self._slopes = np.ones((1, 1)), pointwise.slopes
-        if len(u) > 1:
-            shared = np.zeros((len(u), len(u)))
-            if pointwise.coupling is not None:
-                shared -= pointwise.coupling @ pointwise.coupling.T
-            np.fill_diagonal(shared, pointwise.curvatures.sum(axis=1) + 1e-200)
-            sizes, mixtures = lapack.eigh(shared / shared.trace())
-            mixtures, roots = mixtures.T[sizes > 1e-9], np.sqrt(sizes[sizes > 1e-9, None])
-            self._root, self._slopes = mixtures * roots, mixtures / roots @ pointwise.slopes
-
-    def mixed(self, rows: Array) -> Array:
-        """From a row for each of the loss's targets, to one for each of these."""
-        return self._root @ rows
-
-    def system(self) -> LinearSystem:
-        data, bends, roots = self._loss.data, self._bends, np.sqrt(self._bends)
-        fitted = self._u if data.offset is None else self._u - data.offset
-        fitted = self._root @ np.where(bends > 0, fitted, 0)
-        if data.fit_intercept:
-            fitted -= np.einsum("ki,i->k", fitted, bends)[:, None] / bends.sum()
-        b = fitted * roots - self._slopes / np.where(bends > 0, roots, np.inf)
-        return LinearSystem(formed(self._loss.predictor[0], bends, data.fit_intercept), b)
-
-    def task(self) -> Task:
-        A, b = self.system()
-        system = System(A, IdentityOperator(A.shape[1]), 1.0, "cg", len(b))
-        return Task(LeastSquares(Data(A, b, (len(b),))), system, b.dtype)
-
-    def _scale(self, A: Columns) -> Array:
-        squares = A.gram_diagonal(self._bends[None])[0]
-        return 1 / np.sqrt(np.where(squares > 0, squares, np.inf))
-
-    def promise(self, A: Columns) -> Array:
-        """A lower bound on each column's gain."""
-        return (A.adjoint(self._slopes) ** 2).sum(axis=0) * self._scale(A) ** 2
-
-    def moves(self, A: Columns, own: Array, coefficients: Array) -> Moves:
-        """For the fit with these coefficients on its `own` columns of A."""
-        scale = self._scale(A)
-        rows = A.gram_rows(own, self._bends) * scale * scale[own, None]
-        inverse = lapack.inv(rows[:, own] + 1e-12 * np.eye(own.size))
-        through, diagonal = lapack.product(inverse, rows), inverse.diagonal()
-        left = 1 - np.einsum("an,an->n", rows, through)
-        pulls = -A.adjoint(self._slopes) * scale
-        pulls -= pulls[:, own] @ through
-        effects = self._root @ coefficients / np.where(scale[own] > 0, scale[own], np.inf)
-        gains, rises = (pulls**2).sum(axis=0), (effects**2).sum(axis=0) / diagonal
-        shares = through / diagonal[:, None]
-        swaps = gains + shares * (2 * effects.T @ pulls + through * rises[:, None])
-        room = left + through * shares
-        swaps = swaps / np.where(room > 100 * INDEPENDENT, room, np.inf) - rises[:, None]
-        gains /= np.where(left > 100 * INDEPENDENT, left, np.inf)
-        swaps[:, own], gains[own] = -np.inf, -np.inf
-        return Moves(gains, rises, swaps)
-
-
-_TOL = 1e-2  # of the criterion, to which a set is fitted
-_ROUNDS = 8  # of whole sets; each is proposed at the best fit so far
-_TRIED = 4  # of the best moves of each kind
-_DOUBT = 0.5  # the share by which the surrogate may misjudge a gain or a cost
-
-
-class Candidate(NamedTuple):
-    """`model` is laid out as in `newton.Design`, and `unit` is its `GLMLoss.deviance_unit`."""
 
     columns: Array
     model: Array
-    value: float
+    deviance: float
     unit: float
 
 
-class DevianceSubsetSearch:
-    """A set rises its deviance, over its unit at the best set so far, plus its charge.
+def _set_key(columns: Array) -> bytes:
+    return np.sort(columns).tobytes()
 
-    Unless it is `thorough`, it tries fewer swaps.
+
+class GLMSubsetSearch:
+    """A search for the columns with the least criterion, or the least deviance at a given `size`.
+
+    A search that is not `thorough` fits fewer swaps, and proposes a new set only after a move.
     """
 
     def __init__(
@@ -137,128 +77,149 @@ class DevianceSubsetSearch:
         criterion: str,
         thorough: bool = True,
     ) -> None:
+        loss = design.loss
+        self._design = design
+        self._kept = kept
         self._is_thorough = thorough
-        self._design, self._loss, self._kept = design, design.loss, kept
-        rows, targets = self._loss.observations, self._loss.data.width - self._loss.has_classes
-        self._arguments = rows, targets, design.width, kept.size, size, criterion
-        self._goal, self._known = InformationCriterion(*self._arguments), set[bytes]()
-        self._starts: Sequence[Proposal] = ()
-        self._leading = np.empty(0, np.int64)
-        self._unit = self._loss.null_deviance / rows  # only for the first fit's tolerance
-        self.best = self._fit(kept, design.empty)
-        self._unit = self.best.unit
+        self._criterion = SubsetCriterion(
+            criterion,
+            size,
+            rows=loss.observations,
+            targets=loss.data.width - loss.has_classes,
+            columns=design.width,
+            kept=kept.size,
+        )
+        start = self._fit(kept, design.empty, loss.null_deviance / loss.observations)
+        self._search = LocalSearch(start, self._fit_if_better, key=_set_key, tried=[kept])
 
-    def _fit(self, columns: Array, start: Array) -> Candidate:
-        design, loss = self._design, self._loss
+    def _fit(self, columns: Array, start: Array, unit: float) -> SubsetFit:
+        """Fit these columns from the model `start`. The `unit` of deviance sets the tolerance."""
+        design, loss = self._design, self._design.loss
         free = np.zeros((len(start), design.width), bool)
         free[:, columns] = True
-        tol = math.sqrt(_TOL * self._unit / (loss.null_deviance + design.floor))
-        found, chosen = prox_newton.on_support(design, loss, free, start, min(max(tol, 1e-6), 1e-2))
-        model, (u, point) = np.zeros_like(start), found.here()
-        model[:, chosen] = found.model
-        return Candidate(np.sort(columns), model, point.value, loss.deviance_unit(u, columns.size))
+        tol = math.sqrt(_FIT_ACCURACY * unit / (loss.null_deviance + design.floor))
+        tol = min(max(tol, _MIN_TOL), _MAX_TOL)
+        newton, places = prox_newton.on_support(design, loss, free, start, tol)
+        u, evaluation = newton.here()
+        model = np.zeros_like(start)
+        model[:, places] = newton.model
+        deviance = 2 * evaluation.value
+        return SubsetFit(np.sort(columns), model, deviance, loss.deviance_unit(u, columns.size))
 
-    def _cost(self, fit: Candidate) -> float:
-        size, goal = fit.columns.size, self._goal
-        if size > max(goal.most, self._kept.size):
-            return math.inf
-        misfit = 2 * (fit.value - self.best.value) / self._unit
-        if goal.size is None:
-            return misfit + goal.penalty(size)
-        # A set that is too small counts only until a larger one is found.
-        return misfit + 1e30 * (self.best.columns.size - size)
+    def _fit_if_better(self, best: SubsetFit, columns: Array) -> SubsetFit | None:
+        criterion = self._criterion
+        if columns.size > criterion.max_size:
+            return None
+        fit = self._fit(columns, best.model, best.unit)
+        unit = min(fit.unit, best.unit)  # The closer fit estimates the dispersion better.
+        score = criterion.score(columns.size, (fit.deviance - best.deviance) / unit)
+        return fit if score.beats(criterion.score(best.columns.size, 0), _MIN_IMPROVEMENT) else None
 
-    def _improves(self, columns: Array) -> bool:
-        if (key := np.sort(columns).tobytes()) in self._known:
-            return False
-        self._known.add(key)
-        fit = self._fit(columns, self.best.model)
-        self._unit = min(fit.unit, self.best.unit)  # the better fit tells the noise better
-        if better := self._cost(fit) < self._cost(self.best) - 10 * _TOL:
-            self.best = fit
-        self._unit = self.best.unit
-        return better
+    def _surrogate(self, fit: SubsetFit) -> Surrogate:
+        return Surrogate(self._design.loss, self._design.predictions(fit.model))
 
-    def _surrogate(self) -> Surrogate:
-        return Surrogate(self._loss, self._design.predictions(self.best.model))
+    def _surrogate_task(self) -> tuple[Task, Array]:
+        """Return the least-squares task at the best fit, and the lengths of its columns."""
+        task = self._surrogate(self._search.best).task()
+        return task, column_lengths(task.system.A)
 
-    def _least_squares(
-        self, unit: float | None
-    ) -> tuple[subsets.SubsetSearch, InformationCriterion, Array]:
-        task, goal = self._surrogate().task(), InformationCriterion(*self._arguments, unit)
+    def _surrogate_search(self, task: Task, lengths: Array, variance: float | None) -> SubsetSearch:
         assert task.loss.quadratic is not None
-        A, b = task.loss.quadratic
-        lengths = column_lengths(A)
-        self._starts = self._starts or proposals(task, lengths)
-        return subsets.SubsetSearch(A, lengths, b, self._kept, goal), goal, lengths
+        return SubsetSearch(task.loss.quadratic, lengths, self._kept, self._criterion, variance)
 
-    def _proposal(self, unit: float | None) -> Array:
-        search, _, lengths = self._least_squares(unit)
-        self._leading = subsets.ranking(self._starts[0](), lengths)
-        return np.union1d(
-            search.run(subsets.ranking(x(), lengths) for x in self._starts), self._kept
+    def _neighbours(self, order: Array, best: SubsetFit) -> Iterator[Array]:
+        """Yield the sets one move from the best that may be better: drops, additions, then swaps.
+
+        `order` ranks the columns, so that those of the proposal survive any screening.
+        """
+        criterion, surrogate = self._criterion, self._surrogate(best)
+        columns, size = best.columns, best.columns.size
+        A, width = self._design.columns, subsets.WORKING_SET_COLUMNS
+        support = self._design.with_intercept(columns)
+        candidates = np.arange(A.count)
+        if A.count > _SCREEN_FROM * width:
+            promising = np.argpartition(-surrogate.marginal_gains(A), width)[:width]
+            candidates = np.unique(np.r_[support, promising, order[:width]])
+            A = A.take(candidates)
+        gains = surrogate.move_gains(
+            A, np.searchsorted(candidates, support), best.model[:, support]
         )
-
-    def _neighbours(self) -> Iterator[Array]:
-        """The sets one move from the best that may be better."""
-        design, goal, surrogate = self._design, self._goal, self._surrogate()
-        A, columns, size = design.columns, self.best.columns, self.best.columns.size
-        own, names = design.with_intercept(columns), np.arange(A.count)
-        if A.count > 4 * (width := costs.WORKING_SET_COLUMNS):
-            promising = np.argpartition(-surrogate.promise(A), width)[:width]
-            A = A.take(names := np.unique(np.r_[own, promising, self._leading[:width]]))
-        moves = surrogate.moves(A, np.searchsorted(names, own), self.best.model[:, own])
-        gains, rises, swaps = (part / self._unit for part in moves)
         free = np.flatnonzero(~np.isin(columns, self._kept))
-        if goal.size is None:
-            for place in free[np.argsort(rises[free])[:_TRIED]]:
-                if (1 - _DOUBT) * rises[place] < goal.penalty(size) - goal.penalty(size - 1):
-                    yield np.delete(columns, place)
-        if size < goal.most:
-            charge = goal.penalty(size + 1) - goal.penalty(size) if goal.size is None else 0
-            for column in np.argsort(-gains, kind="stable")[:_TRIED]:
-                if gains[column] > (1 - _DOUBT) * charge:
-                    yield np.append(columns, names[column])
-        swaps, slack = swaps[free], _DOUBT / 2 * rises[free, None] + self._is_thorough
-        if not self._is_thorough:  # only the best for each column that leaves
-            swaps = np.where(swaps < swaps.max(axis=1, keepdims=True), -np.inf, swaps)
-        places, entering = np.nonzero(swaps > -slack)
-        order = np.argsort(-swaps[places, entering], kind="stable")
-        for move in order[: _TRIED * (1 + 2 * self._is_thorough)]:
-            yield np.append(np.delete(columns, free[places[move]]), names[entering[move]])
+        leaving = columns[free]
+        rises = gains.drop[free, None] / best.unit
+        chooses_size = criterion.required_size is None
 
-    def run(self, starts: Sequence[Proposal] = ()) -> Candidate:
-        """By default, loose solves on the first surrogate rank the columns."""
-        self._starts = starts
-        self._known.add(self.best.columns.tobytes())
-        # At the empty fit the surrogate underrates every gain. Its own residuals scale them better.
-        self._improves(self._proposal(None))
-        for _ in range(_ROUNDS):
-            proposed = self.best
-            while any(map(self._improves, self._neighbours())):
-                pass
-            is_settled = self.best is proposed and not self._is_thorough
-            if is_settled or not self._improves(self._proposal(self._unit)):
+        if chooses_size:
+            threshold = criterion.penalty_of_adding(size - 1) / (1 - _SURROGATE_ERROR)
+            drops = ranked_neighbours(columns, leaving, [None], rises, threshold)
+            yield from islice(drops, _MOVES_TRIED)
+
+        if size < criterion.max_size:
+            penalty = criterion.penalty_of_adding(size) if chooses_size else 0
+            changes = -gains.add[None] / best.unit
+            threshold = -(1 - _SURROGATE_ERROR) * penalty
+            additions = ranked_neighbours(columns, [None], candidates, changes, threshold)
+            yield from islice(additions, _MOVES_TRIED)
+
+        changes = gains.swap_changes[free] / best.unit
+        slack = _SURROGATE_ERROR / 2 * rises  # The errors of the drop and the addition offset.
+        if self._is_thorough:
+            slack += _THOROUGH_SLACK
+        else:  # Only the best swap for each leaving column is tried.
+            changes[changes > changes.min(axis=1, keepdims=True)] = np.inf
+        swaps = ranked_neighbours(columns, leaving, candidates, changes, slack)
+        yield from islice(swaps, _THOROUGH_SWAPS if self._is_thorough else _MOVES_TRIED)
+
+    def run(self, proposals: Sequence[Proposal] = ()) -> SubsetFit:
+        """Return the best fit found. The default proposals are solved on the first surrogate."""
+        search = self._search
+        task, lengths = self._surrogate_task()
+        proposals = proposals or loose_solutions(task, lengths)
+
+        def try_whole_set(task: Task, lengths: Array, variance: float | None) -> bool:
+            rankings = (ranking(proposal(), lengths) for proposal in proposals)
+            columns = self._surrogate_search(task, lengths, variance).run(rankings)
+            return search.try_neighbour(np.union1d(columns, self._kept))
+
+        # At the empty fit the surrogate underrates every gain. Its own residuals scale the gains
+        # better than the unit of deviance does, so its variance is treated as unknown.
+        try_whole_set(task, lengths, None)
+        for _ in range(_MAX_PROPOSALS):
+            proposed = search.best
+            search.descend(partial(self._neighbours, ranking(proposals[0](), lengths)))
+            if search.best is proposed and not self._is_thorough:
                 break
-        return self.best
+            task, lengths = self._surrogate_task()
+            if not try_whole_set(task, lengths, search.best.unit):
+                break
+        return search.best
 
     def alternatives(self) -> dict[int, Array]:
-        """As `subsets.SubsetSearch.alternatives`. The surrogate's are checked until a few fail."""
-        (search, goal, _), best, found = self._least_squares(self._unit), self.best, {}
-        goal.best = search.independent(best.columns)
-        for column, others in search.alternatives(4 * subsets.ALTERNATIVE_COST).items():
-            rest, rises, failures = np.setdiff1d(best.columns, column), {}, 0
+        """Return, for each chosen column, those that could replace it, the best first.
+
+        The surrogate's alternatives are fitted in order, until a few of them have failed.
+        """
+        best = self._search.best
+        search = self._surrogate_search(*self._surrogate_task(), best.unit)
+        screened = search.alternatives(search.independent(best.columns), _SCREENING_COST)
+        found = dict.fromkeys(best.columns.tolist(), np.empty(0, np.int64))
+        for column, others in screened.items():
+            rest = np.setdiff1d(best.columns, column)
+            rises, failures = {}, 0
             for other in np.setdiff1d(others, best.columns, assume_unique=True).tolist():
-                cost = 2 * (self._fit(np.append(rest, other), best.model).value - best.value)
-                if cost < subsets.ALTERNATIVE_COST * self._unit:
-                    rises[other] = cost
-                elif (failures := failures + 1) == _TRIED:
+                fit = self._fit(np.append(rest, other), best.model, best.unit)
+                if fit.deviance - best.deviance < ALTERNATIVE_COST * best.unit:
+                    rises[other] = fit.deviance - best.deviance
+                else:
+                    failures += 1
+                if failures == _MOVES_TRIED:
                     break
             found[column] = np.array(sorted(rises, key=rises.__getitem__), np.int64)
-        return dict.fromkeys(best.columns.tolist(), np.empty(0, np.int64)) | found
+        return found
 
 
-def _with_entries(task: Task) -> Task:
+def _with_stored_matrix(task: Task) -> Task:
+    """Return the task with the entries of A at hand, which Newton's method needs."""
     data = task.loss.data
     if data.A.stored is not None:
         return task
@@ -270,14 +231,13 @@ def _with_entries(task: Task) -> Task:
     return task.with_loss(task.loss.rebound(data._replace(A=DenseOperator("A", entries))))
 
 
-def best_subset(task: Task, size: int | None, criterion: str, kept: Array) -> subsets.Found:
-    """For a task with no `subsets.obstacle`."""
-    task = _with_entries(task)
+def best_subset(task: Task, size: int | None, criterion: str, kept: Array) -> FoundSubset:
+    """Return the best subset of a given size, or by a criterion, for a task with a GLM loss."""
+    task = _with_stored_matrix(task)
     if size is None:
-        criteria.warn_of_many_repeats(task.loss)
-    search = DevianceSubsetSearch(
-        design := prox_newton.Design(task.loss.glm), kept, size, criterion
-    )
+        warn_of_many_repeats(task.loss)
+    design = prox_newton.Design(task.loss.glm)
+    search = GLMSubsetSearch(design, kept, size, criterion)
     best = search.run()
     x, intercept = separated_refit.on_columns(task, best.columns, best.model[:, : design.width])
-    return subsets.Found(x, intercept, best.columns, search.alternatives())
+    return FoundSubset(x, intercept, best.columns, search.alternatives())

@@ -1,13 +1,12 @@
-"""Several targets on one scale, so that their units and shared noise do not sway a criterion.
-
-The best subset of columns for least squares: SR3 proposes, and exact swaps decide.
+"""Best subset selection for least squares: SR3 proposes the columns, and exact moves decide.
 
 The dense x of a loose `L1` solve ranks the columns better than forward selection does, but a
 threshold on it keeps the wrong one of two correlated columns. So the search takes the leading
-columns and drops the weakest one at a time, swapping at each size until no swap helps.
+columns and drops the weakest one at a time, swapping at each size until no swap helps. Forward and
+backward passes from the best set follow, until no single move improves it.
 
-Where the columns are many, that happens among a working set. Every other column is then tried
-against the result, and those that would improve it join the set.
+If the columns are many, all this happens within a working set. Every other column is then tried
+against the result, and those that would improve it join the working set.
 """
 
 import math
@@ -16,339 +15,410 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._kernels import sweeps, vectors
-from .._linalg.sweep import INDEPENDENT, RESOLVED, GramRows, SweptFit, column_lengths
+from .._kernels import vectors
+from .._linalg.gram_rows import GramRows, column_lengths
+from .._linalg.move_gains import move_gains
+from .._linalg.sweep import INDEPENDENT, RESOLVED, SweptFit
 from .._losses.base import LinearSystem
-from .._operators.base import Operator
 from .._penalties.base import Penalty
-from .._runtime import costs, lapack
+from .._runtime import lapack
 from .._solvers import refit
+from .._solvers.local_search import LocalSearch
 from .._solvers.task import Task
-from . import criteria
-from .criteria import HEADROOM, InformationCriterion
-from .proposals import Proposal, proposals
+from .criteria import GaussianDeviance, SubsetCriterion, SubsetScore, warn_of_many_repeats
+from .proposals import Proposal, loose_solutions, ranking
+from .whitening import TargetWhitening
 
-_LEAST = 1e-10  # of a target's squares; less is taken for rounding
+Array = np.ndarray
 
+# The working set starts with about this many columns, if A has more than twice as many. This is a
+# heuristic and not a cost: another value can lead the search to another local minimum.
+WORKING_SET_COLUMNS = 500
+_VERY_WIDE = 20  # If A has this many working sets of columns, the working set is doubled.
 
-class Targets:
-    """`b` holds independent mixtures of the given targets, each of unit length, one to a row."""
+_HEADROOM = 20  # A backward pass starts this many columns beyond twice the best size so far.
+_ALWAYS_SWAP_UP_TO = 60  # columns, where swaps are cheap; a larger set must be near the best score
+_NEAR_THE_BEST = 0.2  # "Near" is within this times ``penalty / sqrt(size)``.
+_PATIENCE = 5  # A forward pass tries this many sizes past the best one.
 
-    def __init__(self, b: np.ndarray) -> None:
-        b = b[b.any(axis=1)]
-        self.b = b / np.linalg.norm(b, axis=1, keepdims=True)
-        self._correlated = 4 * len(b) <= b.shape[1]  # or else the rows are too few to tell
-        if self._correlated:
-            sizes, mixtures = np.linalg.eigh(self.b @ self.b.T)
-            self.b = (mixtures[:, sizes > _LEAST] / np.sqrt(sizes[sizes > _LEAST])).T @ self.b
+# Differences in the criterion.
+ALTERNATIVE_COST = 2.0  # A smaller difference is "barely worth a mention".
+_MIN_IMPROVEMENT = 1e-6  # A smaller gain is rounding error.
+_SAME_SCORE = 1e-3  # Scores from separate computations agree if they are this close.
 
-    def _covariance(self, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self._correlated:
-            sizes, mixtures = np.linalg.eigh(noise @ noise.T)
-        else:
-            sizes, mixtures = (noise**2).sum(axis=1), np.eye(len(noise))
-        return np.maximum(sizes, _LEAST), mixtures
-
-    def whitened(self, noise: np.ndarray) -> np.ndarray:
-        """The mixtures of `b` in which these residuals of it are uncorrelated and alike."""
-        sizes, mixtures = self._covariance(noise)
-        return (mixtures / np.sqrt(sizes)).T @ self.b
-
-    def log_volume(self, noise: np.ndarray) -> float:
-        """Of the residuals' covariance: what the logarithm of the squares is for one target."""
-        return float(np.log(self._covariance(noise)[0]).sum())
+_DROP_ROUNDING = 1e-11  # The relative error allowed for in the rise from dropping a column.
+# The sweeps cannot resolve gains far below ||b||^2. So if the rss is less than the first share of
+# what was searched, the residual is searched again, unless it is below the second share of ||b||^2
+# and so is rounding error.
+_REFINE_BELOW, _EXACT_BELOW = 1e-8, 1e-26
+_MAX_SEARCHES = 3  # on successive residuals; the two shares above leave room for no more
+_WHITENING_ROUNDS = 3  # of estimating the noise's covariance and selecting with it
 
 
-_PATIENCE = 5  # sizes past the best that a forward pass still tries
-ALTERNATIVE_COST = 2.0  # in the criterion; a difference below it is "barely worth a mention"
-_REFINE_BELOW = 1e-8  # of the targets' squares; a lesser misfit is searched again on its own scale
-_EXACT_BELOW = 1e-26  # of them; such a misfit is the rounding of the fit
+class FoundSubset(NamedTuple):
+    """The chosen columns and their fit, where `x` has a row for each target.
+
+    `alternatives` lists, for each chosen column, those that could replace it at little cost.
+    """
+
+    x: Array
+    intercept: Array
+    columns: Array
+    alternatives: dict[int, Array]
 
 
-class Found(NamedTuple):
-    """`x` has one row a target."""
+class _ScoredSet(NamedTuple):
+    columns: Array
+    score: SubsetScore
 
-    x: np.ndarray
-    intercept: np.ndarray
-    columns: np.ndarray
-    alternatives: dict[int, np.ndarray]
+
+class _MovesInStrip(NamedTuple):
+    """The rss after each column of a strip of A is added to a set, or swapped into it.
+
+    `swapped` has a row for each column that could leave. The set's own columns have infinite rss.
+    """
+
+    strip: slice
+    added: Array
+    swapped: Array
 
 
 class SubsetSearch:
-    """For targets b, which are the task's or what an earlier search has left of them."""
+    """A search for the columns of A that explain b best, and that include those `kept`.
+
+    `lengths` are the columns' norms, and `variance` is the noise's, if it is known. A `SweptFit`
+    numbers the columns within the working set; everywhere else they have their numbers in A.
+    """
 
     def __init__(
         self,
-        A: Operator,
-        lengths: np.ndarray,
-        b: np.ndarray,
-        kept: np.ndarray,
-        goal: InformationCriterion,
+        system: LinearSystem,
+        lengths: Array,
+        kept: Array,
+        criterion: SubsetCriterion,
+        variance: float | None = None,
     ) -> None:
-        self._kept, self._goal = kept, goal
-        self._gram, self._squares = GramRows(A, lengths), vectors.dot(b, b)
+        A, b = system
+        self._kept = kept
+        self._criterion = criterion
+        self._gram = GramRows(A, lengths)
         self._correlation = A.adjoint(b) / np.where(lengths > 0, lengths, np.inf)
-        self._names, self._working = np.arange(lengths.size), self._gram
-        goal.floor = 10 * RESOLVED * self._squares + 1e-300
+        self._null_rss = vectors.dot(b, b)
+        rounding = 10 * RESOLVED * self._null_rss  # a digit above what the sweeps resolve
+        self._deviance = GaussianDeviance(criterion.observations, rounding, variance)
+        self._working_set = np.arange(lengths.size)
+        self._working_gram = self._gram
+        unscored = _ScoredSet(np.empty(0, np.int64), SubsetScore(math.inf, math.inf))
+        self._search = LocalSearch(unscored, self._swap_and_compare)
 
-    def _work_among(self, names: np.ndarray) -> None:
-        self._names = np.union1d(np.union1d(names, self._kept), self._goal.best)
-        whole = self._names.size == self._gram.diagonal.size
-        self._working = self._gram if whole else self._gram.among(self._names)
+    @property
+    def columns(self) -> Array:
+        """The best set so far."""
+        return self._search.best.columns
 
-    def _start(self, columns: np.ndarray | None = None) -> SweptFit:
-        correlation = np.ascontiguousarray(self._correlation[:, self._names])
-        kept = np.searchsorted(self._names, self._kept)
-        selection = SweptFit(self._working, correlation, self._squares, kept)
-        if columns is not None:
-            selection.extend(np.searchsorted(self._names, columns))
-        return selection
+    def _set_working_set(self, columns: Array) -> None:
+        self._working_set = np.union1d(np.union1d(columns, self._kept), self.columns)
+        is_whole = self._working_set.size == self._gram.diagonal.size
+        self._working_gram = self._gram if is_whole else self._gram.among(self._working_set)
 
-    def _visit(self, selection: SweptFit) -> bool:
-        if self._goal.is_worth_swapping(selection):
-            selection.swap_while_it_helps()
-        return self._goal.note(selection, self._names)
+    def _fit(self, columns: Array) -> SweptFit:
+        """Return the fit on the kept columns, and on as many of these as are independent."""
+        correlation = np.ascontiguousarray(self._correlation[:, self._working_set])
+        kept = np.searchsorted(self._working_set, self._kept)
+        fit = SweptFit(self._working_gram, correlation, self._null_rss, kept)
+        fit.extend(np.searchsorted(self._working_set, columns))
+        return fit
 
-    def _forward(self, selection: SweptFit) -> None:
-        fruitless = 0
-        self._visit(selection)
-        while fruitless < _PATIENCE and selection.size < self._goal.most:
-            if not selection.add_best():
-                break
-            if selection.size <= HEADROOM or self._goal.size is None:
-                fruitless = 0 if self._visit(selection) or self._goal.size else fruitless + 1
-        self._visit(selection)
+    def _score(self, size: int, rss: float) -> SubsetScore:
+        score = self._criterion.score(size, self._deviance.of(rss))
+        # A search ends short of the required size only when its columns span all the others. Such
+        # sets fit equally well but for rounding error, so they are compared by size alone.
+        return SubsetScore(score.size_error, 0.0) if score.size_error else score
 
-    def _backward(self, selection: SweptFit) -> float:
-        """Return the best score on the way."""
-        goal, least = self._goal, math.inf
+    def _is_worth_swapping(self, best: _ScoredSet, fit: SweptFit) -> bool:
+        criterion, size = self._criterion, fit.size
+        if criterion.required_size is not None or size <= _ALWAYS_SWAP_UP_TO:
+            return size <= 2 * criterion.max_size + _HEADROOM
+        slack = _NEAR_THE_BEST * criterion.penalty(size) / size**0.5
+        return self._score(size, fit.rss).value < best.score.value + slack
+
+    def _swap_and_compare(self, best: _ScoredSet, fit: SweptFit) -> _ScoredSet | None:
+        """Improve the fit in place by swaps, and return its set if that beats the best."""
+        if self._is_worth_swapping(best, fit):
+            fit.swap_while_it_helps()
+        size = fit.size
+        if size > self._criterion.max_size:
+            return None
+        if not self._score(size, fit.rss).beats(best.score, _MIN_IMPROVEMENT):
+            return None
+        score = self._score(size, fit.verified_rss())
+        if not score.beats(best.score, _MIN_IMPROVEMENT):
+            return None
+        return _ScoredSet(self._working_set[fit.columns], score)
+
+    def _additions(self, fit: SweptFit) -> Iterator[SweptFit]:
+        """Grow the fit in place by its best column, and yield it at each size worth a trial."""
+        while fit.size < self._criterion.max_size and fit.add_best():
+            if self._criterion.required_size is None or fit.size <= _HEADROOM:
+                yield fit
+
+    def _forward_pass(self, fit: SweptFit) -> None:
+        patience = _PATIENCE if self._criterion.required_size is None else math.inf
+        self._search.try_neighbour(fit)
+        self._search.descend(lambda _: self._additions(fit), patience=patience)
+        self._search.try_neighbour(fit)
+
+    def _backward_pass(self, fit: SweptFit) -> SubsetScore:
+        """Drop the weakest column again and again, and return the best score on the way."""
+        search, required_size = self._search, self._criterion.required_size
+        scores = []
         while True:
-            self._visit(selection)
-            size = selection.size
-            least = min(least, goal.of(size, selection.squares))
-            # No smaller set fits better, so none of them can win once the misfit alone loses.
-            beaten = goal.size is None and goal.of(0, selection.squares) > goal.score
-            if size <= max(selection.fixed, goal.size or 0) or beaten:
-                return least
-            selection.drop_weakest()
+            search.try_neighbour(fit)
+            scores.append(self._score(fit.size, fit.rss))
+            # No smaller set fits better, so none can win once the deviance alone loses.
+            hopeless = (
+                required_size is None and self._deviance.of(fit.rss) > search.best.score.value
+            )
+            if hopeless or fit.size <= max(fit.n_kept, required_size or 0):
+                return min(scores)
+            fit.drop_weakest()
 
     def _settle(self) -> None:
-        """From the best set, until no addition, removal or swap in the working set improves it."""
-        goal, before = self._goal, math.inf
-        while goal.score < before:
-            before, selection = goal.score, self._start(goal.best)
-            selection.swap_while_it_helps()
-            goal.note(selection, self._names)
-            self._forward(selection)
-            if goal.size is None:
-                self._backward(selection)
+        """Make passes from the best set, until no move within the working set improves it."""
+        before = None
+        while self._search.best is not before:
+            before = self._search.best
+            fit = self._fit(before.columns)
+            self._forward_pass(fit)
+            if self._criterion.required_size is None:
+                self._backward_pass(fit)
 
-    def _moves(self) -> Iterator[tuple[int | None, slice, np.ndarray]]:
-        """For strips of columns, the squares once each is added (None) or replaces a chosen one."""
-        chosen, k = self._goal.best, len(self._correlation)
-        n, own = chosen.size, np.searchsorted(self._names, chosen)
-        K = lapack.inv(self._working.block(own)[:, own])
-        beta = self._correlation[:, chosen] @ K
-        self.squares = self._squares - float((beta * self._correlation[:, chosen]).sum())
-        S = np.r_[np.zeros(k, np.int64), np.arange(n)]
-        for strip, rows in self._gram.scan(chosen):
-            T = np.zeros((k + n, n + rows.shape[1]))  # the chosen columns go before the strip's
-            T[:k, :n], T[:k, n:], T[k:, n:] = (
-                beta,
-                self._correlation[:, strip] - beta @ rows,
-                lapack.product(K, rows),
-            )
-            q = self._gram.diagonal[strip] - np.einsum("an,an->n", rows, T[k:, n:])
-            taken = chosen[(strip.start <= chosen) & (chosen < strip.stop)] - strip.start
-            squares = self.squares - (T[:k, n:] ** 2).sum(axis=0) / np.where(
-                q > INDEPENDENT, q, np.inf
-            )
-            squares[taken] = np.inf
-            yield None, strip, squares
-            q, gains = np.r_[-K.diagonal(), q], np.empty(T.shape[1])
-            for a, column in enumerate(chosen.tolist()):
-                sweeps.best_swap(T, q, S, k, k + a, k + a + 1, INDEPENDENT, gains)
-                # The rounding of its loss must not hide an exact copy.
-                squares = self.squares + 1e-11 * gains[a] - gains[n:]
-                squares[taken] = np.inf
-                yield column, strip, squares
+    def _scan(self, columns: Array) -> tuple[float, Iterator[_MovesInStrip]]:
+        """Return the rss of a set in the working set, and its moves to every column of A."""
+        places = np.searchsorted(self._working_set, columns)
+        K = lapack.inv(self._working_gram.block(places)[:, places])
+        beta = self._correlation[:, columns] @ K
+        rss = self._null_rss - float((beta * self._correlation[:, columns]).sum())
 
-    def _outsiders(self) -> np.ndarray:
-        """The most promising columns outside the working set, if any would improve the best set."""
-        goal, size = self._goal, self._goal.best.size
-        added, swapped = np.full((2, self._gram.diagonal.size), math.inf)
-        kept = set(self._kept.tolist())
-        for leaving, strip, squares in self._moves():
-            if leaving is None:
-                added[strip] = squares
-            elif leaving not in kept:
-                np.minimum(swapped[strip], squares, out=swapped[strip])
-        scores = goal.misfit_cost(swapped)
-        if size < goal.most:
-            step = goal.penalty(size + 1) - goal.penalty(size) if goal.size is None else -1e30
-            scores = np.minimum(scores, goal.misfit_cost(added) + step)
-        scores[self._names] = math.inf
-        if not scores.min() < goal.misfit_cost(self.squares) - 1e-3:
+        def moves(strip: slice, cross: Array) -> _MovesInStrip:
+            r = self._correlation[:, strip] - beta @ cross
+            diagonal = self._gram.diagonal[strip]
+            gains = move_gains(K, beta, cross, r, min_unexplained=INDEPENDENT, diagonal=diagonal)
+            added = rss - gains.add
+            # The rounding error of a drop must not hide an exact copy of the dropped column.
+            dropped = rss + (1 - _DROP_ROUNDING) * gains.drop
+            swapped = np.subtract(dropped[:, None], gains.add_after_drop, out=gains.add_after_drop)
+            inside = columns[(strip.start <= columns) & (columns < strip.stop)] - strip.start
+            added[inside] = swapped[:, inside] = np.inf
+            return _MovesInStrip(strip, added, swapped)
+
+        return rss, (moves(strip, cross) for strip, cross in self._gram.scan(columns))
+
+    def _promising_outsiders(self) -> Array:
+        """Return the best columns outside the working set; none if none would improve the set."""
+        criterion, size = self._criterion, self.columns.size
+        may_leave = ~np.isin(self.columns, self._kept)[:, None]
+        added, swapped = np.empty((2, self._gram.diagonal.size))
+        rss, strips = self._scan(self.columns)
+        for moves in strips:
+            added[moves.strip] = moves.added
+            swapped[moves.strip] = moves.swapped.min(axis=0, where=may_leave, initial=np.inf)
+
+        if criterion.required_size is not None and size < criterion.required_size:
+            scores, threshold = added.copy(), math.inf  # Any column is welcome.
+        else:
+            scores, threshold = self._deviance.of_each(swapped), self._deviance.of(rss)
+            if size < criterion.max_size:
+                after_adding = self._deviance.of_each(added) + criterion.penalty_of_adding(size)
+                scores = np.minimum(scores, after_adding)
+        scores[self._working_set] = math.inf
+        if not scores.min() < threshold - _SAME_SCORE:
             return np.empty(0, np.int64)
-        count = max(costs.WORKING_SET_COLUMNS // 2, size)
-        best = np.lexsort((added, scores))[:count]
+        best = np.lexsort((added, scores))[: max(WORKING_SET_COLUMNS // 2, size)]
         return best[np.isfinite(scores[best])]
 
-    def run(self, rankings: Iterable[np.ndarray]) -> np.ndarray:
-        """The best set found. Each of the `rankings` lists all the columns, the likeliest first.
+    def _leading_columns(self, order: Array) -> Array:
+        """Return the first columns of a ranking, from which a backward pass starts."""
+        limit = self._criterion.max_size
+        if self._criterion.required_size:
+            limit += _HEADROOM
+        count = min(2 * self.columns.size + _HEADROOM, limit)
+        return order[np.isin(order, self._working_set)][:count]
 
-        The next ranking is asked for only while the passes end at different sets.
+    def run(self, rankings: Iterable[Array]) -> Array:
+        """Return the best set found. Each ranking lists all the columns, the likeliest first.
+
+        The next ranking is drawn only if the pass from this one disagrees with the earlier passes.
         """
-        goal = self._goal
-        width = costs.WORKING_SET_COLUMNS * (
-            1 + (self._names.size > 20 * costs.WORKING_SET_COLUMNS)
-        )
-        names = np.argsort(-(self._correlation**2).sum(axis=0), kind="stable")[: width // 2]
-        for number, ranking in enumerate(rankings):
-            if ranking.size > 2 * width:
-                self._work_among(names := np.r_[names, ranking[: width // 2]])
-            if not number:
-                self._forward(self._start())
-            count = min(2 * goal.best.size + HEADROOM, goal.most + HEADROOM * bool(goal.size))
-            leading, before = ranking[np.isin(ranking, self._names)][:count], goal.score
-            if abs(self._backward(self._start(leading)) - before) < 1e-3:
+        d, width = self._gram.diagonal.size, WORKING_SET_COLUMNS
+        if d > _VERY_WIDE * width:
+            width *= 2
+        # Half of the working set is chosen by correlation with b, and half by each ranking.
+        likely = np.argsort(-(self._correlation**2).sum(axis=0), kind="stable")[: width // 2]
+        for number, order in enumerate(rankings):
+            if d > 2 * width:
+                likely = np.r_[likely, order[: width // 2]]
+                self._set_working_set(likely)
+            if number == 0:
+                self._forward_pass(self._fit(np.empty(0, np.int64)))
+            before = self._search.best.score
+            found = self._backward_pass(self._fit(self._leading_columns(order)))
+            if not (found.beats(before, _SAME_SCORE) or before.beats(found, _SAME_SCORE)):
                 break
         self._settle()
-        while self._working is not self._gram and (new := self._outsiders()).size:
-            self._work_among(np.r_[self._names, new])
+        while self._working_set.size < d and (outsiders := self._promising_outsiders()).size:
+            self._set_working_set(np.r_[self._working_set, outsiders])
             self._settle()
-        return np.sort(goal.best)
+        return np.sort(self.columns)
 
-    def independent(self, columns: np.ndarray) -> np.ndarray:
-        """Those of these columns that the others do not span."""
-        return np.sort(self._names[self._start(columns).columns])
+    def independent(self, columns: Array) -> Array:
+        """Return these columns without any that the others span."""
+        return np.sort(self._working_set[self._fit(columns).columns])
 
-    def alternatives(self, cost: float = ALTERNATIVE_COST) -> dict[int, np.ndarray]:
-        """For each chosen column, those that could replace it below this cost, cheapest first."""
-        goal = self._goal
-        near: dict[int, list[tuple[float, int]]] = {j: [] for j in sorted(goal.best.tolist())}
-        for leaving, strip, squares in self._moves():
-            if leaving is not None:
-                allowed = goal.squares_at(self.squares, cost)
-                places = np.flatnonzero((squares < allowed) & (self._gram.diagonal[strip] > 0))
-                near[leaving] += zip(squares[places], places + strip.start, strict=True)
-        return {j: np.array([other for _, other in sorted(near[j])], np.int64) for j in near}
+    def alternatives(self, columns: Array, cost: float = ALTERNATIVE_COST) -> dict[int, Array]:
+        """Return, for each of these columns, those that could replace it, the best first.
+
+        A replacement must raise the deviance by less than `cost`.
+        """
+        rss, strips = self._scan(columns)
+        allowed = self._deviance.rss_after(rss, cost)
+        found: dict[int, list[tuple[float, int]]] = {j: [] for j in sorted(columns.tolist())}
+        for strip, _, swapped in strips:
+            is_nonzero = self._gram.diagonal[strip] > 0
+            for leaving, row in zip(columns.tolist(), swapped, strict=True):
+                places = np.flatnonzero((row < allowed) & is_nonzero)
+                found[leaving] += zip(row[places], places + strip.start, strict=True)
+        return {j: np.array([other for _, other in sorted(found[j])], np.int64) for j in found}
 
 
-def ranking(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The columns by the size of their effect in an x."""
-    return np.argsort(-np.linalg.norm(x, axis=0) * lengths, kind="stable")
-
-
-def obstacle(task: Task) -> str | None:
-    """What keeps a task from a subset search, if anything does."""
-    departures = {
+def require_suitable(task: Task, what: str) -> None:
+    """Raise an error that names `what` if the task has a feature that a subset search lacks."""
+    unsupported = {
         "a CustomLoss": not task.loss.has_rows,
         "C": not task.system.C.structure.identity,
         "constraints": task.constraints is not None,
         "trim": bool(task.trim),
         "complex data": task.dtype.kind == "c",
     }
-    return next((name for name, present in departures.items() if present), None)
+    for name, is_present in unsupported.items():
+        if is_present:
+            raise ValueError(f"{what} is not supported with {name}")
 
 
-def require_suitable(task: Task, what: str) -> None:
-    if name := obstacle(task):
-        raise ValueError(f"{what} is not supported with {name}")
+class _SubsetRequest(NamedTuple):
+    """The settings that stay the same while the targets are whitened or replaced by residuals."""
 
+    name: str
+    required_size: int | None
+    kept: Array
+    rows: float
+    lengths: Array
+    proposals: Sequence[Proposal]
 
-def _search_for_alike_targets(
-    system: LinearSystem,
-    observations: float,
-    starts: Sequence[Proposal],
-    lengths: np.ndarray,
-    kept: np.ndarray,
-    size: int | None,
-    criterion: str,
-) -> tuple[np.ndarray, np.ndarray, list[SubsetSearch]]:
-    """The fit, its columns, and the searches that found them."""
-    (A, b), searches = system, []
-    left, chosen = b, kept
-    for _ in range(3):
-        goal = InformationCriterion(
-            observations, len(b), lengths.size, chosen.size, size, criterion
+    def criterion(self, targets: int, kept: int) -> SubsetCriterion:
+        return SubsetCriterion(
+            self.name,
+            self.required_size,
+            rows=self.rows,
+            targets=targets,
+            columns=self.lengths.size,
+            kept=kept,
         )
-        searches.append(SubsetSearch(A, lengths, left, chosen, goal))
-        rankings = (ranking(start(), lengths) for start in starts)
-        chosen = np.union1d(searches[-1].run(rankings), kept)
-        x, misfit = refit.on_columns(system, chosen)
-        before, rest, left = vectors.dot(left, left), vectors.dot(misfit, misfit), misfit
-        # One column may explain nearly all of b, and leave the others' effects to rounding.
-        if size is not None or not _EXACT_BELOW * vectors.dot(b, b) < rest < _REFINE_BELOW * before:
+
+
+class _SearchOutcome(NamedTuple):
+    """The fit, its columns, and the searches that found them, which know the alternatives."""
+
+    x: Array
+    columns: Array
+    searches: list[SubsetSearch]
+
+
+def _search_pooled(system: LinearSystem, request: _SubsetRequest) -> _SearchOutcome:
+    """Search by the total rss of the targets.
+
+    One column may explain nearly all of b, and leave the other effects below the rounding of the
+    sweeps. The residual is then searched again, with the columns found so far kept in.
+    """
+    A, b = system
+    target, columns, searches = b, request.kept, []
+    for _ in range(_MAX_SEARCHES):
+        criterion = request.criterion(len(b), columns.size)
+        search = SubsetSearch(LinearSystem(A, target), request.lengths, columns, criterion)
+        searches.append(search)
+        rankings = (ranking(proposal(), request.lengths) for proposal in request.proposals)
+        columns = np.union1d(search.run(rankings), request.kept)
+        x, residual = refit.on_columns(system, columns)
+        rss = vectors.dot(residual, residual)
+        may_hide_effects = (
+            _EXACT_BELOW * vectors.dot(b, b) < rss < _REFINE_BELOW * vectors.dot(target, target)
+        )
+        if request.required_size is not None or not may_hide_effects:
             break
-    return x, chosen, searches
+        target = residual
+    return _SearchOutcome(x, columns, searches)
 
 
-def _search(
-    system: LinearSystem,
-    observations: float,
-    starts: Sequence[Proposal],
-    lengths: np.ndarray,
-    kept: np.ndarray,
-    size: int | None,
-    criterion: str,
-) -> tuple[np.ndarray, np.ndarray, list[SubsetSearch]]:
-    """A criterion pools the targets' squares, so it needs each on the scale of its own noise."""
-    (A, b), rest = system, (observations, starts, lengths, kept, size, criterion)
-    if len(b) == 1 or size is not None or not b.any():
-        return _search_for_alike_targets(system, *rest)
-    targets, found = Targets(b), {}
-    goal = InformationCriterion(
-        observations, len(targets.b), lengths.size, kept.size, None, criterion
-    )
+def _search(system: LinearSystem, request: _SubsetRequest) -> _SearchOutcome:
+    """Search for the best subset. Under a criterion, several targets are whitened first.
 
-    def residuals(chosen: np.ndarray) -> np.ndarray:
-        return refit.on_columns(LinearSystem(A, targets.b), chosen)[1]
+    The noise's covariance depends on the set and the set on the covariance, so we alternate between
+    them: once from too few columns, and once from too many.
+    """
+    A, b = system
+    if len(b) == 1 or request.required_size is not None or not b.any():
+        return _search_pooled(system, request)
+    whitening = TargetWhitening(b)
+    criterion = request.criterion(len(whitening.b), request.kept.size)
 
-    # The noise depends on the set and the set on the noise, so they are found in turns: once from
-    # too few columns, and once from too many.
-    leading = ranking(starts[0](), lengths)[: min(HEADROOM, goal.most)]
-    for chosen in kept, np.union1d(kept, leading):
-        noise = residuals(chosen)
-        for _ in range(3):
-            alike = LinearSystem(A, targets.whitened(noise))
-            _, chosen, searches = _search_for_alike_targets(alike, *rest)
-            noise, is_new = residuals(chosen), tuple(chosen) not in found
-            score = observations * targets.log_volume(noise) + goal.penalty(chosen.size)
-            found[tuple(chosen)] = score, chosen, searches
-            if not is_new:
+    def residuals_on(columns: Array) -> Array:
+        return refit.on_columns(LinearSystem(A, whitening.b), columns)[1]
+
+    leading = ranking(request.proposals[0](), request.lengths)[: min(_HEADROOM, criterion.max_size)]
+    found: dict[bytes, tuple[float, _SearchOutcome]] = {}
+    for start in request.kept, np.union1d(request.kept, leading):
+        residuals = residuals_on(start)
+        for _ in range(_WHITENING_ROUNDS):
+            outcome = _search_pooled(LinearSystem(A, whitening.whitened(residuals)), request)
+            residuals = residuals_on(outcome.columns)
+            deviance = request.rows * whitening.log_determinant(residuals)
+            key = outcome.columns.tobytes()
+            is_repeat = key in found
+            found[key] = deviance + criterion.penalty(outcome.columns.size), outcome
+            if is_repeat:
                 break
-    _, chosen, searches = min(found.values(), key=lambda each: each[0])
-    return refit.on_columns(system, chosen)[0], chosen, searches
+    _, best = min(found.values(), key=lambda pair: pair[0])
+    return best._replace(x=refit.on_columns(system, best.columns)[0])
 
 
-def best_subset(task: Task, size: int | None, criterion: str, kept: np.ndarray) -> Found:
-    """For a task of least squares with no `obstacle`."""
+def best_subset(task: Task, size: int | None, criterion: str, kept: Array) -> FoundSubset:
+    """Return the best subset of a given size, or by a criterion, for a least-squares task."""
     assert task.loss.quadratic is not None
     if size is None:
-        criteria.warn_of_many_repeats(task.loss)
-    lengths, rows = column_lengths(task.system.A), task.loss.observations
-    starts = proposals(task, lengths)
-    x, chosen, searches = _search(task.loss.quadratic, rows, starts, lengths, kept, size, criterion)
-    alternatives = dict.fromkeys(chosen.tolist(), np.empty(0, np.int64))
+        warn_of_many_repeats(task.loss)
+    lengths = column_lengths(task.system.A)
+    proposals = loose_solutions(task, lengths)
+    request = _SubsetRequest(criterion, size, kept, task.loss.observations, lengths, proposals)
+    x, columns, searches = _search(task.loss.quadratic, request)
+    alternatives = dict.fromkeys(columns.tolist(), np.empty(0, np.int64))
     for search in searches:
-        alternatives |= search.alternatives()
-    return Found(x, task.loss.intercept(x), chosen, alternatives)
+        alternatives |= search.alternatives(search.columns)
+    return FoundSubset(x, task.loss.intercept(x), columns, alternatives)
 
 
-def size_for(R: Penalty, x: np.ndarray) -> int | None:
-    """The size that R gives a subset, if it does."""
+def size_for(R: Penalty, x: Array) -> int | None:
+    """Return the size of subset that `TopK` asks for, or None for any other regularizer."""
     if R.count_bound and len(x) > 1:
         raise ValueError(
             "refit='subset' shares one support among the targets, so it is not supported with "
             "TopK, which counts for each; use SR3Subset(n_nonzero)"
         )
-    return R.count_bound and min(R.count_bound, x.shape[1])
+    return None if R.count_bound is None else min(R.count_bound, x.shape[1])
 
 
-def from_solution(
-    system: LinearSystem, observations: float, R: Penalty, x: np.ndarray
-) -> np.ndarray:
-    """The fit on the subset that a solution for R leads to."""
-    kept, lengths, size = np.empty(0, np.int64), column_lengths(system.A), size_for(R, x)
-    return _search(system, observations, [lambda: x], lengths, kept, size, "ebic")[0]
+def from_solution(system: LinearSystem, observations: float, R: Penalty, x: Array) -> Array:
+    """Return the fit on the best subset, with the columns ranked by x, a solution for R."""
+    kept = np.empty(0, np.int64)
+    lengths = column_lengths(system.A)
+    request = _SubsetRequest("ebic", size_for(R, x), kept, observations, lengths, [lambda: x])
+    return _search(system, request).x

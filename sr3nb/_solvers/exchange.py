@@ -2,92 +2,104 @@
 
 With x minimised out, the objective is ``||F w - g||^2 / 2 + lam R(w)``, so its least value on a
 support is a least-squares fit, and every move's gain has a closed form. The prox sees only a
-bound on that gain, and cannot swap at all.
+bound on that gain, and cannot swap at all. So a local search follows the solver: stepwise
+regression on F finds a better support, and the solver converges again from there.
 """
+
+from collections.abc import Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from .._kernels import vectors
+from .._linalg.gram_rows import GramRows, inverse_lengths
 from .._linalg.relaxed import dense_form
-from .._linalg.sweep import GramRows, SweptFit
+from .._linalg.sweep import SweptFit
 from .._operators.dense import DenseOperator
 from .._penalties.base import Penalty
 from .._runtime.lazy import lazy
+from .local_search import LocalSearch
 from .minimizers import new_minimizer
 from .monitor import Monitor
 from .task import DEFAULT_MAX_ITER, Outcome, Task
 
 # The moves need F as a dense matrix, so larger problems go without them.
-EXCHANGE_UP_TO_SIDE = 2000  # the lesser of A's two
+EXCHANGE_UP_TO_SIDE = 2000  # for the shorter side of A
 EXCHANGE_UP_TO_ENTRIES = 2e7
-_ROUNDS = 10  # of moves and of steps, which rounding alone could keep at odds
+_MAX_ROUNDS = 10  # Rounding error alone could keep the moves and the solver undoing each other.
 
 
-def _descend(selection: SweptFit, price: float, most: int) -> None:
-    """Make single moves while one lowers the squares plus `price` for each column."""
-    for _ in range(100 + 10 * selection.size):
-        while selection.size and selection.weakest()[1] < price - selection.rounding:
-            selection.drop_weakest()
-        grew = False
-        while selection.size < most and selection.add_best(price + selection.rounding):
-            grew = True
-        if not (selection.swap_while_it_helps() or grew):
-            return
+class _ReducedProblem(NamedTuple):
+    """The least-squares problem in w. `scale` gives F's columns unit length, as in `gram`."""
+
+    F: DenseOperator
+    g: np.ndarray
+    gram: GramRows
+    scale: np.ndarray
 
 
 class Exchanges:
-    """It holds F as a dense matrix, for one task and any number of lams."""
+    """The exact moves for one task. F is formed once, and serves any number of lams."""
 
     def __init__(self, task: Task, R: Penalty) -> None:
         self._task, self._R = task, R
 
     def _applies(self) -> bool:
-        task, R, (m, d) = self._task, self._R, self._task.system.A.shape
-        counts = R.count_bound is not None or R.plain_form() == (1, 0, 0)
-        plain = task.is_plain and task.system.C.structure.identity and task.dtype.kind == "f"
-        small = min(m, d) <= EXCHANGE_UP_TO_SIDE and m * d <= EXCHANGE_UP_TO_ENTRIES
-        return counts and plain and small
+        task = self._task
+        m, d = task.system.A.shape
+        counts_entries = self._R.count_bound is not None or self._R.is_l0
+        is_plain = task.is_plain and task.system.C.structure.identity and task.dtype.kind == "f"
+        is_small = min(m, d) <= EXCHANGE_UP_TO_SIDE and m * d <= EXCHANGE_UP_TO_ENTRIES
+        return counts_entries and is_plain and is_small
 
     @lazy
-    def _relaxed(self) -> tuple[DenseOperator, np.ndarray, GramRows, np.ndarray] | None:
-        """F, g, the rows of F^T F, and the factors that give F's columns unit length."""
+    def _reduced(self) -> _ReducedProblem | None:
+        """The problem in w, or None if the moves do not apply to the task."""
         quadratic = self._task.loss.quadratic
         if quadratic is None or not self._applies():
             return None
         if (found := dense_form(*quadratic, self._task.system.kappa)) is None:
             return None
-        F = DenseOperator("F", found[0])
+        matrix, g = found
+        F = DenseOperator("F", matrix)
         lengths = np.sqrt(F.norms.squared)
-        return F, found[1], GramRows(F, lengths), 1 / np.where(lengths > 0, lengths, np.inf)
+        return _ReducedProblem(F, g, GramRows(F, lengths), inverse_lengths(lengths))
 
-    def _moved(self, lam: float, w: np.ndarray) -> np.ndarray | None:
-        """The best w on the supports that the moves lead to; None if there is no move to make."""
-        if self._relaxed is None:
-            return None
-        (F, g, gram, scale), moved, bound = self._relaxed, w.copy(), self._R.count_bound
-        for row, target in zip(moved, g[:, None], strict=True):
+    def _neighbours(self, lam: float, outcome: Outcome) -> Iterator[np.ndarray]:
+        """Yield the w that stepwise regression reaches from an outcome, if its support is new."""
+        if self._reduced is None:
+            return
+        F, g, gram, scale = self._reduced
+        w = outcome.w.copy()
+        for row, target in zip(w, g[:, None], strict=True):
             # Measured from the fit at hand, the gains stay clear of the rounding of a large b.
-            support, rest = np.flatnonzero(row), target - F.forward(row[None])
-            selection = SweptFit(gram, F.adjoint(rest) * scale, vectors.dot(rest, rest))
-            selection.put_back(
-                support, row[support] / np.where(scale[support] > 0, scale[support], 1)
-            )
-            _descend(
-                selection, 2 * lam if bound is None else 0.0, row.size if bound is None else bound
-            )
+            residual = target - F.forward(row[None])
+            fit = SweptFit(gram, F.adjoint(residual) * scale, vectors.dot(residual, residual))
+            support = np.flatnonzero(row)
+            fit.put_back(support, row[support] / np.where(scale[support] > 0, scale[support], 1))
+            if self._R.count_bound is None:
+                fit.stepwise(penalty=2 * lam, max_size=row.size)
+            else:
+                fit.stepwise(penalty=0.0, max_size=self._R.count_bound)
             row[:] = 0
-            row[selection.columns] = selection.coefficients[0] * scale[selection.columns]
-        return moved if ((moved != 0) != (w != 0)).any() else None
+            row[fit.columns] = fit.coefficients[0] * scale[fit.columns]
+        if ((w != 0) != (outcome.w != 0)).any():
+            yield w
 
     def improved(self, lam: float, tol: float, outcome: Outcome) -> Outcome:
-        """An empty w stays so: `lam_max` promises it."""
+        """Return a converged outcome with a lower objective if the moves find one, else this one.
+
+        An empty w stays empty, as `lam_max` promises.
+        """
+        if not (outcome.w.any() and outcome.residual <= tol):
+            return outcome
         task = self._task
-        for _ in range(_ROUNDS if outcome.w.any() and outcome.residual <= tol else 0):
-            if (w := self._moved(lam, outcome.w)) is None:
-                break
+
+        def solve_from(best: Outcome, w: np.ndarray) -> Outcome | None:
             monitor = Monitor(task.shape, DEFAULT_MAX_ITER)
-            other = new_minimizer(task, monitor, task.best_x(w).x).minimize(self._R, lam, tol)
-            if not (other.objective < outcome.objective and other.residual <= tol):
-                break
-            outcome = other
-        return outcome
+            found = new_minimizer(task, monitor, task.best_x(w).x).minimize(self._R, lam, tol)
+            return found if found.objective < best.objective and found.residual <= tol else None
+
+        search = LocalSearch(outcome, solve_from)
+        return search.descend(partial(self._neighbours, lam), max_trials=_MAX_ROUNDS)

@@ -14,7 +14,7 @@ from scipy.optimize import Bounds
 from scipy.sparse.linalg import aslinearoperator
 
 import sr3nb
-from sr3nb._runtime import costs
+from sr3nb._selection import proposals, subsets
 
 from ..helpers import differences, regression
 
@@ -34,16 +34,16 @@ def residuals(A, b, columns):
     return (M @ np.linalg.lstsq(M, b, rcond=None)[0] - b).reshape(len(A), -1)
 
 
-def squares(A, b, columns):
+def rss(A, b, columns):
     return (residuals(A, b, columns) ** 2).sum()
 
 
 def score(A, b, columns, criterion="ebic"):
-    """For Gaussian noise with any covariance among the targets."""
+    """Return the criterion for Gaussian noise with any covariance among the targets."""
     (m, d), size, R = A.shape, len(columns), residuals(A, b, columns)
-    charge = size * b[0].size * (2 if criterion == "aic" else math.log(m))
-    charge += 2 * math.log(math.comb(d, size)) * (criterion == "ebic")
-    return m * np.linalg.slogdet(R.T @ R)[1] + charge
+    penalty = size * b[0].size * (2 if criterion == "aic" else math.log(m))
+    penalty += 2 * math.log(math.comb(d, size)) * (criterion == "ebic")
+    return m * np.linalg.slogdet(R.T @ R)[1] + penalty
 
 
 def chosen(found):
@@ -53,26 +53,24 @@ def chosen(found):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("k", [None, 3])
 @pytest.mark.parametrize("criterion", ["ebic", "bic", "aic"])
-def test_it_finds_the_best_of_all_subsets(seed, k, criterion):
+def test_the_search_finds_the_best_of_all_subsets(seed, k, criterion):
     A, b = correlated(seed, k=k)
     everything = (S for size in range(11) for S in itertools.combinations(range(10), size))
     best = min(everything, key=lambda S: score(A, b, S, criterion))
     for form in FORMS:
         found = sr3nb.Problem(form(A), b, fit_intercept=True).subset(criterion=criterion)
         assert chosen(found) == best
-        assert ((A @ found.coef + found.intercept - b) ** 2).sum() == pytest.approx(
-            squares(A, b, best)
-        )
+        assert ((A @ found.coef + found.intercept - b) ** 2).sum() == pytest.approx(rss(A, b, best))
 
 
 @pytest.mark.parametrize("size", [0, 1, 2, 5, 9, 10])
 @pytest.mark.parametrize("keep", [(), (7,)])
-def test_a_given_size_has_the_least_misfit(size, keep):
+def test_a_given_size_has_the_least_rss(size, keep):
     A, b = correlated(5)
     size = max(size, len(keep))
     allowed = (S for S in itertools.combinations(range(10), size) if set(keep) <= set(S))
     found = sr3nb.Problem(A, b, fit_intercept=True).subset(size, keep=keep)
-    assert chosen(found) == min(allowed, key=lambda S: squares(A, b, S))
+    assert chosen(found) == min(allowed, key=lambda S: rss(A, b, S))
 
 
 @pytest.mark.parametrize("working", [3, 1000])
@@ -80,7 +78,7 @@ def test_a_given_size_has_the_least_misfit(size, keep):
 def test_among_many_columns_no_single_move_helps_and_the_alternatives_are_exact(
     working, form, monkeypatch
 ):
-    monkeypatch.setattr(costs, "WORKING_SET_COLUMNS", working)
+    monkeypatch.setattr(subsets, "WORKING_SET_COLUMNS", working)
     A, b = correlated(0, 60, 20)
     A = np.c_[A, A[:, ::2] + 0.15 * regression(60, 10, seed=8)[0], regression(60, 50, seed=9)[0]]
     found = sr3nb.Problem(form(A), b, fit_intercept=True).subset()
@@ -94,9 +92,50 @@ def test_among_many_columns_no_single_move_helps_and_the_alternatives_are_exact(
         assert found.alternatives[i] == sorted((j for j in others if scores[j] < 2), key=scores.get)
 
 
+def planted(loss="least_squares"):
+    """Return a problem with four clear effects among 200 columns, and those four."""
+    rng, columns = np.random.default_rng(0), (0, 50, 100, 150)
+    A = rng.standard_normal((120, 200))
+    u = A[:, columns].sum(axis=1)
+    b = rng.poisson(np.exp(1 + u / 2)) if loss == "poisson" else u + 0.3 * rng.standard_normal(120)
+    return sr3nb.Problem(A, b, loss=loss, fit_intercept=True), columns
+
+
+def count_calls(monkeypatch, owner, name):
+    calls, function = [], getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *args: calls.append(None) or function(*args))
+    return calls
+
+
+@pytest.mark.parametrize("loss", ["least_squares", "poisson"])
+@pytest.mark.parametrize("width", [4, 1000])
+def test_clear_effects_are_found_with_or_without_a_working_set(loss, width, monkeypatch):
+    monkeypatch.setattr(subsets, "WORKING_SET_COLUMNS", width)
+    scans = count_calls(monkeypatch, subsets.SubsetSearch, "_promising_outsiders")
+    problem, columns = planted(loss)
+    assert chosen(problem.subset()) == columns
+    assert bool(scans) == (width == 4)
+
+
+def test_a_working_set_grows_until_it_holds_a_given_size(monkeypatch):
+    monkeypatch.setattr(subsets, "WORKING_SET_COLUMNS", 4)
+    problem, columns = planted()
+    found = chosen(problem.subset(30))
+    assert len(found) == 30 and set(columns) <= set(found)
+
+
+@pytest.mark.parametrize(("side", "method"), [(0, "_by_lbfgs"), (1000, "_by_fista")])
+def test_clear_effects_are_found_from_either_kind_of_proposal(side, method, monkeypatch):
+    monkeypatch.setattr(proposals, "FACTORED_PROPOSAL_UP_TO_SIDE", side)
+    solves = count_calls(monkeypatch, proposals, method)
+    problem, columns = planted()
+    assert chosen(problem.subset()) == columns
+    assert solves
+
+
 @pytest.mark.parametrize("noise", [0.0, 0.1])
 @pytest.mark.parametrize("form", FORMS[:2])
-def test_repeated_constant_and_collinear_columns(noise, form):
+def test_repeated_constant_and_collinear_columns_add_nothing(noise, form):
     A, b, _ = regression(60, 9, noise=noise)
     A = np.c_[A, -3 * A[:, 4], np.full(60, 7.0), np.zeros(60), A[:, 1] + A[:, 2]]
     problem = sr3nb.Problem(form(A), b + 5, fit_intercept=True)
@@ -164,7 +203,7 @@ def test_bad_input_is_named(options, arguments, message):
 
 @pytest.mark.parametrize("width", [3, 8, 20])
 @pytest.mark.parametrize("faint", [1e-7, 1e-5, 1e-3])
-def test_smooth_spectra_with_nearly_dependent_channels_get_a_sound_fit(width, faint):
+def test_smooth_spectra_with_nearly_dependent_channels_get_a_sparse_and_accurate_fit(width, faint):
     rng = np.random.default_rng(width)
     channels = np.arange(100)
     A = rng.standard_normal((150, 100)) @ np.exp(-(((channels - channels[:, None]) / width) ** 2))
@@ -204,7 +243,7 @@ def test_few_rows_do_not_run_the_search_to_its_largest_size():
 
 
 def rare_events(seed, exposures):
-    """With effects that range down to the edge of detection, so that any change of scale shows."""
+    """Return counts with effects down to the edge of detection, so that a change of scale shows."""
     rng = np.random.default_rng(seed)
     A, exposure = rng.standard_normal((200, 8)), exposures(rng)
     mean = 2 * exposure / exposure.mean() * np.exp(A[:, :5] @ [0.4, -0.2, 0.15, 0.12, 0.1])
@@ -284,7 +323,7 @@ def test_every_loss_counts_whole_weights_as_repeated_rows(loss):
 
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("loss", LOSSES, ids=str)
-def test_the_subset_ignores_the_units_and_levels_of_a_b_and_the_weights(loss, seed):
+def test_the_subset_ignores_the_units_and_means_of_a_b_and_the_weights(loss, seed):
     (A, b), rng = responses(loss, seed), np.random.default_rng(seed)
     weights = rng.uniform(0.5, 2, 150)
     assert (expected := subset_of(A, b, loss, weights))

@@ -16,7 +16,7 @@ from ..._solvers.build import build_task
 from ..._solvers.task import Task
 from ...losses import bind_loss, loss_class
 from .. import glm_subsets, subsets
-from ..glm_subsets import Surrogate
+from ..surrogate import Surrogate
 from .samples import Copied, Rows
 
 Array = np.ndarray
@@ -65,7 +65,7 @@ class LinkedSample(Copied):
 
     def subset(self, R: Penalty, x: Array, roughly: bool = False) -> tuple[Array, Array]:
         size, kept = subsets.size_for(R, x), np.empty(0, np.int64)
-        best = glm_subsets.DevianceSubsetSearch(self.design, kept, size, "ebic", not roughly).run(
+        best = glm_subsets.GLMSubsetSearch(self.design, kept, size, "ebic", not roughly).run(
             [lambda: x]
         )
         if not roughly:
