@@ -1,40 +1,66 @@
-"""Which terms a model has: the relaxed fit proposes, and the BIC of a refit prunes.
+"""Which terms of a library the equations of a dynamical system have.
 
-Which terms the data call for, and how well the library could fit them, in any units.
+The coefficients W have a row for each equation and a column for each term.
 
-The relaxed objective charges lam for a term, in the units of the squared derivatives. Where the
-states are small, no term can pay that, whatever its coefficient. And in a library of high degree,
-the small entries of x can stand in for a true term. Best subsets have neither fault.
+`chosen` selects the terms of a model that conserves energy: the relaxed fit proposes them, and
+backward elimination on the refit prunes them by the extended BIC.
+
+`Evidence` checks a model against best subsets, because the relaxed fit has two faults. Its penalty
+lam for a term is in the units of the squared derivatives, so where the states are small, no term is
+worth it, whatever its coefficient. And in a library of high degree, the many small coefficients
+that the relaxation leaves outside the support can stand in for a true term. Best subsets have
+neither fault.
 """
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 from scipy.optimize import LinearConstraint
 
 from ..._runtime.warnings import held_back
+from ..._selection.criteria import MAX_SHARE_OF_ROWS, one_column_penalty
+from ..._solvers.local_search import LocalSearch, backward_elimination
 from ...problem import Problem
 from ...regularizers.base import Regularizer, penalty_of
 from ...regularizers.penalties import L0
 from .library import Array, Library, Record, averaged, block_means
-from .regression import Misfit
+from .regression import Fit, Misfit
 
-_STEPS = 500  # of the relaxed fit
-# A term may lie on the threshold. So the proposal has this share of lam, and a coefficient is
-# dropped only if it is below the threshold by this share and so many standard errors.
-_LENIENCY, _MARGIN, _ERRORS = 0.64, 0.05, 3
+_MAX_RELAXED_STEPS = 500
+_PROBE = 1e-100  # The prox keeps so small a coefficient only if it is not penalised.
+# A true coefficient may lie right on the threshold, so both stages are lenient.
+_PROPOSAL_LAM_SHARE = 0.64  # With L0, this lowers the proposal's threshold by a fifth.
+_MARGIN = 0.05  # A coefficient is too small only if it stays so when raised by this share
+_STANDARD_ERRORS = 3  # and by this many standard errors.
+
+# To bound the cost, `Evidence` averages a record down to about the larger of these two sizes.
+_MAX_ROWS, _ROWS_PER_TERM = 2000, 5
+_PATIENCE = 3  # sizes that are tried past the best, since terms such as y - x help only together
+_DECISIVE_FACTOR = 100  # Even a slight term counts if it divides the rss by this.
+_POOR_FACTOR = 2  # A poor fit has at least this many times the least rss.
+# The next three are shares of an equation's sum of squared derivatives.
+_ROUNDING = 1e-20  # A smaller rss is an exact fit.
+SLIGHT = 1e-4  # A term that explains less may be fitting the bias of finite differences.
+_NOTABLE = 0.05**2  # A fit that loses less, an error of 5% in the derivative, is not called poor.
 
 
-def _proposed(misfit: Misfit, record: Record, R: Regularizer, lam: float) -> Array:
-    """By the relaxed fit that conserves energy, from its own start and from least squares."""
+def _relaxed_support(misfit: Misfit, record: Record, R: Regularizer, lam: float) -> Array:
+    """Return the support of the relaxed fit that conserves energy.
+
+    It is the better of two solves: from the solver's own start, and from least squares.
+    """
     n, d = misfit.library.shape
+    # The library flattens W by equations, and the solver flattens its transpose.
     energy = misfit.library.energy().reshape(-1, n, d).swapaxes(1, 2).reshape(-1, n * d)
-    rules = LinearConstraint(energy, 0, 0) if energy.size else None
+    constraints = LinearConstraint(energy, 0, 0) if energy.size else None
     with held_back():
-        problem = Problem(*record[:2], kappa=1, constraints=rules, sample_weight=record.weights)
+        problem = Problem(
+            record.theta, record.y, kappa=1, constraints=constraints, sample_weight=record.weights
+        )
         starts = None, misfit.fit(np.ones((n, d), bool)).W.T
-        fits = [problem.solve(R, lam=lam, w0=w0, max_iter=_STEPS) for w0 in starts]
+        fits = [problem.solve(R, lam=lam, w0=w0, max_iter=_MAX_RELAXED_STEPS) for w0 in starts]
     return min(fits, key=lambda fit: fit.objective).w.T != 0
 
 
@@ -45,59 +71,52 @@ def chosen(
     lam: float,
     revised: Callable[[Array, float], Array],
 ) -> Array:
-    """Return the support. ``revised(W, lam)`` amends the support of W, the proposal's refit."""
-    protected = np.zeros(library.shape, bool)
+    """Return the support of a model that conserves energy.
+
+    ``revised(W, lam)`` returns an amended support for W, which is the refit of the proposal. A term
+    is then dropped if the prox would drop it, or if its squared t statistic is below the extended
+    BIC's penalty. A term that R does not penalise always stays.
+    """
+    unpenalised = np.zeros(library.shape, bool)
     if not penalty_of("regularizer", R).is_constraint:
-        protected = R.prox(np.full(protected.T.shape, 1e-100), lam).T != 0
-    if protected.all():
-        return protected
-    misfit = Misfit(library, record := averaged(record))
-    support = _proposed(misfit, record, R, _LENIENCY * lam)
-    support = revised(misfit.fit(support).W, _LENIENCY * lam)
-    bar = math.log(misfit.rows) + 2 * math.log(support.size)  # the extended BIC's
-    while (support := (fit := misfit.fit(support)).W != 0).any():
+        unpenalised = R.prox(np.full(unpenalised.T.shape, _PROBE), lam).T != 0
+    if unpenalised.all():
+        return unpenalised
+    record = averaged(record)
+    misfit = Misfit(library, record)
+    proposal = _relaxed_support(misfit, record, R, _PROPOSAL_LAM_SHARE * lam)
+    proposal = revised(misfit.fit(proposal).W, _PROPOSAL_LAM_SHARE * lam)
+    term_penalty = one_column_penalty(proposal.size, misfit.rows)
+
+    def without_weakest(fit: Fit) -> Iterator[Array]:
+        support = fit.W != 0
+        if not support.any():
+            return
         errors = misfit.errors(fit)
-        evidence = (fit.W / np.where(errors > 0, errors, np.inf)) ** 2
-        small = R.prox(((1 + _MARGIN) * abs(fit.W) + _ERRORS * errors).T, lam).T == 0
-        weak = support & ~protected & (small | (evidence < bar))
-        if not weak.any():
-            break
-        # One may be weak because of another, so each equation loses only its weakest at a time.
-        evidence[~weak] = np.inf
-        support &= ~(weak & (evidence == evidence.min(axis=1, keepdims=True)))
-    return support
+        t_squared = (fit.W / np.where(errors > 0, errors, np.inf)) ** 2
+        upper_bounds = (1 + _MARGIN) * abs(fit.W) + _STANDARD_ERRORS * errors
+        is_small = R.prox(upper_bounds.T, lam).T == 0
+        weak = support & ~unpenalised & (is_small | (t_squared < term_penalty))
+        if weak.any():
+            # One term may be weak because of another, so each equation loses only its weakest.
+            least = t_squared.min(axis=1, keepdims=True, where=weak, initial=np.inf)
+            yield support & ~(weak & (t_squared == least))
+
+    return backward_elimination(misfit.fit(proposal), without_weakest, misfit.fit).W != 0
 
 
-_ROWS, _ROWS_PER_TERM = 2000, 5  # a record is cut down to the larger of these, to bound the cost
-_MORE_TERMS = 3  # that are tried at once, since terms such as y - x help only together
-_DECISIVE = 100  # the factor by which even a slight term counts, if it divides the error by that
-# The next three are shares of an equation's sum of squared derivatives.
-_ROUNDING = 1e-20
-SLIGHT = 1e-4  # a term that explains less may be fitting the bias of finite differences
-_NOTABLE = 0.05**2  # a fit that loses less, an error of 5% in the derivative, is not called poor
+def thresholds(R: Regularizer, tau: float, shape: tuple[int, ...]) -> Array | None:
+    """Return the size up to which the prox of ``tau R`` drops each coefficient, if R is L0.
 
-
-def thresholds(R: Regularizer, alpha: float, shape: tuple[int, ...]) -> Array | None:
-    """Return the size up to which the prox of ``alpha R`` drops each coefficient, if R is L0.
-
-    That is ``sqrt(2 alpha weight)``, in the `shape` (n_targets, n_features).
+    That is ``sqrt(2 tau weight)``, in the `shape` (n_targets, n_features).
     """
     penalty = penalty_of("regularizer", R)
-    if penalty.plain_form() == (1, 0, 0):
-        return np.full(shape, math.sqrt(2 * alpha))
+    if penalty.is_l0:
+        return np.full(shape, math.sqrt(2 * tau))
     if not isinstance(R, L0) or penalty.positive:
         return None
     weights = np.asarray(R.weights, float)
-    return np.broadcast_to(np.sqrt(2 * alpha * weights.T), shape)
-
-
-def least_squares(record: Record, support: Array) -> Array:
-    """Return each equation's weighted least-squares fit on its row of the support."""
-    root = np.sqrt(record.weights)
-    W = np.zeros(support.shape, np.result_type(record.theta, record.y))
-    for w, terms, b in zip(W, support, record.y.T, strict=True):
-        w[terms] = _fit(record.theta[:, terms] * root[:, None], b * root)
-    return W
+    return np.broadcast_to(np.sqrt(2 * tau * weights.T), shape)
 
 
 def column_lengths(A: Array) -> Array:
@@ -106,106 +125,165 @@ def column_lengths(A: Array) -> Array:
     return np.where(lengths > 0, lengths, 1.0)
 
 
-def _fit(A: Array, b: Array) -> Array:
+def _scaled_lstsq(A: Array, b: Array) -> Array:
+    """Solve least squares on columns of unit length, so that none is cut off for being small."""
     lengths = column_lengths(A)
     return np.linalg.lstsq(A / lengths, b, rcond=None)[0] / lengths
 
 
+def least_squares(record: Record, support: Array) -> Array:
+    """Return each equation's weighted least-squares fit on its row of the support."""
+    root = np.sqrt(record.weights)
+    W = np.zeros(support.shape, np.result_type(record.theta, record.y))
+    for w, terms, b in zip(W, support, record.y.T, strict=True):
+        w[terms] = _scaled_lstsq(record.theta[:, terms] * root[:, None], b * root)
+    return W
+
+
+class _Equation:
+    """Least squares for one derivative b on subsets of the library A, and tests between the fits.
+
+    A and b are columns of the triangular QR factor of a record with this many `rows`, so they give
+    the same rss as the record. Each w is a vector of coefficients with an entry for every term.
+
+    Attributes
+    ----------
+    null_rss, full_rss : float
+        The rss with no term, and with every term.
+    """
+
+    def __init__(self, A: Array, b: Array, rows: int) -> None:
+        d = A.shape[1]
+        self._A, self._b = A, b
+        self._rows = rows
+        self.null_rss = float((abs(b) ** 2).sum())
+        self.full_rss = float((abs(b[d:]) ** 2).sum())
+        self._noise_variance = self.full_rss / max(rows - d, 1)
+        self._term_penalty = one_column_penalty(d, rows)
+
+    def rss(self, w: Array) -> float:
+        return float(np.linalg.norm(self._A @ w - self._b) ** 2)
+
+    def refit(self, terms: Array) -> Array:
+        w = np.zeros(terms.size)
+        w[terms] = _scaled_lstsq(self._A[:, terms], self._b)
+        return w
+
+    def chance_gain(self) -> float:
+        """Return a generous bound on the fall in the rss if the whole library fitted only noise."""
+        return (self._A.shape[1] + self._term_penalty) * self._noise_variance
+
+    def _exceeds_bias(self, before: float, after: float, added: int = 1) -> bool:
+        """Return whether this fall in the rss is too large to be the derivatives' bias."""
+        is_large = before - after > added * SLIGHT * self.null_rss
+        is_decisive = _DECISIVE_FACTOR * after < before
+        return (is_large or is_decisive) and before > _ROUNDING * self.null_rss
+
+    def improves(self, new: Array, old: Array) -> bool:
+        """Return whether `new` fits better than `old` by more than chance or bias could.
+
+        The test for chance is ``freedom * log(rss_old / rss_new) > penalty`` for the added terms,
+        of which at least one is counted.
+        """
+        size = int(np.count_nonzero(new))
+        added = max(size - int(np.count_nonzero(old)), 1)
+        freedom = max(self._rows - size, 1)
+        before, after = self.rss(old), self.rss(new)
+        is_significant = after < before * math.exp(-added * self._term_penalty / freedom)
+        return is_significant and self._exceeds_bias(before, after, added)
+
+    def could_improve(self, w: Array) -> bool:
+        """Return whether the whole library improves on w, which bounds what a subset can do."""
+        rss = self.rss(w)
+        unused = int(np.count_nonzero(w == 0))
+        chance = (unused + self._term_penalty / 2) * self._noise_variance
+        return rss - self.full_rss > chance and self._exceeds_bias(rss, self.full_rss)
+
+    def has_idle_term(self, w: Array, lam: float) -> bool:
+        """Return whether the refit w has a term that is neither worth lam nor a clear gain."""
+        if not w.any() or w.size >= MAX_SHARE_OF_ROWS * self._rows:
+            return False  # In so few rows, true terms look idle too.
+        terms = w != 0
+        A = self._A[:, terms]
+        lengths = column_lengths(A)
+        # Dropping term j raises the rss by w_j^2 / [(A^T A)^-1]_jj. A library is too badly
+        # conditioned for its Gram matrix, so that diagonal comes from the pseudo-inverse of A.
+        rises = (w[terms] * lengths / column_lengths(np.linalg.pinv(A / lengths).T)) ** 2
+        if rises.min() >= 2 * lam:
+            return False
+        terms[np.flatnonzero(w)[rises.argmin()]] = False
+        return not self.improves(w, self.refit(terms))
+
+    def _best_subset(self, allowed: Array, kept: Array) -> Array:
+        """Return the fit on the best `allowed` superset of `kept`, grown while it improves."""
+        A = self._A[:, allowed]
+        problem = Problem(A / column_lengths(A), self._b)
+
+        def larger_sizes(best: tuple[int, Array]) -> range:
+            size, w = best
+            return range(size + 1, A.shape[1] + 1) if self.could_improve(w) else range(0)
+
+        def fit_if_better(best: tuple[int, Array], size: int) -> tuple[int, Array] | None:
+            terms = kept.copy()
+            with held_back():
+                terms[allowed] = problem.subset(size, keep=kept[allowed]).support
+            w = self.refit(terms)
+            return (size, w) if self.improves(w, best[1]) else None
+
+        search = LocalSearch((int(kept.sum()), self.refit(kept)), fit_if_better)
+        _, w = search.descend(larger_sizes, patience=_PATIENCE)
+        return w
+
+    def _thresholded(self, w: Array, threshold: Array) -> Array:
+        """Drop the terms below their thresholds one at a time, with a refit after each."""
+        return backward_elimination(w, partial(_without_smallest, threshold), self.refit)
+
+    def best_above(self, threshold: Array) -> Array:
+        """Return the fit on the best subset, less its terms below the threshold.
+
+        Far from the origin, the square of a state with a tiny coefficient fits as well as the state
+        itself. So if the thresholding spoils the fit, the search is repeated without the small
+        terms, for as long as it fits as well as at first. If that fails, the first answer stands.
+        """
+        allowed = np.ones(threshold.size, bool)
+        kept = threshold == 0
+        unrestricted = subset = self._best_subset(allowed, kept)
+        fallback = thresholded = self._thresholded(subset, threshold)
+        while self.improves(unrestricted, thresholded):
+            allowed &= ~_is_small(subset, threshold)
+            if self.improves(unrestricted, subset) or not allowed.any():
+                return fallback
+            subset = self._best_subset(allowed, kept)
+            if not _is_small(subset, threshold).any():
+                return fallback if self.improves(unrestricted, subset) else subset
+            thresholded = self._thresholded(subset, threshold)
+        return thresholded
+
+
+def _is_small(w: Array, threshold: Array) -> Array:
+    """Return a mask of the nonzero coefficients that do not exceed their thresholds."""
+    return (w != 0) & (abs(w) <= threshold)
+
+
+def _without_smallest(threshold: Array, w: Array) -> Iterator[Array]:
+    """Yield the support of w without the term that is furthest below its threshold, if any is."""
+    small = np.flatnonzero(_is_small(w, threshold))
+    if small.size:
+        terms = w != 0
+        terms[small[np.argmin(abs(w[small]) / threshold[small])]] = False
+        yield terms
+
+
 class Evidence:
-    """Least squares on subsets of a library, through the QR factor of the record's means."""
+    """The terms that a record calls for, and how well its library could fit it, in any units."""
 
     def __init__(self, record: Record) -> None:
         d = record.theta.shape[1]
-        length = np.count_nonzero(record.weights) // max(_ROWS, _ROWS_PER_TERM * d)
-        theta, y, weights = averaged(block_means(record, max(int(length), 1)))
+        block_length = np.count_nonzero(record.weights) // max(_MAX_ROWS, _ROWS_PER_TERM * d)
+        theta, y, weights = averaged(block_means(record, max(int(block_length), 1)))
         factor = np.asarray(np.linalg.qr(np.hstack([theta, y]) * np.sqrt(weights)[:, None], "r"))
-        self._A, self._targets, self._rows = factor[:, :d], factor[:, d:].T, len(y)
-        self._totals = (abs(self._targets) ** 2).sum(axis=1)
-        self._least = (abs(self._targets[:, d:]) ** 2).sum(axis=1)  # with every term free
-        self._noise = self._least / max(self._rows - d, 1)
-        self._term_penalty = math.log(self._rows) + 2 * math.log(d)  # the extended BIC's
-
-    def _squares(self, target: int, w: Array) -> float:
-        return float(np.linalg.norm(self._A @ w - self._targets[target]) ** 2)
-
-    def _refit(self, target: int, terms: Array) -> Array:
-        w = np.zeros(terms.size)
-        w[terms] = _fit(self._A[:, terms], self._targets[target])
-        return w
-
-    def _matters(self, target: int, before: float, after: float, added: int = 1) -> bool:
-        """Return whether this fall in the squares is too large to be the derivatives' bias."""
-        total = self._totals[target]
-        large = before - after > added * SLIGHT * total or _DECISIVE * after < before
-        return large and before > _ROUNDING * total
-
-    def _improves(self, target: int, new: Array, old: Array) -> bool:
-        """Return whether `new` fits better than `old` by more than chance or bias could."""
-        size = int(np.count_nonzero(new))
-        added, freedom = max(size - int(np.count_nonzero(old)), 1), max(self._rows - size, 1)
-        before, after = self._squares(target, old), self._squares(target, new)
-        significant = after < before * math.exp(-added * self._term_penalty / freedom)
-        return significant and self._matters(target, before, after, added)
-
-    def _could_improve(self, target: int, w: Array) -> bool:
-        """Return whether the whole library improves on w, which bounds what a subset can do."""
-        before, least = self._squares(target, w), self._least[target]
-        chance = (np.count_nonzero(w == 0) + self._term_penalty / 2) * self._noise[target]
-        return before - least > chance and self._matters(target, before, least)
-
-    def _has_idle_term(self, target: int, w: Array, lam: float) -> bool:
-        """Return whether the refit w has a term that neither pays lam nor clearly improves it."""
-        if not w.any() or self._rows <= 2 * w.size:  # in so few rows, true terms look idle too
-            return False
-        A = self._A[:, w != 0]
-        lengths = column_lengths(A)
-        # Dropping term j raises the squares by w_j^2 / [(A^T A)^-1]_jj.
-        rises = (w[w != 0] * lengths / column_lengths(np.linalg.pinv(A / lengths).T)) ** 2
-        if rises.min() >= 2 * lam:
-            return False
-        others = w != 0
-        others[np.flatnonzero(w)[rises.argmin()]] = False
-        return not self._improves(target, w, self._refit(target, others))
-
-    def _best_subset(self, target: int, allowed: Array, kept: Array) -> Array:
-        """Return the fit on the best subset that holds `kept`, grown for as long as it improves."""
-        best, size, A = self._refit(target, kept), int(kept.sum()), self._A[:, allowed]
-        problem = Problem(A / column_lengths(A), self._targets[target])
-        last, terms = size + _MORE_TERMS, kept.copy()
-        while size < min(last, A.shape[1]) and self._could_improve(target, best):
-            size += 1
-            with held_back():
-                terms[allowed] = problem.subset(size, keep=kept[allowed]).support
-            if self._improves(target, found := self._refit(target, terms), best):
-                best, last = found, size + _MORE_TERMS
-        return best
-
-    def _thresholded(self, target: int, w: Array, threshold: Array) -> Array:
-        """Drop the terms below their thresholds one at a time, with a refit after each."""
-        while (small := np.flatnonzero((w != 0) & (abs(w) <= threshold))).size:
-            terms = w != 0
-            terms[small[np.argmin(abs(w[small]) / threshold[small])]] = False
-            w = self._refit(target, terms)
-        return w
-
-    def _search(self, target: int, threshold: Array) -> Array:
-        """Return the fit on the best subset, less its terms below the threshold.
-
-        Far from the origin, x^2 with a tiny coefficient fits as well as x. So if the dropped terms
-        are missed, the search is repeated without them, for as long as it fits as well as at first.
-        """
-        allowed, kept = np.ones(threshold.size, bool), threshold == 0
-        best = found = self._best_subset(target, allowed, kept)
-        first = large = self._thresholded(target, best, threshold)
-        while self._improves(target, best, large):
-            allowed &= (found == 0) | (abs(found) > threshold)
-            if self._improves(target, best, found) or not allowed.any():
-                return first
-            found = self._best_subset(target, allowed, kept)
-            if (abs(found) > threshold)[found != 0].all():
-                return first if self._improves(target, best, found) else found
-            large = self._thresholded(target, found, threshold)
-        return large
+        self._rows = len(y)
+        self._equations = [_Equation(factor[:, :d], b, self._rows) for b in factor[:, d:].T]
 
     def doubts(self, W: Array, lam: float) -> Iterator[tuple[int, Array, bool]]:
         """Yield each equation of W that may lack a term or has an idle one.
@@ -213,36 +291,44 @@ class Evidence:
         With its number come the fit to beat, and whether it has an idle term. That fit is the refit
         on its support, unless W's own coefficients are much worse: a refit is then an improvement.
         """
-        biased = self.fits_poorly(W, share=SLIGHT)
-        for target, w in enumerate(W):
-            refit = self._refit(target, w != 0)
-            own, idle = w if biased[target] else refit, self._has_idle_term(target, refit, lam)
-            if idle or self._could_improve(target, own):
-                yield target, own, idle
+        is_biased = self.fits_poorly(W, share=SLIGHT)
+        for number, (equation, w) in enumerate(zip(self._equations, W, strict=True)):
+            refit = equation.refit(w != 0)
+            incumbent = w if is_biased[number] else refit
+            has_idle_term = equation.has_idle_term(refit, lam)
+            if has_idle_term or equation.could_improve(incumbent):
+                yield number, incumbent, has_idle_term
 
     def better_terms(self, W: Array, thresholds: Array, lam: float) -> tuple[Array, Array]:
         """Return a support, and a mask of the equations where it replaces that of W.
 
         A best subset does so if it fits clearly better, or does as well without W's idle terms.
         """
-        support, replaced = W != 0, np.zeros(len(W), bool)
-        for target, own, idle in self.doubts(W, lam):
-            found = self._search(target, thresholds[target])
-            sparser = idle and np.count_nonzero(found) < np.count_nonzero(own)
-            if self._improves(target, found, own) or (
-                sparser and not self._improves(target, own, found)
+        support = W != 0
+        replaced = np.zeros(len(W), bool)
+        for number, incumbent, has_idle_term in self.doubts(W, lam):
+            equation = self._equations[number]
+            found = equation.best_above(thresholds[number])
+            is_sparser = has_idle_term and np.count_nonzero(found) < np.count_nonzero(incumbent)
+            if equation.improves(found, incumbent) or (
+                is_sparser and not equation.improves(incumbent, found)
             ):
-                support[target], replaced[target] = found != 0, True
+                support[number] = found != 0
+                replaced[number] = True
         return support, replaced
 
     def fits_poorly(self, W: Array, best: Array | None = None, share: float = _NOTABLE) -> Array:
-        """Return, for each equation, whether W leaves far more squared error than it need.
+        """Return, for each equation, whether W leaves a far larger rss than it need.
 
-        That is twice the error of `best`, which is the whole library's fit by default, plus what
+        The limit is twice the rss of `best`, which is the whole library's fit by default, plus what
         chance could add, plus a `share` of the squared derivatives.
         """
-        left = np.array([self._squares(target, w) for target, w in enumerate(W)])
-        least = self._least if best is None else [self._squares(*each) for each in enumerate(best)]
-        chance = (W.shape[1] + self._term_penalty) * self._noise
-        floor = share * self._totals + _ROUNDING * self._totals.max()
-        return (left > 2 * np.asarray(least) + chance + floor) & (self._rows > W.shape[1])
+        poor = np.zeros(len(W), bool)
+        if self._rows <= W.shape[1]:  # The whole library then fits anything.
+            return poor
+        rounding = _ROUNDING * max(equation.null_rss for equation in self._equations)
+        for number, equation in enumerate(self._equations):
+            least = equation.full_rss if best is None else equation.rss(best[number])
+            allowance = equation.chance_gain() + share * equation.null_rss + rounding
+            poor[number] = equation.rss(W[number]) > _POOR_FACTOR * least + allowance
+        return poor
