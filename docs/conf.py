@@ -1,5 +1,8 @@
 """Sphinx settings."""
 
+from docutils import nodes
+from latex2mathml.converter import convert
+
 import sr3nb
 
 project, release = "sr3nb", sr3nb.__version__
@@ -12,6 +15,8 @@ extensions = [
 html_theme, html_title, html_show_copyright = "furo", f"sr3nb {release}", False
 default_role = "code"
 myst_heading_anchors = 3
+myst_enable_extensions = ["dollarmath"]
+html_math_renderer = "mathml"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
@@ -25,3 +30,19 @@ sphinx_gallery_conf = {
     "show_signature": False,
     "min_reported_time": float("inf"),
 }
+
+
+def write_inline_math(translator, node):
+    translator.body.append(convert(node.astext()))
+    raise nodes.SkipNode
+
+
+def write_display_math(translator, node):
+    mathml = convert(node.astext(), display="block")
+    translator.body.append(f'<div class="math">{mathml}</div>')
+    raise nodes.SkipNode
+
+
+def setup(app):
+    """Typeset formulas as MathML at build time, so that the site needs no script from a network."""
+    app.add_html_math_renderer("mathml", (write_inline_math, None), (write_display_math, None))
