@@ -39,7 +39,7 @@ def write_inline_math(translator, node):
 
 def write_display_math(translator, node):
     mathml = convert(node.astext(), display="block")
-    translator.body.append(f'<div class="math">{mathml}</div>')
+    translator.body.append(f'<div class="math" style="padding: 0.5em 0">{mathml}</div>')
     raise nodes.SkipNode
 
 
