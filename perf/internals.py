@@ -80,3 +80,10 @@ def pieces(A: Any, threads: int) -> tuple[int, int]:
 
     strips = min(threads, max(A.shape[1] // costs.VECTOR_ENTRIES_PER_THREAD, 1))
     return sparse.part_count(threads, A.shape, A.nnz, 2 * A.shape[1]), strips
+
+
+def with_threshold(name: str, value: float, call: Callable[[], Any]) -> Callable[[], Any]:
+    """Return the call, to be made with one threshold of the cost model moved."""
+    from sr3nb._runtime import costs
+
+    return mock.patch.object(costs, name, value)(lambda: call())
