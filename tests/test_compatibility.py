@@ -244,6 +244,15 @@ def test_stored_objects_open_whole(path):
             assert item.get_params().keys() == type(item)().get_params().keys()
 
 
+@pytest.mark.parametrize("module", ["sr3nb.methods.monitor", "sr3nb._solve.monitor"])
+def test_what_a_callback_saw_in_an_earlier_release_still_opens(module):
+    history = []
+    sr3nb.solve(X, Y, lam=1, callback=history.append)
+    stored = pickle.dumps(history[0], protocol=0)
+    stored = stored.replace(type(history[0]).__module__.encode(), module.encode())
+    assert_allclose(pickle.loads(stored).x, history[0].x)
+
+
 if __name__ == "__main__":
     lines = {line for suffix in MODULES for line in surface(f"sr3nb{suffix}")}
     with open(HERE / "public_api.txt", "r+") as file:

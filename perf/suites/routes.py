@@ -57,6 +57,12 @@ def routes(scale: float) -> Iterator[Route]:
         A, b, _ = workloads.library(True, scale)
         return partial(sr3nb.solve, A, b, lam=1.0, trim=0.05)
 
+    def equalities() -> Callable[[], Any]:
+        from sr3nb.sindy import SR3Optimizer
+
+        A, b, options = workloads.library(False, scale)
+        return partial(SR3Optimizer(**options).fit, A, b)
+
     def tasks() -> Callable[[], Any]:
         rng = np.random.default_rng(0)
         As = rng.standard_normal((7, 150, 200))
@@ -119,6 +125,7 @@ def routes(scale: float) -> Iterator[Route]:
         0,
         {"labels, 2% full array": partial(labels, 0.02, np.asarray)},
     )
+    yield "null space of equalities", "SVD_NULL_SPACE_UP_TO_COLUMNS", 0, {"library": equalities}
     yield "prefetching", "FAR_FROM_COLUMNS", inf, solves("text-70x")
     yield "threaded transposition", "TRANSPOSE_FROM_ENTRIES", inf, {"text-70x as CSC": by_columns}
 

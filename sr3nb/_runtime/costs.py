@@ -103,5 +103,3 @@ WHOLE_GRAM_UP_TO_PRODUCTS = 30  # The rows of A^H A that a subset search needs c
 HESSIAN_UP_TO_PASSES = 40  # Coordinate descent passes so often over A for one Newton step.
 DENSE_COLUMNS_FROM_SHARE = 0.2  # With this share of nonzeros, SIMD beats skipping the zeros.
 SPARSE_UP_TO_SHARE = 0.1  # With fewer nonzeros, proximal Newton steps drop a dense X's zeros.
-WORKING_SET_COLUMNS = 500
-FACTORED_PROPOSAL_UP_TO_SIDE = 600
