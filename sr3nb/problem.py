@@ -486,7 +486,7 @@ class Problem:
         converged = outcome.residual <= options.tol
         if not converged:
             warn(diagnosis.advice(task, outcome, monitor, options.method, options.tol))
-        if cause := outcome.loss.without_intercept():
+        if cause := outcome.loss.why_no_intercept():
             prefix = "once it is trimmed, " if task.trim else ""
             warn(f"{prefix}{cause}; the one given is huge", UserWarning)
         solver = task.system.solver

@@ -229,7 +229,7 @@ CASES = {
     "HESSIAN_UP_TO_PASSES": (classes(np.asarray), {"PYTHON_CALL": 1.0}),
     "DENSE_COLUMNS_FROM_SHARE": (classes(sp.csr_array), {"HESSIAN_UP_TO_PASSES": 0}),
     "SPARSE_UP_TO_SHARE": (classes(np.asarray), {}),
-    "FAR_FROM_COLUMNS": (by_columns, THREADED),
+    "PREFETCH_FROM_COLUMNS": (by_columns, THREADED),
     "TRANSPOSE_FROM_ENTRIES": (by_columns, THREADED),
     "SCRATCH_VECTORS": (by_columns, THREADED),
     "SUMMED_ENTRIES_PER_THREAD": (by_columns, THREADED),

@@ -41,11 +41,11 @@ def test_the_kernels_reach_entries_beyond_32_bits(before):
     prefetching.forward(*arrays, x[0], other := np.empty(300))
     prefetching.adjoint(*arrays, y[0], 1, image := np.zeros(40))
     prefetching.pair(x[0], pairs := np.empty(80))
-    prefetching.misfit(*arrays, pairs, y[0])
+    prefetching.gradient_and_rss(*arrays, pairs, y[0])
     found["forward"] = [out[0], other], [M @ x[0]] * 2
     found["adjoint"] = [near.adjoint(*arrays, y, 0, 40)[0], image], [y[0] @ M] * 2
     found["misfit"] = (
-        [near.misfit(*arrays, x, y, 0)[0][0], pairs[1::2]],
+        [near.gradient_and_rss(*arrays, x, y, 0)[0][0], pairs[1::2]],
         [(M @ x[0] - y[0]) @ M] * 2,
     )
     found["squares"] = near.gram_diagonal(*arrays, y[0], 40), y[0] @ M**2

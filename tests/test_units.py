@@ -26,7 +26,7 @@ CAUSE = re.compile("units of column|beside (its|their) mean|kappa dwarfs")
 FORMS = [np.asarray, sp.csr_array, aslinearoperator]
 
 
-class Design(NamedTuple):
+class GLMDesign(NamedTuple):
     """A is ``Z * scales + offsets``, to the last digit that A holds."""
 
     A: np.ndarray
@@ -41,7 +41,7 @@ def design(rng, m=80, d=6):
         scales[j] = 10 ** rng.uniform(-18, 18) if rng.random() < 0.7 else 1
         offsets[j] = min(scales[j] * 10 ** rng.uniform(0, 12), 1e18) * (rng.random() < 0.6)
     A = rng.standard_normal((m, d)) * scales + offsets
-    return Design(A, (A - offsets) / scales, scales, offsets)
+    return GLMDesign(A, (A - offsets) / scales, scales, offsets)
 
 
 @contextmanager

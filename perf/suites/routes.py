@@ -126,7 +126,7 @@ def routes(scale: float) -> Iterator[Route]:
         {"labels, 2% full array": partial(labels, 0.02, np.asarray)},
     )
     yield "null space of equalities", "SVD_NULL_SPACE_UP_TO_COLUMNS", 0, {"library": equalities}
-    yield "prefetching", "FAR_FROM_COLUMNS", inf, solves("text-70x")
+    yield "prefetching", "PREFETCH_FROM_COLUMNS", inf, solves("text-70x")
     yield "threaded transposition", "TRANSPOSE_FROM_ENTRIES", inf, {"text-70x as CSC": by_columns}
 
 

@@ -116,7 +116,7 @@ def by_row(name: str, value: Any) -> np.ndarray:
 
     Such an argument is always held in memory, so a Dask collection is gathered with no warning.
     """
-    return numeric(name, dask_frames.gathered(name, value, expected=True))
+    return numeric(name, dask_frames.gathered(name, value, quietly=True))
 
 
 def sample_weight(value: Any, rows: int) -> np.ndarray | None:
@@ -188,7 +188,7 @@ def mask(name: str, value: Any) -> np.ndarray:
     return given.astype(bool)
 
 
-def squares(name: str, total: float, entries: np.ndarray) -> None:
+def sum_of_squares(name: str, total: float, entries: np.ndarray) -> None:
     """Refuse entries that are not finite, or whose squares overflow or underflow.
 
     `total` is their sum of squares. The entries themselves are read only if that is suspect.

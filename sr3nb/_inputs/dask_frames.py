@@ -59,15 +59,15 @@ def _warn_of_gathering(name: str) -> None:
     )
 
 
-def gathered(name: str, value: Any, *, expected: bool = False) -> Any:
+def gathered(name: str, value: Any, *, quietly: bool = False) -> Any:
     """Return `value` in memory, computing it if it is a Dask collection.
 
-    That gives a warning, since the user may count on the data staying distributed. Pass `expected`
+    That gives a warning, since the user may count on the data staying distributed. Pass `quietly`
     for an argument that is always held in memory, such as y or the weights, to give none.
     """
     if not is_dask(value):
         return value
-    if not expected:
+    if not quietly:
         _warn_of_gathering(name)
     return value.compute()
 

@@ -19,7 +19,7 @@ from .._runtime import costs
 from .jit import HAS_INTERNALS, compiled_form, is_ready, kernel
 
 
-def small_form(parts: Any, step_cost: float) -> Any:
+def as_records_if_small(parts: Any, step_cost: float) -> Any:
     """Return a loop's parts as records, or None if rule 1 keeps the loop in Python.
 
     `step_cost` is in nominal nanoseconds.
@@ -36,7 +36,7 @@ class Loop:
         self._python_steps: Counter[type] = Counter()
 
     def __call__(self, kind: type, *arguments: Any) -> int:
-        """Run the loop on parts that are in `small_form`.
+        """Run the loop on parts that are in `as_records_if_small`.
 
         `kind` is the class of their preconditioner. Each kind needs a compilation of its own, so
         its steps are counted apart.

@@ -43,7 +43,7 @@ def survey(A: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @summing_kernel
-def misfit(A: np.ndarray, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
+def gradient_and_rss(A: np.ndarray, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
     """Return A^T (A x - b) and ||A x - b||^2 for one target, reading A from memory once."""
     out = np.zeros(x.size)
     rss = 0.0

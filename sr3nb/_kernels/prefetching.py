@@ -77,7 +77,7 @@ def pair(x: Array, pairs: Array) -> None:
 
 
 @kernel
-def misfit(indptr: Array, indices: Array, data: Array, pairs: Array, b: Array) -> float:
+def gradient_and_rss(indptr: Array, indices: Array, data: Array, pairs: Array, b: Array) -> float:
     """Add A^T (A x - b) to the odd entries of `pairs`, and return ||A x - b||^2.
 
     The even entries hold x, as `pair` leaves them.

@@ -72,7 +72,9 @@ def adjoint(indptr: Array, indices: Array, data: Array, y: Array, start: Any, d:
 
 
 @kernel
-def misfit(indptr: Array, indices: Array, data: Array, x: Array, b: Array, start: int) -> Any:
+def gradient_and_rss(
+    indptr: Array, indices: Array, data: Array, x: Array, b: Array, start: int
+) -> Any:
     """Return A^H (A x - b) and ||A x - b||^2, reading each row from memory once.
 
     The entries of b for these rows begin at `start`. An empty b stands for zero.
@@ -123,7 +125,7 @@ def gram_of_indicators(indices: Array, row: tuple[int, ...], x: Array) -> Array:
 
 
 @kernel
-def weighted_squares(indptr: Array, indices: Array, data: Array, weights: Array, d: int) -> Array:
+def gram_diagonal(indptr: Array, indices: Array, data: Array, weights: Array, d: int) -> Array:
     """Return the diagonal of A^H diag(weights) A."""
     out = np.zeros(d)
     for i in range(indptr.size - 1):

@@ -120,7 +120,7 @@ def sweep_gains(T: Array, q: Array, targets: int, min_pivot: float, out: Array) 
 
 
 @kernel
-def advance(
+def follow_homotopy(
     T: Array,
     q: Array,
     S: Array,

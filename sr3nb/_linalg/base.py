@@ -45,7 +45,7 @@ class Solver(ABC):
         Whether `inverse_of_h` is exact, so that a solve with H takes a step or two.
     exact : bool
         Whether `inverse` is exact for any envelope curvature.
-    exact_when_soft : bool
+    exact_at_low_curvature : bool
         Whether `inverse` stays exact even for an envelope curvature near zero.
     holds_gram : bool
         Whether the solver has formed A^H A as a dense matrix.
@@ -59,7 +59,7 @@ class Solver(ABC):
     factorization: str | None = None
     direct = True
     exact = False
-    exact_when_soft = False
+    exact_at_low_curvature = False
     holds_gram = False
     apply_cost: float
     build_cost: float
@@ -144,7 +144,7 @@ class Flattened:
         return self._inverse.apply(rhs.reshape(1, -1)).reshape(rhs.shape)
 
 
-class Scaled:
+class ScaledInverse:
     """An inverse times a factor for each target.
 
     The factor may be 0 for single unknowns, which holds those unknowns fixed.

@@ -66,7 +66,7 @@ class DenseCholesky(Solver):
         self._gram = entries.dense_gram()
         gram_is_cheaper = costs.READ * self._gram.size < A.cost
         super().__init__(GramOperator(A, self._gram) if gram_is_cheaper else A, C, kappa, estimate)
-        self.exact = self.exact_when_soft = C.stored is not None
+        self.exact = self.exact_at_low_curvature = C.stored is not None
         self.apply_cost = estimate.apply_cost
         self.build_cost = estimate.cost
         if not C.structure.diagonal_gram:
@@ -91,7 +91,7 @@ class SparseCholesky(Solver):
 
     name = "cholesky"
     exact = True
-    exact_when_soft = True
+    exact_at_low_curvature = True
 
     def __init__(self, A: Operator, C: Operator, kappa: float, estimate: FillEstimate) -> None:
         super().__init__(A, C, kappa, estimate)

@@ -18,7 +18,7 @@ from .._runtime import costs
 from .base import FactorTooLarge, Solver
 from .choice import SolverChooser
 
-TIGHT = 1e-13  # the smallest relative residual that CG can be relied on to reach
+TIGHTEST_TOL = 1e-13  # the smallest relative residual that CG can be relied on to reach
 _MOST_STEPS = 50_000  # of CG, after which a solve reports failure
 _RESTART_STEPS = (400, 4000)  # under "auto", CG restarts after these so that a factor can take over
 _NULL_CURVATURE = 1e-15  # as a share of p^H diag(H) p; a smaller p^H H p is rounding
@@ -176,7 +176,7 @@ class System:
         )
 
     def solve(
-        self, rhs: np.ndarray, tol: float = TIGHT, start: np.ndarray | None = None
+        self, rhs: np.ndarray, tol: float = TIGHTEST_TOL, start: np.ndarray | None = None
     ) -> tuple[np.ndarray, bool]:
         """Return H^-1 rhs, and whether the tolerance was met."""
         x = np.zeros_like(rhs) if start is None else start.copy()

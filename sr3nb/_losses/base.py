@@ -266,7 +266,7 @@ class Loss(ABC):
         """Return the value of the loss's textbook formula at a perfect fit."""
         return 0.0
 
-    def without_intercept(self) -> str | None:
+    def why_no_intercept(self) -> str | None:
         """Return a message if some target has no best intercept, as when it has one class only."""
         return None
 
@@ -289,7 +289,7 @@ class Loss(ABC):
         """A, weighted and centred. For least squares its Gram matrix is the Hessian."""
         return formed(self._shifted[0], self.data.weights, self.data.fit_intercept)
 
-    def curved(self, curvature: Array) -> Operator:
+    def hessian_root(self, curvature: Array) -> Operator:
         """Return the operator whose Gram matrix is one target's Hessian, given its curvature."""
         raise NotImplementedError
 
@@ -322,15 +322,15 @@ class Loss(ABC):
         """Return each row's half deviance at a weight of 1, by which trimming ranks the rows."""
         raise NotImplementedError
 
-    def rebound(self, data: Data) -> Self:
+    def with_data(self, data: Data) -> Self:
         """Return a loss of the same class and parameters for other data."""
         return type(self)(data, **self._parameters)
 
     def reweighted(self, weights: Array) -> Self:
         """Return the loss with these weights, none of which exceeds the present one."""
-        return self.rebound(self.data._replace(weights=weights))
+        return self.with_data(self.data._replace(weights=weights))
 
     def restricted(self, N: Operator) -> Self:
         """Return the loss as a function of y, where x = N y."""
         A = self._shifted[0].with_columns(lambda B: composed(B, N))
-        return self.rebound(self.data._replace(A=A))
+        return self.with_data(self.data._replace(A=A))

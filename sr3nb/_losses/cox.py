@@ -94,7 +94,7 @@ class CoxLoss(GLMLoss, name="cox"):
 
     @staticmethod
     def responses(name: str, given: Any) -> Array:
-        given = dask_frames.gathered(name, given, expected=True)
+        given = dask_frames.gathered(name, given, quietly=True)
         checks.unmasked(name, given)
         fields = given.dtype.names if isinstance(given, np.ndarray) else None
         if fields and len(fields) == 2:  # In a record array, a boolean field is the event.

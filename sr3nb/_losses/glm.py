@@ -180,7 +180,7 @@ class GLMLoss(Loss):
         shift = self.with_best_intercept(self._predictions(x))[0]
         return shift - np.einsum("ij,j->i", x, self._shifted[1])
 
-    def curved(self, curvature: Array) -> Operator:
+    def hessian_root(self, curvature: Array) -> Operator:
         A = self._shifted[0]
         centre = self.data.fit_intercept
         if A.remote:  # One pass over the workers' blocks may give the whole Gram matrix.
@@ -194,7 +194,7 @@ class GLMLoss(Loss):
     def design(self) -> Operator:
         A = self._shifted[0]
         if A.remote:
-            return self.curved(self.data.all_weights)
+            return self.hessian_root(self.data.all_weights)
         return weighted(A, self.data.weights, self.data.fit_intercept)
 
 

@@ -88,7 +88,7 @@ class QuadraticState(NamedTuple):
         vectors.add(self.gradient, t, self.image)
 
 
-class LeastSquares(Loss, name="least_squares"):
+class LeastSquaresLoss(Loss, name="least_squares"):
     """loss(u, b) = |u - b|^2 / 2, for real or complex data."""
 
     is_quadratic = True
@@ -181,7 +181,7 @@ class LeastSquares(Loss, name="least_squares"):
 
     def restricted(self, N: Operator) -> Self:
         A, b = self.quadratic
-        return self.rebound(Data(A.with_columns(lambda B: composed(B, N)), b, self.data.targets))
+        return self.with_data(Data(A.with_columns(lambda B: composed(B, N)), b, self.data.targets))
 
     def _is_tall(self) -> bool:
         """Return whether A is stored here, and is large and tall enough to repay compression."""

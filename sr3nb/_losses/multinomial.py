@@ -44,7 +44,7 @@ class MultinomialLoss(CategoricalLoss, name="multinomial"):
 
     @staticmethod
     def responses(name: str, given: Any) -> Array:
-        given = dask_frames.gathered(name, given, expected=True)
+        given = dask_frames.gathered(name, given, quietly=True)
         if np.ma.is_masked(given) or (np.ndim(given) == 2 and np.shape(given)[1] > 1):
             return checks.array(name, given, real=True)
         if np.ndim(given) not in (1, 2):
@@ -71,7 +71,7 @@ class MultinomialLoss(CategoricalLoss, name="multinomial"):
     def _class_totals(self) -> Array:
         return self.weigh(self.data.b).sum(axis=1)
 
-    def without_intercept(self) -> str | None:
+    def why_no_intercept(self) -> str | None:
         if not self.data.fit_intercept or self._class_totals.all():
             return None
         empty = listed("place", np.flatnonzero(self._class_totals == 0))

@@ -38,7 +38,7 @@ class RowwiseLoss(GLMLoss):
     def check(self) -> None:
         super().check()
         if self.data.fit_intercept and self._one_sided()[0].all():
-            raise ValueError(self.without_intercept())
+            raise ValueError(self.why_no_intercept())
 
     def _one_sided(self) -> tuple[Array, str]:
         """Return a mask of the targets whose loss falls for ever as the intercept runs off.
@@ -47,7 +47,7 @@ class RowwiseLoss(GLMLoss):
         """
         return np.zeros(len(self.data.b), bool), ""
 
-    def without_intercept(self) -> str | None:
+    def why_no_intercept(self) -> str | None:
         if not self.data.fit_intercept:
             return None
         one_sided, cause = self._one_sided()

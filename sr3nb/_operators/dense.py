@@ -54,7 +54,7 @@ class DenseOperator(StoredOperator):
         self.cost = costs.READ * entries.size * reads
 
         self.norms = norms or self._measure_norms()
-        checks.squares(name, self.norms.total, entries)
+        checks.sum_of_squares(name, self.norms.total, entries)
 
     def _measure_norms(self) -> Norms:
         m = self.shape[0]
@@ -135,7 +135,9 @@ class DenseOperator(StoredOperator):
 
     def _fused_gradient_and_rss(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
         A = self.matrix
-        parts = spread(lambda rows: dense.misfit(A[rows], x[0], b[0, rows]), self._row_slices)
+        parts = spread(
+            lambda rows: dense.gradient_and_rss(A[rows], x[0], b[0, rows]), self._row_slices
+        )
         gradients, rss = zip(*parts, strict=True)
         return np.sum(gradients, axis=0)[None], sum(rss)
 

@@ -119,10 +119,10 @@ class Moments(NamedTuple):
 
     weight: float
     means: np.ndarray
-    levels: np.ndarray
+    target_means: np.ndarray
     gram: np.ndarray
     correlation: np.ndarray
-    squares: np.ndarray
+    target_variation: np.ndarray
 
     @staticmethod
     def of(A: StoredOperator, b: np.ndarray, weights: np.ndarray | None) -> "Moments":
@@ -168,15 +168,19 @@ class Moments(NamedTuple):
             return self.gram, self.correlation
         sums = self.weight * self.means.conj()
         gram = self.gram + np.outer(sums, self.means)
-        return gram, self.correlation + np.outer(self.levels, sums)
+        return gram, self.correlation + np.outer(self.target_means, sums)
 
-    def are_sound(self, centre: bool) -> bool:
+    def are_accurate(self, centre: bool) -> bool:
         """Return whether a fit from the moments is as accurate as one from the rows."""
         gram, correlation = self.normal_equations(centre)
         R = _cholesky(gram)
         if R is None:
             return False
-        total = self.squares if centre else self.squares + self.weight * abs(self.levels) ** 2
+        total = (
+            self.target_variation
+            if centre
+            else self.target_variation + self.weight * abs(self.target_means) ** 2
+        )
         rss = total - _squared_norms(_solve(R, correlation, "C"))
         return bool((rss > _CLOSE_FIT * total).all())
 
@@ -191,14 +195,14 @@ class Moments(NamedTuple):
         share = other.weight / weight
         between = self.weight * other.weight / weight
         delta_a = other.means - self.means
-        delta_b = other.levels - self.levels
+        delta_b = other.target_means - self.target_means
         return Moments(
             weight,
             self.means + share * delta_a,
-            self.levels + share * delta_b,
+            self.target_means + share * delta_b,
             self.gram + other.gram + between * np.outer(delta_a.conj(), delta_a),
             self.correlation + other.correlation + between * np.outer(delta_b, delta_a.conj()),
-            self.squares + other.squares + between * abs(delta_b) ** 2,
+            self.target_variation + other.target_variation + between * abs(delta_b) ** 2,
         )
 
     def warn_of_lost_digits(self, A: Operator, weights: np.ndarray | None) -> None:
@@ -245,16 +249,16 @@ class Moments(NamedTuple):
         R, order = _rank_revealing_cholesky(self.gram)
         rank = len(R)
         dtype = np.result_type(R, self.correlation)
-        c = np.zeros((len(self.levels), rank), dtype)
+        c = np.zeros((len(self.target_means), rank), dtype)
         if c.size:
             c = _solve(R[:, :rank].astype(dtype), self.correlation[:, order[:rank]], "C")
-        A, b = _short_problem(R[:, np.argsort(order)], c, self.squares - _squared_norms(c))
+        A, b = _short_problem(R[:, np.argsort(order)], c, self.target_variation - _squared_norms(c))
         if centre:
             gram = self.gram if rank == len(order) else None
             return DenseOperator("A", A, gram=gram), np.ascontiguousarray(b)
         root = np.sqrt(self.weight)
         A = np.vstack([A, root * self.means])
-        b = np.column_stack([b, root * self.levels])
+        b = np.column_stack([b, root * self.target_means])
         # The preconditioner needs the means of the original rows, not those of the short A. The
         # number of those rows is unknown here, and 3 d stands for any tall matrix.
         centred = self.gram.diagonal().real

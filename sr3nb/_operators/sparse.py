@@ -197,7 +197,7 @@ class SparseOperator(StoredOperator):
             csr = sp.csr_array(copy, shape=self.shape)
             csr.sum_duplicates()
             measured, _ = self._adopt(name, csr)
-        checks.squares(name, measured.total, self._values)
+        checks.sum_of_squares(name, measured.total, self._values)
         self.norms = norms or measured
         if structure is not None:
             self.structure = structure
@@ -282,7 +282,7 @@ class SparseOperator(StoredOperator):
             return self._prefetching_gradient_and_rss(x, b)
         indices, data = self._packed_indices, self._data
         found = spread(
-            lambda rows: kernels.misfit(rows[0], indices, data, x, b, rows[1]),
+            lambda rows: kernels.gradient_and_rss(rows[0], indices, data, x, b, rows[1]),
             self._row_ranges(scratch=self.shape[1]),
         )
         gradients, rss = zip(*found, strict=True)
@@ -295,7 +295,7 @@ class SparseOperator(StoredOperator):
         d = self.shape[1]
 
         def task(indptr: Array, first: int) -> Array:
-            return kernels.weighted_squares(indptr, self._indices, self._values, weights[first:], d)
+            return kernels.gram_diagonal(indptr, self._indices, self._values, weights[first:], d)
 
         return self._sum_over_rows(task, d)
 
@@ -415,7 +415,7 @@ class SparseOperator(StoredOperator):
 
     def _prefetches(self, v: Array) -> bool:
         """Return whether v is real and a vector of length d is too long for the cache."""
-        return self.shape[1] >= costs.FAR_FROM_COLUMNS and v.dtype.kind == "f"
+        return self.shape[1] >= costs.PREFETCH_FROM_COLUMNS and v.dtype.kind == "f"
 
     def _prefetching_forward(self, x: Array) -> Array:
         indices, data = self._packed_indices, self._data
@@ -451,7 +451,7 @@ class SparseOperator(StoredOperator):
             pairs = np.empty(2 * d)  # allocated here because NumPy asks for huge pages
             prefetching.pair(x[target], pairs)
             own_b = b[target, first:] if b.size else np.empty(0)
-            return pairs[1::2], prefetching.misfit(indptr, indices, data, pairs, own_b)
+            return pairs[1::2], prefetching.gradient_and_rss(indptr, indices, data, pairs, own_b)
 
         gradient = np.empty(x.shape)
         total_rss = 0.0

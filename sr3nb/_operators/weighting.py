@@ -143,7 +143,7 @@ def _normalised(vector: np.ndarray) -> np.ndarray:
     return vector / (np.sqrt(np.einsum("i,i", vector, vector)) or 1.0)
 
 
-def spread_rows(m: int, weights: np.ndarray | None, count: int) -> np.ndarray:
+def sample_indices(m: int, weights: np.ndarray | None, count: int) -> np.ndarray:
     """Return `count` of the m row indices, each with a chance in proportion to its weight.
 
     The golden-ratio sequence covers the rows evenly, and has no period that the data could share.
@@ -156,8 +156,8 @@ def spread_rows(m: int, weights: np.ndarray | None, count: int) -> np.ndarray:
 
 
 def sampled_rows(A: StoredOperator, weights: np.ndarray | None, count: int) -> Any:
-    """Return the rows of A that `spread_rows` picks, as a matrix."""
-    return A.matrix[spread_rows(A.shape[0], weights, count)]
+    """Return the rows of A that `sample_indices` picks, as a matrix."""
+    return A.matrix[sample_indices(A.shape[0], weights, count)]
 
 
 def _large_shifts(A: StoredOperator, weights: np.ndarray | None) -> np.ndarray:

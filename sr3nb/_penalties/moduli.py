@@ -127,9 +127,6 @@ class GroupPenalty(_CompositePenalty):
         return self._with_outer(outer), soft_tau
 
 
-OfGroups = GroupPenalty  # The name by which _selection imports it.
-
-
 def singular_values(matrix: Array) -> Array:
     """Return the singular values, falling, with zeros for those that are only rounding."""
     values = lapack.singular_values(matrix)

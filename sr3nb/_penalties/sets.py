@@ -92,9 +92,6 @@ class BoxConstraint(SetConstraint):
         return bool(self._lower.max() <= 0)
 
 
-Interval = BoxConstraint  # The name by which _solvers imports it.
-
-
 class _NormConstraint(SetConstraint):
     """least <= ||w|| <= radius, in the 2-norm of all entries."""
 

@@ -51,7 +51,7 @@ PACK_FROM_ENTRIES = 200_000  # Below this a sparse matrix stays in the cache, ho
 PACK_UP_TO_COLUMNS = 2**16  # Their indices fit 16 bits.
 UNROLL_UP_TO_WIDTH = 32  # The ones in each row of a one-hot design; each width compiles anew.
 LANES_FROM_TARGETS = 5  # One pass for eight targets costs about four single ones.
-FAR_FROM_COLUMNS = 100_000  # Then x and its image overflow a second-level cache of 1 or 2 MB.
+PREFETCH_FROM_COLUMNS = 100_000  # Then x and its image overflow a second-level cache of 1 or 2 MB.
 TRANSPOSE_FROM_ENTRIES = 4_000_000  # SciPy converts fewer from CSC before our kernel has loaded.
 FILTER_UP_TO_LENGTH = 16  # For a longer separable kernel the FFT is faster.
 

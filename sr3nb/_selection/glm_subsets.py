@@ -46,7 +46,7 @@ class SubsetFit(NamedTuple):
     Attributes
     ----------
     model : ndarray
-        The coefficients of all the columns and the intercept, laid out as in `prox_newton.Design`.
+        The coefficients of all the columns and the intercept, laid out as in `GLMDesign`.
     deviance : float
         Twice the loss.
     unit : float
@@ -71,7 +71,7 @@ class GLMSubsetSearch:
 
     def __init__(
         self,
-        design: prox_newton.Design,
+        design: prox_newton.GLMDesign,
         kept: Array,
         size: int | None,
         criterion: str,
@@ -89,7 +89,7 @@ class GLMSubsetSearch:
             columns=design.width,
             kept=kept.size,
         )
-        start = self._fit(kept, design.empty, loss.null_deviance / loss.observations)
+        start = self._fit(kept, design.null_model, loss.null_deviance / loss.observations)
         self._search = LocalSearch(start, self._fit_if_better, key=_set_key, tried=[kept])
 
     def _fit(self, columns: Array, start: Array, unit: float) -> SubsetFit:
@@ -228,7 +228,7 @@ def _with_stored_matrix(task: Task) -> Task:
             "subset needs the entries of A with a loss other than least squares; "
             "give an array or a sparse matrix, not a large operator or Dask array"
         )
-    return task.with_loss(task.loss.rebound(data._replace(A=DenseOperator("A", entries))))
+    return task.with_loss(task.loss.with_data(data._replace(A=DenseOperator("A", entries))))
 
 
 def best_subset(task: Task, size: int | None, criterion: str, kept: Array) -> FoundSubset:
@@ -236,7 +236,7 @@ def best_subset(task: Task, size: int | None, criterion: str, kept: Array) -> Fo
     task = _with_stored_matrix(task)
     if size is None:
         warn_of_many_repeats(task.loss)
-    design = prox_newton.Design(task.loss.glm)
+    design = prox_newton.GLMDesign(task.loss.glm)
     search = GLMSubsetSearch(design, kept, size, criterion)
     best = search.run()
     x, intercept = separated_refit.on_columns(task, best.columns, best.model[:, : design.width])

@@ -16,7 +16,7 @@ from .._linalg.gram_rows import inverse_lengths
 from .._operators.sparse import SparseOperator
 from .._penalties.base import Penalty
 from .._penalties.entrywise import ONE_NORM
-from .._penalties.moduli import OfGroups
+from .._penalties.moduli import GroupPenalty
 from .._runtime import costs
 from .._solvers import null
 from .._solvers.minimizers import new_minimizer
@@ -47,7 +47,7 @@ def _by_lbfgs(task: Task, lengths: np.ndarray, kappa: float) -> np.ndarray:
     C = SparseOperator("C", sp.diags_array(np.where(lengths > 0, lengths, 1), format="csr"), 1)
     R: Penalty = ONE_NORM
     if task.targets > 1:
-        R = OfGroups(np.arange(d, dtype=np.uint32), d, R, False)
+        R = GroupPenalty(np.arange(d, dtype=np.uint32), d, R, False)
     loose = replace(task, system=task.system.like(task.system.A, kappa, C))
     minimizer = new_minimizer(loose, Monitor(loose.shape, 2 * _MAX_STEPS))
     minimizer.improve(null.ALL_ZERO, 1.0, _NULL_FIT_TOL, _MAX_STEPS)

@@ -12,7 +12,7 @@ from .._linalg.sweep import INDEPENDENT
 from .._linalg.system import System
 from .._losses.base import Data, LinearSystem
 from .._losses.glm import GLMLoss
-from .._losses.least_squares import LeastSquares
+from .._losses.least_squares import LeastSquaresLoss
 from .._operators.base import IdentityOperator
 from .._operators.columns import Columns
 from .._operators.weighting import formed
@@ -73,7 +73,7 @@ class Surrogate:
         """Return `system` as a task that the solvers accept."""
         A, b = self.system()
         system = System(A, IdentityOperator(A.shape[1]), 1.0, "cg", len(b))
-        return Task(LeastSquares(Data(A, b, (len(b),))), system, b.dtype)
+        return Task(LeastSquaresLoss(Data(A, b, (len(b),))), system, b.dtype)
 
     def _lengths(self, A: Columns) -> Array:
         return np.sqrt(np.maximum(A.gram_diagonal(self._weights[None])[0], 0))

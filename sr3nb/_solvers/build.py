@@ -37,11 +37,11 @@ def _checked_data(
     if b.size == 0:
         raise ValueError(f"b is empty: it has shape {b.shape}")
     rows = to_rows(b).astype(np.result_type(b, dtype), copy=False)
-    checks.squares("b", vectors.dot(rows, rows), b)
+    checks.sum_of_squares("b", vectors.dot(rows, rows), b)
     memory.require("A", A.shape, math.prod(targets))
     if offset is not None:
         offset = to_rows(checks.offset(offset, (m, *targets), rows.dtype)).astype(rows.dtype)
-        checks.squares("offset", vectors.dot(offset, offset), offset)
+        checks.sum_of_squares("offset", vectors.dot(offset, offset), offset)
     if checks.flag("fit_intercept", fit_intercept) and A.structure.real_linear:
         raise ValueError(
             "fit_intercept is not supported with an A that is linear over the reals only"

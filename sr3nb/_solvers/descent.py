@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels import strips, vectors
-from .._kernels.compiled_loop import small_form
+from .._kernels.compiled_loop import as_records_if_small
 from .._linalg.base import Inverse
 from .._losses.base import FLOOR, LossState
 from .._penalties.base import Penalty, Prox
@@ -193,7 +193,7 @@ class Descent:
         iterate.inverse = preconditioner.refresh(self._envelope_curvature(), iterate.loss_state)
         self._model = self._assemble()
         # An inverse of the true Hessian knows more than the history does.
-        is_hessian = preconditioner.is_newton and preconditioner.solver.exact_when_soft
+        is_hessian = preconditioner.is_newton and preconditioner.solver.exact_at_low_curvature
         if clear_history or (is_hessian and self._task.is_plain) or preconditioner.outdates_history:
             self._state.status["pairs"] = 0
         if clear_history or preconditioner.solver.exact:
@@ -216,7 +216,7 @@ class Descent:
             until_refresh = preconditioner.until_due(int(state.status["steps"]))
             allowed = min(monitor.allowance(system.step_cost), steps, until_refresh)
 
-            if (records := small_form(self._model, system.step_cost)) is not None:
+            if (records := as_records_if_small(self._model, system.step_cost)) is not None:
                 kind = type(self._iterate.inverse)
                 taken = lbfgs.compilable_descend(kind, records, state, allowed, float(tol))
             else:

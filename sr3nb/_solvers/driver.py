@@ -95,7 +95,7 @@ class Driver:
             return outcome  # `lam_max` promises an empty w, whatever other starts would find.
         if outcome.residual > tol or monitor.interrupted:
             return outcome
-        polish = partial(self._exchanges.improved, lam, tol)
+        polish = partial(self._exchanges.polish, lam, tol)
         if start is not None and task.n_starts is None:
             return polish(outcome)
         return starts.try_further_starts(task, R, lam, tol, outcome, polish)

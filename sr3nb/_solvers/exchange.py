@@ -87,7 +87,7 @@ class Exchanges:
         if ((w != 0) != (outcome.w != 0)).any():
             yield w
 
-    def improved(self, lam: float, tol: float, outcome: Outcome) -> Outcome:
+    def polish(self, lam: float, tol: float, outcome: Outcome) -> Outcome:
         """Return a converged outcome with a lower objective if the moves find one, else this one.
 
         An empty w stays empty, as `lam_max` promises.

@@ -19,9 +19,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels import vectors
-from .._kernels.compiled_loop import Loop, small_form
+from .._kernels.compiled_loop import Loop, as_records_if_small
 from .._kernels.jit import record, shared
-from .._linalg.system import TIGHT, Equations
+from .._linalg.system import TIGHTEST_TOL, Equations
 from .._losses.base import FLOOR
 from .._penalties.base import Penalty
 from .minimizers import new_minimizer
@@ -143,7 +143,7 @@ class ProximalGradient:
         lam: float,
         w0: np.ndarray,
         accelerated: bool,
-        accuracy: float = TIGHT,
+        accuracy: float = TIGHTEST_TOL,
     ) -> None:
         self.task = task
         self.monitor = monitor
@@ -171,7 +171,7 @@ class ProximalGradient:
     def _set_problem(self, problem: FISTAProblem) -> None:
         self._problem = problem
         self._solver = self.task.system.solver
-        self._compilable = small_form(problem, self.task.system.step_cost)
+        self._compilable = as_records_if_small(problem, self.task.system.step_cost)
 
     @property
     def objective(self) -> float:

@@ -177,7 +177,7 @@ def _follow_among(
     lasso = oracle.relaxed(kappa, columns)
     scale, tableau = _tableau(lasso.gram, lasso.correlation, min(most, columns.size), 2)
     w, signs = np.zeros((lams.size, columns.size)), np.zeros(columns.size)
-    run = partial(kernels.advance, *tableau, scale, signs, lams, INDEPENDENT, w)
+    run = partial(kernels.follow_homotopy, *tableau, scale, signs, lams, INDEPENDENT, w)
     solved = interruptible(run, _sweeping_cost(tableau[0]))
     w = w[:solved] * scale
     used = np.flatnonzero(w.any(axis=0))

@@ -316,4 +316,3 @@ def descend(f: Objective, state: LBFGSState, steps: int, tol: float) -> int:
 
 
 compilable_descend = Loop(descend)
-Model = Objective  # The name by which descent.py builds it.

@@ -14,12 +14,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._linalg import factors, fill
-from .._linalg.base import Flattened, Inverse, LowRankUpdate, Scaled, positive
+from .._linalg.base import Flattened, Inverse, LowRankUpdate, ScaledInverse, positive
 from .._linalg.cholesky import weighted_gram
 from .._losses.base import LossState
 from .._runtime import costs, limits
 from .polyhedron import Polyhedron
-from .preconditioner import Part, Preconditioner
+from .preconditioner import Preconditioner, TargetHessian
 from .task import Task
 
 # A constraint's first rho, as a multiple of the curvature of the rest of the objective along it.
@@ -145,7 +145,9 @@ class AugmentedPreconditioner(Preconditioner):
         diagonal = self._squared_entries @ (self._multipliers.rho * rows)
         return diagonal.reshape(self._task.targets, -1)
 
-    def _by_sparse_factor(self, relaxation: np.ndarray, parts: list[Part], order: Any) -> Inverse:
+    def _by_sparse_factor(
+        self, relaxation: np.ndarray, parts: list[TargetHessian], order: Any
+    ) -> Inverse:
         """Factor all the active constraints exactly, beside the diagonal of everything else."""
         multipliers, free = self._multipliers, self._task.free
         rest = relaxation + np.array([factor * A.norms.squared for A, factor in parts])
@@ -154,9 +156,9 @@ class AugmentedPreconditioner(Preconditioner):
             rest = np.where(free, rest, rest + _FIXED * gram.diagonal().reshape(rest.shape))
         matrix = gram + sp.diags_array(positive(rest.ravel()))
         inverse = Flattened(factors.sparse_factor(matrix, order))
-        return inverse if free is None else Scaled(inverse, 1.0 * free)
+        return inverse if free is None else ScaledInverse(inverse, 1.0 * free)
 
-    def _inverse(self, envelope_curvature: np.ndarray, parts: list[Part]) -> Inverse:
+    def _inverse(self, envelope_curvature: np.ndarray, parts: list[TargetHessian]) -> Inverse:
         system, multipliers = self._task.system, self._multipliers
         curvature = np.maximum(envelope_curvature, _LEAST_CURVATURE)
         relaxation = system.kappa * np.array([system.C.gram_diagonal(row) for row in curvature])

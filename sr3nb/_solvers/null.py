@@ -6,7 +6,7 @@ import numpy as np
 
 from .._penalties.base import Penalty
 from .._penalties.entrywise import Zero
-from .._penalties.sets import Interval
+from .._penalties.sets import BoxConstraint
 from . import trimming
 from .minimizers import new_minimizer
 from .task import Outcome, Task
@@ -42,7 +42,7 @@ def best_x(task: Task, w: np.ndarray, tol: float = _TIGHT_TOL) -> Outcome:
     """Return the paper's x(w), with the value function v(w) as the objective."""
     if w.dtype.kind != "c" and not w.any():
         return _solve_within(task, ALL_ZERO, w, tol)
-    return _solve_within(task, Interval(task.shaped(w.real), task.shaped(w.real)), w, tol)
+    return _solve_within(task, BoxConstraint(task.shaped(w.real), task.shaped(w.real)), w, tol)
 
 
 def start_at(task: Task, w: np.ndarray) -> Outcome:

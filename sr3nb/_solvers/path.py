@@ -21,7 +21,7 @@ from .._runtime import costs
 from . import duality, homotopy, null
 from .driver import Driver
 from .monitor import Monitor
-from .prox_newton import Design, Newton
+from .prox_newton import GLMDesign, ProxNewton
 from .task import Options, Outcome, Task
 
 Array = np.ndarray
@@ -105,13 +105,13 @@ class ProxNewtonPath:
     null_duals : ndarray
         kappa x at w = 0. The largest in size is lam_max.
     model : ndarray
-        The latest x, with the intercept as in `prox_newton.Design`.
+        The latest x, with the intercept as in `prox_newton.GLMDesign`.
     """
 
-    def __init__(self, design: Design, kappa: float, tol: float, max_iter: int) -> None:
+    def __init__(self, design: GLMDesign, kappa: float, tol: float, max_iter: int) -> None:
         self._width, self._kappa, self._tol = design.width, kappa, tol
         self._steps = min(max_iter, _MOST_NEWTON_STEPS)
-        self._newton = Newton(design.loss, design.columns, design.empty, design.floor)
+        self._newton = ProxNewton(design.loss, design.columns, design.null_model, design.floor)
         self._converged = self._newton.minimize(_HUGE_LAM, kappa, tol / 10, self._steps)
         self.null_duals = kappa * self.model[:, : self._width]
         self._recent = [(float(abs(self.null_duals).max()), self.model)]

@@ -35,7 +35,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._kernels import vectors
-from .._linalg.base import Inverse, PerTarget, Scaled, Solver
+from .._linalg.base import Inverse, PerTarget, ScaledInverse, Solver
 from .._linalg.jacobi import simple_inverse
 from .._losses.base import LossState
 from .._operators.base import Operator
@@ -69,7 +69,7 @@ _LEAST_DECAY = 1e-3  # and at least this share from one refresh to the next.
 _FIXED_CURVATURE = 1e8
 
 
-class Part(NamedTuple):
+class TargetHessian(NamedTuple):
     """One target's Hessian of the loss, which is about ``factor * A^H A``."""
 
     A: Operator
@@ -86,7 +86,7 @@ def _has_drifted(current: np.ndarray, modelled: np.ndarray) -> bool:
 
 
 class LossHessian:
-    """A model of the loss's Hessian, A^H diag(curvature) A, as one `Part` for each target.
+    """A model of the loss's Hessian, A^H diag(curvature) A, as one `TargetHessian` for each target.
 
     It starts from the loss's design, and reweights the rows of A as often as that pays. In
     between, only each target's factor follows the mean curvature.
@@ -112,11 +112,11 @@ class LossHessian:
         spent = self.age * (step_cost + _CALLS_PER_GLM_STEP * costs.PYTHON_CALL)
         return spent >= _REWEIGHTING_PAYBACK * targets * system.solver.setup_cost
 
-    def parts(self, fit: LossState, at_any_cost: bool = False) -> list[Part]:
+    def parts(self, fit: LossState, at_any_cost: bool = False) -> list[TargetHessian]:
         """Return each target's Hessian at `fit`, first reweighting the rows if that is due."""
         curvature = np.asarray(fit.curvature())
         if curvature.ndim == 0:
-            return [Part(A, float(curvature)) for A in self._operators]
+            return [TargetHessian(A, float(curvature)) for A in self._operators]
         weights = self._task.loss.data.all_weights
         totals = curvature.sum(axis=1, keepdims=True)
         means = np.maximum(totals / weights.sum(), _LEAST_MEAN_CURVATURE)
@@ -129,8 +129,11 @@ class LossHessian:
             self._row_weights = current
             self._rebuilt = None
             self.age = 0
-            self._operators = [self._task.loss.curved(row) for row in current]
-        return [Part(A, float(mean)) for A, mean in zip(self._operators, means[:, 0], strict=True)]
+            self._operators = [self._task.loss.hessian_root(row) for row in current]
+        return [
+            TargetHessian(A, float(mean))
+            for A, mean in zip(self._operators, means[:, 0], strict=True)
+        ]
 
     def solvers(self, solver: Solver) -> list[Solver]:
         """Return the system's solver, rebuilt for each target's reweighted A."""
@@ -222,12 +225,12 @@ class Preconditioner:
             self._last_damped = envelope_curvature
         return envelope_curvature
 
-    def _inverse(self, envelope_curvature: np.ndarray, parts: list[Part]) -> Inverse:
+    def _inverse(self, envelope_curvature: np.ndarray, parts: list[TargetHessian]) -> Inverse:
         """Return the inverse, by whichever solver the system can provide."""
         return self._task.system.with_solver(partial(self._by_solver, envelope_curvature, parts))
 
     def _by_solver(
-        self, envelope_curvature: np.ndarray, parts: list[Part], solver: Solver
+        self, envelope_curvature: np.ndarray, parts: list[TargetHessian], solver: Solver
     ) -> Inverse:
         task = self._task
         self.solver = solver
@@ -245,7 +248,7 @@ class Preconditioner:
             inverses.append(solvers[target].inverse(row))
         return self._joined(inverses, parts)
 
-    def _by_diagonal(self, added: np.ndarray, parts: list[Part]) -> Inverse:
+    def _by_diagonal(self, added: np.ndarray, parts: list[TargetHessian]) -> Inverse:
         """Return a rough inverse of the loss's Hessian plus the diagonal `added`.
 
         It uses only the norms and the means of the columns.
@@ -253,7 +256,7 @@ class Preconditioner:
         pairs = zip(added, parts, strict=True)
         return self._joined([simple_inverse(A, row / factor) for row, (A, factor) in pairs], parts)
 
-    def _joined(self, inverses: list[Inverse], parts: list[Part]) -> Inverse:
+    def _joined(self, inverses: list[Inverse], parts: list[TargetHessian]) -> Inverse:
         """Join the targets' inverses, each of which is for its Hessian over its part's factor.
 
         The result divides by those factors, and is 0 for the unknowns that may not move.
@@ -263,7 +266,7 @@ class Preconditioner:
         if free is None and all(part.factor == 1 for part in parts):
             return inverse
         factors = np.array([[1 / part.factor] for part in parts])
-        return Scaled(inverse, factors if free is None else factors * free)
+        return ScaledInverse(inverse, factors if free is None else factors * free)
 
     # A second opinion for the stopping test.
 

@@ -211,7 +211,7 @@ def _quadratic_model(A: Columns, places: tuple[Array, ...]) -> QuadraticModel:
     return _DenseModel(DenseColumns(A.array()) if is_sparse else A, places)
 
 
-class Design:
+class GLMDesign:
     """A GLM loss with all of its columns, or the `chosen` ones, prepared for Newton's steps.
 
     There are `width` coefficients. With an intercept, `columns` ends in a column of ones and the
@@ -230,14 +230,14 @@ class Design:
         self._means = shifts + means
 
     @lazy
-    def empty(self) -> Array:
+    def null_model(self) -> Array:
         """The null model: x = 0, with its best intercept."""
         model = np.zeros((self.loss.data.width, self.columns.count))
         model[:, self.width :] = self.loss.null[0][:, None]
         return model
 
     @lazy
-    def bends(self) -> Array:
+    def null_hessian_diagonal(self) -> Array:
         """An estimate of the Hessian's diagonal at the null model."""
         return self.loss.design.norms.squared * self.loss.null_curvature
 
@@ -276,10 +276,10 @@ class _EvaluatedModel(NamedTuple):
     loss: Evaluation
 
 
-class Newton:
-    """The proximal Newton method on some `columns` of a `Design`, from a starting `model`.
+class ProxNewton:
+    """The proximal Newton method on some `columns` of a `GLMDesign`, from a starting `model`.
 
-    Only the entries in the mask `free` move, and by default all do. `floor` is `Design.floor`.
+    Only the entries in the mask `free` move, and by default all do. `floor` is `GLMDesign.floor`.
     The model, the Hessian and the rate of convergence carry over from one `minimize` to the next,
     which makes a path of lams cheap.
     """
@@ -402,8 +402,8 @@ class Newton:
 
 
 def on_support(
-    design: Design, loss: GLMLoss, free: Array, start: Array, tol: float
-) -> tuple[Newton, Array]:
+    design: GLMDesign, loss: GLMLoss, free: Array, start: Array, tol: float
+) -> tuple[ProxNewton, Array]:
     """Minimize the loss over the intercept and the `free` coefficients, from the model `start`.
 
     Return the solver, and the numbers of the design's columns that its model is on.
@@ -413,8 +413,8 @@ def on_support(
     moving = np.ones((len(free), chosen.size), bool)
     moving[:, : used.size] = free[:, used]
     start = start[:, chosen] * moving
-    newton = Newton(loss, design.columns.take(chosen), start, design.floor, moving)
+    newton = ProxNewton(loss, design.columns.take(chosen), start, design.floor, moving)
     if not newton.here()[1].value <= design.loss.null[1].value:  # The null model starts better.
-        newton.model = design.empty[:, chosen]
+        newton.model = design.null_model[:, chosen]
     newton.minimize(lam=0.0, kappa=1.0, tol=tol, steps=_REFIT_STEPS)
     return newton, chosen

@@ -25,7 +25,7 @@ from .._linalg import least_squares
 from .._linalg.null_space import null_space_basis
 from .._linalg.system import System
 from .._losses.base import Data, LinearSystem
-from .._losses.least_squares import LeastSquares
+from .._losses.least_squares import LeastSquaresLoss
 from .._operators.base import IdentityOperator, Operator
 from .._operators.derived import composed, explicit, from_matrix, over_the_reals
 from .._operators.weighting import columns
@@ -136,7 +136,9 @@ def _general_fit(task: Task, support: np.ndarray, bounds: Any, x: np.ndarray) ->
     if not task.system.C.structure.identity:
         raise ValueError("refit cannot keep to the regularizer's bounds with C and complex data")
     # Bounds make w real, and with C = I, x too.
-    loss = LeastSquares(Data(over_the_reals(quadratic.A), quadratic.b.view(float), task.shape[1:]))
+    loss = LeastSquaresLoss(
+        Data(over_the_reals(quadratic.A), quadratic.b.view(float), task.shape[1:])
+    )
     system = System(loss.design, task.system.C, task.system.kappa, "cg", task.targets)
     real = replace(task, loss=loss, system=system, dtype=np.dtype(float))
     return _general_fit(real, support, bounds, x.real.copy()).astype(complex)

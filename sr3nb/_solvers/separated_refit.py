@@ -113,7 +113,7 @@ def _calibrated_refit(task: Task, R: Penalty, start: Array, support: Array) -> t
     fit = on_support(replace(task, loss=regularized), R, start, support)
     used = np.flatnonzero(fit.any(axis=0))
     if used.size:
-        design = prox_newton.Design(loss, used)
+        design = prox_newton.GLMDesign(loss, used)
         u = regularized.fitted(fit)
         model = _calibrated(loss, design.columns, design.model(fit[:, used], u), u)
         if model is not None:
@@ -142,7 +142,7 @@ def on_columns(task: Task, chosen: Array, start: Array) -> tuple[Array, Array]:
 
 
 def rough_refit(
-    design: prox_newton.Design, free: Array, start: Array, tol: float
+    design: prox_newton.GLMDesign, free: Array, start: Array, tol: float
 ) -> tuple[Array, Array, Array]:
     """Refit the `free` coefficients by a few Newton steps, for a search.
 

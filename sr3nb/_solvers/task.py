@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._kernels import vectors
-from .._linalg.system import TIGHT, System
+from .._linalg.system import TIGHTEST_TOL, System
 from .._losses.base import Loss, LossState
 from .._penalties.base import Penalty, Prox
 from .._runtime.layout import Shape, from_rows
@@ -178,7 +178,11 @@ class Task:
         return -self.start(self.zeros(self.system.A.shape[1])).gradient
 
     def best_x(
-        self, w: np.ndarray, penalty: float = 0.0, tol: float = DEFAULT_TOL, accuracy: float = TIGHT
+        self,
+        w: np.ndarray,
+        penalty: float = 0.0,
+        tol: float = DEFAULT_TOL,
+        accuracy: float = TIGHTEST_TOL,
     ) -> Outcome:
         """Return ``x(w) = H^-1 (A^H b + kappa C^H w)``, given ``penalty = lam R(w)``.
 
@@ -186,7 +190,7 @@ class Task:
         """
         system = self.system
         rhs = self.correlation + system.kappa * system.C.adjoint(w)
-        x, solved = system.solve(rhs, max(accuracy, TIGHT))
+        x, solved = system.solve(rhs, max(accuracy, TIGHTEST_TOL))
         difference = system.C.forward(x) - w
         envelope = penalty + system.kappa * vectors.dot(difference, difference) / 2
         outcome = Outcome.at(x, w, self.loss, self.start(x), envelope, self.floor(tol))

@@ -21,7 +21,7 @@ import numpy as np
 from .._losses.base import Loss
 from .._operators.base import Operator
 from .._operators.dense import DenseOperator
-from .._operators.weighting import sampled_rows, shifted, spread_rows
+from .._operators.weighting import sample_indices, sampled_rows, shifted
 from .._runtime.warnings import held_back
 from .task import Outcome, Task
 
@@ -79,7 +79,7 @@ def without_outliers(task: Task, mask: np.ndarray, x: np.ndarray) -> Task:
     if data.weights is None:
         return _with_weights(task, 1.0 - mask)
     # The outlier that fits best may have kept part of its weight, so the outliers are ranked again.
-    inliers = task.loss.rebound(data._replace(weights=np.where(mask, 0.0, data.weights)))
+    inliers = task.loss.with_data(data._replace(weights=np.where(mask, 0.0, data.weights)))
     losses = (inliers if inliers.data.total_weight else task.loss).row_losses(x)
     return _with_weights(task, _kept_weights(task, np.where(mask, losses, -1.0)))
 
@@ -95,12 +95,12 @@ def _intercept_loss(task: Task, x: np.ndarray) -> Loss:
     data, no_coefficients = task.loss.data, task.zeros(1)
     m = data.A.shape[0]
     offset = data.A.forward(x) + (0 if data.offset is None else data.offset)
-    all_rows = task.loss.rebound(
+    all_rows = task.loss.with_data(
         data._replace(A=DenseOperator("A", np.zeros((m, 1))), offset=offset)
     )
 
     def on_rows(weights: np.ndarray) -> Loss:
-        return all_rows.rebound(all_rows.data._replace(weights=weights))
+        return all_rows.with_data(all_rows.data._replace(weights=weights))
 
     def improved(loss: Loss, turns: int) -> Loss:
         for _ in range(turns):
@@ -110,7 +110,7 @@ def _intercept_loss(task: Task, x: np.ndarray) -> Loss:
             loss = on_rows(kept)
         return loss
 
-    rows = spread_rows(m, data.all_weights, _INTERCEPT_STARTS)
+    rows = sample_indices(m, data.all_weights, _INTERCEPT_STARTS)
     starts = [all_rows, *(on_rows(np.eye(1, m, row)[0]) for row in rows)]
     candidates = (improved(loss, 2) for loss in starts)
     best = min(candidates, key=lambda loss: loss.start(no_coefficients).half_deviance())

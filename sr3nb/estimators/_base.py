@@ -129,14 +129,14 @@ class LinearModel(BaseEstimator):
         """
         given = dask_frames.gathered("X", X)
         X = _as_matrix(given, check_memory=True)
-        y = dask_frames.gathered("y", y, expected=True)
+        y = dask_frames.gathered("y", y, quietly=True)
         checks.unmasked("y", y)
         self._require_y(given, y)
         with _naming_the_column(X):
             X, y = check_X_y(X, y, estimator=self, **_FLOAT_OR_CSR, **options)
         validate_data(self, given, skip_check_array=True)
         entries = X.data if sp.issparse(X) else X.ravel("K")
-        checks.squares("X", float(np.einsum("i,i", entries, entries)), entries)
+        checks.sum_of_squares("X", float(np.einsum("i,i", entries, entries)), entries)
         return X, y, row_weights(sample_weight, X.shape[0])
 
     def _checked_dask_training_data(

@@ -36,7 +36,7 @@ def _as_sequence(groups: Any) -> list[Any] | tuple[Any, ...]:
         return groups
     if hasattr(type(groups), "to_pylist") and groups.null_count:
         return groups.to_pylist()  # NumPy would read a null of a pyarrow dictionary as some label
-    given = dask_frames.gathered("groups", groups, expected=True)
+    given = dask_frames.gathered("groups", groups, quietly=True)
     has_time_zone = getattr(getattr(given, "dtype", None), "tz", None) is not None
     array = np.asarray(given, object if has_time_zone else None)
     if array.ndim == 0 or array.shape[1:] not in ((), (1,)):

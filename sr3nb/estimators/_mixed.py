@@ -10,7 +10,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._inputs import checks, memory
-from .._models.mixed.design import Design, GroupedData, require_memory
+from .._models.mixed.design import GroupedData, MixedDesign, require_memory
 from .._models.mixed.selection import effects
 from .._penalties.base import Penalty
 from .._runtime import warnings
@@ -228,7 +228,7 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
             self._feature_columns(X), y, None, y_numeric=True, ensure_min_samples=2
         )
         y = checks.array("y", y, real=True)
-        checks.squares("y", float(np.einsum("i,i", y, y)), y)
+        checks.sum_of_squares("y", float(np.einsum("i,i", y, y)), y)
         labels, codes = encode_groups(groups, len(y))
         variance = _checked_variance(variance, len(y))
 
@@ -240,7 +240,7 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         require_memory(X.shape, int(random[1:].sum()), len(labels), threads)
         with warnings.given_as(ConvergenceWarning), memory.explained("X", X):
             data = GroupedData(X.toarray() if sp.issparse(X) else X, y, codes, variance)
-            design = Design(data, fit_intercept, random, penalty.positive, threads)
+            design = MixedDesign(data, fit_intercept, random, penalty.positive, threads)
             fitted = effects(design, penalty, alpha)
 
         self.intercept_, self.coef_ = float(fitted.fixed[0]), fitted.fixed[1:]

@@ -10,7 +10,7 @@ from .._inputs import checks, memory
 from .._runtime.layout import to_rows
 from .._selection.search.samples import Preparation, Rows, Sample
 from ..problem import Problem
-from ..regularizers.base import Regularizer, kept_positive, penalty_of
+from ..regularizers.base import Regularizer, penalty_of, with_positive
 from ..regularizers.penalties import L1
 from ._base import LossModel
 
@@ -44,7 +44,7 @@ class RelaxedModel(LossModel):
         if self.C is not None or self.refit in ("dense", "subset"):
             other = "C" if self.C is not None else f"refit={self.refit!r}"
             raise ValueError(f"positive=True is not supported with {other}")
-        return kept_positive(regularizer)
+        return with_positive(regularizer)
 
     def _preparation(self) -> Preparation:
         """Return how training rows are to be centred, scaled and made into a `Problem`."""

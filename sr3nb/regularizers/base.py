@@ -134,7 +134,7 @@ def penalty_of(name: str, value: Any) -> Penalty:
     return value._penalty  # noqa: SLF001
 
 
-def kept_positive(regularizer: Regularizer) -> Regularizer:
+def with_positive(regularizer: Regularizer) -> Regularizer:
     """Return a copy of the regularizer with ``positive=True``."""
     arguments = regularizer._arguments  # noqa: SLF001
     if "positive" not in arguments:

@@ -18,7 +18,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import sr3nb
-from sr3nb._models.mixed.design import Design, GroupedData
+from sr3nb._models.mixed.design import GroupedData, MixedDesign
 from sr3nb._runtime import costs, limits
 from sr3nb.estimators import SR3MixedEffects
 
@@ -57,7 +57,7 @@ def test_the_likelihood_and_its_derivatives_are_the_dense_ones(entries, monkeypa
     monkeypatch.setattr(costs, "GROUP_ENTRIES_PER_THREAD", entries)
     X, y, groups = grouped(8, 20)
     X, y = X / np.sqrt((X**2).mean(axis=0)), (y - y.mean()) / y.std()
-    likelihood = Design(
+    likelihood = MixedDesign(
         GroupedData(X, y, groups, None), True, np.ones(7, bool), False, 3
     ).likelihood
     theta = np.random.default_rng(0).uniform(0.1, 1, 15)

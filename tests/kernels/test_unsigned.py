@@ -16,7 +16,7 @@ from sr3nb._solvers.prox_newton import _MatrixFreeModel
 @pytest.mark.parametrize("ones", [False, True])
 @pytest.mark.parametrize("form", [sp.csr_array, sp.csc_array])
 def test_sparse_products_are_the_dense_ones(prefetch_from, ones, form, monkeypatch):
-    monkeypatch.setattr(costs, "FAR_FROM_COLUMNS", prefetch_from)
+    monkeypatch.setattr(costs, "PREFETCH_FROM_COLUMNS", prefetch_from)
     monkeypatch.setattr(costs, "TRANSPOSE_FROM_ENTRIES", 0)
     monkeypatch.setattr(costs, "PACK_FROM_ENTRIES", 0)
     rng = np.random.default_rng(0)

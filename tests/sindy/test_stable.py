@@ -149,7 +149,10 @@ def test_at_its_centre_the_fit_is_the_best_stable_one(gamma):
     optimizer, library = StableOptimizer(0, gamma=gamma).fit(THETA, y), Library(THETA, 3)
     W = cp.Variable((3, 10))
     A = W @ library.jacobian(optimizer.centre_)
-    rules = [library.energy() @ W.flatten("C") == 0, cp.lambda_max((A + A.T) / 2) <= gamma]
+    rules = [
+        library.energy_constraints() @ W.flatten("C") == 0,
+        cp.lambda_max((A + A.T) / 2) <= gamma,
+    ]
     least = cp.Problem(cp.Minimize(cp.sum_squares(THETA @ W.T - y)), rules).solve(cp.CLARABEL)
     assert ((THETA @ optimizer.coef_.T - y) ** 2).sum() == pytest.approx(least, rel=1e-5)
 
@@ -223,7 +226,7 @@ def test_the_model_is_stable_and_conserves_energy_on_any_data(rows, unit):
         optimizer = StableOptimizer().fit(theta if library.pairs else x, y)
         A = optimizer.coef_ @ library.jacobian(optimizer.centre_)
         assert np.linalg.eigvals((A + A.T) / 2 if library.pairs else A).real.max() <= -0.1 + 1e-8
-        assert_allclose(library.energy() @ optimizer.coef_.ravel(), 0, atol=1e-8)
+        assert_allclose(library.energy_constraints() @ optimizer.coef_.ravel(), 0, atol=1e-8)
 
 
 def test_what_is_not_supported_is_named():

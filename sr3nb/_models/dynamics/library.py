@@ -161,7 +161,7 @@ class Library:
         """Return the Jacobian of the terms at a state. That of the model is W times it."""
         return self.diagonal.T + np.tensordot(state, self.second_derivatives, 1)
 
-    def energy(self) -> Array:
+    def energy_constraints(self) -> Array:
         """Return the matrix E for which ``E @ W.ravel() = 0`` if W's products conserve energy."""
         rows = np.zeros((len(self._monomials), self.diagonal.size))
         for row, indices in zip(rows, self._monomials, strict=True):

@@ -18,7 +18,7 @@ _RSS_ROUNDING = 1e-24
 _TINY = 1e-300
 
 
-class Fit(NamedTuple):
+class SupportFit(NamedTuple):
     """The least-squares fit W on a support, and a whitened basis of the models on that support.
 
     At ``W.ravel() + directions @ v``, the residual sum of squares is ``||v||^2`` above its least.
@@ -32,7 +32,7 @@ def _qr_triangle(matrix: Array) -> Array:
     return np.asarray(np.linalg.qr(matrix, "r"))
 
 
-class Misfit:
+class EnergyRegression:
     """The weighted residual sum of squares (RSS) of a record, as a function of the model W.
 
     The weights are scaled to a mean of 1.
@@ -73,12 +73,12 @@ class Misfit:
         """
         return self._factor @ models.reshape(*self.library.shape, models.shape[1])
 
-    def fit(self, support: Array) -> Fit:
+    def fit(self, support: Array) -> SupportFit:
         """Return the model on `support` with the least RSS, among those that conserve energy."""
         basis = self.library.basis(support)
         size = basis.shape[1]
         if size == 0:
-            return Fit(np.zeros(support.shape), basis)
+            return SupportFit(np.zeros(support.shape), basis)
         A = self._predictions(basis).reshape(-1, size)
         norms = np.linalg.norm(A, axis=0)
         norms[norms == 0] = 1
@@ -89,9 +89,9 @@ class Misfit:
         R, projected = triangle[:, :-1], triangle[:, -1]
         W = basis @ (solve_triangular(R, projected) / norms)
         directions = basis @ (solve_triangular(R, np.eye(size)) / norms[:, None])
-        return Fit(W.reshape(support.shape), directions)
+        return SupportFit(W.reshape(support.shape), directions)
 
-    def errors(self, fit: Fit) -> Array:
+    def standard_errors(self, fit: SupportFit) -> Array:
         """Return the coefficients' standard errors, in the shape of W.
 
         Each equation has its own noise, so the covariance is the sandwich ``D S^T S D^T``. D is the

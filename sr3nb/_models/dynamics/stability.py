@@ -14,7 +14,7 @@ from scipy.linalg import schur
 from scipy.linalg.lapack import dposv, dtrsyl
 
 from .library import Array, Library
-from .regression import Fit
+from .regression import SupportFit
 
 _EIGENVALUE_ROUNDING = 1e-16  # relative to the largest eigenvalue
 _WEIGHT_DIVISOR = 8  # the barrier's weight falls by this factor at each stage
@@ -158,7 +158,7 @@ def _newton_step(hessian: Array, gradient: Array) -> Array:
     return vectors @ (-gradient @ vectors / np.maximum(abs(values), 1))
 
 
-def _coordinates(fit: Fit, W: Array) -> Array:
+def _coordinates(fit: SupportFit, W: Array) -> Array:
     """Return the v for which ``fit.W.ravel() + fit.directions @ v`` is W."""
     norms = np.linalg.norm(fit.directions, axis=1)
     used = norms > 0
@@ -167,7 +167,7 @@ def _coordinates(fit: Fit, W: Array) -> Array:
 
 
 def nearest_stable(
-    barrier: Barrier, fit: Fit, start: CentredModel, centre_unit: float
+    barrier: Barrier, fit: SupportFit, start: CentredModel, centre_unit: float
 ) -> CentredModel:
     """Return the stable model nearest to `fit`, from a `start` that is strictly stable.
 

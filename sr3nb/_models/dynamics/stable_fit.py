@@ -15,9 +15,9 @@ import numpy as np
 from ..._runtime import warnings
 from ...regularizers.base import Regularizer, penalty_of
 from .library import Array, Library, Record, require_memory
-from .regression import Fit, Misfit
+from .regression import EnergyRegression, SupportFit
 from .stability import Barrier, CentredModel, LyapunovBarrier, TrappingBarrier, nearest_stable
-from .terms import Evidence, chosen, thresholds
+from .terms import Evidence, select_terms, thresholds
 
 _BASIS_COPIES = 10  # of the basis of all models, at a fit's peak; from 7.6 to 9.8 were measured
 # A centre that is this many times the states' size from their mean costs as much as one row's
@@ -76,7 +76,7 @@ def _best_centre(barrier: Barrier, W: Array) -> Array:
     if not library.is_quadratic(W):
         return mean
     rate = float(abs(barrier.eigenvalues(W, mean)).max()) - barrier.gamma
-    unstable = Fit(W + 2 * rate * library.diagonal, rate * library.diagonal.reshape(-1, 1))
+    unstable = SupportFit(W + 2 * rate * library.diagonal, rate * library.diagonal.reshape(-1, 1))
     start = CentredModel(W - 2 * rate * library.diagonal, mean)
     centre_unit = _FREE_CENTRE_DISTANCE * _state_size(library)
     return nearest_stable(barrier, unstable, start, centre_unit).centre
@@ -107,7 +107,9 @@ def _stable_despite_rounding(barrier: Barrier, model: CentredModel) -> CentredMo
     return model
 
 
-def _stabilized(misfit: Misfit, barrier: Barrier, support: Array, W: Array) -> CentredModel:
+def _stabilized(
+    misfit: EnergyRegression, barrier: Barrier, support: Array, W: Array
+) -> CentredModel:
     """Return W, the fit on `support`, if it is stable, and otherwise the best stable model."""
     unconstrained = CentredModel(W, _best_centre(barrier, W))
     if barrier.violation(*unconstrained) <= 0:
@@ -155,7 +157,9 @@ def _trapping_ball(library: Library, model: CentredModel, rate: float) -> tuple[
     return equilibrium + 0.0, 0.0  # adding zero turns -0.0 into 0.0
 
 
-def _warn_of_a_poor_fit(misfit: Misfit, evidence: Evidence, W: Array, unconstrained: Array) -> None:
+def _warn_of_a_poor_fit(
+    misfit: EnergyRegression, evidence: Evidence, W: Array, unconstrained: Array
+) -> None:
     """Warn if the stable model W fits poorly, and say whether lam or gamma is the cause.
 
     `unconstrained` is the fit of the chosen terms before it was made stable.
@@ -192,14 +196,14 @@ def fit_stable(record: Record, R: Regularizer, lam: float, gamma: float) -> Stab
     states, terms = record.y.shape[1], record.theta.shape[1]
     _require_memory(states, terms)
     library = Library(record.theta, states)
-    misfit = Misfit(library, record)
+    misfit = EnergyRegression(library, record)
     evidence = Evidence(record)
 
     def revised(W: Array, lam: float) -> Array:
         sizes = thresholds(R, lam, W.shape)
         return W != 0 if sizes is None else evidence.better_terms(W, sizes, lam)[0]
 
-    support = chosen(library, record, R, lam, revised)
+    support = select_terms(library, record, R, lam, revised)
     unconstrained = misfit.fit(support).W
     barrier = TrappingBarrier(library, gamma) if library.pairs else LyapunovBarrier(library, gamma)
     model = _stabilized(misfit, barrier, support, unconstrained)

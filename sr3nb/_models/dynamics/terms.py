@@ -2,7 +2,7 @@
 
 The coefficients W have a row for each equation and a column for each term.
 
-`chosen` selects the terms of a model that conserves energy: the relaxed fit proposes them, and
+`select_terms` picks the terms of a model that conserves energy: the relaxed fit proposes them, and
 backward elimination on the refit prunes them by the extended BIC.
 
 `Evidence` checks a model against best subsets, because the relaxed fit has two faults. Its penalty
@@ -26,7 +26,7 @@ from ...problem import Problem
 from ...regularizers.base import Regularizer, penalty_of
 from ...regularizers.penalties import L0
 from .library import Array, Library, Record, averaged, block_means
-from .regression import Fit, Misfit
+from .regression import EnergyRegression, SupportFit
 
 _MAX_RELAXED_STEPS = 500
 _PROBE = 1e-100  # The prox keeps so small a coefficient only if it is not penalised.
@@ -46,14 +46,14 @@ SLIGHT = 1e-4  # A term that explains less may be fitting the bias of finite dif
 _NOTABLE = 0.05**2  # A fit that loses less, an error of 5% in the derivative, is not called poor.
 
 
-def _relaxed_support(misfit: Misfit, record: Record, R: Regularizer, lam: float) -> Array:
+def _relaxed_support(misfit: EnergyRegression, record: Record, R: Regularizer, lam: float) -> Array:
     """Return the support of the relaxed fit that conserves energy.
 
     It is the better of two solves: from the solver's own start, and from least squares.
     """
     n, d = misfit.library.shape
     # The library flattens W by equations, and the solver flattens its transpose.
-    energy = misfit.library.energy().reshape(-1, n, d).swapaxes(1, 2).reshape(-1, n * d)
+    energy = misfit.library.energy_constraints().reshape(-1, n, d).swapaxes(1, 2).reshape(-1, n * d)
     constraints = LinearConstraint(energy, 0, 0) if energy.size else None
     with held_back():
         problem = Problem(
@@ -64,7 +64,7 @@ def _relaxed_support(misfit: Misfit, record: Record, R: Regularizer, lam: float)
     return min(fits, key=lambda fit: fit.objective).w.T != 0
 
 
-def chosen(
+def select_terms(
     library: Library,
     record: Record,
     R: Regularizer,
@@ -83,16 +83,16 @@ def chosen(
     if unpenalised.all():
         return unpenalised
     record = averaged(record)
-    misfit = Misfit(library, record)
+    misfit = EnergyRegression(library, record)
     proposal = _relaxed_support(misfit, record, R, _PROPOSAL_LAM_SHARE * lam)
     proposal = revised(misfit.fit(proposal).W, _PROPOSAL_LAM_SHARE * lam)
     term_penalty = one_column_penalty(proposal.size, misfit.rows)
 
-    def without_weakest(fit: Fit) -> Iterator[Array]:
+    def without_weakest(fit: SupportFit) -> Iterator[Array]:
         support = fit.W != 0
         if not support.any():
             return
-        errors = misfit.errors(fit)
+        errors = misfit.standard_errors(fit)
         t_squared = (fit.W / np.where(errors > 0, errors, np.inf)) ** 2
         upper_bounds = (1 + _MARGIN) * abs(fit.W) + _STANDARD_ERRORS * errors
         is_small = R.prox(upper_bounds.T, lam).T == 0

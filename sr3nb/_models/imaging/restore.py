@@ -40,7 +40,7 @@ def restore(
 ) -> Result:
     """Choose lam if there is none, and restore the image by the fastest solver that suits it."""
     observed = restoration.observed_values(image)
-    checks.squares("image", _sum_of_squares(observed), observed)
+    checks.sum_of_squares("image", _sum_of_squares(observed), observed)
     options = without_defaults(options)
     refuse(options, ROW_OPTIONS, "an image")
     is_constraint = penalty_of("regularizer", restoration.regularizer).is_constraint

@@ -17,32 +17,34 @@ import numpy as np
 
 from ..._linalg.move_gains import move_gains
 from ..._selection import criteria
-from .design import DEPENDENT, Design
-from .likelihood import Array, Point
+from .design import DEPENDENCE_TOL, MixedDesign
+from .likelihood import Array, LikelihoodPoint
 
-_MIN_UNEXPLAINED = 100 * DEPENDENT  # well above the share that a ridge of DEPENDENT leaves a copy
+_MIN_UNEXPLAINED = (
+    100 * DEPENDENCE_TOL
+)  # well above the share that a ridge of DEPENDENT leaves a copy
 # A swap is considered only if the drop raises the newcomer's gain by this much in the deviance.
 # Otherwise the two effects are unrelated, and the drop and the addition can be judged separately.
 _MIN_SWAP_SYNERGY = 1
 
 
-def is_movable(design: Design) -> Array:
+def is_movable(design: MixedDesign) -> Array:
     """Return a mask of the parameters that their bounds do not hold at one value."""
     return design.bounds.lower < design.bounds.upper
 
 
-def _counts(design: Design, kept: Array) -> tuple[int, int]:
+def _counts(design: MixedDesign, kept: Array) -> tuple[int, int]:
     """Return the numbers of optional fixed effects and of optional variances in a mask."""
     is_fixed = design.is_fixed[kept & design.optional]
     return int(is_fixed.sum()), int((~is_fixed).sum())
 
 
-def is_small_enough(design: Design, kept: Array) -> bool:
+def is_small_enough(design: MixedDesign, kept: Array) -> bool:
     """Return whether the model has few enough fixed effects for a criterion to judge it."""
     return _counts(design, kept)[0] <= criteria.MAX_SHARE_OF_ROWS * design.likelihood.count
 
 
-def _search_penalty(design: Design, fixed: int, random: int) -> float:
+def _search_penalty(design: MixedDesign, fixed: int, random: int) -> float:
     """Return ``2 log C(p, k) + 2 log C(q, r)`` for k `fixed` effects and r `random` ones."""
     p, q = _counts(design, is_movable(design))
     return criteria.search_penalty(fixed, p, monotone=True) + criteria.search_penalty(
@@ -50,7 +52,7 @@ def _search_penalty(design: Design, fixed: int, random: int) -> float:
     )
 
 
-def _fixed_sample_sizes(design: Design, point: Point, kept: Array) -> Array:
+def _fixed_sample_sizes(design: MixedDesign, point: LikelihoodPoint, kept: Array) -> Array:
     """Return n_j for each fixed effect of `point`, which has the parameters in the mask `kept`.
 
     n_j is the effect's information times a typical variance. That is the number of rows if nothing
@@ -73,7 +75,7 @@ def _fixed_sample_sizes(design: Design, point: Point, kept: Array) -> Array:
     return np.maximum(information * max(lower_median, noise_variance), n_groups)
 
 
-def _parameter_penalties(design: Design, point: Point, kept: Array) -> Array:
+def _parameter_penalties(design: MixedDesign, point: LikelihoodPoint, kept: Array) -> Array:
     """Return the penalty for including each parameter of `point`. A variance's n_j is the rows."""
     rows = design.likelihood.count
     fixed_sizes = _fixed_sample_sizes(design, point, kept)
@@ -88,7 +90,7 @@ def _parameter_penalties(design: Design, point: Point, kept: Array) -> Array:
     return criteria.parameter_penalties(sample_sizes, inflation) * design.optional[kept]
 
 
-def extended_bic(design: Design, point: Point, kept: Array) -> float:
+def extended_bic(design: MixedDesign, point: LikelihoodPoint, kept: Array) -> float:
     """Return the criterion at `point`, the fit of the mask `kept`. A zero effect adds nothing."""
     is_nonzero = point.theta != 0
     chosen = kept.copy()
@@ -99,7 +101,9 @@ def extended_bic(design: Design, point: Point, kept: Array) -> float:
     return 2 * point.value + float(_parameter_penalties(design, point, kept) @ is_nonzero + search)
 
 
-def _penalty_changes(design: Design, point: Point, leaving: Array, entering: Array) -> Array:
+def _penalty_changes(
+    design: MixedDesign, point: LikelihoodPoint, leaving: Array, entering: Array
+) -> Array:
     """Return the change in the penalty, laid out as in `predicted_changes`."""
 
     def net_change(values: Array) -> Array:
@@ -117,13 +121,17 @@ def _penalty_changes(design: Design, point: Point, leaving: Array, entering: Arr
     return net_change(penalties) + (search - search[0, 0]) * inflation
 
 
-def _deviance_changes(design: Design, point: Point, leaving: Array, entering: Array) -> Array:
+def _deviance_changes(
+    design: MixedDesign, point: LikelihoodPoint, leaving: Array, entering: Array
+) -> Array:
     """Return the change in -2 log L under Fisher's information, as in `predicted_changes`."""
     refitted = np.flatnonzero(is_movable(design) & (point.theta != 0))
     scale = point.expected.diagonal() ** -0.5
     fisher = point.expected * np.outer(scale, scale)
     gains = move_gains(
-        K=np.linalg.inv(fisher[np.ix_(refitted, refitted)] + DEPENDENT * np.eye(refitted.size)),
+        K=np.linalg.inv(
+            fisher[np.ix_(refitted, refitted)] + DEPENDENCE_TOL * np.eye(refitted.size)
+        ),
         beta=(point.theta / scale)[None, refitted],
         cross=fisher[np.ix_(refitted, entering)],
         r=-(point.gradient * scale)[None, entering],
@@ -139,7 +147,9 @@ def _deviance_changes(design: Design, point: Point, leaving: Array, entering: Ar
     return changes
 
 
-def predicted_changes(design: Design, point: Point, leaving: Array, entering: Array) -> Array:
+def predicted_changes(
+    design: MixedDesign, point: LikelihoodPoint, leaving: Array, entering: Array
+) -> Array:
     """Return the predicted change in the criterion for each move from `point`.
 
     The point has every parameter, with zeros for those outside the model. Row i + 1 drops the

@@ -12,10 +12,10 @@ import numpy as np
 from ..._inputs import memory
 from ..._runtime import costs, limits
 from .likelihood import Array, Likelihood
-from .scoring import Bounds
+from .scoring import ParameterBounds
 
 # A parameter depends on the others if they leave it less than this share of its information.
-DEPENDENT = 1e-10
+DEPENDENCE_TOL = 1e-10
 # A column is constant if its range is within this share of its size, which is rounding.
 _CONSTANT_RANGE = 1e-15
 # A column whose mean is over this many standard deviations from zero is nearly collinear with the
@@ -102,7 +102,7 @@ def require_memory(shape: tuple[int, int], random: int, groups: int, threads: in
     )
 
 
-class Design:
+class MixedDesign:
     """The scaled likelihood of a data set, and what each of its parameters stands for.
 
     Parameters
@@ -203,7 +203,7 @@ class Design:
         self.bounds = self._bounds(positive, known_noise)
         self.start = np.clip(start, *self.bounds)
 
-    def _bounds(self, positive: bool, known_noise: float | None) -> Bounds:
+    def _bounds(self, positive: bool, known_noise: float | None) -> ParameterBounds:
         is_signed = self.is_fixed & ~(self.optional & positive)
         lower = np.where(is_signed, -np.inf, 0)
         upper = np.full(lower.size, np.inf)
@@ -216,12 +216,12 @@ class Design:
         if self.likelihood.fixed.size <= self.likelihood.count / 2:
             redundant = ~self.independent(np.ones(lower.size, bool))
             lower[redundant] = upper[redundant] = 0
-        return Bounds(lower, upper)
+        return ParameterBounds(lower, upper)
 
-    def centred(self) -> "Design":
+    def centred(self) -> "MixedDesign":
         """Return a design with the same parameters, in which no column is off centre."""
         X = self._data.X - self._off_centre_means
-        return Design(self._data._replace(X=X), *self._options)
+        return MixedDesign(self._data._replace(X=X), *self._options)
 
     def independent(self, wanted: Array) -> Array:
         """Return the mask `wanted`, less each effect that those before it can stand in for.
@@ -232,7 +232,7 @@ class Design:
         rest = self._information[np.ix_(indices, indices)]
         kept = wanted.copy()
         for i, whole in enumerate(rest.diagonal().copy()):
-            if rest[i, i] > DEPENDENT * whole:
+            if rest[i, i] > DEPENDENCE_TOL * whole:
                 rest[i + 1 :, i + 1 :] -= np.outer(rest[i + 1 :, i], rest[i, i + 1 :] / rest[i, i])
             else:
                 kept[indices[i]] = False

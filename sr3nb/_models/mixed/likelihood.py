@@ -145,7 +145,7 @@ def _accumulate(
     return total
 
 
-class Point(NamedTuple):
+class LikelihoodPoint(NamedTuple):
     """The negative log-likelihood and its derivatives at the parameters `theta`.
 
     `observed` is the Hessian, and `expected` its expectation, Fisher's information. `scores` has a
@@ -247,7 +247,7 @@ class Likelihood:
         totals, sums = zip(*spread(sum_part, self._parts), strict=True)
         return sum(totals), sum(sums[1:], sums[0]), scores.take(self.random, 1)
 
-    def at(self, theta: Array) -> Point:
+    def at(self, theta: Array) -> LikelihoodPoint:
         """Return the negative log-likelihood and its derivatives at `theta`.
 
         Let V_j be the derivative of V by variance j, and ``s = V^-1 r``. Summed over the groups::
@@ -290,4 +290,4 @@ class Likelihood:
         cross = sum_Kc.take(fixed, 0).take(random, 1)
         observed[:p, p:] = _append_noise(cross, correlations, variances)
         observed[p:, :p] = observed[:p, p:].T
-        return Point(theta, value, gradient, expected, observed, scores)
+        return LikelihoodPoint(theta, value, gradient, expected, observed, scores)

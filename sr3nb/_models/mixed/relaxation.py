@@ -12,11 +12,11 @@ from functools import partial
 import numpy as np
 
 from ..._penalties.base import Penalty
-from .design import Design
-from .likelihood import Array, Point
-from .scoring import Fit, minimize
+from .design import MixedDesign
+from .likelihood import Array, LikelihoodPoint
+from .scoring import LikelihoodFit, minimize
 
-ROUGH = 3e-2  # a tolerance in the log-likelihood that is enough to propose a support
+PROPOSAL_TOL = 3e-2  # a tolerance in the log-likelihood that is enough to propose a support
 _RIDGE = 1e-4  # on the full model's fixed effects, so that it has a fit however many there are
 # The units of w, in median standard errors of the fixed effects and of the variances. The gradient
 # in a variance grows as the square of the evidence for it, so its unit is the smaller.
@@ -25,7 +25,7 @@ _VARIANCE_UNIT = 0.1
 _HUGE_ALPHA = 1e100  # drops every parameter that any alpha can drop
 
 
-def _full_fit(design: Design) -> Array:
+def _full_fit(design: MixedDesign) -> Array:
     """Return a rough fit of every effect, under a faint ridge on the fixed ones."""
     ridge = np.where(design.is_fixed, _RIDGE, 0.0)
 
@@ -33,7 +33,9 @@ def _full_fit(design: Design) -> Array:
         return float(ridge @ theta**2) / 2, ridge * theta, ridge
 
     start = design.likelihood.at(design.start)
-    return minimize(design.likelihood, start, design.bounds, ROUGH, ridge_penalty).point.theta
+    return minimize(
+        design.likelihood, start, design.bounds, PROPOSAL_TOL, ridge_penalty
+    ).point.theta
 
 
 class Relaxation:
@@ -51,7 +53,7 @@ class Relaxation:
         The parameters that no alpha drops.
     """
 
-    def __init__(self, design: Design, R: Penalty) -> None:
+    def __init__(self, design: MixedDesign, R: Penalty) -> None:
         self._design = design
         self._R = R
         self._column_prox = R.bind((design.width,), np.dtype(float))
@@ -100,7 +102,9 @@ class Relaxation:
             return threshold
         return self._R.tau_to_zero(np.full(self._design.width, threshold))
 
-    def solve(self, alpha: float, start: Point, tol: float) -> tuple[Fit, Array]:
+    def solve(
+        self, alpha: float, start: LikelihoodPoint, tol: float
+    ) -> tuple[LikelihoodFit, Array]:
         """Return the relaxed fit at `alpha`, and the mask of the parameters that w keeps."""
         design = self._design
         fit = minimize(design.likelihood, start, design.bounds, tol, partial(self._envelope, alpha))

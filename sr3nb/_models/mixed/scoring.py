@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from .likelihood import Array, Likelihood, Point
+from .likelihood import Array, Likelihood, LikelihoodPoint
 
 # A function from theta to a penalty's value, its gradient, and a diagonal model of its Hessian.
 SmoothPenalty = Callable[[Array], tuple[float, Array, Array]]
@@ -31,17 +31,17 @@ _VALUE_ROUNDING = 1e-15  # the relative error of the objective
 _HIDDEN_GAIN = 1e-4
 
 
-class Bounds(NamedTuple):
+class ParameterBounds(NamedTuple):
     """The parameters' bounds. A parameter whose two bounds are equal is held there."""
 
     lower: Array
     upper: Array
 
 
-class Fit(NamedTuple):
+class LikelihoodFit(NamedTuple):
     """The last point of a minimisation, and whether it met the tolerance."""
 
-    point: Point
+    point: LikelihoodPoint
     converged: bool
 
 
@@ -75,7 +75,12 @@ def _bounded_step(H: Array, gradient: Array, lower: Array, upper: Array) -> Arra
 
 
 def _choose_step(
-    point: Point, gradient: Array, curvature: Array, bounds: Bounds, is_near: bool, overshot: bool
+    point: LikelihoodPoint,
+    gradient: Array,
+    curvature: Array,
+    bounds: ParameterBounds,
+    is_near: bool,
+    overshot: bool,
 ) -> Array | None:
     """Return the step of the first convex quadratic model, or None if there is none.
 
@@ -102,11 +107,11 @@ def _no_penalty(theta: Array) -> tuple[float, Array, Array]:
 
 def minimize(
     likelihood: Likelihood,
-    point: Point,
-    bounds: Bounds,
+    point: LikelihoodPoint,
+    bounds: ParameterBounds,
     tol: float,
     penalty: SmoothPenalty = _no_penalty,
-) -> Fit:
+) -> LikelihoodFit:
     """Minimise ``-log L + penalty`` from `point`, until a step is predicted to gain under `tol`."""
     penalty_value, penalty_gradient, curvature = penalty(point.theta)
     gain = np.inf
@@ -119,7 +124,7 @@ def minimize(
             break
         predicted_gain = -float(gradient @ step)
         if predicted_gain <= tol + _VALUE_ROUNDING * abs(value):
-            return Fit(point, True)
+            return LikelihoodFit(point, True)
         for length in _STEP_LENGTHS:
             trial = likelihood.at(np.maximum(point.theta + length * step, bounds.lower))
             penalty_value, penalty_gradient, curvature = penalty(trial.theta)
@@ -127,7 +132,7 @@ def minimize(
             if gain >= _ARMIJO_SHARE * length * predicted_gain:
                 break
         else:
-            return Fit(point, predicted_gain < _HIDDEN_GAIN)
+            return LikelihoodFit(point, predicted_gain < _HIDDEN_GAIN)
         point = trial
         overshot = overshot or length < 1
-    return Fit(point, False)
+    return LikelihoodFit(point, False)

@@ -17,10 +17,10 @@ from ..._runtime.warnings import listed, warn
 from ..._selection import lam_search
 from ..._solvers.local_search import LocalSearch, ranked_neighbours
 from .criterion import extended_bic, is_movable, is_small_enough, predicted_changes
-from .design import Design, Effects
-from .likelihood import Array, Point
-from .relaxation import ROUGH, Relaxation
-from .scoring import Bounds, Fit, minimize
+from .design import Effects, MixedDesign
+from .likelihood import Array, LikelihoodPoint
+from .relaxation import PROPOSAL_TOL, Relaxation
+from .scoring import LikelihoodFit, ParameterBounds, minimize
 
 # Tolerances in the log-likelihood.
 _COMPARISON_TOL = 5e-3  # for a fit that is only scored
@@ -48,17 +48,17 @@ class _ScoredModel(NamedTuple):
     theta: Array
 
 
-def _mask(design: Design, theta: Array) -> Array:
+def _mask(design: MixedDesign, theta: Array) -> Array:
     """Return the model that has the nonzero parameters, and those that are not optional."""
     return (theta != 0) | ~design.optional
 
 
 def _refit(
-    design: Design, kept: Array, theta: Array, tol: float, prior: float
-) -> tuple[Fit, Array]:
+    design: MixedDesign, kept: Array, theta: Array, tol: float, prior: float
+) -> tuple[LikelihoodFit, Array]:
     """Fit the parameters in a mask, from `theta`. Return that fit, and all the parameters."""
     likelihood = design.likelihood.restricted(kept, prior)
-    bounds = Bounds(design.bounds.lower[kept], design.bounds.upper[kept])
+    bounds = ParameterBounds(design.bounds.lower[kept], design.bounds.upper[kept])
     start = theta[kept]
     random_variances, noise_variance = start[likelihood.fixed.size : -1], start[-1]
     noise_variance = max(noise_variance, _MIN_START_NOISE * random_variances.sum())
@@ -69,7 +69,7 @@ def _refit(
     return fit, fitted
 
 
-def _conversions(design: Design, point: Point) -> Iterator[Array]:
+def _conversions(design: MixedDesign, point: LikelihoodPoint) -> Iterator[Array]:
     """Yield masks in which a column's variance gives way to the fixed effect that it lacks.
 
     A variance can stand in for a large fixed effect. The quadratic model cannot see the gain from
@@ -81,7 +81,7 @@ def _conversions(design: Design, point: Point) -> Iterator[Array]:
         yield kept ^ ((design.columns == design.columns[place]) & is_movable(design))
 
 
-def _single_moves(design: Design, point: Point) -> Iterator[Array]:
+def _single_moves(design: MixedDesign, point: LikelihoodPoint) -> Iterator[Array]:
     """Yield the masks that are one addition, drop or swap away, the most promising first."""
     kept = _mask(design, point.theta)
     candidates = design.optional & is_movable(design)
@@ -99,7 +99,7 @@ def _single_moves(design: Design, point: Point) -> Iterator[Array]:
 class _EffectSearch:
     """The searches on one design. They share their fits, so that no model is fitted twice."""
 
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: MixedDesign) -> None:
         self._design = design
         self._fits: dict[bytes, _ScoredModel] = {}
 
@@ -120,7 +120,7 @@ class _EffectSearch:
 
         def evaluate(threshold: float) -> tuple[Array, _ScoredModel]:
             nonlocal point  # Each relaxed fit starts from the one before.
-            fit, kept = relaxation.solve(relaxation.alpha_for(threshold), point, ROUGH)
+            fit, kept = relaxation.solve(relaxation.alpha_for(threshold), point, PROPOSAL_TOL)
             point = fit.point
             return kept, self.scored(kept, point.theta)
 
@@ -147,7 +147,7 @@ class _EffectSearch:
         return LocalSearch(start, self._fit_if_better).descend(self._neighbours)
 
 
-def _warn_of_off_centre_slopes(design: Design, best: _ScoredModel) -> None:
+def _warn_of_off_centre_slopes(design: MixedDesign, best: _ScoredModel) -> None:
     """Warn if the random slopes would fit better about their columns' means than about zero.
 
     A slope is uncorrelated with the intercept at its column's zero. Far from that zero it looks
@@ -171,7 +171,7 @@ def _warn_of_off_centre_slopes(design: Design, best: _ScoredModel) -> None:
         )
 
 
-def _best_parameters(design: Design, R: Penalty) -> Array:
+def _best_parameters(design: MixedDesign, R: Penalty) -> Array:
     """Return the parameters with the least criterion that the search finds."""
     search = _EffectSearch(design)
     best = search.best_on_path(Relaxation(design, R))
@@ -186,7 +186,9 @@ def _best_parameters(design: Design, R: Penalty) -> Array:
     return best.theta
 
 
-def _warn_of_an_unreliable_fit(design: Design, point: Point, converged: bool) -> None:
+def _warn_of_an_unreliable_fit(
+    design: MixedDesign, point: LikelihoodPoint, converged: bool
+) -> None:
     noise_variance = point.theta[-1]
     advice = "allow fewer effects by random or alpha"
     if is_movable(design)[-1]:  # The noise variance is estimated, not given.
@@ -201,7 +203,7 @@ def _warn_of_an_unreliable_fit(design: Design, point: Point, converged: bool) ->
         warn(f"the likelihood's maximum was not reached; {advice}")
 
 
-def effects(design: Design, R: Penalty, alpha: float | None) -> Effects:
+def effects(design: MixedDesign, R: Penalty, alpha: float | None) -> Effects:
     """Return the maximum-likelihood fit of the effects that ``alpha R`` keeps.
 
     If `alpha` is None, the extended BIC chooses them. If it is zero, all are kept. A constraint

@@ -69,8 +69,12 @@ class HeldOutMoments(_Squares):
     def _errors(self, coefficients: Array, columns: Any, means: Array, levels: Array) -> Array:
         own = self._moments
         images = coefficients @ own.gram[columns][:, columns] - 2 * own.correlation[:, columns]
-        spread = np.maximum(own.squares + (images * coefficients).sum(axis=1), 0) / own.weight
-        return spread + (own.levels - levels - coefficients @ (own.means[columns] - means)) ** 2
+        spread = (
+            np.maximum(own.target_variation + (images * coefficients).sum(axis=1), 0) / own.weight
+        )
+        return (
+            spread + (own.target_means - levels - coefficients @ (own.means[columns] - means)) ** 2
+        )
 
 
 class HeldOutDeviance(HeldOut):

@@ -23,7 +23,7 @@ from ..._runtime.layout import to_rows
 from ..._runtime.lazy import lazy
 from ..._solvers import homotopy
 from ..._solvers.build import build_task
-from ..._solvers.prox_newton import Design
+from ..._solvers.prox_newton import GLMDesign
 from ..._solvers.refit import refit
 from ..._solvers.task import Task
 from .. import subsets
@@ -126,9 +126,9 @@ class Sample(ABC):
         return None
 
     @lazy
-    def design(self) -> Design:
+    def design(self) -> GLMDesign:
         """For a loss other than least squares."""
-        return Design(self.task.loss.glm)
+        return GLMDesign(self.task.loss.glm)
 
     def intercept(self, coefficients: Array) -> Array:
         """For the solver's coefficients, with one row a target."""
@@ -198,7 +198,7 @@ class Reduced(Sample):
     ) -> None:
         super().__init__(weights, how)
         self._copy = copy
-        self._centre = moments.means * how.fit_intercept, moments.levels * how.fit_intercept
+        self._centre = moments.means * how.fit_intercept, moments.target_means * how.fit_intercept
         spread = moments.gram.diagonal() / self.total + (moments.means - self._centre[0]) ** 2
         self.scale = 1 / np.sqrt(np.where((spread > 0) & how.standardize, spread, 1))
         self._moments = moments.scaled(self.scale) if how.standardize else moments

@@ -137,7 +137,7 @@ class _ReducedSource(Source):
         """From the rows themselves, unless they are many and their moments have lost no digits."""
         X, weights = self._rows.X, self._rows.weights
         many = X.shape[0] * X.shape[1] > costs.COMPRESS_FROM_ENTRIES
-        if dask_frames.is_dask(X) or (many and self._all.are_sound(self._how.fit_intercept)):
+        if dask_frames.is_dask(X) or (many and self._all.are_accurate(self._how.fit_intercept)):
             return self.whole
         return Copied(self._rows, weights, self._how)
 

@@ -10,7 +10,7 @@ import numpy as np
 from ..._inputs import checks
 from ..._solvers import refit, separated_refit
 from ..._solvers.path import LBFGSPath, PathSolver, ProxNewtonPath, Solution
-from ..._solvers.prox_newton import Design
+from ..._solvers.prox_newton import GLMDesign
 from ..._solvers.task import Options, Outcome, Task
 from .samples import Sample
 from .settings import Settings
@@ -67,11 +67,11 @@ class ByTheLoop:
 class ByNewton:
     """For `L1`. It stands at the null solution, whose kappa x is `pull`, until it is sent on."""
 
-    def __init__(self, design: Design, kappa: float, tol: float, max_iter: int) -> None:
+    def __init__(self, design: GLMDesign, kappa: float, tol: float, max_iter: int) -> None:
         self._design, self._tol = design, tol
         self._path = ProxNewtonPath(design, kappa, tol, max_iter)
         self.pull = self._path.null_duals
-        self._fit = self._shrunk = design.empty
+        self._fit = self._shrunk = design.null_model
 
     def follow(self, lams: Array) -> Iterator[Solution]:
         for solution in self._path.follow(lams):
@@ -84,7 +84,9 @@ class ByNewton:
         if of_x:
             return design.intercept(model)
         # The lag is centred, so its effect on the intercept is well below its effect on the loss.
-        effect = ((model - self._shrunk)[:, : design.width] ** 2 @ design.bends).sum()
+        effect = (
+            (model - self._shrunk)[:, : design.width] ** 2 @ design.null_hessian_diagonal
+        ).sum()
         near = effect < (10 * self._tol) ** 2 * design.loss.null_deviance
         return design.intercept(self._shrunk) if near else None
 
