@@ -180,7 +180,7 @@ def mixed():
 
 
 THREADED = {"SPARSE_ENTRIES_PER_THREAD": 1, "COMPILE_BELOW_COST": 0}
-PACKED = {"PACK_FROM_ENTRIES": 0}
+UNROLLED = {"UNROLL_FROM_ENTRIES": 0}
 TALL = {"COMPRESS_FROM_ENTRIES": 0}
 # Each threshold's problem, and the other thresholds that must move for a small problem to meet it.
 CASES = {
@@ -190,15 +190,12 @@ CASES = {
     "DENSE_ENTRIES_PER_THREAD": (dense(n_threads=2), {"DENSE_KERNELS_FROM_ENTRIES": 0}),
     "COMPLETION_THREADS_FROM_ENTRIES": (completion, {}),
     "DENSE_KERNELS_FROM_ENTRIES": (dense(), {}),
-    "PACK_FROM_ENTRIES": (one_hot(), {"COMPILE_BELOW_COST": 0}),
-    "PACK_UP_TO_COLUMNS": (one_hot(), PACKED),
-    "UNROLL_UP_TO_WIDTH": (one_hot(), PACKED | {"COMPILE_BELOW_COST": 0}),
+    "UNROLL_FROM_ENTRIES": (one_hot(), {"COMPILE_BELOW_COST": 0}),
+    "UNROLL_UP_TO_WIDTH": (one_hot(), UNROLLED | {"COMPILE_BELOW_COST": 0}),
     "THREADED_GRAM_UP_TO_COLUMNS": (one_hot(n_threads=2), {"SPARSE_ENTRIES_PER_THREAD": 1}),
     "DENSE_COPY_UP_TO_ENTRIES": (scattered, {}),
     "DENSE_FROM_SHARE": (scattered, {}),
     "DENSE_COPY_UP_TO_PRODUCTS": (operator, {}),
-    "FILTER_UP_TO_LENGTH": (image, {}),
-    "SINGLE_PRECISION_FROM_POINTS": (image, {}),
     "DASK_GRAM_UP_TO_COLUMNS": (blocks, {}),
     "COMPRESS_FROM_ENTRIES": (tall(), {}),
     "COMPRESS_FROM_ASPECT": (tall(), TALL),
@@ -216,9 +213,6 @@ CASES = {
     "EXACT_CONSTRAINTS_UP_TO_ENTRIES": (constrained, {}),
     "SVD_NULL_SPACE_UP_TO_COLUMNS": (trend, {}),
     "NULL_BASIS_UP_TO_ENTRIES": (trend, {"SVD_NULL_SPACE_UP_TO_COLUMNS": 0}),
-    "WORKING_SET_COLUMNS": (subset, {}),
-    "FACTORED_PROPOSAL_UP_TO_SIDE": (subset, {}),
-    "WHOLE_GRAM_UP_TO_PRODUCTS": (subset_with_no_factor, {}),
     "HOMOTOPY_UP_TO_SIDE": (search(60, 150), {}),
     "HOMOTOPY_LEAST_COLUMNS": (search(60, 900), {}),
     "MOMENTS_UP_TO_ENTRIES": (search(150, 30), {}),
@@ -227,10 +221,8 @@ CASES = {
     "HOMOTOPY_PATH_FROM_COLUMNS": (path, {}),
     "HOMOTOPY_PATH_UP_TO_COLUMNS": (path, {"HOMOTOPY_PATH_FROM_COLUMNS": 0}),
     "HESSIAN_UP_TO_PASSES": (classes(np.asarray), {"PYTHON_CALL": 1.0}),
-    "DENSE_COLUMNS_FROM_SHARE": (classes(sp.csr_array), {"HESSIAN_UP_TO_PASSES": 0}),
     "SPARSE_UP_TO_SHARE": (classes(np.asarray), {}),
     "PREFETCH_FROM_COLUMNS": (by_columns, THREADED),
-    "TRANSPOSE_FROM_ENTRIES": (by_columns, THREADED),
     "SCRATCH_VECTORS": (by_columns, THREADED),
     "SUMMED_ENTRIES_PER_THREAD": (by_columns, THREADED),
     "VECTOR_ENTRIES_PER_THREAD": (by_columns, THREADED),

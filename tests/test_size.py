@@ -66,7 +66,6 @@ def test_rows_are_split_evenly_beyond_32_bits():
 @pytest.mark.parametrize("index", [np.int32, np.int64])
 @pytest.mark.parametrize("threads", [1, 3])
 def test_a_large_csc_matrix_is_converted_as_scipy_would(dtype, index, threads, monkeypatch):
-    monkeypatch.setattr(costs, "TRANSPOSE_FROM_ENTRIES", 0)
     monkeypatch.setattr(costs, "SPARSE_ENTRIES_PER_THREAD", 1)
     csc = sp.csc_array(scattered(), dtype=dtype)
     csc.indices, csc.indptr = csc.indices.astype(index), csc.indptr.astype(index)

@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse as sp
 
 import sr3nb
-from sr3nb import applications, operators
-from sr3nb.estimators import SR3ClassifierCV
+from sr3nb import applications
+from sr3nb.estimators import SR3ClassifierCV, SR3Subset
 
 from .. import harness, internals
-from ..data import datasets, pictures, workloads
+from ..data import datasets, workloads
 from ..harness import Report
 from ..publish import Row
 
@@ -35,33 +35,14 @@ def routes(scale: float) -> Iterator[Route]:
     def path(name: str) -> dict[str, Any]:
         return {f"{name}, path": lambda: lambda: work(name).problem().path()}
 
-    def by_columns() -> Callable[[], Any]:
-        huge = work("text-70x")
-        return partial(sr3nb.solve, huge.A.tocsc(), huge.b, lam=huge.lam, kappa=huge.kappa)
-
     def eight_targets() -> Callable[[], Any]:
-        text = work("text")
-        b = text.b[:, None] + np.random.default_rng(0).standard_normal((text.b.size, 8))
-        return partial(sr3nb.solve, text.A, b, lam=text.lam, kappa=text.kappa)
-
-    def deblurring() -> Callable[[], Any]:
-        truth, kernel = pictures.camera(scale), pictures.gaussian_kernel()
-        A, C = (
-            operators.Convolution(kernel, truth.shape),
-            operators.Differences(truth.shape, periodic=True),
-        )
-        b = pictures.blurred(truth, kernel).ravel()
-        return partial(sr3nb.solve, A, b, C=C, lam=0.075, kappa=0.25, tol=1e-3)
+        data = work("insteval")
+        b = data.b[:, None] + np.random.default_rng(0).standard_normal((data.b.size, 8))
+        return partial(sr3nb.solve, data.A, b, lam=data.lam, kappa=data.kappa)
 
     def trimmed() -> Callable[[], Any]:
         A, b, _ = workloads.library(True, scale)
         return partial(sr3nb.solve, A, b, lam=1.0, trim=0.05)
-
-    def equalities() -> Callable[[], Any]:
-        from sr3nb.sindy import SR3Optimizer
-
-        A, b, options = workloads.library(False, scale)
-        return partial(SR3Optimizer(**options).fit, A, b)
 
     def tasks() -> Callable[[], Any]:
         rng = np.random.default_rng(0)
@@ -81,53 +62,29 @@ def routes(scale: float) -> Iterator[Route]:
             sr3nb.solve, *indicators(0.5, sp.csr_array), lam=1.0, linear_solver="cholesky"
         )
 
-    def subset() -> Callable[[], Any]:
-        X, y = datasets.evenly_planted(5000, 100)
-        return lambda: sr3nb.Problem(X, y).subset()
-
     def labels(share: float, form: Callable[..., Any]) -> Callable[[], Any]:
         X, y = indicators(share, form)
         return partial(SR3ClassifierCV(refit=False).fit, X, y > np.median(y))
 
-    def few_columns() -> Callable[[], Any]:
-        X, y = datasets.evenly_planted(3000, 60)
-        return partial(SR3ClassifierCV().fit, X, y > 0)
+    def subset() -> Callable[[], Any]:
+        X, y = datasets.evenly_planted(3000, 200)
+        return partial(SR3Subset(loss="logistic").fit, X, y > 0)
 
-    inf, blur = math.inf, {"deblurring by L-BFGS": deblurring}
-    yield "16-bit indices", "PACK_UP_TO_COLUMNS", 0, solves("flights", "text")
+    inf = math.inf
+    dense_by_cg = solves("dense tall", "dense wide", linear_solver="cg")
+    sparse_array = {"labels, 2% full array": partial(labels, 0.02, np.asarray)}
     yield "unrolled one-hot rows", "UNROLL_UP_TO_WIDTH", 0, solves("flights", "insteval")
-    yield "eight targets in SIMD lanes", "LANES_FROM_TARGETS", inf, {"text": eight_targets}
+    yield "eight targets in SIMD lanes", "LANES_FROM_TARGETS", inf, {"insteval": eight_targets}
     yield "block of heavy columns", "HEAVY_BLOCK_UP_TO_COLUMNS", 0, solves("flights", "insteval")
-    yield (
-        "fused dense kernels",
-        "DENSE_KERNELS_FROM_ENTRIES",
-        inf,
-        solves("dense tall", "dense wide", linear_solver="cg"),
-    )
+    yield "fused dense kernels", "DENSE_KERNELS_FROM_ENTRIES", inf, dense_by_cg
     yield "tall A as a triangle", "COMPRESS_FROM_ENTRIES", inf, path("dense tall")
     yield "downdated Gram matrix", "DOWNDATE_UP_TO_COLUMNS", 0, {"trimmed library": trimmed}
     yield "homotopy", "HOMOTOPY_PATH_FROM_LAMS", inf, path("dense square")
-    yield "separable filters", "FILTER_UP_TO_LENGTH", 0, blur
-    yield "single-precision FFT", "SINGLE_PRECISION_FROM_POINTS", inf, blur
     yield "blocks of fused tasks", "BLOCKS_UP_TO_ENTRIES", 0, {"7 tasks": tasks}
     yield "dense copy for a factor", "DENSE_FROM_SHARE", inf, {"half-full CSR": factored}
-    yield "whole Gram matrix", "WHOLE_GRAM_UP_TO_PRODUCTS", 0, {"subset, 5000 x 100": subset}
-    yield "explicit Hessian", "HESSIAN_UP_TO_PASSES", 0, {"labels, 3000 x 60": few_columns}
-    yield (
-        "dense columns",
-        "DENSE_COLUMNS_FROM_SHARE",
-        inf,
-        {"labels, nearly full CSR": partial(labels, 0.9, sp.csr_array)},
-    )
-    yield (
-        "zeros dropped",
-        "SPARSE_UP_TO_SHARE",
-        0,
-        {"labels, 2% full array": partial(labels, 0.02, np.asarray)},
-    )
-    yield "null space of equalities", "SVD_NULL_SPACE_UP_TO_COLUMNS", 0, {"library": equalities}
+    yield "explicit Hessian", "HESSIAN_UP_TO_PASSES", 0, {"logistic subset, 3000 x 200": subset}
+    yield "zeros dropped", "SPARSE_UP_TO_SHARE", 0, sparse_array
     yield "prefetching", "PREFETCH_FROM_COLUMNS", inf, solves("text-70x")
-    yield "threaded transposition", "TRANSPOSE_FROM_ENTRIES", inf, {"text-70x as CSC": by_columns}
 
 
 def gains(report: Report) -> list[Row]:
@@ -143,7 +100,6 @@ def gains(report: Report) -> list[Row]:
             rows.append(
                 {"route": route, "workload": name, "s": seconds["with"], "times faster": gain}
             )
-            print(rows[-1], flush=True)
     return rows
 
 

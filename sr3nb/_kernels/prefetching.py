@@ -134,32 +134,3 @@ def adjoint(indptr: Array, indices: Array, data: Array, y: Array, power: int, ou
             prefetch(out, indices[e + ahead])
             entry = data[e] if data.size else 1.0
             out[indices[e]] += factor * (entry if power == 1 else entry * entry)
-
-
-@kernel
-def count_rows(rows: Array, counts: Array) -> None:
-    """Add to `counts` how often each row number occurs in `rows`."""
-    for e in range(rows.size):
-        counts[rows[e]] += 1
-
-
-@kernel
-def transpose(
-    edges: Array, rows: Array, data: Array, first: int, places: Array, indices: Array, out: Array
-) -> None:
-    """Copy some columns of a CSC matrix into CSR form: the second pass of a counting sort.
-
-    `edges`, `rows` and `data` describe the columns, whose numbers begin at `first`. ``places[i]``
-    is the next free position of row i in the CSR arrays `indices` and `out`, and is advanced.
-    """
-    for j in range(edges.size - 1):
-        # An address in the output depends on `places`, so that is requested twice as early.
-        near = _AHEAD // np.uint64(4) if edges[j + 1] + _AHEAD < edges[-1] else _ZERO
-        for e in unsigned_range(edges[j], edges[j + 1]):
-            prefetch(places, rows[e + _TWO * near])
-            prefetch(indices, places[rows[e + near]])
-            prefetch(out, places[rows[e + near]])
-            place = places[rows[e]]
-            indices[place] = first + j
-            out[place] = data[e]
-            places[rows[e]] = place + 1

@@ -1,7 +1,6 @@
 """Rows of the Gram matrix of A's columns, scaled to unit length, for a search among the columns.
 
-A search reads only the rows of the columns that it tries, so rows are computed on demand, unless
-the whole matrix is about as cheap.
+A search reads only the rows of the columns that it tries, so rows are computed on demand.
 """
 
 from collections.abc import Iterator
@@ -12,7 +11,7 @@ import numpy as np
 from .._operators.base import Operator
 from .._operators.derived import small_copy
 from .._operators.weighting import columns
-from .._runtime import costs, lapack
+from .._runtime import lapack
 from .._runtime.lazy import lazy
 from .base import Factorable, factorable
 
@@ -59,15 +58,6 @@ class GramRows:
         return factorable(self._A)
 
     @lazy
-    def _whole(self) -> np.ndarray | None:
-        """The whole matrix, if that costs no more than the rows that a search would ask for."""
-        budget = costs.WHOLE_GRAM_UP_TO_PRODUCTS * self._A.cost
-        if self._entries is None or self._entries.B.gram_cost > budget:
-            return None
-        gram = np.multiply(self._entries.dense_gram(), self._scale, order="C")
-        return gram * self._scale[:, None]
-
-    @lazy
     def _transposed(self) -> Any:
         assert self._entries is not None
         B = self._entries.B
@@ -75,8 +65,6 @@ class GramRows:
 
     def block(self, chosen: np.ndarray) -> np.ndarray:
         """Return the chosen rows as a new array, without caching them."""
-        if self._whole is not None:
-            return self._whole[chosen]
         if self._entries is None:
             unit_vectors = np.zeros((chosen.size, self._scale.size))
             unit_vectors[np.arange(chosen.size), chosen] = 1
@@ -100,8 +88,7 @@ class GramRows:
         d = self._scale.size
         order = np.argsort(chosen)
         part = factorable(columns(self._A, chosen[order])) if chosen.size else None
-        has_whole = vars(self).get("_whole") is not None  # Reading the attribute would form it.
-        if part is None or has_whole:
+        if part is None:
             yield slice(0, d), self.block(chosen)
             return
         width = max(_STRIP_ENTRIES // (chosen.size + 1), _MIN_STRIP_COLUMNS)
@@ -125,7 +112,7 @@ class GramRows:
     def prefetch(self, chosen: np.ndarray) -> None:
         """Compute and cache these rows together, which is faster than one by one."""
         missing = [j for j in chosen.tolist() if j not in self._cached_rows]
-        if missing and self._whole is None:
+        if missing:
             self._cached_rows.update(zip(missing, self.block(np.array(missing)), strict=True))
 
     def submatrix(self, chosen: np.ndarray) -> np.ndarray:
@@ -133,8 +120,6 @@ class GramRows:
         return np.array([self.row(j)[chosen] for j in chosen.tolist()])
 
     def row(self, j: int) -> np.ndarray:
-        if self._whole is not None:
-            return self._whole[j]
         if j not in self._cached_rows:
             self.prefetch(np.array([j]))
         return self._cached_rows[j]

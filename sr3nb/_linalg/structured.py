@@ -10,7 +10,6 @@ from typing import Self
 
 import numpy as np
 
-from .._kernels import vectors
 from .._operators import structured
 from .._operators.base import Operator, Spectrum
 from .._operators.norms import Norms
@@ -28,7 +27,6 @@ _BLOCKS_SOLVE_OVERHEAD = 2e4
 # Eigenvalues, as shares of the largest.
 _NULL_EIGENVALUE = 1e-28  # the square of rounding; a smaller one belongs to a null vector of H
 _LEAST_EIGENVALUE = 1e-12  # to which a preconditioner raises smaller ones
-_SINGLE_PRECISION_EIGENVALUE = 1e-4  # if all are larger, float32 keeps three digits of each mode
 _PSEUDOINVERSE_CUTOFF = 1e-14  # in the coupling of the tasks; a smaller one is rounding
 
 # Floors that keep a preconditioner bounded when nearly all of w is nonzero.
@@ -71,32 +69,17 @@ class _SpectralInverse:
 
 
 class _ScaledSpectralInverse:
-    """The preconditioner ``diag(scale) M^-1 diag(scale)``, for M with these eigenvalues.
-
-    A large and well-conditioned one is applied in single precision. Its range is narrow, so both
-    the eigenvalues and the right-hand side are normalised first.
-    """
+    """The preconditioner ``diag(scale) M^-1 diag(scale)``, for M with these eigenvalues."""
 
     def __init__(self, basis: str, eigenvalues: np.ndarray, scale: np.ndarray) -> None:
         self._basis = basis
         self._scale = scale
-        self._largest = eigenvalues.max()
-        values = self._largest / np.maximum(eigenvalues, _LEAST_EIGENVALUE * self._largest)
-        single = (
-            eigenvalues.size > costs.SINGLE_PRECISION_FROM_POINTS
-            and eigenvalues.min() > _SINGLE_PRECISION_EIGENVALUE * self._largest
-        )
-        self._values = values.astype(np.float32) if single else values
+        self._values = 1 / np.maximum(eigenvalues, _LEAST_EIGENVALUE * eigenvalues.max())
 
     def apply(self, rhs: np.ndarray) -> np.ndarray:
-        norm = np.sqrt(vectors.dot(rhs, rhs)) or 1.0
-        dtype = np.result_type(self._values, np.complex64 if rhs.dtype.kind == "c" else np.float32)
-        scaled = np.empty(rhs.shape, dtype)
-        out = np.empty_like(rhs)
-        vectors.rescale(scaled, 1 / norm, rhs, self._scale)
-        scaled = structured.multiply(self._basis, self._values, scaled)
-        vectors.rescale(out, norm / self._largest, scaled, self._scale)
-        return out
+        image = structured.multiply(self._basis, self._values, rhs * self._scale)
+        image *= self._scale
+        return image
 
 
 class FourierSolver(Solver):

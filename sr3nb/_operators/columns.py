@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._kernels import sparse as kernels
-from .._runtime import costs, lapack
+from .._runtime import lapack
 from .._runtime.lazy import lazy
 from .base import StoredOperator
 from .compiled import frozen
@@ -183,6 +183,4 @@ def by_columns(A: StoredOperator, weights: Array, intercept: bool) -> tuple[Colu
         means = np.where(large, means, 0.0)
         csc = _centred_with_ones(csc, means)
     columns = SparseColumns(csc.indptr, csc.indices, csc.data, m)
-    if columns.entries.size > costs.DENSE_COLUMNS_FROM_SHARE * m * columns.count:
-        return DenseColumns(columns.array()), means
     return columns, means

@@ -3,12 +3,10 @@
 A product with A^H gives each thread a vector of its own, and those are then added. So the number
 of threads is bounded both by the work that each gets and by the memory that their vectors take.
 
-The plain kernels in `_kernels.sparse` can do every product. Five special routes are faster for
+The plain kernels in `_kernels.sparse` can do every product. Three special routes are faster for
 some inputs. Each has its own section below, and its threshold in `_runtime.costs`:
 
 ====================== ================================================================
-threaded transposition converts a large CSC matrix
-packed indices         read 16-bit column indices where those suffice
 one-hot rows           unroll the loop over a row if all rows hold equally many ones
 lanes                  multiply eight targets by A^T A in one pass, with SIMD
 prefetching            hides the cache misses when x is too long for the cache
@@ -101,7 +99,7 @@ def _check_pointers(name: str, matrix: Any, length: int) -> None:
         raise ValueError(f"{name} has a sparse indptr that is out of range or out of order")
 
 
-def to_csr(name: str, matrix: Any, check_all: bool = False, threads: int = 1) -> Any:
+def to_csr(name: str, matrix: Any, check_all: bool = False) -> Any:
     """Return a SciPy sparse matrix as CSR, checking its indices first because SciPy trusts them.
 
     The 32-bit column indices of a matrix that is CSR already are checked only with `check_all`,
@@ -117,8 +115,6 @@ def to_csr(name: str, matrix: Any, check_all: bool = False, threads: int = 1) ->
         checked_later = matrix.format == "csr" and matrix.indices.dtype == np.int32
         if check_all or not checked_later:
             _check_indices(name, matrix.indices[: matrix.indptr[-1]], minor)
-        if _suits_threaded_transposition(matrix):
-            return _threaded_transposition(matrix, threads)
     elif matrix.format == "coo":
         if not len(matrix.row) == len(matrix.col) == len(matrix.data):
             raise ValueError(f"{name} has sparse indices and entries of unequal length")
@@ -127,49 +123,6 @@ def to_csr(name: str, matrix: Any, check_all: bool = False, threads: int = 1) ->
         data = checks.numeric(name, matrix.data)  # summing duplicate narrow integers could overflow
         matrix = sp.coo_array((data, (matrix.row, matrix.col)), shape=matrix.shape)
     return matrix.tocsr()
-
-
-# Special route: threaded transposition.
-
-
-def _suits_threaded_transposition(matrix: Any) -> bool:
-    return (
-        matrix.format == "csc"
-        and matrix.indptr[-1] >= costs.TRANSPOSE_FROM_ENTRIES
-        and matrix.dtype in (np.float32, np.float64)
-        and matrix.indices.flags.c_contiguous
-    )
-
-
-def _threaded_transposition(csc: Any, threads: int) -> Any:
-    """Return ``csc.tocsr()`` by a counting sort that prefetches. SciPy's stalls at each entry.
-
-    Each thread takes a range of columns and counts its entries in each row. The counts give every
-    thread its own places in every row, to which it then moves its entries.
-    """
-    m, d = csc.shape
-    nnz = int(csc.indptr[-1])
-    rows = csc.indices[:nnz].view(f"u{csc.indices.itemsize}")
-    data = csc.data[:nnz]
-    ranges = split_rows(csc.indptr.astype(np.uint64), part_count(threads, (d, m), nnz, m))
-    counts = np.zeros((len(ranges), m), np.int64)
-
-    def count(number: int) -> None:
-        pointers = ranges[number][0]
-        prefetching.count_rows(rows[pointers[0] : pointers[-1]], counts[number])
-
-    spread(count, range(len(ranges)))
-    indptr = np.concatenate([[0], np.cumsum(counts.sum(axis=0))]).astype(csc.indices.dtype)
-    places = indptr[:-1] + np.cumsum(counts, axis=0) - counts
-    indices = np.empty(nnz, csc.indices.dtype)
-    values = np.empty(nnz)
-
-    def move(number: int) -> None:
-        pointers, first = ranges[number]
-        prefetching.transpose(pointers, rows, data, first, places[number], indices, values)
-
-    spread(move, range(len(ranges)))
-    return sp.csr_array((values, indices, indptr), shape=(m, d))
 
 
 class SparseOperator(StoredOperator):
@@ -190,7 +143,7 @@ class SparseOperator(StoredOperator):
     ) -> None:
         self.shape = matrix.shape
         self.threads = threads
-        csr = to_csr(name, matrix, threads=threads)
+        csr = to_csr(name, matrix)
         measured, is_canonical = self._adopt(name, csr)
         if not is_canonical:
             copy = (self._values.copy(), self._indices.astype(np.int64), csr.indptr.copy())
@@ -250,7 +203,7 @@ class SparseOperator(StoredOperator):
     def _forward(self, x: Array) -> Array:
         if self._prefetches(x):
             return self._prefetching_forward(x)
-        indices, data = self._packed_indices, self._data
+        indices, data = self._indices, self._data
         out = np.empty((len(x), self.shape[0]), x.dtype)
         spread(
             lambda rows: kernels.forward(rows[0], indices, data, x, out, rows[1]),
@@ -261,7 +214,7 @@ class SparseOperator(StoredOperator):
     def _adjoint(self, y: Array) -> Array:
         if self._prefetches(y):
             return self._prefetching_adjoint(y, power=1)
-        indices, data = self._packed_indices, self._data
+        indices, data = self._indices, self._data
         d = self.shape[1]
         return self._sum_over_rows(
             lambda indptr, first: kernels.adjoint(indptr, indices, data, y, first, d), d
@@ -280,7 +233,7 @@ class SparseOperator(StoredOperator):
             return super().gradient_and_rss(x, b)
         if self._prefetches(x):
             return self._prefetching_gradient_and_rss(x, b)
-        indices, data = self._packed_indices, self._data
+        indices, data = self._indices, self._data
         found = spread(
             lambda rows: kernels.gradient_and_rss(rows[0], indices, data, x, b, rows[1]),
             self._row_ranges(scratch=self.shape[1]),
@@ -356,16 +309,6 @@ class SparseOperator(StoredOperator):
         kernels.mirror(block)
         return block
 
-    # Special route: packed indices. Without it, `_indices` serves in their place.
-
-    @lazy
-    def _packed_indices(self) -> Array:
-        """The column indices of a large matrix in 16 bits if they fit, and otherwise in 32."""
-        large = self._indices.size >= costs.PACK_FROM_ENTRIES
-        if large and self.shape[1] <= costs.PACK_UP_TO_COLUMNS:
-            return frozen(self._indices.astype(np.uint16))
-        return self._indices
-
     # Special route: one-hot rows.
 
     @lazy
@@ -374,7 +317,7 @@ class SparseOperator(StoredOperator):
 
         Numba knows a tuple's length when it compiles, and so unrolls the loop over a row.
         """
-        if self._indices.size < costs.PACK_FROM_ENTRIES or self._data.size:
+        if self._indices.size < costs.UNROLL_FROM_ENTRIES or self._data.size:
             return None
         width = int(self._indptr[1])
         if width > costs.UNROLL_UP_TO_WIDTH or (np.diff(self._indptr) != width).any():
@@ -382,7 +325,7 @@ class SparseOperator(StoredOperator):
         return (0,) * width
 
     def _one_hot_gram(self, x: Array) -> Array:
-        indices, row = self._packed_indices, self._one_hot_row
+        indices, row = self._indices, self._one_hot_row
         assert row is not None
         return self._sum_over_rows(
             lambda indptr, _: kernels.gram_of_indicators(indices[indptr[0] : indptr[-1]], row, x),
@@ -393,7 +336,7 @@ class SparseOperator(StoredOperator):
 
     def _lanes_gram(self, x: Array) -> Array:
         """Return A^T A x for many real targets, interleaving eight at a time in SIMD lanes."""
-        indices, data = self._packed_indices, self._data
+        indices, data = self._indices, self._data
         d = self.shape[1]
         interleaved = lanes.interleaved(d)
         out = np.zeros(x.shape)
@@ -418,7 +361,7 @@ class SparseOperator(StoredOperator):
         return self.shape[1] >= costs.PREFETCH_FROM_COLUMNS and v.dtype.kind == "f"
 
     def _prefetching_forward(self, x: Array) -> Array:
-        indices, data = self._packed_indices, self._data
+        indices, data = self._indices, self._data
         out = np.empty((len(x), self.shape[0]))
 
         def task(rows: RowRange) -> None:
@@ -431,7 +374,7 @@ class SparseOperator(StoredOperator):
 
     def _prefetching_adjoint(self, y: Array, power: int) -> Array:
         """Return A^T y, with the entries of A raised to the `power` 1 or 2."""
-        indices, data = self._packed_indices, self._data
+        indices, data = self._indices, self._data
 
         def task(indptr: Array, first: int) -> Array:
             out = np.zeros((len(y), self.shape[1]))
@@ -443,7 +386,7 @@ class SparseOperator(StoredOperator):
 
     def _prefetching_gradient_and_rss(self, x: Array, b: Array) -> tuple[Array, float]:
         """Interleave x with the gradient, so that one cache miss fetches an entry of both."""
-        indices, data = self._packed_indices, self._data
+        indices, data = self._indices, self._data
         d = self.shape[1]
 
         def task(target: int, rows: RowRange) -> tuple[Array, float]:

@@ -6,14 +6,12 @@ declare the eigenvalues in `structure.spectrum`, from which `_linalg.structured`
 """
 
 import math
-from functools import reduce
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._kernels import stencils
-from .._runtime import costs
 from .._runtime.lazy import lazy
 from .base import Operator, Spectrum, StoredOperator, Structure
 from .norms import Norms
@@ -23,9 +21,6 @@ _TRANSFORM_COST = 0.6  # of a transform and its inverse, per n log2(n)
 _TRANSFORM_OVERHEAD = 3e4
 _DIFFERENCE_COST = 1.5  # of a product with D^T D, for each difference
 _DIFFERENCE_OVERHEAD = 1e4
-_FILTER_COST = 3.0  # of a product with a separable Gram matrix, for each point
-
-_SEPARABLE_TOL = 1e-15  # of a kernel's largest entry: it must be an outer product to rounding
 
 
 def transform_cost(size: int) -> float:
@@ -153,23 +148,6 @@ class DifferenceOperator(StoredOperator):
         return Structure(spectrum=Spectrum("fourier" if self._periodic else "cosine", values))
 
 
-def _autocorrelations(kernel: np.ndarray) -> list[np.ndarray] | None:
-    """Return the autocorrelation of each factor of a separable kernel, from lag 0 on.
-
-    The result is None unless the kernel is small, real and an outer product of one vector for each
-    axis. Filtering each axis with its autocorrelation then multiplies by A^T A.
-    """
-    peak: Any = np.unravel_index(abs(kernel).argmax(), kernel.shape)
-    small = max(kernel.shape) <= costs.FILTER_UP_TO_LENGTH
-    if kernel.dtype.kind == "c" or not small or kernel[peak] == 0:
-        return None
-    lines = [kernel[(*peak[:i], slice(None), *peak[i + 1 :])] for i in range(kernel.ndim)]
-    lines[1:] = [line / kernel[peak] for line in lines[1:]]
-    if abs(reduce(np.multiply.outer, lines) - kernel).max() > _SEPARABLE_TOL * abs(kernel[peak]):
-        return None
-    return [np.correlate(line, line, "full")[line.size - 1 :].copy() for line in lines]
-
-
 class ConvolutionOperator(Operator):
     """Periodic convolution on a grid, with the kernel's centre at index ``length // 2``."""
 
@@ -181,9 +159,8 @@ class ConvolutionOperator(Operator):
         self._transfer_function = fourier(padded)
         self._eigenvalues = abs(self._transfer_function) ** 2
         self.structure = Structure(spectrum=Spectrum("fourier", self._eigenvalues))
-        self._filters = _autocorrelations(kernel)
         self.shape = (padded.size, padded.size)
-        self.cost = _FILTER_COST * padded.size if self._filters else transform_cost(padded.size)
+        self.cost = transform_cost(padded.size)
 
     def _forward(self, x: np.ndarray) -> np.ndarray:
         return multiply("fourier", self._transfer_function, x)
@@ -192,15 +169,7 @@ class ConvolutionOperator(Operator):
         return multiply("fourier", self._transfer_function.conj(), y)
 
     def _gram(self, x: np.ndarray) -> np.ndarray:
-        if self._filters is None:
-            return multiply("fourier", self._eigenvalues, x)
-        grid = self._transfer_function.shape
-        out = x
-        for axis, taps in enumerate(self._filters):
-            out = stencils.filter_axis(
-                out.reshape(-1, grid[axis], math.prod(grid[axis + 1 :])), taps
-            )
-        return out.reshape(x.shape)
+        return multiply("fourier", self._eigenvalues, x)
 
     @lazy
     def norms(self) -> Norms:

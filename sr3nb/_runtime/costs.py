@@ -47,13 +47,10 @@ THREADED_GRAM_UP_TO_COLUMNS = 2000  # Each thread fills a Gram matrix of its own
 # Products with A.
 
 DENSE_KERNELS_FROM_ENTRIES = 100_000  # Below this a second pass by NumPy is free.
-PACK_FROM_ENTRIES = 200_000  # Below this a sparse matrix stays in the cache, however it is stored.
-PACK_UP_TO_COLUMNS = 2**16  # Their indices fit 16 bits.
+UNROLL_FROM_ENTRIES = 200_000  # A smaller one-hot design would not repay compiling its kernel.
 UNROLL_UP_TO_WIDTH = 32  # The ones in each row of a one-hot design; each width compiles anew.
 LANES_FROM_TARGETS = 5  # One pass for eight targets costs about four single ones.
 PREFETCH_FROM_COLUMNS = 100_000  # Then x and its image overflow a second-level cache of 1 or 2 MB.
-TRANSPOSE_FROM_ENTRIES = 4_000_000  # SciPy converts fewer from CSC before our kernel has loaded.
-FILTER_UP_TO_LENGTH = 16  # For a longer separable kernel the FFT is faster.
 
 # Other forms of A.
 
@@ -72,7 +69,6 @@ FACTOR_AFTER_STEPS = 30  # A solve with fewer steps of CG has nothing to gain fr
 STUDY_FILL_UP_TO_COLUMNS = 2000  # A full ordering is cheap, however dense the factor looks.
 BLOCKS_UP_TO_ENTRIES = 5e7  # The dense Gram matrices of fused tasks take 400 MB.
 HEAVY_BLOCK_UP_TO_COLUMNS = 1500  # The preconditioner's dense block takes 40 ms to factor.
-SINGLE_PRECISION_FROM_POINTS = 10_000  # From here the FFT of a preconditioner is bound by memory.
 
 # L-BFGS.
 
@@ -99,7 +95,5 @@ HOMOTOPY_PATH_UP_TO_COLUMNS = 2000  # The inverse takes 32 MB and a third of a s
 HOMOTOPY_UP_TO_SIDE = 1000  # A matrix of the size of A's shorter side is inverted for each kappa.
 HOMOTOPY_LEAST_COLUMNS = 300  # A smaller working set would need more checks than it saves.
 MOMENTS_UP_TO_ENTRIES = 2e7  # The Gram matrices of all the folds take 160 MB.
-WHOLE_GRAM_UP_TO_PRODUCTS = 30  # The rows of A^H A that a subset search needs cost as much.
 HESSIAN_UP_TO_PASSES = 40  # Coordinate descent passes so often over A for one Newton step.
-DENSE_COLUMNS_FROM_SHARE = 0.2  # With this share of nonzeros, SIMD beats skipping the zeros.
 SPARSE_UP_TO_SHARE = 0.1  # With fewer nonzeros, proximal Newton steps drop a dense X's zeros.

@@ -17,7 +17,6 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import block_diag
 from scipy.sparse.linalg import LinearOperator
 
 from .._inputs.checks import Undefined
@@ -31,21 +30,17 @@ from .._operators.derived import composed, explicit, from_matrix, over_the_reals
 from .._operators.weighting import columns
 from .._penalties.base import Penalty
 from .._penalties.entrywise import ONE_NORM
-from .._runtime import costs, lapack
 from .._runtime.layout import to_rows
 from .._runtime.warnings import warn
 from . import null
 from .minimizers import new_minimizer
-from .monitor import Monitor
 from .polyhedron import Polyhedron
-from .task import DEFAULT_MAX_ITER, DEFAULT_TOL, Task
+from .task import DEFAULT_TOL, Task
 
 _INFEASIBLE = "the constraints or bounds cannot be met with the zeros of w in C x"
 
 _KAPPA = 1e-4  # It is small beside columns of unit norm, and at lam = 0 only damps the first steps.
 _TOL = 1e-9  # of an iterative refit, so that it can stand in for a direct one
-_WELL_CONDITIONED = 1e-6  # the least singular value over the largest
-_MIN_COLUMN_NORM = 1e-150  # a divisor for a column of zeros
 
 # The ridge of a fit in a ball is bracketed in steps of this many decades, up to this many from the
 # ratio of the squared norms of A and C. Beyond that the fit no longer changes.
@@ -258,45 +253,11 @@ def _minimize_in_subspace(
         y = np.zeros_like(y)  # The entries that were dropped balanced the others.
     system = System(loss.design, IdentityOperator(len(scale)), _KAPPA, "auto", task.targets)
     small = Task(loss, system, task.dtype, polyhedron, free=None if free.all() else free)
-    minimizer = new_minimizer(small, Monitor(small.shape, DEFAULT_MAX_ITER), y)
+    minimizer = new_minimizer(small, x=y)
     outcome = minimizer.minimize(ONE_NORM, 0.0, _TOL)
     if outcome.residual > DEFAULT_TOL:
         warn(f"the refit did not converge: its residual is {outcome.residual:.1e}")
     return basis.forward(outcome.x)
-
-
-def _under_equalities(task: Task, free: np.ndarray) -> np.ndarray | None:
-    """Return the least-squares fit of the `free` entries under E x = c, by the null-space method.
-
-    Return None unless the problem has that form, and is dense, small and well conditioned.
-    """
-    constraints, system = task.constraints, task.loss.quadratic
-    if constraints is None or system is None or (constraints.lower != constraints.upper).any():
-        return None
-    A, b = system
-    count = np.count_nonzero(free)
-    is_small = (
-        0 < count <= costs.SVD_NULL_SPACE_UP_TO_COLUMNS
-        and b.size * count <= costs.DENSE_COPY_UP_TO_ENTRIES
-    )
-    if not is_small or A.stored is None or A.stored.is_sparse or constraints.lower.size > count:
-        return None
-
-    M = block_diag(*(A.stored.matrix[:, row] for row in free))
-    scale = 1 / np.maximum(np.linalg.norm(M, axis=0), _MIN_COLUMN_NORM)
-    M = M * scale
-    E = constraints.E[:, np.flatnonzero(free)].toarray() * scale
-    U, singular_values, Vt = lapack.svd(E, full_matrices=True)
-    if not singular_values[-1] > _WELL_CONDITIONED * singular_values[0]:
-        return None
-
-    # y meets the constraints, and so does y + N step for any step.
-    y = constraints.lower @ U / singular_values @ Vt[: len(E)]
-    N = Vt[len(E) :].T
-    step, rank = lapack.lstsq(M @ N, b.ravel() - M @ y, _WELL_CONDITIONED)
-    fit = np.zeros(free.shape)
-    fit[free] = (y + N @ step) * scale
-    return fit if rank == N.shape[1] and constraints.holds(fit) else None
 
 
 def _constrained_fit(
@@ -315,9 +276,6 @@ def _constrained_fit(
         if bounds:
             polyhedron = _with_bounds_on_z(task, lower, upper)
         free = support if polyhedron is None else _feasible_support(polyhedron, support, x)
-        fit = None if bounds else _under_equalities(task, free)
-        if fit is not None:
-            return fit
         chosen = np.flatnonzero(free.any(axis=0))
         fit = _minimize_in_subspace(task, identity[:, chosen], free[:, chosen], polyhedron, x)
         return np.clip(fit, lower, upper)

@@ -17,8 +17,7 @@ from sr3nb._solvers.prox_newton import _MatrixFreeModel
 @pytest.mark.parametrize("form", [sp.csr_array, sp.csc_array])
 def test_sparse_products_are_the_dense_ones(prefetch_from, ones, form, monkeypatch):
     monkeypatch.setattr(costs, "PREFETCH_FROM_COLUMNS", prefetch_from)
-    monkeypatch.setattr(costs, "TRANSPOSE_FROM_ENTRIES", 0)
-    monkeypatch.setattr(costs, "PACK_FROM_ENTRIES", 0)
+    monkeypatch.setattr(costs, "UNROLL_FROM_ENTRIES", 0)
     rng = np.random.default_rng(0)
     M = (rng.random((40, 30)).argsort(axis=1) < 5) * (1.0 if ones else rng.normal(size=(40, 30)))
     A, x, y = SparseOperator("A", form(M), 1), rng.normal(size=(1, 30)), rng.random((1, 40))
