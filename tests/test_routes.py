@@ -2,8 +2,9 @@
 
 import math
 import sys
-from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -77,11 +78,6 @@ def scattered():
     return solved(random_rows(400, 300, 3), np.sin(np.arange(400)), linear_solver="cholesky")
 
 
-def image():
-    picture = np.pad(np.ones((8, 8)), 4) + 0.1 * regression(16, 16)[0]
-    return deblur(picture, np.outer([1, 4, 1], [1, 4, 1]) / 36, lam=0.02, **TIGHT).x
-
-
 def tasks():
     As, bs, _ = zip(*(regression(20, 4, seed=seed) for seed in range(3)), strict=True)
     return fuse_tasks(As, bs, lam=2, **TIGHT).x
@@ -108,15 +104,6 @@ def correlated(m, d):
     X = rng.standard_normal((m, d))
     X += 0.8 * np.roll(X, 1, axis=1) + 3
     return X, X[:, :: d // 4].sum(axis=1) + 0.3 * rng.standard_normal(m)
-
-
-def subset():
-    return sr3nb.Problem(*correlated(80, 200), fit_intercept=True).subset().coef
-
-
-def subset_with_no_factor():
-    A, b = correlated(80, 200)
-    return sr3nb.Problem(sp.csr_array(A), b, fit_intercept=True, linear_solver="cg").subset().coef
 
 
 def search(m, d):
@@ -179,92 +166,139 @@ def mixed():
     return estimators.SR3MixedEffects().fit(A, b + np.sin(groups), groups).predict(A, groups)
 
 
+class Case(NamedTuple):
+    """A threshold's problem, and how to see which side of the threshold it took.
+
+    `sign` names a function that runs on one side only. Or it is "function:variable", for a local
+    variable that differs between the sides, where "return" stands for the function's result.
+    `others` are the thresholds that must move too, for a small problem to meet this one.
+    """
+
+    run: Callable
+    sign: str
+    others: dict = {}
+
+
 THREADED = {"SPARSE_ENTRIES_PER_THREAD": 1, "COMPILE_BELOW_COST": 0}
 UNROLLED = {"UNROLL_FROM_ENTRIES": 0}
 TALL = {"COMPRESS_FROM_ENTRIES": 0}
-# Each threshold's problem, and the other thresholds that must move for a small problem to meet it.
 CASES = {
-    "COMPILE_BELOW_COST": (dense(), {}),
-    "COMPILE_AFTER_STEPS": (dense(), {}),
-    "SPARSE_ENTRIES_PER_THREAD": (one_hot(n_threads=2), {}),
-    "DENSE_ENTRIES_PER_THREAD": (dense(n_threads=2), {"DENSE_KERNELS_FROM_ENTRIES": 0}),
-    "COMPLETION_THREADS_FROM_ENTRIES": (completion, {}),
-    "DENSE_KERNELS_FROM_ENTRIES": (dense(), {}),
-    "UNROLL_FROM_ENTRIES": (one_hot(), {"COMPILE_BELOW_COST": 0}),
-    "UNROLL_UP_TO_WIDTH": (one_hot(), UNROLLED | {"COMPILE_BELOW_COST": 0}),
-    "THREADED_GRAM_UP_TO_COLUMNS": (one_hot(n_threads=2), {"SPARSE_ENTRIES_PER_THREAD": 1}),
-    "DENSE_COPY_UP_TO_ENTRIES": (scattered, {}),
-    "DENSE_FROM_SHARE": (scattered, {}),
-    "DENSE_COPY_UP_TO_PRODUCTS": (operator, {}),
-    "DASK_GRAM_UP_TO_COLUMNS": (blocks, {}),
-    "COMPRESS_FROM_ENTRIES": (tall(), {}),
-    "COMPRESS_FROM_ASPECT": (tall(), TALL),
-    "DOWNDATE_UP_TO_COLUMNS": (tall(trim=0.04), TALL),
-    "FACTOR_AT_ONCE_BELOW_COST": (ill_conditioned, {}),
-    "FACTOR_AFTER_STEPS": (ill_conditioned, {}),
-    "STUDY_FILL_UP_TO_COLUMNS": (scattered, {}),
-    "BLOCKS_UP_TO_ENTRIES": (tasks, {}),
-    "HEAVY_BLOCK_UP_TO_COLUMNS": (one_hot(linear_solver="cg"), {}),
-    "NEWTON_BELOW_COST": (dense(), {}),
-    "FULL_MEMORY_UP_TO_UNKNOWNS": (dense(linear_solver="cg"), {}),
-    "LONG_MEMORY_UP_TO_UNKNOWNS": (one_hot(linear_solver="cg"), {}),
-    "SHORT_MEMORY_FROM_UNKNOWNS": (one_hot(linear_solver="cg"), {}),
-    "EXACT_CONSTRAINTS_UP_TO_ROWS": (constrained, {}),
-    "EXACT_CONSTRAINTS_UP_TO_ENTRIES": (constrained, {}),
-    "SVD_NULL_SPACE_UP_TO_COLUMNS": (trend, {}),
-    "NULL_BASIS_UP_TO_ENTRIES": (trend, {"SVD_NULL_SPACE_UP_TO_COLUMNS": 0}),
-    "HOMOTOPY_UP_TO_SIDE": (search(60, 150), {}),
-    "HOMOTOPY_LEAST_COLUMNS": (search(60, 900), {}),
-    "MOMENTS_UP_TO_ENTRIES": (search(150, 30), {}),
-    "LANES_FROM_TARGETS": (eleven_targets, {"COMPILE_BELOW_COST": 0}),
-    "HOMOTOPY_PATH_FROM_LAMS": (path, {"HOMOTOPY_PATH_FROM_COLUMNS": 0}),
-    "HOMOTOPY_PATH_FROM_COLUMNS": (path, {}),
-    "HOMOTOPY_PATH_UP_TO_COLUMNS": (path, {"HOMOTOPY_PATH_FROM_COLUMNS": 0}),
-    "HESSIAN_UP_TO_PASSES": (classes(np.asarray), {"PYTHON_CALL": 1.0}),
-    "SPARSE_UP_TO_SHARE": (classes(np.asarray), {}),
-    "PREFETCH_FROM_COLUMNS": (by_columns, THREADED),
-    "SCRATCH_VECTORS": (by_columns, THREADED),
-    "SUMMED_ENTRIES_PER_THREAD": (by_columns, THREADED),
-    "VECTOR_ENTRIES_PER_THREAD": (by_columns, THREADED),
-    "GROUP_ENTRIES_PER_THREAD": (mixed, {}),
-    "PIXELS_PER_THREAD": (pictures, {}),
+    "COMPILE_BELOW_COST": Case(dense(), "as_records_if_small:return"),
+    "COMPILE_AFTER_STEPS": Case(dense(), "QuadraticState.set_direction"),
+    "SPARSE_ENTRIES_PER_THREAD": Case(one_hot(n_threads=2), "part_count:return"),
+    "DENSE_ENTRIES_PER_THREAD": Case(
+        dense(n_threads=2), "_Job.__init__", {"DENSE_KERNELS_FROM_ENTRIES": 0}
+    ),
+    "COMPLETION_THREADS_FROM_ENTRIES": Case(completion, "_Job.__init__"),
+    "DENSE_KERNELS_FROM_ENTRIES": Case(dense(), "DenseOperator._fused_gradient_and_rss"),
+    "UNROLL_FROM_ENTRIES": Case(
+        one_hot(), "SparseOperator._one_hot_gram", {"COMPILE_BELOW_COST": 0}
+    ),
+    "UNROLL_UP_TO_WIDTH": Case(
+        one_hot(), "SparseOperator._one_hot_gram", UNROLLED | {"COMPILE_BELOW_COST": 0}
+    ),
+    "THREADED_GRAM_UP_TO_COLUMNS": Case(
+        one_hot(n_threads=2), "SparseOperator._sum_over_rows", {"SPARSE_ENTRIES_PER_THREAD": 1}
+    ),
+    "DENSE_COPY_UP_TO_ENTRIES": Case(scattered, "_iterative"),
+    "DENSE_FROM_SHARE": Case(scattered, "SparseOperator.for_factoring:return"),
+    "DENSE_COPY_UP_TO_PRODUCTS": Case(operator, "_iterative"),
+    "DASK_GRAM_UP_TO_COLUMNS": Case(blocks, "DaskOperator._gram"),
+    "COMPRESS_FROM_ENTRIES": Case(tall(), "LeastSquaresLoss._with_gram"),
+    "COMPRESS_FROM_ASPECT": Case(tall(), "LeastSquaresLoss._with_gram", TALL),
+    "DOWNDATE_UP_TO_COLUMNS": Case(tall(trim=0.04), "LeastSquaresLoss._downdated", TALL),
+    "FACTOR_AT_ONCE_BELOW_COST": Case(ill_conditioned, "Jacobi.__init__"),
+    "FACTOR_AFTER_STEPS": Case(ill_conditioned, "SolverChooser.upgrade"),
+    "STUDY_FILL_UP_TO_COLUMNS": Case(scattered, "fill_reducing_order"),
+    "BLOCKS_UP_TO_ENTRIES": Case(tasks, "TaskBlocksSolver.__init__"),
+    "HEAVY_BLOCK_UP_TO_COLUMNS": Case(one_hot(linear_solver="cg"), "_heavy_block:return"),
+    "NEWTON_BELOW_COST": Case(dense(), "Preconditioner.is_newton:return"),
+    "FULL_MEMORY_UP_TO_UNKNOWNS": Case(dense(linear_solver="cg"), "_history_length:return"),
+    "LONG_MEMORY_UP_TO_UNKNOWNS": Case(one_hot(linear_solver="cg"), "_history_length:return"),
+    "SHORT_MEMORY_FROM_UNKNOWNS": Case(one_hot(linear_solver="cg"), "_history_length:return"),
+    "EXACT_CONSTRAINTS_UP_TO_ROWS": Case(constrained, "LowRankUpdate.__init__"),
+    "EXACT_CONSTRAINTS_UP_TO_ENTRIES": Case(constrained, "LowRankUpdate.__init__"),
+    "SVD_NULL_SPACE_UP_TO_COLUMNS": Case(trend, "_svd_basis"),
+    "NULL_BASIS_UP_TO_ENTRIES": Case(
+        trend, "_sampled_basis:return", {"SVD_NULL_SPACE_UP_TO_COLUMNS": 0}
+    ),
+    "HOMOTOPY_UP_TO_SIDE": Case(search(60, 150), "FewRows.__init__"),
+    "HOMOTOPY_LEAST_COLUMNS": Case(search(60, 900), "_follow_among:columns"),
+    "MOMENTS_UP_TO_ENTRIES": Case(search(150, 30), "FewColumns.__init__"),
+    "LANES_FROM_TARGETS": Case(
+        eleven_targets, "SparseOperator._lanes_gram", {"COMPILE_BELOW_COST": 0}
+    ),
+    "HOMOTOPY_PATH_FROM_LAMS": Case(
+        path, "HomotopyPath.__init__", {"HOMOTOPY_PATH_FROM_COLUMNS": 0}
+    ),
+    "HOMOTOPY_PATH_FROM_COLUMNS": Case(path, "HomotopyPath.__init__"),
+    "HOMOTOPY_PATH_UP_TO_COLUMNS": Case(
+        path, "HomotopyPath.__init__", {"HOMOTOPY_PATH_FROM_COLUMNS": 0}
+    ),
+    "HESSIAN_UP_TO_PASSES": Case(
+        classes(np.asarray), "_MatrixFreeModel.step", {"PYTHON_CALL": 1.0}
+    ),
+    "SPARSE_UP_TO_SHARE": Case(classes(np.asarray), "SparseColumns.__init__"),
+    "PREFETCH_FROM_COLUMNS": Case(
+        by_columns, "SparseOperator._prefetching_gradient_and_rss", THREADED
+    ),
+    "SCRATCH_VECTORS": Case(by_columns, "part_count:return", THREADED),
+    "SUMMED_ENTRIES_PER_THREAD": Case(by_columns, "_sum_parts:strips", THREADED),
+    "VECTOR_ENTRIES_PER_THREAD": Case(by_columns, "_by_strips", THREADED),
+    "GROUP_ENTRIES_PER_THREAD": Case(mixed, "_Job.__init__"),
+    "PIXELS_PER_THREAD": Case(pictures, "_Job.__init__"),
 }
 
 
 def test_every_threshold_has_a_case():
     names = [name for name in vars(costs) if name.isupper()]
-    assert names[names.index("UNFACTORED_STEPS") + 1 :] == list(CASES)
+    assert set(names[names.index("UNFACTORED_STEPS") + 1 :]) == set(CASES)
 
 
-def traced(run):
-    """Its answer, and how often it makes each call: the route."""
-    calls = Counter()
+def answer_and_route(case):
+    """Run a case. Its route is the set of values that its sign took, or their shapes or types."""
+    (function, _, variable), route = case.sign.partition(":"), set()
 
-    def note(frame, event, function):
-        if event in ("call", "c_call") and "sr3nb" in frame.f_code.co_filename:
-            calls[frame.f_code.co_name, frame.f_lineno] += 1
+    def note(frame, event, result):
+        if event == "return" and frame.f_code.co_qualname == function:
+            value = result if variable == "return" else frame.f_locals.get(variable)
+            route.add(value if isinstance(value, int) else getattr(value, "shape", type(value)))
 
     sys.setprofile(note)
     try:
-        return run(), calls
+        return case.run(), route
     finally:
         sys.setprofile(None)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_both_sides_of_a_threshold_give_one_answer(name, monkeypatch):
-    run, others = CASES[name]
-    for other, value in others.items():
+    case = CASES[name]
+    for other, value in case.others.items():
         monkeypatch.setattr(costs, other, value)
     if name == "COMPILE_AFTER_STEPS":
         monkeypatch.setattr("sr3nb._kernels.compiled_loop.is_ready", lambda *_: False)
     sides = []
-    for value in 4 if "WORKING" in name else int("PER_THREAD" in name), 10**12:
+    least = 1 if "PER_THREAD" in name else 0
+    for value in least, 10**12, 10**12:
         monkeypatch.setattr(costs, name, value)
-        sides.append(traced(run))
-    (low, low_route), (high, high_route) = sides
+        sides.append(answer_and_route(case))
+    (low, low_route), (high, high_route), (_, repeated_route) = sides
     assert_allclose(low, high, atol=2e-5 * abs(high).max())
-    assert low_route != high_route or not np.array_equal(low, high), "the threshold was not met"
+    assert low_route != high_route, "the threshold was not met"
+    assert repeated_route == high_route, "the sign changes though the threshold does not"
+
+
+def test_a_path_by_homotopy_shares_an_effect_among_copies_of_a_column(monkeypatch):
+    A, b, truth = regression(60, 20)
+    j = np.flatnonzero(truth)[0]
+    problem, paths = sr3nb.Problem(np.c_[A, A[:, j]], b), []
+    for columns in 0, 10**12:
+        monkeypatch.setattr(costs, "HOMOTOPY_PATH_FROM_COLUMNS", columns)
+        paths.append(np.array([result.w for result in problem.path(tol=1e-6)]))
+    assert paths[0][-1, j] != 0
+    assert_allclose(paths[0][:, j], paths[0][:, -1], atol=1e-4)
+    assert_allclose(*paths, atol=1e-3)
 
 
 @pytest.mark.parametrize("R", [sr3nb.L0(), sr3nb.MCP(1.0)], ids=repr)

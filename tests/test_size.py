@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from numpy.lib.stride_tricks import as_strided
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import sr3nb
 from sr3nb._inputs import memory
@@ -62,16 +62,8 @@ def test_rows_are_split_evenly_beyond_32_bits():
     assert [start for _, start in sparse.split_rows(indptr, 16)] == list(range(0, 64, 4))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("index", [np.int32, np.int64])
-@pytest.mark.parametrize("threads", [1, 3])
-def test_a_large_csc_matrix_is_converted_as_scipy_would(dtype, index, threads, monkeypatch):
-    monkeypatch.setattr(costs, "SPARSE_ENTRIES_PER_THREAD", 1)
-    csc = sp.csc_array(scattered(), dtype=dtype)
-    csc.indices, csc.indptr = csc.indices.astype(index), csc.indptr.astype(index)
-    ours, theirs = sparse.to_csr("A", csc, threads=threads), csc.tocsr()
-    for part in "indptr", "indices", "data":
-        assert_array_equal(getattr(ours, part), getattr(theirs, part))
+def test_a_csc_matrix_with_a_bad_index_is_refused_before_scipy_converts_it():
+    csc = sp.csc_array(scattered())
     csc.indices[5] = -1
     with pytest.raises(ValueError, match="out of range"):
         sparse.to_csr("A", csc)

@@ -1,4 +1,4 @@
-"""Differences and filters along the middle axis of arrays shaped (outer, length, inner).
+"""Differences along the middle axis of arrays shaped (outer, length, inner).
 
 If there are as many differences as points, the last wraps round if `periodic`, else it is zero.
 """

@@ -182,5 +182,4 @@ def by_columns(A: StoredOperator, weights: Array, intercept: bool) -> tuple[Colu
         large = weights.sum() * means**2 > _CENTRE_FROM_SHARE * A.gram_diagonal(weights)
         means = np.where(large, means, 0.0)
         csc = _centred_with_ones(csc, means)
-    columns = SparseColumns(csc.indptr, csc.indices, csc.data, m)
-    return columns, means
+    return SparseColumns(csc.indptr, csc.indices, csc.data, m), means

@@ -7,8 +7,8 @@ The plain kernels in `_kernels.sparse` can do every product. Three special route
 some inputs. Each has its own section below, and its threshold in `_runtime.costs`:
 
 ====================== ================================================================
-one-hot rows           unroll the loop over a row if all rows hold equally many ones
-lanes                  multiply eight targets by A^T A in one pass, with SIMD
+one-hot rows           unrolls the loop over a row if all rows hold equally many ones
+lanes                  multiplies eight targets by A^T A in one pass, with SIMD
 prefetching            hides the cache misses when x is too long for the cache
 ====================== ================================================================
 """

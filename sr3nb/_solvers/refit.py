@@ -1,12 +1,9 @@
 """The refit on a support: the x of least loss with (C x)_i = 0 wherever w_i = 0.
 
 Those zeros confine each target to a subspace x = N y, which for C = I is a choice of columns. The
-refit also keeps to the task's constraints and to the regularizer's own set. It takes the first
-method that applies:
-
-1. Plain least squares is solved directly, for the y of least norm.
-2. Small least-squares problems with equality constraints use the null-space method.
-3. Anything else, such as bounds or another loss, runs the L-BFGS loop in y at lam = 0.
+refit also keeps to the task's constraints and to the regularizer's own set. Plain least squares is
+solved directly, for the y of least norm. Anything else, such as constraints or another loss, runs
+the L-BFGS loop in y at lam = 0.
 
 If the regularizer is a ball that the fit leaves, a ridge brings the fit back onto the ball.
 """

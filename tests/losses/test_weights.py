@@ -127,11 +127,11 @@ def test_select_does_not_take_shares_for_a_count_of_rows():
 
 def test_a_sparse_factor_allows_for_the_intercept():
     A, C = random_rows(3000, 2500, 1), grid(50)
-    b, options = 5 + np.sin(np.arange(3000)), {"C": C, "lam": 0.3, "fit_intercept": True}
+    b, options = 5 + np.sin(np.arange(3000)), {"C": C, "lam": 0.03, "fit_intercept": True}
     factored, plain = (
         sr3nb.solve(abs(A), b, linear_solver=s, **options) for s in ("cholesky", "cg")
     )
-    assert factored.factorization in ("superlu", "cholmod")
+    assert factored.factorization in ("superlu", "cholmod") and factored.w.any()
     assert factored.objective == pytest.approx(plain.objective)
     assert 0 <= factored.gap < 1e-3 * factored.objective
 

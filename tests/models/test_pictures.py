@@ -355,3 +355,12 @@ def test_pylops_takes_its_own_shapes_and_a_transform_saves_its_calls():
     with pytest.warns(UserWarning, match="w is all zero.*plain smoothing.*raise kappa"):
         sr3nb.solve(A, b, C=C, lam=50)
     assert not sr3nb.solve(A, b, C=C, lam=50, kappa=plain.kappa).w.any()
+
+
+def test_the_warning_of_plain_smoothing_depends_on_lam_and_not_on_earlier_calls():
+    b = np.sin(np.arange(60) / 9)
+    problem = sr3nb.Problem(np.eye(60), b, C=np.diff(np.eye(60), axis=0))
+    lam_max = problem.lam_max()
+    assert not problem.solve(lam=lam_max).w.any()
+    with pytest.warns(UserWarning, match="plain smoothing"):
+        problem.solve(lam=10 * lam_max)
