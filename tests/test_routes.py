@@ -176,7 +176,7 @@ class Case(NamedTuple):
 
     run: Callable
     sign: str
-    others: dict = {}
+    others: dict | None = None
 
 
 THREADED = {"SPARSE_ENTRIES_PER_THREAD": 1, "COMPILE_BELOW_COST": 0}
@@ -274,7 +274,7 @@ def answer_and_route(case):
 @pytest.mark.parametrize("name", CASES)
 def test_both_sides_of_a_threshold_give_one_answer(name, monkeypatch):
     case = CASES[name]
-    for other, value in case.others.items():
+    for other, value in (case.others or {}).items():
         monkeypatch.setattr(costs, other, value)
     if name == "COMPILE_AFTER_STEPS":
         monkeypatch.setattr("sr3nb._kernels.compiled_loop.is_ready", lambda *_: False)
