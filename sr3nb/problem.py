@@ -86,8 +86,9 @@ class Problem:
     fit_intercept : bool
         Add an intercept to ``A x``, neither penalised nor relaxed. A sparse A stays sparse.
     n_starts : int, optional
-        The starts to try where the problem is not convex, through R or `trim`. By default up to 5
-        for R, and 2 if those agree; up to 3 for the rows to trim; and 1 from `w0` or along a path.
+        The number of starting points to try when R or `trim` makes the problem nonconvex. By
+        default a nonconvex R gets up to 5, or only 2 if the first two reach similar objectives;
+        `trim` gets up to 3; and a solve from `w0` or along a path gets 1.
 
     Examples
     --------
@@ -261,7 +262,7 @@ class Problem:
         return self._intercept_to_user(trimming.intercept(self._task, x))
 
     def _uncompressed_system(self, what: str) -> LinearSystem:
-        """Return A and b with a row for each of the user's, as F and g need them."""
+        """Return the least-squares A and b with all m rows, uncompressed, as F and g need them."""
         self._require_least_squares(what)
         assert self._task.loss.quadratic_by_row is not None
         return self._task.loss.quadratic_by_row
@@ -451,7 +452,7 @@ class Problem:
         max_iter: int = DEFAULT_MAX_ITER,
         callback: Callable[[Any], Any] | None = None,
     ) -> Options:
-        """Check the options of a solve, and warn if the columns' units will spoil it."""
+        """Check the options of a solve, and warn if the columns' scales differ too much."""
         task = self._task
         checks.choice("method", method, driver.METHODS)
         tol = checks.number("tol", tol)
@@ -462,7 +463,8 @@ class Problem:
             self._require_least_squares(f"method={method!r}", allow_trim=True)
             if (task.n_starts or 1) > 1 and not (task.trim or R.convex):
                 raise ValueError(f"n_starts needs method='auto'; method={method!r} has one start")
-        # A convex answer can be checked, but a fixed point that the units have spoilt looks fine.
+        # Badly scaled columns can lead a nonconvex solve to a poor local minimum that passes the
+        # stopping test. So the warning comes now, and not only on a failure to converge.
         is_unchecked = self._chose_kappa and not driver.is_convex(R, largest_lam)
         if is_unchecked and (cause := diagnosis.swamping_units(task)):
             warn(f"the support may be poor, because {cause}", UserWarning)
@@ -554,8 +556,8 @@ class Problem:
     ) -> Subset:
         """Find the columns that explain b best, with no lam to choose and whatever their units.
 
-        Loose solves propose columns, and exact moves improve the set until no single addition,
-        removal or swap does. That is often the best of all sets, but it is not proved to be.
+        Low-accuracy SR3 solves propose columns, and a local search improves the set until no single
+        addition, removal or swap does. The result is often the best set, but is not proved to be.
         With another loss than least squares, only the moves that look promising are fitted. Where
         the columns separate the classes, the fit is scaled down to calibrate its probabilities.
 

@@ -26,7 +26,8 @@ class Result:
         The stationarity measure that `tol` bounds. Its square estimates the relative decrease
         of the objective that is still to be had.
     gap : float or None
-        A true bound on `objective` minus the optimum, where R is convex and one can be had.
+        The duality gap, an upper bound on `objective` minus the optimum. It is None unless R is
+        convex, the loss is least squares without constraints or `trim`, and the bound is cheap.
     converged : bool
         Whether ``residual <= tol``.
     n_iter : int
@@ -99,8 +100,8 @@ class Subset:
     support : ndarray of bool, shape (d,)
         The chosen columns, which all the targets share.
     alternatives : dict
-        For each chosen column, the columns that could replace it at a cost below 2 in the
-        criterion, the cheapest first. The data cannot tell them from the chosen one.
+        For each chosen column, the columns that could replace it and raise the information
+        criterion by less than 2, the best first. The data cannot tell them from the chosen one.
 
     Examples
     --------

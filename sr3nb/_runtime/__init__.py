@@ -1,1 +1,1 @@
-"""The process and the machine that the package runs in."""
+"""Runtime support: threads, resource limits, the cost model, warnings and the disk cache."""

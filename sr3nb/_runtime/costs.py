@@ -41,7 +41,7 @@ VECTOR_ENTRIES_PER_THREAD = 100_000
 GROUP_ENTRIES_PER_THREAD = 30_000  # A mixed model's entries each cost about a group's length.
 PIXELS_PER_THREAD = 60_000
 COMPLETION_THREADS_FROM_ENTRIES = 20_000  # Observed entries each cost about the rank.
-SCRATCH_VECTORS = 20  # The threads of one product may hold so many; a solve holds about 30.
+SCRATCH_VECTORS = 20  # The most work vectors for one product's threads; a solve holds about 30.
 THREADED_GRAM_UP_TO_COLUMNS = 2000  # Each thread fills a Gram matrix of its own: 32 MB.
 
 # Products with A.
@@ -59,7 +59,7 @@ DENSE_COPY_UP_TO_PRODUCTS = 2000  # A matrix-free operator gives one column for 
 DENSE_FROM_SHARE = 0.15  # With this share of nonzeros, a dense copy gives A^H A sooner.
 DASK_GRAM_UP_TO_COLUMNS = 2000  # Each block sends back a Gram matrix: 32 MB.
 COMPRESS_FROM_ENTRIES = 1e5  # Below this, a pass over A costs less than a step's overhead.
-COMPRESS_FROM_ASPECT = 4  # With fewer rows for each column, A is hardly larger than its triangle.
+COMPRESS_FROM_ASPECT = 4  # With fewer rows for each column, A is hardly larger than its QR factor.
 DOWNDATE_UP_TO_COLUMNS = 2000  # Trimming factors a Gram matrix of this size in each turn.
 
 # Solves with H.
@@ -95,5 +95,5 @@ HOMOTOPY_PATH_UP_TO_COLUMNS = 2000  # The inverse takes 32 MB and a third of a s
 HOMOTOPY_UP_TO_SIDE = 1000  # A matrix of the size of A's shorter side is inverted for each kappa.
 HOMOTOPY_LEAST_COLUMNS = 300  # A smaller working set would need more checks than it saves.
 MOMENTS_UP_TO_ENTRIES = 2e7  # The Gram matrices of all the folds take 160 MB.
-HESSIAN_UP_TO_PASSES = 40  # Coordinate descent passes so often over A for one Newton step.
-SPARSE_UP_TO_SHARE = 0.1  # With fewer nonzeros, proximal Newton steps drop a dense X's zeros.
+HESSIAN_UP_TO_PASSES = 40  # Form a Hessian if that costs at most this many passes over A.
+SPARSE_UP_TO_SHARE = 0.1  # With fewer nonzeros, a GLM search converts a dense X to CSR.

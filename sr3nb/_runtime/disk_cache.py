@@ -1,4 +1,4 @@
-"""The files under the cache of kernels, and the digest of the sources that stamps them.
+"""On-disk storage for compiled kernels, and a hash of the sources that identifies their build.
 
 A `Store` maps keys to bytes that can be made again, so no fault of the disk raises. Each
 generation, which is one build of the package in one environment, has a folder of its own.
@@ -33,7 +33,7 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 
 def _write_atomically(file: Path, content: bytes) -> bool:
-    """Write so that other processes see the whole file or none of it. Return the success."""
+    """Write so that other processes see the whole file or none of it. Return True on success."""
     draft = file.with_name(uuid.uuid4().hex[:_DIGITS])
     try:
         file.parent.mkdir(parents=True, exist_ok=True)
@@ -60,7 +60,7 @@ def _evict_others(folder: Path) -> None:
 class Store:
     """The entries of one generation, one file each, in the first root that can be written.
 
-    Roots before that one are still read, as in an image that was warmed and then made read-only.
+    Roots before that one are still read, such as a read-only cache in a container image.
     There is no index, so processes that write at once cannot lose or mix up their entries.
     """
 

@@ -18,7 +18,7 @@ def from_rows(rows: np.ndarray, shape: Shape) -> np.ndarray:
 def broadcast(name: str, values: np.ndarray, shape: Shape, of: str = "w") -> np.ndarray:
     """Return a read-only view with a value for each entry. The targets share values of shape (n,).
 
-    An error calls the values `name`, and the array of this shape `of`.
+    In the error message, `name` names the values and `of` names the array that has this shape.
     """
     if values.ndim == 0 or values.shape == shape:
         return np.broadcast_to(values, shape)

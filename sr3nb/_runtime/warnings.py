@@ -1,4 +1,4 @@
-"""Warnings, given at the user's own line and in the class that the user's library filters."""
+"""Warnings that point at the caller's line, and can be deferred or raised as another category."""
 
 import sys
 import warnings

@@ -66,7 +66,7 @@ def _refuse_row_options(bound: Loss, trim: float) -> None:
 
 
 def _trimmed_weight(data: Data, trim: float) -> float:
-    """Return the weight to set aside. It is whole if the weights count rows."""
+    """Return the total weight to trim, rounded to an integer if the weights are counts."""
     whole = data.observations == data.total_weight
     weight = round(trim * data.total_weight) if whole else trim * data.total_weight
     if weight >= data.total_weight:

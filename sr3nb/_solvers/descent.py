@@ -27,8 +27,8 @@ from .preconditioner import Preconditioner
 from .task import Outcome, Task
 
 _STEPS_BETWEEN_CHECKS = 300
-_PATIENCE = 4  # So many checks in a row may show no progress before rounding is blamed.
-_STALLED_FLOOR = 1e5  # Once rounding has stopped a solve, its floor is this many times higher.
+_PATIENCE = 4  # After more checks in a row than this without progress, the solve has stalled.
+_STALLED_FLOOR = 1e5  # A stalled solve is retested with `Task.floor` raised by up to this factor.
 # The fewest steps over which the loop measures its recent decrease. Where steps are nearly free and
 # the preconditioner is rough, more of them must agree that nothing is left.
 _SHORT_WINDOW, _LONG_WINDOW = 2, 8
@@ -101,7 +101,11 @@ class Iterate:
 
 
 class _Check(NamedTuple):
-    """The residual as the loop estimates it, and with what its preconditioner may have hidden."""
+    """Two measures of the residual at one point.
+
+    `estimated` is the L-BFGS loop's own. `verified` is the larger of that and the residual from
+    `Preconditioner.coordinate_decrease`, which a poor preconditioner cannot make too small.
+    """
 
     estimated: float
     verified: float
@@ -142,7 +146,7 @@ class Descent:
         return float(self._state.status["residual"])
 
     def outcome(self, loss_state: LossState) -> Outcome:
-        """Return a copy of the current point, with the values of this form of the loss."""
+        """Return a copy of the current point, with the loss and gradient of `loss_state`."""
         x, w, status = self._state.x.copy(), self._state.w.copy(), self._state.status
         return Outcome.at(x, w, self._task.loss, loss_state, status["envelope"], status["floor"])
 
@@ -164,7 +168,7 @@ class Descent:
         self._choose_direction()
 
     def _scale_without_data(self) -> float:
-        """Return the largest scale so far, if b is zero or unused and so sets none."""
+        """Return the largest scale of the iterates so far if the null deviance is 0, else 0."""
         task, iterate = self._task, self._iterate
         if task.loss.null_deviance:
             return 0.0
@@ -202,7 +206,7 @@ class Descent:
     # Taking steps.
 
     def advance(self, tol: float, steps: int) -> None:
-        """Take up to so many steps. Stop early at `tol`, unchecked, or when no step helps."""
+        """Take up to `steps` steps, until the loop's own residual meets `tol` or no step helps."""
         state, system, monitor = self._state, self._task.system, self._monitor
         preconditioner = self._preconditioner
         is_long = state.x.size >= 2 * costs.VECTOR_ENTRIES_PER_THREAD
@@ -281,7 +285,7 @@ class Descent:
         return 4 * self._task.precision * (cross_term + abs(self.objective))
 
     def _recover(self, check: _Check, is_stuck: bool) -> None:
-        """Restart the loop if it has made no progress, or if its preconditioner hides a slope."""
+        """Restart the loop if it has made no progress, or if it underestimates the residual."""
         preconditioner, status = self._preconditioner, self._state.status
         if is_stuck:  # The recent steps gained nothing, whatever the loop credited them with.
             self._state.decreases[:] = 0
@@ -297,7 +301,7 @@ class Descent:
     def _with_higher_floor(self, best: Outcome) -> Outcome:
         """Remeasure the residual of a stalled solve against a higher floor.
 
-        A nearly exact fit of ill-conditioned data may stall a little above the usual one.
+        A nearly exact fit of ill-conditioned data may stall just short of the tolerance.
         """
         highest = FLOOR * self._task.loss.null_deviance
         floor = min(_STALLED_FLOOR * self._state.status["floor"], highest)

@@ -9,15 +9,16 @@ from . import null
 from .monitor import Monitor
 from .task import Outcome, Task
 
-_SWAMPED = 1e8  # From this ratio of kappa to a column's curvature, its relaxation is rounding.
-_NEARLY_CONSTANT = 1e-8  # A column's squared spread over its squared norm.
+# A column of A is swamped if kappa ||C_j||^2 is more than this many times ||A_j||^2.
+_SWAMPED = 1e8
+_NEARLY_CONSTANT = 1e-8  # A column is nearly constant below this variance / mean square.
 _SINGLE_PRECISION = 1e-10  # An operator whose rounding exceeds this does not compute in float64.
-_AT_LAM_MAX = 1.01  # A lam up to this multiple of lam_max was taken from it, to get an empty w.
+_AT_LAM_MAX = 1.01  # Up to this multiple of lam_max, we assume that the user intends w = 0.
 _SCALE = "scale the columns alike (the estimators have standardize=True)"
 
 
 def swamping_units(task: Task) -> str | None:
-    """Name the column whose units have made kappa far too large for other columns, if one has."""
+    """Return a message if one column's large norm makes kappa far too large for other columns."""
     system = task.system
     squared_norms = system.A.norms.squared
     weak = (squared_norms > 0) & (_SWAMPED * squared_norms < system.kappa * system.C.norms.squared)
@@ -32,7 +33,7 @@ def swamping_units(task: Task) -> str | None:
 
 
 def only_smooths(task: Task, R: Penalty, lam: float, outcome: Outcome) -> str | None:
-    """Return a warning if a default kappa has left w empty, so that R has had no effect on x."""
+    """Return a warning if a default kappa has left w all zero, so that R has had no effect on x."""
     if task.system.C.structure.identity or outcome.w.any() or not R.limit():
         return None
     lam_max = null.lam_to_zero(task, R, task.system.C.forward(outcome.x))

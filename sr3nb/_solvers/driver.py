@@ -1,7 +1,7 @@
 """Decide what one solve needs, and start each solve of a path from those before it.
 
-A convex problem needs only L-BFGS. A nonconvex one is wrapped in further `starts` and exact
-exchanges of its support, and `trimming` wraps either if rows are to be set aside.
+A convex problem needs only L-BFGS. A nonconvex one is solved from several `starts`, and `exchange`
+runs a local search over its support. `trimming` wraps either if rows are to be set aside.
 """
 
 from functools import partial
@@ -19,7 +19,7 @@ from .task import Outcome, Task
 METHODS = ("auto", "pg", "fista")
 
 _RIDGE_TOL, _RIDGE_STEPS = 0.3, 15  # For the rough start with w = 0.
-_BARELY_NONZERO = 1.01  # If a lam this many times larger would empty w, rounding may decide it.
+_BARELY_NONZERO = 1.01  # Within this factor of the lam that zeroes w, test against lam_max itself.
 _LONGEST_EXTRAPOLATION = 2.0  # In multiples of the last step along a path.
 
 
@@ -34,7 +34,7 @@ class Driver:
     def __init__(self, task: Task, R: Penalty, method: str = "auto") -> None:
         self._task, self._R, self._method = task, R, method
         self._exchanges = Exchanges(task, R)
-        self._minimizer: Minimizer | None = None  # That of the last warm start.
+        self._minimizer: Minimizer | None = None  # The minimiser of the last warm start.
         self._recent: list[tuple[float, Outcome]] = []  # The last two lams, with their outcomes.
 
     def solver(self, lam: float, monitor: Monitor) -> trimming.Solve:
@@ -83,7 +83,7 @@ class Driver:
     ) -> Outcome:
         """Find a first local minimum, and then look for a lower one.
 
-        A `start` that is given stands for all the starts, unless `n_starts` asks for more.
+        If `start` is given, no other starting point is tried, unless `n_starts` asks for more.
         """
         R = self._R
         if start is not None or is_convex(R, lam):
@@ -92,7 +92,7 @@ class Driver:
             empty = self._cached_null_solution(task, lam, tol)
             outcome = empty or starts.first_start(task, monitor, R, lam, tol)
         if start is None and self._cached_null_solution(task, lam, tol) is outcome:
-            return outcome  # `lam_max` promises an empty w, whatever other starts would find.
+            return outcome  # `lam_max` promises w = 0, whatever other starts would find.
         if outcome.residual > tol or monitor.interrupted:
             return outcome
         polish = partial(self._exchanges.polish, lam, tol)
@@ -113,7 +113,7 @@ class Driver:
     def _warm_minimizer(
         self, lam: float, monitor: Monitor, task: Task, start: Outcome
     ) -> Minimizer:
-        """Return a minimiser near `start`. The last is reused, for its history and its factor."""
+        """Return a minimiser near `start`. The last one is reused, with its history and factor."""
         minimizer = self._minimizer
         if minimizer is None or minimizer.task is not task:
             minimizer = self._minimizer = new_minimizer(task, monitor, start.x)

@@ -14,14 +14,14 @@ from .task import Outcome, Task
 
 
 def gap(task: Task, R: Penalty, lam: float, outcome: Outcome) -> float | None:
-    """Return a bound on the outcome's objective less the optimum, or None if none comes cheap."""
+    """Return a bound on the outcome's objective less the optimum, or None if none is cheap."""
     system, point = task.system, outcome
     if not R.convex or not task.is_plain:
         return None
     if system.C.structure.identity:
         u = -outcome.gradient
     elif not system.solver.direct:
-        return None  # The equality holds only at x(w), which would take a full solve by CG.
+        return None  # A^H t = C^H u holds only at x(w), which would take a full solve by CG.
     else:
         point = task.best_x(outcome.w)
         if point.residual:

@@ -1,4 +1,4 @@
-"""Exact moves for `L0` and `TopK` with C = I: add, drop or swap one entry of w.
+"""Local search for `L0` and `TopK` with C = I. A move adds, drops or swaps one entry of w.
 
 With x minimised out, the objective is ``||F w - g||^2 / 2 + lam R(w)``, so its least value on a
 support is a least-squares fit, and every move's gain has a closed form. The prox sees only a
@@ -73,7 +73,7 @@ class Exchanges:
         F, g, gram, scale = self._reduced
         w = outcome.w.copy()
         for row, target in zip(w, g[:, None], strict=True):
-            # Measured from the fit at hand, the gains stay clear of the rounding of a large b.
+            # Regress the current residual and add w back, to avoid cancellation when b is large.
             residual = target - F.forward(row[None])
             fit = SweptFit(gram, F.adjoint(residual) * scale, vectors.dot(residual, residual))
             support = np.flatnonzero(row)
@@ -90,7 +90,7 @@ class Exchanges:
     def polish(self, lam: float, tol: float, outcome: Outcome) -> Outcome:
         """Return a converged outcome with a lower objective if the moves find one, else this one.
 
-        An empty w stays empty, as `lam_max` promises.
+        A w that is all zero stays so, as `lam_max` promises.
         """
         if not (outcome.w.any() and outcome.residual <= tol):
             return outcome

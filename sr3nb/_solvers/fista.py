@@ -9,7 +9,7 @@ For proximal gradient, v is the last w. FISTA extrapolates it, with the momentum
 
     t' = (1 + sqrt(1 + 4 t^2)) / 2,      v = w + (t - 1) / t' (w - w_previous).
 
-`iterate` runs both in Python and compiled by Numba, as the loop of `lbfgs` does.
+The function `iterate` can run in Python or be compiled by Numba, as the loop of `lbfgs` can.
 """
 
 import math

@@ -4,6 +4,8 @@ With x minimised out, the problem is a lasso in w, whose Gram matrix is
 
     F^T F = kappa H^-1 A^T A = A^T (I + A A^T / kappa)^-1 A.
 
+Here H = A^T A + kappa I, and the lasso is ``||F w - g||^2 / 2 + lam ||w||_1``.
+
 The first form suits few columns, and the second few rows. The lasso's solution is linear in lam
 between changes of its support, which the kernel follows (Osborne, Presnell and Turlach, 2000).
 
@@ -42,7 +44,8 @@ class Lasso(NamedTuple):
 class GramOracle(Protocol):
     """A and b, seen only through the inner products that the homotopy needs.
 
-    It is no `Operator`, since the folds of a search make it from their moments, with no rows.
+    It is not an `Operator`, because cross-validation builds it from each fold's Gram matrix
+    without the rows of A. `squared_norm` is ``||A||_F^2``.
     """
 
     squared_norm: float
@@ -54,7 +57,7 @@ class GramOracle(Protocol):
         """Return the lasso in w on these columns. The factor for the last kappa is kept."""
 
     def null_duals(self, kappa: float) -> Array:
-        """Return the duals at w = 0, by one solve, where no path is to follow."""
+        """Return the duals at w = 0, by one linear solve, without keeping a factor."""
 
 
 class FewColumns:
@@ -128,7 +131,7 @@ class FewRows:
 
 
 class Segment(NamedTuple):
-    """The start of a path, with a row for each lam. `w` holds only the `columns` that it uses."""
+    """A path at its first lams, one row each. `w` holds only the `columns` that are ever active."""
 
     columns: Array
     w: Array
@@ -154,7 +157,8 @@ def _tableau(
 ) -> tuple[Array, tuple[Array, Array, Array, int, Array]]:
     """Return the factors that give the columns unit length, and the sweep kernels' first arguments.
 
-    The tableau is that of the empty set, with room for `most` columns.
+    The tableau is the matrix on which the sweep operator of stepwise regression works. It starts
+    with no active column, and has room for `most` of them.
     """
     lengths = np.sqrt(np.maximum(gram.diagonal(), 0))
     scale = 1 / np.where(lengths > 0, lengths, np.inf)
@@ -190,8 +194,8 @@ def follow(
     """Return the path for as many of the falling `lams` as have at most about `most` nonzeros.
 
     The working set begins with the columns of the highest `priority`, which is raised in place for
-    those that the path shows to matter. It affects only the speed. Return None if rounding has lost
-    the path, as it can where columns nearly repeat each other.
+    those that the path shows to matter. It affects only the speed. Return None if rounding has
+    broken the optimality conditions, as it can where columns are nearly collinear.
     """
     width = max(3 * most, costs.HOMOTOPY_LEAST_COLUMNS)
     columns = np.arange(priority.size)

@@ -30,7 +30,7 @@ _MAX_TRIALS = 40  # After so many, the search settles for the low end of its bra
 # only if the search is nearly exact. It is relaxed where kinks of f make that costly.
 _TIGHT_CURVATURE = 0.1
 _LOOSE_CURVATURE = 0.3
-_TIGHT_TRIALS = 4  # So many trials must meet the tight factor.
+_TIGHT_TRIALS = 4  # The tight factor applies to this many first trials.
 _CURVATURE_TRIALS = 8  # After so many, any lower point will do if f is not convex.
 
 # The first trial repeats the last step, kept within these bounds around the natural step of 1.
@@ -63,7 +63,7 @@ _STATUS = np.dtype(
         ("step_length", float),  # the t of the last step
         ("residual", float),  # see `set_residual`
         ("floor", float),  # what is added to the scale of f, which may fall to zero
-        ("steps", np.int64),  # the steps since f last changed
+        ("steps", np.int64),  # the steps taken on this objective, that is, with this R and lam
         ("pairs", np.int64),  # the pairs that have entered the history since it was cleared
         ("least_window", np.int64),  # the fewest steps over which the decrease is measured
     ]
@@ -77,10 +77,10 @@ class Objective(NamedTuple):
     fit: Any  # the `LossState` at the current x
     C: Any  # an `Operator`
     R: Any  # a `Prox`
-    inverse: Any  # an `Inverse` that approximates that of the Hessian
+    inverse: Any  # an `Inverse` that approximates the inverse Hessian
     kappa: float
     lam: float
-    convex: bool  # whether both the loss and R are
+    convex: bool  # whether both the loss and R are convex
 
 
 @record
@@ -304,7 +304,8 @@ def descend(f: Objective, state: LBFGSState, steps: int, tol: float) -> int:
             state.g, f.fit.gradient, f.kappa, adjoint_residual, change, move
         )
 
-        # The decrease is that of a parabola with its minimum at t, which rounding cannot hide.
+        # Estimate the decrease by a parabola with its minimum at t. Unlike a difference of values
+        # of f, this suffers no cancellation.
         state.decreases[state.status["steps"] % _MAX_WINDOW] = -t * state.status["slope"] / 2
         state.status["envelope"] = envelope
         state.status["step_length"] = t

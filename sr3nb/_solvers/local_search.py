@@ -90,7 +90,7 @@ def backward_elimination(
 ) -> Solution:
     """Drop terms and refit in turns, for as long as `without_weakest` yields a smaller support.
 
-    This is a descent that accepts every move: the test for a weak term stands for the objective.
+    This is a descent that accepts every move: `without_weakest` alone decides when to stop.
     """
     search = LocalSearch[Solution, Neighbour](start, lambda _, support: refit(support))
     return search.descend(without_weakest)

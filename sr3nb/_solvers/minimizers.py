@@ -1,4 +1,4 @@
-"""A local minimiser that keeps its place between calls: L-BFGS, alone or within constraints."""
+"""Local minimisers that warm-start each call: L-BFGS, alone or in the method of multipliers."""
 
 import math
 
@@ -14,8 +14,8 @@ from .task import DEFAULT_MAX_ITER, Outcome, Task
 
 _MOST_ROUNDS = 60  # Updates of the multipliers.
 _MOST_RAISES = 4  # Each raises rho tenfold; more would leave the loss to rounding.
-_STEPS_IN_A_ROUGH_ROUND = 300
-_ROUGH_ABOVE = 100  # A round is not checked while the violation is this many times the tolerance.
+_STEPS_IN_A_ROUGH_ROUND = 300  # A rough round skips the convergence check of `Descent.converge`.
+_ROUGH_ABOVE = 100  # Rounds are rough while the infeasibility exceeds this multiple of tol.
 _NEGLIGIBLE_VIOLATION = 1e-12  # As a residual. A greater rho could not lower it.
 _VANISHED = 1e-7  # An x this far below its largest size on the way is taken for zero.
 
@@ -28,7 +28,7 @@ class Minimizer:
         self.task, self.state = iterate.task, iterate.state
 
     def improve(self, R: Penalty, lam: float, tol: float, steps: int) -> float:
-        """Take up to so many steps, with no check of where they end. Return the objective."""
+        """Take up to `steps` steps, without verifying convergence. Return the objective."""
         descent = Descent(self.iterate, self.monitor, R, lam, tol)
         descent.advance(tol, steps)
         return descent.objective
@@ -53,9 +53,10 @@ class MethodOfMultipliers(Minimizer):
         super().__init__(Iterate(task, x, evaluate_loss, preconditioner), monitor)
 
     def _update_multipliers(self, scale: float, last_violation: float) -> float:
-        """Take the dual step, and return the violation as the loss that mending it would cost.
+        """Update the multipliers y, and return the constraint violation in units of the objective.
 
-        rho is raised unless that is a hundred times below the last round's.
+        That is the sum of each squared violation times the curvature along its constraint. The
+        penalty parameters rho are raised unless it has fallen a hundredfold since the last round.
         """
         iterate, multipliers = self.iterate, self._multipliers
         step = iterate.loss_state.dual - multipliers.y
@@ -79,7 +80,7 @@ class MethodOfMultipliers(Minimizer):
     def _run_rounds(self, R: Penalty, lam: float, tol: float) -> tuple[float, float]:
         """Return the residual at the end, and the largest entry that x had on the way."""
         largest = abs(self.state.x).max()
-        violation = infeasibility = math.inf  # The second is the first as a residual.
+        violation = infeasibility = math.inf  # infeasibility = sqrt(violation / scale)
         for number in range(_MOST_ROUNDS):
             descent = Descent(self.iterate, self.monitor, R, lam, tol)
             is_rough = infeasibility > _ROUGH_ABOVE * tol and number < _MOST_ROUNDS - 1
@@ -98,7 +99,7 @@ class MethodOfMultipliers(Minimizer):
         return max(stationarity, infeasibility), largest
 
     def minimize(self, R: Penalty, lam: float, tol: float) -> Outcome:
-        """The x that is returned meets the constraints to rounding, or has not converged."""
+        """Return a local minimum. Its residual is infinite if x violates the constraints."""
         residual, largest = self._run_rounds(R, lam, tol)
         polyhedron = self._polyhedron
         x = polyhedron.polish(self.state.x, self._multipliers.y != 0, self.task.free)
@@ -113,7 +114,7 @@ class MethodOfMultipliers(Minimizer):
 def new_minimizer(
     task: Task, monitor: Monitor | None = None, x: np.ndarray | None = None
 ) -> Minimizer:
-    """Return a minimiser that stands at x, or at zero. With no monitor, nobody sees its steps."""
+    """Return a minimiser that starts at x, or at zero. With no monitor, steps are not reported."""
     x = task.zeros(task.system.A.shape[1]) if x is None else x
     monitor = monitor or Monitor(task.shape, DEFAULT_MAX_ITER)
     if task.constraints is None:

@@ -29,7 +29,7 @@ _LARGE_RHO = 1e4
 _SMALL_RHO = 3.0
 _CHEAP_SOLVE = 100  # Nanoseconds for each entry of E and of x, that a sparse factor may take.
 _FIXED = 1e8  # An entry that may not move gets this multiple of its curvature.
-_LEAST_CURVATURE = 1e-8  # For the envelope, so that a low-rank update has a regular base.
+_LEAST_CURVATURE = 1e-8  # The least envelope curvature, so that the updated matrix is nonsingular.
 
 
 def _cheap_factor(E: Any) -> fill.FillEstimate | None:
@@ -50,7 +50,8 @@ class Multipliers:
         The constraints that enter the preconditioner as a low-rank term. Its diagonal takes the
         others, which loses nothing for bounds.
     sparse_factor : FillEstimate, optional
-        If the constraints are too many for that but sparse, the plan of a factor that holds all.
+        The ordering and cost of a sparse factorisation that includes all the constraints. It is
+        set if they are too many for a low-rank term, and the factor would fill in little.
     ratio : ndarray
         Each constraint's first rho, divided by the curvature along it.
     active : ndarray of bool
@@ -180,6 +181,6 @@ class AugmentedPreconditioner(Preconditioner):
         return LowRankUpdate(inverse, dense, multipliers.rho[rows])
 
     def _held_diagonal(self, envelope_curvature: np.ndarray) -> np.ndarray:
-        """Without the constraints' curvature, the rounding of their term would pass for a slope."""
+        """Add the constraints' curvature, lest their rounding error fail the stopping test."""
         constraints = self._constraint_diagonal(self._multipliers.active)
         return super()._held_diagonal(envelope_curvature) + constraints

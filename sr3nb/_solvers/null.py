@@ -61,7 +61,7 @@ def lam_to_zero(task: Task, R: Penalty, z: np.ndarray) -> float:
 
 
 def _cached(task: Task, R: Penalty) -> Outcome | None:
-    """All penalties that leave no entry free share one null solution. Any other has its own."""
+    """Return R's cached null solution. Penalties that penalise every entry share one."""
     owner, found = task.null_solutions.get(R.leaves_free, (None, None))
     return found if owner is R or not R.leaves_free else None
 

@@ -2,7 +2,7 @@
 
 ================ =====================================================================
 `LBFGSPath`      Any problem. Each solve starts from those before it.
-`HomotopyPath`   The `L1` path of least squares, exactly, where A has a short side.
+`HomotopyPath`   The `L1` path of least squares, exactly, if A has few rows or columns.
 `ProxNewtonPath` Rough `L1` paths of the other losses, for the folds of a search.
 ================ =====================================================================
 
@@ -30,10 +30,10 @@ Array = np.ndarray
 _WIDE_DEPTH, _TALL_DEPTH = 1e-2, 1e-3
 # The duality gap is of first order in the error, so rounding cannot prove a lesser tolerance.
 _LEAST_PROVABLE_TOL = 1e-6
-_TIE = 1e-6  # An entry of w that is zero, with its dual this near lam, might as well not be zero.
+_TIE = 1e-6  # A zero of w is a tie if its dual variable is within this share of lam.
 _MOST_NEWTON_STEPS = 2000  # Each passes over A many times.
 _LONGEST_STRIDE = 3.0  # The factor by which lam may fall at once; Newton's steps need a near start.
-_MOST_STRIDES = 8  # Between two lams. They reach no lam of zero.
+_MOST_STRIDES = 8  # The most intermediate lams between two of the path; lam = 0 would never end.
 _HUGE_LAM = 1e150  # It keeps w at zero, and its square is finite.
 
 
@@ -74,7 +74,7 @@ class LBFGSPath:
 
 
 class HomotopyPath:
-    """The exact path. It ends early if rounding loses it, or after about `most` nonzeros.
+    """The exact path. It ends early if rounding error spoils it, or after about `most` nonzeros.
 
     `priority` is as in `homotopy.follow`. A search scores many lams at once from `segment`.
     """
@@ -98,7 +98,7 @@ class HomotopyPath:
 
 
 class ProxNewtonPath:
-    """Proximal Newton steps from the null solution, with no check of where they end.
+    """Proximal Newton steps from the null solution, whose convergence is not verified afresh.
 
     Attributes
     ----------
@@ -205,8 +205,8 @@ def _certified(
 ) -> Outcome | None:
     """Return the outcome at an exact solution, if its duality gap proves it and it is unique.
 
-    A tie is left to L-BFGS. That shares an effect among copies of a column, and at lam_max it
-    defers to the null solution.
+    Return None at a tie (see `_TIE`) or if w is nearly zero, so that L-BFGS solves that lam. L-BFGS
+    splits a coefficient among duplicate columns, and at lam_max defers to the null solution.
     """
     x, w, kappa = solution.x, solution.w, task.system.kappa
     if kappa * abs(x[w == 0]).max(initial=0) > (1 - _TIE) * lam:

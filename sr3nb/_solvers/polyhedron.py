@@ -68,7 +68,7 @@ class Polyhedron:
         return x
 
     def cheapest_point(self, prices: np.ndarray) -> np.ndarray | None:
-        """Return a feasible x with the least sum of ``prices * |x|``, or None if there is none.
+        """Return the feasible x of least weighted 1-norm ``sum(prices * |x|)``, or None.
 
         A price of inf holds an entry at zero.
         """

@@ -17,10 +17,11 @@ Damping
 For the 1-norm a free entry has an envelope curvature of 0, which would give huge steps while the
 support is wrong. So the penalty gives a secant, 1 - w / z, and that is adjusted in two ways:
 
-1. It is multiplied by `Preconditioner.damping`, which the driver lowers if the inverse hides part
-   of the gradient, and by `_FLAT_DAMPING` if the true value is known to be 0.
+1. It is multiplied by `Preconditioner.damping`, which `Descent` lowers if the inverse makes the
+   loop underestimate its residual. With an exact solver it is also multiplied by `_FLAT_DAMPING` if
+   the true value is known to be 0.
 2. With an exact solver it may at most halve with each step. This damps the first Newton steps,
-   and keeps entries from being freed and caught again in turns.
+   and keeps entries from cycling in and out of the support.
 
 Refreshing
 ----------
@@ -268,7 +269,7 @@ class Preconditioner:
         factors = np.array([[1 / part.factor] for part in parts])
         return ScaledInverse(inverse, factors if free is None else factors * free)
 
-    # A second opinion for the stopping test.
+    # An independent estimate of the remaining decrease, for the stopping test.
 
     def coordinate_decrease(
         self, g: np.ndarray, envelope_curvature: np.ndarray, fit: LossState

@@ -5,8 +5,8 @@ It needs C = I and a stored A. With w minimized out, the objective is
     F(x) = loss(A x) + sum_j huber(x_j),   huber(t) = min_w lam |w| + kappa (t - w)^2 / 2.
 
 Each step replaces the loss by its quadratic model at x, minimizes that plus the Huber terms by
-coordinate descent, and backtracks on F. `Newton.minimize` numbers the parts of a step. At lam = 0
-this is Newton's method, which refits a support.
+coordinate descent, and backtracks on F. `ProxNewton.minimize` numbers the parts of a step. At
+lam = 0 this is Newton's method, which refits a support.
 
 From a good start a step or two reach a loose tolerance, where the L-BFGS loop takes tens. So this
 method serves the many fits of a search. Results for users come from L-BFGS, which checks them.
@@ -185,7 +185,8 @@ class _DenseModel(_CoordinateModel):
     ) -> tuple[Array, float]:
         is_penalized = bool(lams.any())
         if renew or self._formed is None or self._formed.has_drifted(pointwise.curvatures):
-            # Coordinate descent could never resolve what single precision loses. A solve can.
+            # Single precision suffices for coordinate descent. The direct solve at lam = 0 is
+            # accurate enough to need double precision.
             self._formed = self._form(pointwise, in_single_precision=is_penalized)
         gradient = self._A.adjoint(pointwise.slopes)[self._places]
         if not is_penalized:

@@ -36,7 +36,7 @@ from .task import DEFAULT_TOL, Task
 
 _INFEASIBLE = "the constraints or bounds cannot be met with the zeros of w in C x"
 
-_KAPPA = 1e-4  # It is small beside columns of unit norm, and at lam = 0 only damps the first steps.
+_KAPPA = 1e-4  # The kappa of an iterative refit. At lam = 0 it only damps the first steps.
 _TOL = 1e-9  # of an iterative refit, so that it can stand in for a direct one
 
 # The ridge of a fit in a ball is bracketed in steps of this many decades, up to this many from the
@@ -177,9 +177,9 @@ def is_linear(task: Task, R: Penalty) -> bool:
 
 
 def warm_fit(task: Task, support: np.ndarray, start: np.ndarray, tol: float) -> np.ndarray:
-    """Return a quick refit for a search, with nearly the fitted values of one that `is_linear`.
+    """Return an approximate least-squares refit for a search. `is_linear` must hold.
 
-    A faint ridge makes it a solve with H, which is factored or warm-started, whichever costs less.
+    A tiny ridge turns the refit into a solve with H, by a factor or by CG from `start`.
     """
     fit = np.zeros_like(start)
     for target, chosen in enumerate(map(np.flatnonzero, support)):
@@ -247,7 +247,7 @@ def _minimize_in_subspace(
         elif not polyhedron.is_feasible_on(free):
             raise ValueError(_INFEASIBLE)
     if loss.convex and not loss.value_at(y) <= loss.value_at(np.zeros_like(y)):
-        y = np.zeros_like(y)  # The entries that were dropped balanced the others.
+        y = np.zeros_like(y)  # With its entries off the support dropped, x is a worse start than 0.
     system = System(loss.design, IdentityOperator(len(scale)), _KAPPA, "auto", task.targets)
     small = Task(loss, system, task.dtype, polyhedron, free=None if free.all() else free)
     minimizer = new_minimizer(small, x=y)

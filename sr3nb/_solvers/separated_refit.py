@@ -22,11 +22,11 @@ from .refit import on_support
 from .task import Task
 
 Array = np.ndarray
-# A column that keeps less than this share of its information at x = 0 has rows whose outcomes the
-# fit holds all but certain.
+# A coefficient's Fisher information has collapsed if it is below this share of its value at x = 0.
+# The fit then predicts the rows of that column almost with certainty.
 _FLAT = 1e-3
-# A row's curvature falls about as exp(-|u|). With a range of u below half of what `_FLAT` takes,
-# no row has come near certainty.
+# A row's curvature falls about as exp(-|u|). So it takes |u| near -log(_FLAT) to collapse the
+# information, and a fit whose predictions u span less than half of that needs no correction.
 _MIN_RANGE = -np.log(_FLAT) / 2
 _SHARE_TOL = 1e-7  # on the share that is taken off the diverging effects
 _ZERO_RTOL = 1e-9  # of the largest entry of C x; a smaller entry counts as zero
@@ -63,7 +63,7 @@ def _shrink_diverging(loss: GLMLoss, A: Columns, model: Array, u: Array) -> Arra
     from scipy.optimize import minimize_scalar
 
     step = -model * diverging
-    if data.fit_intercept:  # This leaves the rows that are still in doubt as they are.
+    if data.fit_intercept:  # Keep the curvature-weighted mean of the predictions unchanged.
         step[:, -1] = -(step * means).sum(axis=1)
     du = A.forward(step)
 
@@ -88,7 +88,7 @@ def _calibrated(loss: GLMLoss, A: Columns, model: Array, u: Array) -> Array | No
     if (factors == 1).all():  # No target is completely separated.
         return _shrink_diverging(loss, A, model, u)
     model = factors * model
-    if data.offset is not None and data.fit_intercept:  # Its mean is scaled with the intercept.
+    if data.offset is not None and data.fit_intercept:  # Scale the offset's mean as well.
         model[:, -1:] += (factors - 1) * np.average(data.offset, 1, data.weights, keepdims=True)
     return model
 

@@ -22,8 +22,9 @@ from .minimizers import Minimizer, new_minimizer
 from .monitor import Monitor
 from .task import Outcome, Task
 
-_DEFAULT_STARTS = 5  # The first, and all the further ones that are not random.
-# If the first two starts end within this share of the objective, more seldom gain even 0.1%.
+_DEFAULT_STARTS = 5  # The first start, and the four deterministic ones of `_further_starts`.
+# If the first two starts end within this share of the objective, no more are tried by default:
+# further starts then seldom gain even 0.1%.
 _AGREEMENT = 5e-2
 _BETTER = 1e-9  # A start must lower the objective by this share to count as another minimum.
 _ROUGH_TOL = 3e-3  # It suffices to tell whether a start is near the best, or ahead of it.
@@ -32,7 +33,7 @@ _NULL_STEPS = 200  # For the rough null solution that begins a continuation.
 _STAGE_TOL = 1e-3
 _NEAR_LAM_MAX = 0.8  # Above this share of lam_max, only the exact null solution is a safe start.
 _ALGORITHM_1_STEPS = 1000
-_ALGORITHM_1_BATCH = 10  # Steps between looks at whether it can still overtake the best.
+_ALGORITHM_1_BATCH = 10  # Steps between tests of whether Algorithm 1 can still beat the best start.
 
 
 class _Schedule(NamedTuple):
@@ -56,7 +57,7 @@ def _continue_to(minimizer: Minimizer, R: Penalty, lam: float, schedule: _Schedu
     lam_max = null.lam_to_zero(task, R, state.z)
     if lam > _NEAR_LAM_MAX * lam_max:
         return False
-    # The stages are spaced as if lam were at most five decades below lam_max.
+    # If lam is over five decades below lam_max, the stages widen so that their number is bounded.
     per_decade = schedule.stages_per_decade
     ratio = min(10 ** (-1 / per_decade), (lam / lam_max) ** (0.2 / per_decade))
     stage = lam_max * ratio
@@ -149,8 +150,8 @@ def try_further_starts(
 ) -> Outcome:
     """Return the lowest of `best` and the minima that the other starts lead to.
 
-    Each that takes the lead is improved by `polish`, with moves that L-BFGS cannot make. By default
-    the search ends if the second start, which is as unlike the first as can be, agrees with it.
+    Each new best minimum is improved by `polish`, a local search over supports. By default the
+    search ends if the second start reaches an objective within `_AGREEMENT` of the first.
     """
     count = (task.n_starts or _DEFAULT_STARTS) - 1
     polished = polish(best)

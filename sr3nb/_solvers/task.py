@@ -34,9 +34,10 @@ class Outcome(NamedTuple):
     Attributes
     ----------
     loss_value, objective : float
-        Both omit a constant of the loss, so they compare only the points of one task.
+        The loss and the whole objective. Both omit a constant that depends on the data, so they
+        are comparable only among the points of one task.
     half_deviance : float
-        The objective less the loss of a perfect fit. It also compares different trimmed rows.
+        The objective less the loss of a perfect fit. It is comparable across sets of trimmed rows.
     scale : float
         The size of the objective, against which a decrease is measured.
     residual : float
@@ -94,7 +95,7 @@ class Task:
     trim : float
         The total weight of the rows to set aside; without weights, their number.
     n_starts : int, optional
-        The argument of `Problem`.
+        The number of starting points for a nonconvex problem, or None for the default.
     free : ndarray of bool, optional
         The entries of x that may move, if not all may. A refit holds the others at zero.
     threads : int
@@ -114,7 +115,7 @@ class Task:
     null_solutions: dict[bool, tuple[Penalty, Outcome]] = field(default_factory=dict, init=False)
 
     def compressed(self) -> "Task":
-        """Return the task with a tall A reduced to a triangle, if A^H A is at hand in any case."""
+        """Replace a tall A by the Cholesky factor of A^H A, if the solver has formed A^H A."""
         if not self.system.solver.holds_gram:
             return self
         loss = self.loss.compressed()

@@ -30,8 +30,8 @@ Solve = Callable[[Task, float, Outcome | None], Outcome]
 
 _MOST_TURNS = 200
 _LOOSE_TOL = 1e-3  # For the fits while the choice of rows still changes.
-_NEARLY_SETTLED = 30 * _LOOSE_TOL  # From this residual of the rows' choice, the fits are tight.
-_DEFAULT_STARTS = 3  # All that are not random.
+_NEARLY_SETTLED = 30 * _LOOSE_TOL  # Below this `row_residual`, the fits use the full tolerance.
+_DEFAULT_STARTS = 3  # The three deterministic starts of `_outlier_scores`.
 _INTERCEPT_STARTS = 8  # Single rows. With half the rows bad, all 8 are bad with a chance of 0.4%.
 _HIGH_LEVERAGE = 3  # Times the median. If no row has so much, the start by leverage is skipped.
 _SAMPLED_ROWS = 500  # They give a column's usual size to about 5%.
@@ -51,7 +51,7 @@ def _kept_weights(task: Task, losses: np.ndarray) -> np.ndarray:
     order = np.argsort(-losses, kind="stable")
     whole = kept[order]
     left = np.clip(np.cumsum(whole) - task.trim, 0, whole)
-    rounding = 1e-12 * task.trim + 1e-9 * whole  # That of the running sum.
+    rounding = 1e-12 * task.trim + 1e-9 * whole  # The rounding error of the running sum.
     is_whole = left > np.maximum(whole - rounding, 0)
     kept[order] = np.where(is_whole, whole, np.where(left > rounding, left, 0))
     return kept
@@ -62,7 +62,7 @@ def _has_weights(loss: Loss, weights: np.ndarray) -> bool:
 
 
 def _with_weights(task: Task, kept: np.ndarray) -> Task:
-    """Return the untrimmed task on rows with these lesser weights."""
+    """Return the task with the row weights `kept`, and with no further trimming."""
     return replace(task.with_loss(task.loss.reweighted(kept)), trim=0)
 
 
@@ -130,8 +130,10 @@ def intercept(task: Task, x: np.ndarray) -> np.ndarray:
 def _leverage(A: Operator, weights: np.ndarray | None) -> np.ndarray:
     """Return each row's squared norm, with each column in units of its usual nonzero entry.
 
-    That unit is a geometric mean, since a code such as 9999 would inflate any norm enough to hide
-    behind it. A matrix-free operator does not show its entries, so its columns keep their units.
+    That unit is a geometric mean, since an outlier such as a missing-value code of 9999 would
+    inflate the column's norm and so mask itself.
+
+    A matrix-free operator does not show its entries, so its columns keep their units.
     """
     with held_back():  # A column that holds only rounding is of no concern here.
         stored = shifted(A, weights)[0].stored
@@ -185,7 +187,9 @@ def _alternate(
 ) -> Outcome:
     """Fit and choose rows in turns, from the weights `kept`.
 
-    Return the better of the result and the `rival`, as soon as it is clear that the rival wins.
+    Return the better of the result and the `rival`, which is the best outcome of earlier starts.
+    Stop as soon as it is clear that the rival wins. `row_residual` is the square root of the
+    relative decrease that choosing the rows again would give.
     """
     fit_tol = max(tol, _LOOSE_TOL)
     # An earlier outcome on the same rows has their Gram matrix already.
@@ -234,5 +238,5 @@ def _solve_trimmed(
 
 
 def trimmed(solve: Solve, *, convex: bool) -> Solve:
-    """Wrap a solver for tasks with `trim`. `convex` tells whether it is so on fixed rows."""
+    """Wrap a solver for tasks with `trim`. `convex` tells whether ``lam R`` is convex."""
     return partial(_solve_trimmed, solve, convex)
