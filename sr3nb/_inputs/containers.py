@@ -116,9 +116,9 @@ def unreadable_column(table: Any) -> Any:
 def stored_entries(name: str, value: Any) -> Any:
     """Return sparse data with missing entries as a SciPy matrix of the entries that are present.
 
-    This applies to a frame whose columns all leave out NaN, and to a pydata array that leaves out
-    NaN or, like SciPy's, zero. Any other value is returned as it is. In particular, a zero in a
-    frame is an observation however it is stored.
+    This applies to a frame whose columns are all sparse with the fill value NaN, and to a
+    pydata/sparse array with the fill value NaN or 0. Any other value is returned as it is. In
+    particular, a zero in a frame is an observation however it is stored.
     """
     if is_instance(value, "sparse", "SparseArray") and value.ndim == 2:
         if value.fill_value == 0 or np.isnan(value.fill_value):

@@ -105,9 +105,9 @@ def _has_rows(value: Any) -> bool:
 
 
 def _check_that_rows_can_match(arguments: dict[str, Any]) -> None:
-    """Refuse shuffled rows beside an argument that is no column of the same frame.
+    """Refuse arguments with shuffled rows, unless all of them are shuffled Dask frames or series.
 
-    Only warn if two computations happen to give the same order.
+    If two computations happen to give the same order, warn instead of refusing.
     """
     by_row = {name: value for name, value in arguments.items() if _has_rows(value)}
     shuffled = [name for name, value in by_row.items() if is_shuffled(value)]

@@ -90,7 +90,7 @@ def require_classes(name: str, classes: int, shape: tuple[int, ...], refits: boo
 
 @contextmanager
 def explained(name: str, matrix: Any, *others: str) -> Iterator[None]:
-    """Turn a MemoryError into advice, since near the limit only trying can tell.
+    """Turn a MemoryError into advice. The checks above cannot foresee one that is near the limit.
 
     A large matrix gets the advice of `require`. A small one is not blamed: the advice is then to
     use fewer of the `others`, the plural nouns for what else takes memory.

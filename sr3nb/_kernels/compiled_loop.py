@@ -3,8 +3,8 @@
 A loop is a `jit.shared` function, and `jit` shows how its one source can do both. Either way the
 arithmetic is done by the same kernels, so the choice affects only the time:
 
-1. A loop with a part that is no record runs in Python. So does a loop with long steps, beside
-   which Python's overhead is small, and which can use threads and BLAS there.
+1. A loop runs in Python if one of its parts cannot be given as a `jit.record`. So does a loop with
+   costly steps: Python's overhead is small beside them, and they can then use threads and BLAS.
 2. On a small problem Python's overhead is most of a step. But compiling a loop takes seconds, and
    most programs never take enough steps to win them back. So the loop runs in Python until the
    overhead in this process has cost about as much as compiling would, and is compiled then.
@@ -36,7 +36,7 @@ class Loop:
         self._python_steps: Counter[type] = Counter()
 
     def __call__(self, kind: type, *arguments: Any) -> int:
-        """Run the loop on parts that are in `as_records_if_small`.
+        """Run the loop on the records that `as_records_if_small` returned.
 
         `kind` is the class of their preconditioner. Each kind needs a compilation of its own, so
         its steps are counted apart.

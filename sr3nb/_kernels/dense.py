@@ -1,4 +1,8 @@
-"""Products with a real C-ordered matrix, for compiled loops or to save BLAS a second pass."""
+"""Products with a real C-ordered matrix.
+
+`forward` and `adjoint` serve the compiled loops. The other kernels compute two results in one pass
+over the matrix, where BLAS would take two passes.
+"""
 
 import numpy as np
 

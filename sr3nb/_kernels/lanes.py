@@ -84,12 +84,12 @@ def _scatter(_: Any, array_type: Any, row: Any, factor: Any, lanes: Any) -> Any:
 
 
 def is_available() -> bool:
-    """Tell whether `gram` can run. Its intrinsics need the compiler, and its `make_array`."""
+    """Tell whether `gram` can run: its intrinsics need the JIT and Numba's private `make_array`."""
     return HAS_INTERNALS
 
 
 def interleaved(rows: int) -> Array:
-    """Return an empty array of shape (rows, `WIDTH`), with each row in one cache line."""
+    """Return an uninitialised array of shape (rows, `WIDTH`), with each row in one cache line."""
     buffer = np.empty((rows + 1) * WIDTH)
     start = -buffer.ctypes.data // 8 % WIDTH
     return buffer[start : start + rows * WIDTH].reshape(rows, WIDTH)

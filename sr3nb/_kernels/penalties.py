@@ -241,7 +241,10 @@ def move_entries(
 def probe_pairs(
     parameters: Shape, z: Array, t: float, dz: Array, tau: float
 ) -> tuple[float, float, float]:
-    """Do `probe_entries` for a penalty on the column norms of a 2 x n array: image gradients."""
+    """Return the sums of `probe_entries`, for a penalty on the column norms of a 2 x n array.
+
+    In isotropic total variation, each column is the gradient of an image at one pixel.
+    """
     constants = _mixed_constants(parameters, tau)
     value = distance = slope = 0.0
     for i in range(z.shape[1]):

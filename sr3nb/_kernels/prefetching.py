@@ -1,7 +1,7 @@
-"""The products of `sparse` with software prefetching, for one real vector beyond the cache.
+"""The products of `sparse` with software prefetching, for one real vector too long for the cache.
 
 Each stored entry of A would otherwise wait for memory, so its entry of the vector is requested
-`_AHEAD` entries early. The last rows look no distance ahead, which keeps them within the arrays.
+`_AHEAD` entries early. The last rows do not look ahead, so that they read nothing past the arrays.
 A product with A^T A also keeps each entry of x beside that of the result, where one fetch brings
 both.
 

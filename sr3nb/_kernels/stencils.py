@@ -24,7 +24,7 @@ def difference(x: np.ndarray, periodic: bool, out: np.ndarray) -> None:
 
 @kernel
 def add_adjoint(y: np.ndarray, periodic: bool, sign: float, out: np.ndarray) -> None:
-    """Add D^T y to `out`, where D is `difference`; or, if `sign` is +1 and not -1, |D|^T y."""
+    """Add D^T y to `out` if `sign` is -1, or |D|^T y if it is +1. D is `difference` as a matrix."""
     length, inner = out.shape[1], out.shape[2]
     body = (length - 1) * inner
     for i in range(out.shape[0]):

@@ -27,8 +27,11 @@ from .jit import kernel
 Array = np.ndarray
 
 _IN_SET_BELOW = -0.5  # q is at most -1 in S and at least 0 outside it, but for rounding error.
-_SWAP_ROUNDING = 1e-9  # A swap's gain is a difference, with this share of the drop's rise as error.
-_MAX_EVENTS_PER_ROW = 20  # of the tableau, so that ties cannot make the homotopy cycle for ever
+# A swap's gain is the fall in the rss from the addition, minus the rise from the drop. A gain below
+# this share of the rise is rounding error.
+_SWAP_ROUNDING = 1e-9
+# The homotopy stops after about this many events for each row of T, so ties cannot make it cycle.
+_MAX_EVENTS_PER_ROW = 20
 
 
 @kernel

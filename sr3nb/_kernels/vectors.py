@@ -99,7 +99,10 @@ def adopt(z: np.ndarray, trial: np.ndarray, w: np.ndarray) -> None:
 def keep_image(
     kept: np.ndarray, image: np.ndarray, p: np.ndarray, gradient: np.ndarray, weights: np.ndarray
 ) -> tuple[float, float, float]:
-    """Copy `image` into `kept`. Return <gradient, p>, <image, p> and <weights * p, p>."""
+    """Copy `image` into `kept`. Return <gradient, p>, <image, p> and <weights * p, p>.
+
+    With ``image = A^H A p``, the first two are the slope and curvature of least squares along p.
+    """
     slope = curvature = size = 0.0
     for target in range(p.shape[0]):
         for j in range(p.shape[1]):
@@ -143,7 +146,7 @@ def renew(
 @in_strips
 @kernel
 def rescale(out: np.ndarray, t: float, a: np.ndarray, scale: np.ndarray) -> None:
-    """Set out = t a diag(scale)."""
+    """Set ``out = t * a @ diag(scale)``."""
     for target in range(a.shape[0]):
         for j in range(a.shape[1]):
             out[target, j] = t * scale[j] * a[target, j]
@@ -185,7 +188,7 @@ def damp_axis(rhs: np.ndarray, root: np.ndarray, axis: np.ndarray, damping: floa
     out = np.empty_like(rhs)
     for v, o in zip(rhs, out, strict=True):
         component = _component(v, root, axis)
-        # The projection leaves rounding component the axis, which would swamp the damped part.
+        # The projection leaves rounding error along the axis, which would swamp the damped part.
         rounding = _remove_component(v, root, axis, component, o)
         _add_component(root, axis, damping * component - rounding, o)
     return out
@@ -193,7 +196,7 @@ def damp_axis(rhs: np.ndarray, root: np.ndarray, axis: np.ndarray, damping: floa
 
 @shared
 def scale_columns(a: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Return a diag(scale)."""
+    """Return ``a @ diag(scale)`` as a new array."""
     out = np.empty_like(a)
     rescale(out, 1.0, a, scale)
     return out

@@ -1,7 +1,8 @@
 """`Solver`, the interface of a way to solve with H, and the inverses that solvers return.
 
-A solver makes an `Inverse` for each new envelope curvature. The classes at the end of this file
-build one inverse from others: by targets, by scaling, and by updates of low rank.
+A solver makes an `Inverse` for each new envelope curvature, which `Solver` defines. The classes at
+the end of this file build one inverse from others: block-diagonal over the targets, scaled, or
+updated by a term of low rank.
 """
 
 from abc import ABC, abstractmethod
@@ -13,8 +14,8 @@ from .._operators.base import Operator, StoredOperator
 from .._runtime import lapack
 from .._runtime.lazy import lazy
 
-# Limits on the subtractions in the Woodbury and Sherman-Morrison formulas, past which only the
-# rounding of the inner inverse would remain.
+# Floors on 1 / weight in `LowRankUpdate`, and on the denominator in `_RankOneDowndate`. Below them,
+# the subtractions in those formulas would leave only the rounding error of the inner inverse.
 _LEAST_INVERSE_WEIGHT = 1e-9  # as a share of r^T M^-1 r, for a row r of the update
 _LEAST_DENOMINATOR = 1e-10
 
@@ -40,7 +41,7 @@ class Solver(ABC):
     Attributes
     ----------
     name, factorization
-        What the result reports. Nothing else may depend on them.
+        The labels by which the result reports this solver. No behaviour may depend on them.
     direct : bool
         Whether `inverse_of_h` is exact, so that a solve with H takes a step or two.
     exact : bool
@@ -50,7 +51,7 @@ class Solver(ABC):
     holds_gram : bool
         Whether the solver has formed A^H A as a dense matrix.
     A : Operator
-        The form of A whose products with A^H A are the cheapest.
+        The given A, or an equal operator whose products with A^H A are cheaper.
     apply_cost, build_cost, setup_cost : float
         Nominal nanoseconds to apply an inverse, to make one, and to be `rebuilt`.
     """

@@ -52,10 +52,12 @@ _FORCED_MEMORY = 0.8
 _STUDY_COST_PER_MULTIPLICATION = 30
 _STUDY_COST_PER_COLUMN = 2000
 _WORST_STUDY_COST_PER_MULTIPLICATION = 100
-_STUDY_AFTER = 3  # times the cost of a study, that CG must have cost; the study may find nothing
+# A study may find no useful factor, so it waits until CG has cost this many times as much.
+_STUDY_AFTER = 3
 
 _LEAST_GAIN = 2  # the factor by which a factorisation must have been able to speed up a solve
-_MOST_CONDITION = 100.0  # assumed for CG before it has run; `upgrade` catches the worse cases
+# The largest condition number that is assumed before CG has run. `upgrade` catches worse cases.
+_MOST_CONDITION = 100.0
 
 
 class FactorPlan(NamedTuple):
@@ -195,8 +197,9 @@ class SolverChooser:
     def _expected_cg_steps(self) -> float:
         """Return the steps that a solve is expected to take without a factor.
 
-        They grow as the root of the condition number. If m < d, that is about the mean nonzero
-        eigenvalue of A^H A over the mean eigenvalue of kappa C^H C, which is alone on null(A).
+        They grow as the square root of the condition number of H. If m < d, H is just kappa C^H C
+        on the null space of A. So the condition number is about the mean nonzero eigenvalue of
+        A^H A, divided by the mean eigenvalue of kappa C^H C.
         """
         if not self._suits_woodbury:
             return costs.UNFACTORED_STEPS

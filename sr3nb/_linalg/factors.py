@@ -57,7 +57,10 @@ def factor_cost(size: int) -> float:
 
 
 def cholesky(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
-    """Overwrite the diagonal of `matrix` with `diagonal`, and return its lower Cholesky factor."""
+    """Overwrite the diagonal of `matrix` with `diagonal`, and return its lower Cholesky factor.
+
+    If the matrix is singular, the diagonal is raised by the first of `_SHIFTS` that gives a factor.
+    """
     diagonal = positive(diagonal)
     for shift in _SHIFTS:
         np.fill_diagonal(matrix, diagonal * (1 + shift))
@@ -132,7 +135,8 @@ def fill_reducing_order(pattern: Any) -> np.ndarray:
     nearly_full = np.diff(pattern.indptr) > _NEARLY_FULL * np.sqrt(pattern.shape[0])
     rest = np.flatnonzero(~nearly_full)
     if rest.size:
-        # SciPy gives out SuperLU's ordering only with a factor, so ask for one that drops all.
+        # SciPy returns SuperLU's ordering only with a factor. So ask for an incomplete factor that
+        # drops every entry off the diagonal.
         dominant = pattern[rest][:, rest].astype(float) + _DOMINANT_DIAGONAL * sp.eye_array(
             rest.size
         )

@@ -16,19 +16,22 @@ from .._runtime import costs
 from . import factors
 from .base import Inverse, Solver, factorable, positive
 
-# A column's squared norm makes it heavy from this multiple of its relaxation, and it may then join
-# the block. It is giant from this multiple of both its relaxation and the mean squared norm, and a
-# block is made only if some column is.
+# A column is heavy, and may join the block, if its squared norm exceeds `_HEAVY` times its entry of
+# `relaxation`. It is giant if its squared norm exceeds `_GIANT` times both that entry and the mean
+# squared norm of all columns. A block is made only if some column is giant.
 _HEAVY = 5
 _GIANT = 100
 
-_MOST_MEAN_SHARES = 20  # summed over the other columns: the eigenvalue that a block may leave
-_BLOCK_SIZE = 0.4  # times sqrt(nnz), which keeps a solve with the block well below a product
-_BLOCK_PRODUCTS = 12  # with A: the most that forming the block may cost
-_SAMPLED_ROWS = 200  # from which that cost is estimated
+# After diagonal scaling, the columns' means add an eigenvalue of about the sum of their
+# `ColumnMeans.shares`. A block is made only if that sum, without the giant columns, is below this.
+_MOST_MEAN_SHARES = 20
+# The block has at most this times sqrt(nnz) columns, so a solve with it costs less than a product.
+_BLOCK_SIZE = 0.4
+_BLOCK_PRODUCTS = 12  # Forming the block may cost at most this many products with A.
+_SAMPLED_ROWS = 200  # That cost is estimated from this many rows of A.
 
-# Nominal nanoseconds for a new diagonal, for each row and column of C and in all. It saves few
-# steps, so its cost is overstated by a factor that leaves it a small share of the time.
+# Nominal nanoseconds to rebuild the diagonal: a cost for each row and column of C, and a fixed one.
+# A new diagonal saves few steps, so its cost is overstated to keep rebuilding it rare.
 _BUILD_ENTRY_COST = 3.0
 _BUILD_OVERHEAD = 5e4
 _BUILD_OVERSTATEMENT = 5

@@ -39,7 +39,8 @@ _OVERSAMPLING = 8  # random vectors beyond the expected dimension, which show if
 _LEAST_SINGULAR_VALUE = 1e-3
 _LEAST_PROJECTION = 1e-6
 
-# The diagonal entries a and e of the augmented system, for rows of unit norm.
+# The diagonal entries (a, e) of the augmented system in `_factored_projector`, for rows of unit
+# norm. The first pair is used if the rows of E are known to be independent.
 _DIAGONAL_IF_INDEPENDENT = (1e-9, 0.0)
 _DIAGONAL_IF_DEPENDENT = (1e-6, 1e-14)
 
@@ -71,7 +72,7 @@ def _svd_basis(rows: Any) -> np.ndarray:
 
 
 class _SparseLU:
-    """A copy of SuperLU's factors. Its own can be freed only by the thread that made them."""
+    """A copy of SuperLU's factors, since only the thread that made the originals can free them."""
 
     def __init__(self, matrix: Any) -> None:
         lu = splu(sp.csc_matrix(matrix))

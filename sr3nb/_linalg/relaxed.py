@@ -77,7 +77,7 @@ def dense_form(A: Operator, b: np.ndarray, kappa: float) -> tuple[np.ndarray, np
     if m < d:
         try:
             whiten = lapack.inv(lapack.cholesky(lapack.product(M, M.T) / kappa + np.eye(m)))
-        except np.linalg.LinAlgError:  # one column dwarfs kappa by 1e16
+        except np.linalg.LinAlgError:  # a squared column norm is 1e16 times kappa or more
             return None
         return lapack.product(whiten, M), b @ whiten.T
     # The residual is the part of [b; sqrt(kappa) w] outside the range of [A; sqrt(kappa) I]. QR

@@ -34,7 +34,8 @@ _LEAST_SPECTRAL_CURVATURE = 1e-3  # of the mean envelope curvature, for a transf
 _LEAST_COUPLING_CURVATURE = 1e-6  # of the mean envelope curvature, for task blocks
 _LEAST_DIAGONAL_SHARE = 1e-4  # of the mean diagonal entry
 
-_SPECTRUM_TOL = 0.6  # the relative error in a random product up to which a spectrum preconditions
+# An estimated spectrum is used only if it predicts a random product to this relative error.
+_SPECTRUM_TOL = 0.6
 
 
 class DiagonalSolver(Solver):
@@ -85,8 +86,9 @@ class _ScaledSpectralInverse:
 class FourierSolver(Solver):
     """The solver for H that the FFT (periodic edges) or the DCT (free edges) diagonalises.
 
-    If `unweighted` is given, A is that operator with weights on its rows. The transform then sees
-    only their mean and a diagonal scaling sees the rest, so the solver is no longer direct.
+    If `unweighted` is given, A is that operator with weights on its rows. Its eigenvalues are then
+    multiplied by the mean weight, and a diagonal scaling allows for the variation of the weights.
+    The solver is then a preconditioner, and no longer direct.
     """
 
     name = "fourier"
@@ -126,8 +128,8 @@ class FourierSolver(Solver):
         eigenvalues = self._loss_eigenvalues + mean**2 * self._relaxation_eigenvalues
         if mean == 1 and self.direct:
             return _SpectralInverse(self._basis, eigenvalues)
-        # Rough modes depend on the local curvature. The square root of Jacobi's scaling corrects
-        # for half of that.
+        # High-frequency modes depend on the local curvature. Jacobi's scaling would multiply each
+        # side by diagonal^(-1/2). Here the power is -1/4, which makes half of that correction.
         relaxation = self.kappa * self.C.gram_diagonal(envelope_curvature)
         diagonal = positive(self.A.norms.squared + relaxation)
         floored = np.maximum(diagonal, _LEAST_DIAGONAL_SHARE * diagonal.mean())
@@ -196,7 +198,7 @@ STRUCTURED: tuple[type[DiagonalSolver | FourierSolver | TaskBlocksSolver], ...] 
 def _with_estimated_spectrum(
     M: Operator, grid: tuple[int, ...], basis: str, norms: Norms | None = None
 ) -> Operator | None:
-    """Return M with the spectrum of the response of M^H M to an impulse at the grid's centre.
+    """Return M with a spectrum estimated from the response of M^H M to an impulse at the centre.
 
     The result is None if that spectrum predicts a product with a random vector too poorly.
     """

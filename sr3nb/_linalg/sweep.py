@@ -22,7 +22,8 @@ INDEPENDENT = 1e-10
 RESOLVED = 1e-13  # The updates resolve changes in the rss down to this share of ||b||^2.
 
 # Dropping a column leaves rounding error in proportion to its VIF. The fit is computed afresh once
-# the dropped VIFs sum to the first number, or before using a pivot below the second times that sum.
+# the dropped VIFs sum to `_MAX_DROPPED_VIF`, and before it uses a pivot that is smaller than
+# `_MIN_PIVOT_PER_DROPPED_VIF` times that sum.
 _MAX_DROPPED_VIF = 1e8
 _MIN_PIVOT_PER_DROPPED_VIF = 1e-10
 _MAX_TRUSTED_VIF = 1e5  # If the set holds a larger VIF, its rss is verified.
@@ -152,7 +153,10 @@ class SweptFit:
         self._null_rss += float(((before + after)[:, self.columns] @ x).sum())
 
     def _gains(self) -> np.ndarray:
-        """Return the fall in the rss from adding each column, or minus the rise from its drop."""
+        """Return the fall in the rss from adding each column, or dropping it if it is in the set.
+
+        A drop raises the rss, so its entry is negative.
+        """
         sweeps.sweep_gains(self._T, self._q, self._targets, INDEPENDENT, self._scratch)
         return self._scratch
 

@@ -72,7 +72,7 @@ FLOOR = 1e-7
 
 
 def are_counts(weights: Array) -> bool:
-    """Return whether all are whole numbers. Whole weights repeat rows; others give precision."""
+    """Return whether all are whole numbers. Such weights are read as counts of repeated rows."""
     return bool((np.rint(weights) == weights).all())
 
 
@@ -245,7 +245,7 @@ class Loss(ABC):
     def start(self, x: Array, products: Operator | None = None) -> LossState:
         """Return the loss's state at x.
 
-        `products`, if given, is `design` in the form whose Gram products are the cheapest.
+        `products`, if given, is an operator equal to `design` whose Gram products may be cheaper.
         """
 
     def value_at(self, x: Array) -> float:
@@ -259,7 +259,7 @@ class Loss(ABC):
         """Twice the `LossState.scale` at x = 0; for least squares, ``||b||^2``."""
 
     def floor(self, tol: float) -> float:
-        """Return the least scale that a solve to this tolerance can hope to resolve."""
+        """Return the term that the stopping test adds to `LossState.scale` before it divides."""
         return FLOOR * self.null_deviance
 
     def constant(self) -> float:
@@ -278,7 +278,10 @@ class Loss(ABC):
 
     @lazy
     def _shifted(self) -> tuple[Operator, Array]:
-        """A less the constants in its columns that an intercept absorbs, and those constants."""
+        """The pair from `weighting.shifted`: A minus a constant in each column, and the constants.
+
+        An intercept absorbs the constants. If none is fitted, they are all 0.
+        """
         A = self.data.A
         if not self.data.fit_intercept:
             return A, np.zeros(A.shape[1])

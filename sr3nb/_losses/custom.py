@@ -45,7 +45,10 @@ def checked_function(
 
 
 class FunctionLoss(Loss):
-    """Any smooth function of x. Its A only preconditions, and its b only counts the targets."""
+    """Any smooth function of x, which does not depend on `data`.
+
+    A^H A only stands in for the Hessian in the preconditioner, and b gives the number of targets.
+    """
 
     has_rows = False
     can_trim = False

@@ -78,7 +78,7 @@ class GLMLoss(Loss):
         return None
 
     def deviance_unit(self, u: Array, parameters: int) -> float:
-        """Return the divisor of the deviance with which a useless parameter lowers it by about 1.
+        """Return the unit in which a useless parameter lowers the deviance by about 1.
 
         A likelihood fixes each row's variance, so weights that do not count rows are taken for
         sampling weights. Their unit is ``sum(weights^2) / sum(weights)``: their mean times Kish's
@@ -113,7 +113,7 @@ class GLMLoss(Loss):
         return self
 
     def calibration_factor(self, u: Array, parameters: Array) -> Array:
-        """Return each target's factor for a fit u that has these numbers of coefficients.
+        """Return the factor by which to scale each target's fit u, given its count of coefficients.
 
         It is 1 unless u separates the classes; see `separation.calibration_factor`.
         """
@@ -132,7 +132,7 @@ class GLMLoss(Loss):
 
     @property
     def predictor(self) -> tuple[Operator, Array]:
-        """A less the constants in its columns that the intercept absorbs, and those constants."""
+        """A minus the constant in each column that the intercept absorbs, and those constants."""
         return self._shifted
 
     def _predictions(self, x: Array) -> Array:

@@ -88,8 +88,8 @@ class HuberLoss(RowwiseLoss, name="huber"):
     def dispersion(self, u: Array) -> float:
         """Return the mean square of the slopes, over the share of the rows within delta.
 
-        Those rows may be too few to count, so their share is scaled down from a band that holds
-        at least half of all rows.
+        Those rows may be too few to count reliably. So the rows are counted within a band that
+        holds at least half of them, and that count is multiplied by delta / band.
         """
         distances = abs(u - self.data.b)
         weights = np.broadcast_to(self.data.all_weights, u.shape)

@@ -12,8 +12,8 @@ import numpy as np
 from .base import Array
 from .glm import Evaluation
 
-# The slopes are balanced once their sum is this share of the sum of their sizes. The loss then
-# errs by about the square of it.
+# The search ends once |sum of the slopes| is at most this share of the sum of their absolute
+# values. The relative error in the loss is then about the square of this.
 _BALANCED = 1e-9
 _MAX_STEPS = 200  # Doubling crosses 1e18 in 60 steps, and bisection resolves that in 110.
 _FIRST_RADIUS = 4.0  # In units of u: a longer first step would leave a log link's quadratic model.
@@ -27,7 +27,8 @@ _COUPLED_RESOLUTION = 1e-15
 # A relative increase of the coupled Hessian's diagonal. Without it the Hessian is singular, since
 # adding one number to every class changes nothing.
 _DIAGONAL_SHIFT = 1e-12
-# A coupled step may pass the minimum along it, until the slope is 1 / this of its first size.
+# A coupled step that does not lower the value is still accepted if the slope at its end is below
+# the size of the slope at its start, divided by this.
 _OVERSHOOT_DIVISOR = 100
 
 

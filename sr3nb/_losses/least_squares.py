@@ -114,7 +114,7 @@ class LeastSquaresLoss(Loss, name="least_squares"):
 
     @lazy
     def _moments(self) -> Any:
-        """The Gram matrix and means of a distributed A and b, or None if they are not gathered."""
+        """The `Moments` of a distributed A and b; None if A is local or `Remote` gives none."""
         remote = self.data.A.remote
         if remote is None:
             return None
@@ -146,7 +146,10 @@ class LeastSquaresLoss(Loss, name="least_squares"):
 
     @lazy
     def correlation(self) -> Array:
-        """A^H b, by our own kernels: the threads of BLAS would keep spinning beside them."""
+        """A^H b, computed as minus the gradient at x = 0 so that a fused kernel can serve.
+
+        BLAS's threads would keep spinning after the call, and compete with those of the kernels.
+        """
         A, b = self.quadratic
         return -A.gradient_and_rss(np.zeros((len(b), A.shape[1]), b.dtype), b)[0]
 

@@ -101,7 +101,8 @@ class LogisticLoss(CategoricalLoss, name="logistic"):
 class RegularizedLogisticLoss(LogisticLoss):
     """The logistic loss plus RIDGE (u - centre)^2 / 2, which keeps a separating fit finite.
 
-    A ridge on x would depend on the columns: it is not faint between two that are nearly parallel.
+    The ridge is on u because the effect of one on x would depend on A: even a small ridge on x
+    changes the fit where two columns are nearly parallel.
     """
 
     @lazy

@@ -16,8 +16,8 @@ from .glm import LONGEST_STEP, Pointwise
 from .rowwise import RowwiseLoss
 from .tweedie import pearson_dispersion
 
-# A common divisor is sought down to the least value over this. With finer fractions, any real
-# numbers would have one to within rounding.
+# A common divisor must be at least the smallest value divided by this. If smaller divisors were
+# allowed, any real numbers would have one to within rounding.
 _LARGEST_MULTIPLE = 10**6
 
 # How far from a whole number a value may be, relative to itself, after a few roundings.
@@ -62,7 +62,7 @@ class PoissonLoss(RowwiseLoss, name="poisson"):
         b = self.data.b
         mean = np.exp(u)
         slopes = mean - b
-        # Far below a count the true curvature would ask for a step of b / mean in u.
+        # Where the mean is far below b, the true curvature gives a Newton step of b / mean in u.
         curvatures = np.maximum(mean, b / LONGEST_STEP)
         return Pointwise(np.maximum(slopes - b * (u - self._log_b), 0), slopes, curvatures)
 

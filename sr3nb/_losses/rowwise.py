@@ -41,7 +41,7 @@ class RowwiseLoss(GLMLoss):
             raise ValueError(self.why_no_intercept())
 
     def _one_sided(self) -> tuple[Array, str]:
-        """Return a mask of the targets whose loss falls for ever as the intercept runs off.
+        """Return a mask of the targets whose loss keeps falling as the intercept tends to +-inf.
 
         The string names the cause, and completes the sentence "b has ...".
         """

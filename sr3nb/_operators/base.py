@@ -103,7 +103,7 @@ def diagonal_structure(diagonal: np.ndarray) -> Structure:
 
 
 class Remote(Protocol):
-    """Work that is done where the row blocks are, so that no vector of length m travels."""
+    """Operations on a distributed A that run on the workers that hold its blocks of rows."""
 
     def scaled(self, factors: np.ndarray) -> "Operator":
         """Return ``diag(factors) A``."""
@@ -112,7 +112,10 @@ class Remote(Protocol):
         """Return the operator with ``shifts[j]`` subtracted from every entry of column j."""
 
     def moments(self, b: np.ndarray, weights: np.ndarray) -> Any:
-        """Return one `Moments` for each row of `weights`, or None if the columns are too many."""
+        """Return one `Moments` for each row of `weights`.
+
+        Return None if the columns are too many, or if the operator comes from `scaled`.
+        """
 
 
 class Operator(ABC):
@@ -150,7 +153,7 @@ class Operator(ABC):
         return self._adjoint(self._forward(x))
 
     def _apply(self, product: Callable[[np.ndarray], np.ndarray], v: np.ndarray) -> np.ndarray:
-        """Return ``product(v)``. A real operator takes the two parts of a complex v as targets."""
+        """Return ``product(v)``. A real operator takes Re v and Im v as separate targets."""
         if self.is_complex:
             return product(v.astype(complex, copy=False))
         if v.dtype.kind != "c":

@@ -168,7 +168,8 @@ def by_columns(A: StoredOperator, weights: Array, intercept: bool) -> tuple[Colu
     """Return the columns of a real A, and the weighted means that were subtracted from them.
 
     With an intercept, a last column of ones is added. The other columns are then centred, since
-    coordinate descent is slow on correlated columns: all if A is dense, and few if it is sparse.
+    coordinate descent is slow on correlated columns. If A is sparse, only the columns with large
+    means are centred, and the mean that is returned for each of the others is 0.
     """
     m, d = A.shape
     means = A.adjoint(weights[None] / weights.sum())[0] if intercept else np.zeros(d)

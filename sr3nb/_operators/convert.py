@@ -143,7 +143,10 @@ def _unwrap_multiple(name: str, multiple: Any) -> Operator | None:
 
 
 def _unwrap_product(name: str, product: Any) -> Operator | None:
-    """Return L K for a convolution K, if the FFT on its grid also diagonalises L^H L."""
+    """Return the product L K with its spectrum, or None if that is unknown.
+
+    It is known if K is a convolution, and the FFT on K's grid also diagonalises L^H L.
+    """
     left = _unwrap(name, product.args[0])
     if left is None:
         return None

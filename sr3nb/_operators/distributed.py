@@ -53,6 +53,7 @@ class _RowBlock:
             raise TypeError(f"{name} holds complex numbers, but its Dask dtype is real")
 
     def minus_shifts(self, shifts: np.ndarray) -> "_RowBlock":
+        # This block's dtype has been checked already. Passing True skips that check.
         return _RowBlock("A", True, minus_shifts(self.operator, shifts).matrix)
 
     def __sizeof__(self) -> int:
@@ -77,7 +78,7 @@ class PerBlock:
     """One value for each block, from tasks that may use the keys of the `sources`.
 
     With `keep`, the values are computed once for each scheduler that is used. Values kept under
-    another scheduler would be sent scaled_means with every round, or be gone with their client.
+    another scheduler would be sent along with every round, or be gone with their client.
     `recipe` is the Dask collection that computes them afresh from their sources.
     """
 

@@ -4,7 +4,7 @@ With the Cholesky factorisation A^H A = R^H R, and c = R^-H A^H b,
 
     ||A x - b||^2 = ||R x - c||^2 + (||b||^2 - ||c||^2).
 
-So R with a row of zeros below it stands for A, and c with the root of the last term stands for b.
+So the short A is R above a row of zeros, and the short b is c above sqrt(||b||^2 - ||c||^2).
 `compressed` does this for an operator at hand. `Moments` does it from sums that can be added over
 blocks of rows, for Dask arrays and for the folds of a cross-validation.
 """
@@ -95,7 +95,7 @@ def compressed(
     c = _solve(R, A.adjoint(b), "C")
     rss = _squared_norms(b) - _squared_norms(c)
     if (rss < _CLOSE_FIT * _squared_norms(b)).any():
-        # One step of iterative refinement takes the sum from the residual itself.
+        # The difference has cancelled. Refine c once, and compute the rss from the residual.
         residual = b - A.forward(_solve(R, c, "N"))
         correction = _solve(R, A.adjoint(residual), "C")
         c = c + correction
@@ -111,10 +111,11 @@ class Moments(NamedTuple):
     ----------
     weight : float
         The sum of the rows' weights.
-    means, levels : ndarray
+    means, target_means : ndarray
         The mean of each column of A, and of each target.
-    gram, correlation, squares : ndarray
-        A^H W A, A^H W b for each target, and b^H W b for each target, with A and b centred.
+    gram, correlation, target_variation : ndarray
+        A^H W A, A^H W b for each target, and b^H W b for each target. A and b are centred, and W
+        is the diagonal matrix of the weights.
     """
 
     weight: float

@@ -17,8 +17,11 @@ import scipy.sparse as sp
 
 from .._runtime.lazy import lazy
 
-_TOTAL_PROBES = 32  # products. They set the default kappa, and so the model: never retune.
-_COLUMN_PROBES = 12  # products. They give each norm to about 40%, which suits a preconditioner.
+# The random products that estimate the Frobenius norm. That estimate sets the default kappa, so
+# changing this number would change users' answers.
+_TOTAL_PROBES = 32
+# The random products that estimate each squared norm, to about 40%. That suits a preconditioner.
+_COLUMN_PROBES = 12
 _RESOLUTION = 1e-14  # the least share of a squared norm that survives subtracting the mean's part
 _ROUNDING_MARGIN = 100  # times its rounding error, below which a difference is not trusted
 _MOSTLY_MEAN = 0.9  # the share of its squared norm from which a column is nearly constant
@@ -57,8 +60,8 @@ class ColumnMeans(NamedTuple):
 def _column_means(means: np.ndarray, centred_norms: np.ndarray) -> ColumnMeans:
     """Return `ColumnMeans` in which constant columns too have a positive centred norm.
 
-    As a share of the column's norm, it is well below that of any column that varies, since the
-    constant column can cancel the mean of such a column.
+    A constant column gets a share of its squared norm that is at least 100 times smaller than the
+    centred share of any column that varies, since it can cancel the mean of such a column.
     """
     from_mean = abs(means) ** 2
     varying = centred_norms > 0

@@ -42,8 +42,8 @@ RowRange = tuple[Array, int]  # the slice of `indptr` for some rows, and the ind
 def part_count(threads: int, shape: tuple[int, int], nnz: int, scratch: int) -> int:
     """Return how many parts to split the rows into, if each allocates `scratch` numbers.
 
-    Two parts are always allowed their scratch space. More may take, between them, neither more
-    numbers than the matrix has entries nor more than a few of a solve's own vectors.
+    Scratch space never limits the count to fewer than two. Beyond two parts, their total scratch
+    space may exceed neither `nnz` nor `costs.SCRATCH_VECTORS` vectors of length d + m / 8.
     """
     m, d = shape
     count = nnz // costs.SPARSE_ENTRIES_PER_THREAD
@@ -357,7 +357,7 @@ class SparseOperator(StoredOperator):
     # Special route: prefetching. Its kernels take one real target at a time.
 
     def _prefetches(self, v: Array) -> bool:
-        """Return whether v is real and a vector of length d is too long for the cache."""
+        """Return whether v is real, and A has so many columns that x does not fit in the cache."""
         return self.shape[1] >= costs.PREFETCH_FROM_COLUMNS and v.dtype.kind == "f"
 
     def _prefetching_forward(self, x: Array) -> Array:

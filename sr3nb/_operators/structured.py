@@ -139,7 +139,11 @@ class DifferenceOperator(StoredOperator):
 
     @lazy
     def structure(self) -> Structure:
-        """Each axis of length n adds 4 sin^2(pi k / n), or 4 sin^2(pi k / 2n) with free edges."""
+        """The eigenvalues of D^T D, which are a sum over the axes.
+
+        At frequency k, an axis of length n adds 4 sin^2(pi k / n) if it is periodic, and
+        4 sin^2(pi k / (2 n)) if its edges are free.
+        """
         values = np.zeros(self._grid)
         for axis in self._axes:
             length = self._grid[axis]
@@ -177,10 +181,10 @@ class ConvolutionOperator(Operator):
 
 
 class FramedConvolutionOperator(Operator):
-    """Convolution of a scene, cropped to the frame that depends on nothing outside the scene.
+    """Convolution of an image x, cropped to the outputs that need no pixel from outside x.
 
-    This is SciPy's mode "valid". `scene` is the shape of x, and `frame` holds the slices of the
-    scene that the output covers.
+    This is SciPy's mode "valid". `scene` is the shape of x. The argument `frame` is the shape of
+    the output, and the attribute `frame` holds the slices of the scene that the output covers.
     """
 
     def __init__(self, kernel: np.ndarray, frame: tuple[int, ...]) -> None:

@@ -21,7 +21,9 @@ from .derived import composed, from_matrix, selection, stored_columns
 from .norms import Norms, ProbedNorms, two_pass_centred_norms
 
 _SAMPLED_ROWS = 31  # enough for a median that a minority of outliers cannot move
-_SHIFT_FROM_DEVIATIONS = 10  # from zero; beyond this, centring after a product loses digits
+# A column is shifted if its centre is this many times its spread away from zero. Centring such a
+# column after a product would lose digits.
+_SHIFT_FROM_DEVIATIONS = 10
 _ROUNDING = 4 * np.finfo(float).eps  # a column whose relative variation is no more is constant
 _LEAST_CENTRED_SHARE = 1e-15  # of a squared norm; less is lost in subtracting the mean's part
 
@@ -120,7 +122,8 @@ class Centred(Operator):
     def gradient_and_rss(self, x: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, float]:
         if self._B.remote is None:
             return super().gradient_and_rss(x, b)
-        # Since b is centred already, this takes one round and sends no vector of length m.
+        # b is centred already, so one pass over the workers' blocks is enough, and no residual of
+        # length m has to be sent back.
         gradient, rss = self._B.gradient_and_rss(x, b)
         along_u = np.einsum("ij,j->i", x, self._v.conj())
         return gradient - along_u[:, None] * self._v, max(rss - (abs(along_u) ** 2).sum(), 0.0)
@@ -223,7 +226,8 @@ def shifted(A: Operator, weights: np.ndarray | None) -> tuple[Operator, np.ndarr
     """Subtract a constant from each column that lies far from zero. Return A and the constants.
 
     An intercept absorbs the change. The subtraction is exact, whereas centring after a product
-    would lose the spread of a timestamp. Only columns that are mostly nonzero can qualify.
+    would lose the variation in a column such as timestamps, whose entries are large and close
+    together. Only columns that are mostly nonzero can qualify.
     """
     if A.stored:
         shifts = _large_shifts(A.stored, weights)

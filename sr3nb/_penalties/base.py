@@ -95,7 +95,10 @@ def probe_by_shrinking(
 
 
 class RefitSet(NamedTuple):
-    """The set in which a refit keeps C x, beside the zeros of w: a box, a ball, or everything."""
+    """The set to which a refit confines C x: a box, a ball, or by default the whole space.
+
+    The refit also keeps C x zero wherever w is zero.
+    """
 
     bounds: tuple[Array, Array] | None = None
     radius: float = np.inf
@@ -122,8 +125,8 @@ class Penalty(ABC):
     positive : bool
         Whether R includes the constraint w >= 0, from ``positive=True``.
     counts_entries : bool
-        Whether R only asks for few nonzeros, of any sign and in any place, so that a subset
-        search can stand in for it.
+        Whether R promotes sparsity with no weights, groups or constraint on the signs, so that a
+        subset search can stand in for it. This holds for the 1-norm too.
     count_bound : int or None
         The most nonzeros that R allows in each target.
     """
@@ -192,7 +195,10 @@ class Penalty(ABC):
     # Paths and starts.
 
     def limit(self) -> "Penalty | None":
-        """Return the constraint that lam R becomes from lam_max on, or None if there is none."""
+        """Return the constraint that has the same solution as lam R for all lam >= lam_max.
+
+        For the 1-norm that constraint is w = 0. None means that R has no lam_max.
+        """
         return None
 
     def tau_to_zero(self, z: Array) -> float:

@@ -198,7 +198,7 @@ class _BoundedPenalty(EntrywisePenalty):
 
 
 class CADPenalty(_BoundedPenalty):
-    """r(t) = min(t, rho)."""
+    """The clipped absolute deviation, or capped 1-norm: r(t) = min(t, rho)."""
 
     kind = kernels.CAD
     is_flat = True
@@ -217,7 +217,7 @@ class MCPPenalty(_BoundedPenalty):
 
 
 class SCADPenalty(_BoundedPenalty):
-    """r has slope 1 up to rho, and its slope then falls linearly to 0 at a rho."""
+    """r has slope 1 up to t = rho, and its slope then falls linearly to 0 at t = a * rho."""
 
     kind = kernels.SCAD
 

@@ -14,7 +14,7 @@ from .._runtime.layout import Shape, broadcast, to_rows
 from .base import Array, EnvelopeTerms, Penalty, Prox
 from .sets import is_near
 
-# Times the longer side and the largest singular value: an SVD cannot tell less from zero.
+# A singular value counts as zero below this times the largest one and the matrix's longer side.
 _SVD_ROUNDING = 4 * np.finfo(float).eps
 
 
@@ -64,7 +64,8 @@ class _GroupProx(Prox):
         cyclic = labels.size % count == 0 and (labels.reshape(-1, count) == np.arange(count)).all()
         self._labels = labels[:0] if cyclic else labels
         self._outer = outer.bind((count,), np.dtype(float))
-        # Plain penalties of real pairs (i, i + n/2), as in isotropic TV, have kernels of their own.
+        # Groups that are real pairs (i, i + count), as in isotropic total variation, have kernels
+        # of their own if the outer penalty has a `plain_form`.
         pairs = cyclic and labels.size == 2 * count and dtype.kind == "f" and not positive
         self._pair_form = outer.plain_form() if pairs else None
 

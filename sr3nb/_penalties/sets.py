@@ -13,8 +13,8 @@ from .entrywise import EntrywiseProx, soft_start
 
 # Relative to ||w||: the distance from a set that the rounding of a norm or an SVD can explain.
 _MEMBERSHIP_RTOL = 1e-12
-# The threshold of TopK's soft start is the median nonzero of w over this, so that entries much
-# smaller than those now kept can compete.
+# TopK passes `soft_start` the median modulus of w's nonzeros, divided by this. Entries much smaller
+# than those now kept can then enter the support.
 _MEDIAN_OVER_THRESHOLD = 6
 
 
