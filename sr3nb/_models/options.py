@@ -13,7 +13,7 @@ import numpy as np
 
 from ..problem import Problem
 
-# These options speak of the rows of A, which an image or a matrix to complete does not show.
+# These options refer to the rows of A, which the user never sees in imaging or matrix completion.
 ROW_OPTIONS = ("sample_weight", "offset", "fit_intercept")
 # The applications set C, kappa and lam themselves, and some have their own default accuracy.
 _NEVER_DROPPED = ("C", "kappa", "lam", "tol", "max_iter")

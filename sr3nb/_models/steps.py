@@ -2,8 +2,8 @@
 
 Without a lam, the jumps are chosen by a criterion. For a nonconvex penalty, a best subset of step
 columns proposes them, and we look for a lam and a kappa at which they are a solution. Failing that,
-a path is walked down a ladder of thresholds. A nonconvex solution that the subset search did not
-supply is then polished by a local search that moves one jump at a time.
+a path is solved on a falling geometric grid of thresholds, the ladder. A nonconvex solution that
+the subset search did not supply is then polished by a local search that moves one jump at a time.
 """
 
 from collections.abc import Iterable, Iterator
@@ -27,7 +27,7 @@ from .options import refuse_noise, usual_kappa
 Options = dict[str, Any]
 
 # Multiples of `Problem`'s default kappa. The first is the default here. The others are tried only
-# to hold the proposed jumps: a larger kappa lets x average more noise away between them.
+# to make the proposed jumps a solution: a larger kappa lets x average more noise away between them.
 _KAPPA_FACTORS = 1 / 50, 1, 50, 2500
 
 # The ladder of thresholds, as shares of the largest difference of x when w is zero. Each row is one
@@ -53,7 +53,10 @@ class _Stage(NamedTuple):
 
 
 def _best_on_ladder(problem: Problem, R: Regularizer, noise: float | None) -> Result:
-    """Walk down the ladder until the choice of `Problem.select` lies well behind, and return it."""
+    """Return a solution on the ladder with the jumps that `Problem.select` chooses.
+
+    The threshold falls until the solutions have far more jumps than the best one so far.
+    """
     penalty = penalty_of("regularizer", R)
     differences = np.diff(problem.solve(R, lam=problem.lam_max(R)).x)
     previous: _Stage | None = None
@@ -134,8 +137,8 @@ def _choose_lam(
 ) -> tuple[Problem, Result]:
     """Return one of the `problems`, which have rising kappas, and its solution at a chosen lam.
 
-    The proposed jumps were chosen by the extended BIC. So if they can be held they are the answer,
-    unless `noise` sets another rule: they then compete with the path of the first problem.
+    The proposed jumps were chosen by the extended BIC. So a solution with exactly those jumps is
+    the answer, unless `noise` is given: it then competes with the path of the first problem.
     """
     default = next(problems)
     held = None

@@ -33,7 +33,7 @@ _AIC_PENALTY = 2  # for each parameter
 _MAX_EXPONENT = 700  # The exponential of a larger number may overflow.
 _REFIT_ROUNDING = 1e-24  # A refit with this share of the sparsest point's rss is exact.
 _CHI_SQUARED_DEVIATIONS = 3  # An rss this far above its mean can still be noise.
-# The mean weight from which whole weights are warned of. If they are not counts, a useless column
+# Integer weights with a mean above this draw a warning. If they are not counts, a useless column
 # lowers the deviance by about the mean weight, and the BIC's penalty for it is about 10.
 _MANY_REPEATS = 10
 
@@ -129,9 +129,9 @@ class GaussianDeviance:
 
 
 def warn_of_many_repeats(loss: Loss) -> None:
-    """Warn if whole weights, which are read as counts of repeated rows, are large.
+    """Warn if integer weights, which are read as counts of repeated rows, are large.
 
-    A survey's weights are often whole too, and nothing in the data tells them from counts.
+    A survey's weights are often integers too, and nothing in the data tells them from counts.
     """
     rows = np.count_nonzero(loss.data.all_weights)
     if loss.observations > _MANY_REPEATS * rows:
@@ -280,7 +280,7 @@ def by_count(path: Path, wanted: int) -> Result:
 
 
 def by_noise(path: Path, task: Task, refit: Refit, noise: float) -> Result:
-    """Return the sparsest point whose refit leaves no more than noise of this deviation would.
+    """Return the sparsest point whose refit's rss is consistent with the standard deviation given.
 
     This is the discrepancy principle. For the true support, ``rss / noise^2`` is chi-squared.
     """
@@ -297,7 +297,11 @@ def by_noise(path: Path, task: Task, refit: Refit, noise: float) -> Result:
 
 
 def _by_scaled_deviance(fits: list[_RefitDeviance], penalties: np.ndarray) -> Result:
-    """Alternate between selecting with a unit of deviance and taking that of the selected fit."""
+    """Return the point with the least ``deviance / unit + penalty``.
+
+    The unit is `GLMLoss.deviance_unit`. We alternate between selecting a fit with the current unit
+    and taking the unit of the selected fit.
+    """
     deviances = np.array([fit.deviance for fit in fits])
     unit = float(np.median([fit.unit for fit in fits]))
     for _ in fits:  # More turns than fits would be a cycle.
@@ -309,7 +313,7 @@ def _by_scaled_deviance(fits: list[_RefitDeviance], penalties: np.ndarray) -> Re
 
 
 def _first_least(scores: np.ndarray) -> int:
-    """Return the index of the least score. Unlike `argmin`, this does not seek out a NaN."""
+    """Return the index of the least score. A NaN wins only if it is first, unlike in argmin."""
     return min(range(scores.size), key=scores.__getitem__)
 
 

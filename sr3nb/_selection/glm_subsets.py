@@ -36,8 +36,11 @@ _MOVES_TRIED = 4  # The best few moves of each kind are fitted.
 _SURROGATE_ERROR = 0.5  # The surrogate may misjudge a gain or a cost by this share.
 _THOROUGH_SWAPS = 12  # A thorough search fits this many swaps,
 _THOROUGH_SLACK = 1.0  # even if they are predicted to lose this much more in the criterion.
-_SCREEN_FROM = 4  # From this many working sets of columns, only the likeliest have moves ranked.
-_SCREENING_COST = 4 * ALTERNATIVE_COST  # on the surrogate, for an alternative to be fitted
+# If A has over this many times `subsets.WORKING_SET_COLUMNS` columns, they are screened first, and
+# moves are ranked only for the likeliest.
+_SCREEN_FROM = 4
+# An alternative is fitted exactly only if it raises the surrogate's deviance by less than this.
+_SCREENING_COST = 4 * ALTERNATIVE_COST
 
 
 class SubsetFit(NamedTuple):

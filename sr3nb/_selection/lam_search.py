@@ -1,9 +1,9 @@
 """The one-dimensional search for lam, for models that score one fit at a time.
 
-A search has a ladder of thresholds, each a fixed ratio from the last. `walk` fits them in order
-until the score has passed its best, and `parabolic_offset` places the minimum between two rungs.
-The order lets each fit start from the one before, and the early stop saves the fits at the far
-end, which are often the dearest. The score and the stopping rule belong to the model.
+A search has a geometric grid of thresholds, called a ladder, whose points are called rungs. `walk`
+fits them in order until the score has passed its best, and `parabolic_offset` places the minimum
+between two rungs. The order lets each fit start from the one before, and the early stop saves the
+fits at the far end, which are often the costliest. The model supplies the score and the stop.
 """
 
 import math

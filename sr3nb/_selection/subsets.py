@@ -42,14 +42,14 @@ _NEAR_THE_BEST = 0.2  # "Near" is within this times ``penalty / sqrt(size)``.
 _PATIENCE = 5  # A forward pass tries this many sizes past the best one.
 
 # Differences in the criterion.
-ALTERNATIVE_COST = 2.0  # A smaller difference is "barely worth a mention".
+ALTERNATIVE_COST = 2.0  # A column that can replace another at a smaller cost is an alternative.
 _MIN_IMPROVEMENT = 1e-6  # A smaller gain is rounding error.
 _SAME_SCORE = 1e-3  # Scores from separate computations agree if they are this close.
 
 _DROP_ROUNDING = 1e-11  # The relative error allowed for in the rise from dropping a column.
-# The sweeps cannot resolve gains far below ||b||^2. So if the rss is less than the first share of
-# what was searched, the residual is searched again, unless it is below the second share of ||b||^2
-# and so is rounding error.
+# The sweep operator of `SweptFit` cannot resolve gains far below the target's squared norm. So if
+# the rss is below `_REFINE_BELOW` times that, the residual is searched again as a new target. An
+# rss below `_EXACT_BELOW` times ||b||^2 is rounding error, and ends the search.
 _REFINE_BELOW, _EXACT_BELOW = 1e-8, 1e-26
 _MAX_SEARCHES = 3  # on successive residuals; the two shares above leave room for no more
 _WHITENING_ROUNDS = 3  # of estimating the noise's covariance and selecting with it
@@ -73,7 +73,7 @@ class _ScoredSet(NamedTuple):
 
 
 class _MovesInStrip(NamedTuple):
-    """The rss after each column of a strip of A is added to a set, or swapped into it.
+    """The rss after each column in a slice `strip` of A is added to a set, or swapped into it.
 
     `swapped` has a row for each column that could leave. The set's own columns have infinite rss.
     """

@@ -25,7 +25,9 @@ _MIN_WEIGHT = 1e-10  # of the largest; the working response divides by the weigh
 _UNDERFLOW = 1e-200  # keeps the weights positive even if every curvature has underflowed
 _MIN_EIGENVALUE = 1e-9  # of the trace; along a flatter combination of targets the loss is constant
 _RIDGE = 1e-12  # on a unit diagonal, so that dependent kept columns still have an inverse
-_MIN_UNEXPLAINED = 100 * INDEPENDENT  # well above the share that the ridge leaves to a copy
+# A column can enter only if the support leaves this share of its squared norm unexplained. Under
+# `_RIDGE` even an exact copy has a small unexplained share, and this is well above it.
+_MIN_UNEXPLAINED = 100 * INDEPENDENT
 
 
 class Surrogate:

@@ -84,8 +84,8 @@ def fuse_tasks(
         By default a twenty-fifth of `Problem`'s, which makes it near 1 for seven tasks of 150 rows
         of unit variance.
     **options
-        Those of `sr3nb.solve`, except `fit_intercept`. Options that speak of rows see those of the
-        tasks one after another, and `constraints` act on ``x.ravel()``.
+        Those of `sr3nb.solve`, except `fit_intercept`. Options with an entry for each row take the
+        rows of all the tasks, stacked in order, and `constraints` act on ``x.ravel()``.
 
     Returns
     -------

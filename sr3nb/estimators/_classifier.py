@@ -76,7 +76,8 @@ class Classifier(ClassifierMixin, RelaxedModel):
             raise ValueError(
                 "y has only one class with positive weight; at least 2 classes are needed"
             )
-        # Whole class weights repeat rows, as whole sample weights do. Others add no observations.
+        # Integer class weights count as repeated rows, as integer sample weights do. Fractional
+        # class weights do not change the number of observations.
         repeats_rows = np.array_equal(factors, np.rint(factors))
         counts = None if repeats_rows else np.where(factors > 0, sample_weight, 0.0)
 

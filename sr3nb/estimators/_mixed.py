@@ -20,8 +20,8 @@ from ..regularizers.penalties import L1
 from ._base import LinearModel
 from ._groups import encode_groups
 
-# The least known variance, over their median. Rows are weighted by one over their standard
-# deviation, so beside a row that is more precise still, the others would be lost to rounding.
+# The smallest ratio of a row's known variance to the median. Rows are weighted by one over their
+# standard deviation, so next to a still more precise row the others would be lost to rounding.
 _LEAST_VARIANCE_RATIO = 1e-24
 _NO_GROUPS = (
     "groups was given to fit but not here, so the prediction leaves out the random effects. Pass "

@@ -129,8 +129,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, LossModel):
             raise ValueError(f"y has shape {b.shape}, which does not fit predictions of {u.shape}")
         weights = row_weights(sample_weight, len(u))
         rows = Rows(None, b, weights, self._prediction_offset(offset, u.shape))
-        # The null model has an intercept. But the check is without one, which would refuse
-        # responses that are valid test data, such as a single class.
+        # The null model has an intercept, but y is checked without one. With an intercept, the
+        # check would refuse responses that are valid test data, such as a single class.
         loss_of(self._loss, rows).check()
         return loss_of(self._loss, rows, fit_intercept=True).score(to_rows(u))
 

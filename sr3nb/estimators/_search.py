@@ -106,7 +106,7 @@ class CrossValidatedModel(RelaxedModel):
     eps: float | None = None
     scoring: Any = None
     verbose: int = False
-    # `set_fit_request` takes groups, but by default only the splitter's request draws them.
+    # `set_fit_request` takes groups, but by default they are routed only if the splitter asks.
     __metadata_request__fit = {"groups": False}  # noqa: RUF012
 
     # The settings of the search.

@@ -71,7 +71,7 @@ class SR3Optimizer(Optimizer):
     constraint_order : {"target", "feature"}, default "target"
         Whether the columns of `constraint_lhs` follow ``coef_.ravel()`` or ``coef_.T.ravel()``.
     equality_constraints : bool, default False
-        Whether some constraints are equalities. This matters only beside inequalities.
+        Whether some constraints are equalities. This matters only with `inequality_constraints`.
     inequality_constraints : bool, default False
         Whether the constraints are upper bounds. By default they are equalities.
     constraint_separation_index : int, optional

@@ -33,7 +33,7 @@ _RUNAWAY = 3.0
 _MOST_CHECKED = 100_000  # entries, sampled to look for such a runaway
 # With fewer entries, a bound on the rank is taken as it is: each one held out may be indispensable.
 _FEWEST_TO_TUNE = 30
-# These options speak of x in the data's units, so the data cannot be standardized under them.
+# These options refer to x in the data's units, so the data cannot be standardized under them.
 _OPTIONS_IN_DATA_UNITS = {"constraints", "C"}
 # Under these options, a least-squares fit of the factors is no guide to the answer or not wanted.
 _OPTIONS_BEYOND_FACTORS = _OPTIONS_IN_DATA_UNITS | {"loss", "trim", "w0"}
@@ -151,7 +151,10 @@ def _dense_start(
 def complete_dense(
     entries: Any, settings: CompletionSettings, lam: Any, noise: Any, options: dict[str, Any]
 ) -> tuple[Result, int]:
-    """Return the result with x and w as arrays, and the rank of w. Entries go row by row."""
+    """Return the result with x and w as arrays, and the rank of w.
+
+    The `entries` must be in row-major order.
+    """
     refuse(options, ROW_OPTIONS, "matrix completion")
     _warn_of_empty_lines(entries)
     shape = entries.shape

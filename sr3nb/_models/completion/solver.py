@@ -9,7 +9,8 @@ Each iteration has two parts:
 1. A proximal gradient step, as in Soft-Impute, applies the prox to a truncated SVD of the sparse
    plus low-rank matrix P(b - w) + w. This step sets the rank and shows stationarity.
 2. That step moves w by only the observed share of its error. So alternating ridge regressions then
-   refit the factors, with R replaced by the ridge that touches it at the current singular values.
+   refit the factors, with R replaced by its tangent at the current singular values. That is a
+   weighted nuclear norm, which is a ridge penalty on the factors.
 """
 
 import copy
@@ -29,7 +30,7 @@ from ..._solvers.monitor import Monitor
 
 Array = np.ndarray
 
-_SPARE = 5  # directions beyond the rank that the truncated SVD follows
+_SPARE = 5  # oversampling: the truncated SVD tracks this many singular vectors beyond the rank
 _POWER_ITERATIONS = 3  # before the first step, so that the strongest directions enter first
 _ALTERNATIONS = 2  # of the two factors, in each refit
 _PASSES = 3  # of coordinate descent over a row, in each alternation
@@ -275,7 +276,7 @@ def complete(
 
     The fit has converged when the root of the objective's relative decrease is within `tol`, over
     the last two steps plus a tenth of all steps, and no component is missing. A `rough` fit skips
-    the dear check for a missing component.
+    the costly check for a missing component.
     """
     weight = kappa / (1 + kappa)
     completer = _Completer(data, penalty, lam / weight, threads)
@@ -284,7 +285,7 @@ def complete(
     history = [at.objective]
     stationarity = math.inf
     while monitor.remaining and not stationarity <= tol:
-        # A component that a nonconvex penalty lets in does not leave, so they come one by one.
+        # Under a nonconvex penalty a component that enters stays, so add one at a time.
         growth = max(2, at.s.size // 2) if penalty.convex else 1
         at, ridge, is_growing = completer.prox_step(at, growth)
         if at.s.size:

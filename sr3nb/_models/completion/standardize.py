@@ -129,8 +129,8 @@ def _deviations(entries: Any, axis: int) -> np.ndarray:
     """Return each line's standard deviation, moderated by empirical Bayes.
 
     The log of a variance with 2h degrees of freedom has the bias digamma(h) - log(h) and the
-    variance trigamma(h). Each is shrunk towards the mean of all by the share of their scatter that
-    is due to chance. A line that shows no spread gets that mean.
+    variance trigamma(h). Each log variance is shrunk towards the mean of all, by the share of their
+    variance that is sampling error. A line with no spread gets that mean.
     """
     line, counts = _lines(entries, axis)
     means = _means(line, counts, entries.data)

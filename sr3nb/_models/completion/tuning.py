@@ -1,7 +1,8 @@
 """The choice of lam and of the standardization for a completion, where the user gives no lam.
 
-Both are chosen by cross-validation on the observed entries. The search speaks of thresholds: the
+Both are chosen by cross-validation on the observed entries. The search is over the threshold: the
 singular value below which the prox gives zero, which has the same meaning for every regularizer.
+The ladder is a falling geometric grid of thresholds, and a rung is one point of that grid.
 
 1. Each candidate standardization walks down a ladder of thresholds on the same folds, until it
    predicts the held-out entries worse, or until it clearly trails another candidate.
@@ -158,7 +159,7 @@ class _RoughPath:
         return self.standardization.undo(z, *places) - held_out.data
 
     def _settle_offsets(self, threshold: float, start: Factors | None) -> None:
-        """Fit and recenter in turns, until the free offsets move little beside the residuals."""
+        """Fit and recenter in turns, until the offsets' change is small next to the residuals."""
         self.step(threshold, start)
         for _ in range(_MOST_RECENTERINGS - 1):
             before = self.data.data
@@ -264,11 +265,11 @@ def _best_rung(errors: list[float], shrinks: bool) -> float:
 
 
 def _trails(before: _HeldOutScore, latest: _HeldOutScore, rivals: list[_HeldOutScore]) -> bool:
-    """Return whether a path that shrinks is heading for a clearly larger error than a rival has.
+    """Return whether a path is heading for a clearly larger error than another standardizer has.
 
-    The error is extrapolated linearly to the threshold zero, which flatters it, since it levels
-    off. Components that have yet to enter can lower it further, so only the rivals' fits of no
-    higher rank count.
+    This applies to paths whose `shrinks` is true. The error is extrapolated linearly to the
+    threshold zero, which is optimistic, since it levels off. Components that have yet to enter can
+    lower it further, so only the `rivals` of no higher rank count.
     """
     gain = max(before.error - latest.error, 0.0)
     limit = latest.error - gain * _RATIO / (1 - _RATIO)
@@ -324,7 +325,8 @@ def _validate(
     ladder = [top * _RATIO**rung for rung in range(1, _MOST_THRESHOLDS)] if top else []
     scores = [at_top, *walk(ladder, evaluate, stop)]
     rung = _best_rung([each.own_error for each in scores], first.shrinks)
-    # All the entries are more than a fold's, and the noise's singular values grow with their root.
+    # The final fit has more entries than a fold's training set, and the noise's singular values
+    # grow with the square root of the number of entries.
     threshold = top * _RATIO**rung / math.sqrt(1 - 1 / _FOLDS)
     found = _Validation(standardizer, threshold, threshold, best.error, best_factors, scores)
     if first.rank_bound is not None:

@@ -5,5 +5,5 @@ along a trajectory, and those of y are the states' derivatives. So W has one row
 
 `sparse_fit` is the work of `SR3Optimizer`, and `review` checks its result. `stable_fit` is that of
 `StableOptimizer`: `regression` conserves energy, and `stability` keeps the trajectories bounded.
-Both choose terms by `terms`, and hold their data in the forms of `library`.
+Both use `terms` to choose or check the terms, and `library.Record` to hold the data.
 """

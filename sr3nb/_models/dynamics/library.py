@@ -17,8 +17,8 @@ from ..._runtime import limits
 Array = np.ndarray
 Pairs = list[tuple[int, int]]
 
-# Averaging must leave this many rows for each term, counting at least so many terms, and this share
-# of each column's variance.
+# Averaging must leave at least ``_ROWS_PER_TERM * max(terms, _LEAST_TERMS)`` rows, and the share
+# `_KEPT_VARIANCE` of each column's variance.
 _ROWS_PER_TERM = 10
 _LEAST_TERMS = 10
 _KEPT_VARIANCE = 0.9

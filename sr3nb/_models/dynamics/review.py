@@ -47,7 +47,8 @@ def _with_better_terms(
 ) -> tuple[Array, Array | None] | None:
     """Return a model with better terms than W has, and its outliers; or None if there is none.
 
-    Its coefficients must be above the thresholds `sizes`. `evidence` is for the rows that W kept.
+    Its coefficients must be above the thresholds `sizes`. `evidence` is built from the rows that
+    trimming kept in the fit of W.
     """
     if not any(evidence.doubts(W, lam)):
         return None
@@ -64,7 +65,7 @@ def _with_better_terms(
     better = regression.fit_support(new_rows, support, result)
     if regression.constraints is None and not regression.trim:
         better[~replaced] = W[~replaced]  # nothing ties these equations to the others
-    # The evidence knows neither the constraints nor the rows themselves, so check on those.
+    # `Evidence` ignores the constraints and averages the rows, so check the fit on the actual rows.
     rise = _relative_rss(new_rows, better, units) - _relative_rss(old_rows, W, units)
     return (better, outliers) if rise < SLIGHT * replaced.sum() else None
 

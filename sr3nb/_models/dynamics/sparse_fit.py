@@ -26,12 +26,12 @@ from .library import Array, Record, require_memory
 from .terms import column_lengths, least_squares
 
 _START_TOL = 1e-4  # for a least-squares fit that serves only as a start
-# The method of multipliers has this kappa, beside columns of unit norm. Each round shrinks the gap
-# between x and w by about that factor, until it is rounding, relative to their size.
+# The method of multipliers uses this kappa, on columns of unit norm. Each round shrinks the gap
+# between x and w by about that factor. A relative gap below `_GAP_ROUNDING` is rounding error.
 _MULTIPLIER_KAPPA = 100.0
 _MULTIPLIER_ROUNDS = 40
 _GAP_ROUNDING = 1e-12
-# Measured at the peak of a fit with constraints, and rounded up.
+# The memory that a fit with constraints holds at its peak, measured and rounded up.
 _GRAM_COPIES = 3  # of each equation's Gram matrix
 _LHS_COPIES = 3  # of the constraints' matrix, dense
 _FLOATS_PER_NONZERO = 10  # of that matrix, for its sparse forms
@@ -71,7 +71,7 @@ def _refit(problem: Problem, result: Result) -> Array:
 
 @dataclass(frozen=True)
 class LibraryRegression:
-    """A record, with every option of its fit but the penalty.
+    """The regression of the derivatives on a library: its data, and every option but the penalty.
 
     Both solves return the solver's result, which is for the columns ``theta * scale``, and the
     sparse model W, which is in the library's own units.

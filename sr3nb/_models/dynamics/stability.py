@@ -18,8 +18,8 @@ from .regression import SupportFit
 
 _EIGENVALUE_ROUNDING = 1e-16  # relative to the largest eigenvalue
 _WEIGHT_DIVISOR = 8  # the barrier's weight falls by this factor at each stage
-# The last stage has a weight below this share of the squared distance from the fit. In case that
-# distance tends to zero, a share of the first squared distance is added.
+# The stages end when the barrier's weight is below `_FINAL_WEIGHT` times the squared distance from
+# the fit. That distance may tend to zero, so `_WEIGHT_FLOOR` times its starting value is added.
 _FINAL_WEIGHT = 1e-7
 _WEIGHT_FLOOR = 1e-14
 _STEPS_PER_STAGE = 60

@@ -3,7 +3,7 @@
 1. Choose the terms, and fit them by least squares with the energy conserved.
 2. If that fit is not stable, find the nearest one that is. Each equation may gain a damping term,
    which is the coefficient of its own state.
-3. Take out again those added terms that the BIC can spare.
+3. Remove the added terms again where that raises the RSS by less than the BIC's penalty for a term.
 4. Compute the ball in which the trajectories end, and warn if stability has spoilt the fit.
 """
 
@@ -19,14 +19,17 @@ from .regression import EnergyRegression, SupportFit
 from .stability import Barrier, CentredModel, LyapunovBarrier, TrappingBarrier, nearest_stable
 from .terms import Evidence, select_terms, thresholds
 
-_BASIS_COPIES = 10  # of the basis of all models, at a fit's peak; from 7.6 to 9.8 were measured
-# A centre that is this many times the states' size from their mean costs as much as one row's
-# noise. At the second distance the cost is slight, and serves only to keep the centre finite.
+# A fit's peak memory, in copies of `Library.basis` on the full support; 7.6 to 9.8 were measured.
+_BASIS_COPIES = 10
+# `nearest_stable` penalises the centre's distance from the states' mean. At `_CENTRE_DISTANCE`
+# times the states' RMS norm, the penalty equals a rise in the RSS of one noise variance.
+# `_best_centre` uses `_FREE_CENTRE_DISTANCE`, whose slight penalty only keeps the centre finite.
 _CENTRE_DISTANCE = 3.0
 _FREE_CENTRE_DISTANCE = 1e3
-_NOISE_FLOOR = 1e-8  # in that cost, as a share of the derivatives' sum of squares
-# A start is damped by a share of ``|violation| + |gamma|``, doubled until the largest eigenvalue
-# is below gamma by a share of that first damping.
+_NOISE_FLOOR = 1e-8  # added to that variance, as a share of the derivatives' sum of squares
+# To find a strictly stable start, the first damping is `_FIRST_DAMPING` times
+# ``|violation| + |gamma|``. It is doubled until the largest eigenvalue is below gamma by
+# `_START_MARGIN` times that first damping.
 _FIRST_DAMPING = 0.1
 _DAMPING_FACTORS = 2.0 ** np.arange(16)
 _START_MARGIN = 0.01
@@ -68,8 +71,8 @@ def _state_size(library: Library) -> float:
 def _best_centre(barrier: Barrier, W: Array) -> Array:
     """Return the centre at which the largest eigenvalue of W is least.
 
-    There W can take the most growth on its whole diagonal and stay stable. So we add too much
-    growth, and ask for the nearest stable model when only that growth and the centre may change.
+    That centre allows the largest s for which W stays stable with s I added to its linear part. So
+    we take an s that is too large, and find the nearest stable model over s and the centre alone.
     """
     library = barrier.library
     mean = library.states.mean(axis=0)
@@ -95,8 +98,8 @@ def _damped(barrier: Barrier, model: CentredModel, entries: Array) -> CentredMod
 def _stable_despite_rounding(barrier: Barrier, model: CentredModel) -> CentredModel:
     """Return the model, damped just enough that its computed eigenvalues are at most gamma.
 
-    Eigenvalues that have met are sensitive to rounding. The barrier works with a rescaled matrix,
-    but the promise is about the eigenvalues that the user computes.
+    Nearly repeated eigenvalues are sensitive to rounding. `LyapunovBarrier` works with a rescaled
+    matrix, but the bound must hold for the eigenvalues that the user computes from W.
     """
     for margin in _ROUNDING_MARGINS:
         violation = barrier.violation(*model)

@@ -38,7 +38,7 @@ _STANDARD_ERRORS = 3  # and by this many standard errors.
 # To bound the cost, `Evidence` averages a record down to about the larger of these two sizes.
 _MAX_ROWS, _ROWS_PER_TERM = 2000, 5
 _PATIENCE = 3  # sizes that are tried past the best, since terms such as y - x help only together
-_DECISIVE_FACTOR = 100  # Even a slight term counts if it divides the rss by this.
+_DECISIVE_FACTOR = 100  # A term that explains less than `SLIGHT` counts if it cuts the rss so much.
 _POOR_FACTOR = 2  # A poor fit has at least this many times the least rss.
 # The next three are shares of an equation's sum of squared derivatives.
 _ROUNDING = 1e-20  # A smaller rss is an exact fit.
@@ -200,7 +200,11 @@ class _Equation:
         return rss - self.full_rss > chance and self._exceeds_bias(rss, self.full_rss)
 
     def has_idle_term(self, w: Array, lam: float) -> bool:
-        """Return whether the refit w has a term that is neither worth lam nor a clear gain."""
+        """Return whether the weakest term of the refit w is idle.
+
+        A term is idle if dropping it raises the rss by less than 2 lam, and the fit with it does
+        not pass `improves` against the fit without it.
+        """
         if not w.any() or w.size >= MAX_SHARE_OF_ROWS * self._rows:
             return False  # In so few rows, true terms look idle too.
         terms = w != 0
@@ -275,7 +279,10 @@ def _without_smallest(threshold: Array, w: Array) -> Iterator[Array]:
 
 
 class Evidence:
-    """The terms that a record calls for, and how well its library could fit it, in any units."""
+    """Tests of each equation of a model against best subsets and against the whole library.
+
+    The rows are averaged and then reduced by one QR factorization, which all the tests share.
+    """
 
     def __init__(self, record: Record) -> None:
         d = record.theta.shape[1]
@@ -288,8 +295,9 @@ class Evidence:
     def doubts(self, W: Array, lam: float) -> Iterator[tuple[int, Array, bool]]:
         """Yield each equation of W that may lack a term or has an idle one.
 
-        With its number come the fit to beat, and whether it has an idle term. That fit is the refit
-        on its support, unless W's own coefficients are much worse: a refit is then an improvement.
+        Each item is the equation's index, the coefficients that a subset must beat, and the result
+        of `_Equation.has_idle_term`. Those coefficients are the refit on the equation's support.
+        If W's own fit poorly, they are used instead, so that a mere refit can replace them.
         """
         is_biased = self.fits_poorly(W, share=SLIGHT)
         for number, (equation, w) in enumerate(zip(self._equations, W, strict=True)):

@@ -71,7 +71,8 @@ def _wraps_along(values: np.ndarray, taps: np.ndarray, axis: int) -> bool:
         return False
     if seam_power * (abs(before) ** 2 + abs(after) ** 2) > 2 * abs(middle) ** 2 * allowed:
         return False
-    # They must also echo the seam, at half the expected strength or more. Noise hides some echo.
+    # The neighbours must also correlate with the seam, at least half as strongly as the kernel
+    # predicts. The term in `neighbour_power` allows for the correlation that noise hides.
     echo = np.mean(neighbours.sum(axis=0) * seam.conj())
     expected = (before + after) / middle
     return bool((echo / expected).real + neighbour_power / abs(expected) > seam_power / 2)

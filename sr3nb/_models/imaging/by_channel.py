@@ -15,7 +15,8 @@ from .problem import Array, Image, Restoration, cut_to_frame
 
 _OPTIONS = {"tol", "max_iter", "n_threads", "progress"}
 _LEAST_TOL = 1e-7  # These solvers watch the objective, whose rounding would hide a smaller tol.
-# The range of kappa, over the loss's curvature. The steps grow with the root of either extreme.
+# These solvers accept this range of kappa divided by the loss's curvature. The number of steps
+# grows with the square root of that ratio, or of its inverse if it is small.
 _LEAST_KAPPA, _MOST_KAPPA = 1e-3, 1e3
 
 

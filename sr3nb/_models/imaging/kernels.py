@@ -177,7 +177,8 @@ def update_data_split(
     """Add its change to the blurred scene, and take the Douglas-Rachford half step that acts on it.
 
     v gains ``relaxation * (blurred - z)``, and z becomes the prox of the loss / rho at v. The loss
-    sees only the top left corner, which b covers. `change` receives rho times that in 2 z - v.
+    sees only the top left corner, which b covers. `change` receives rho times the change
+    in 2 z - v.
     """
     share = 1 / (1 + rho)
     for i in range(rows[0], rows[1]):
@@ -229,7 +230,10 @@ def huber_sum(
 def shrunk_gradient(
     x: Array, ends: tuple[int, ...], tau: float, isotropic: bool, factor: float, w: Array
 ) -> None:
-    """Write `factor` times the best w for x, its soft-thresholded gradient, as far as w reaches."""
+    """Write `factor` times the soft-thresholded gradient of x, which is the best w, into `w`.
+
+    If `w` has fewer rows or columns than x, it receives the top left corner.
+    """
     right = np.empty(x.shape[1])
     for i in range(w.shape[1]):
         row, below = x[i], _differences(x, i, right)

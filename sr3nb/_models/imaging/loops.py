@@ -31,15 +31,15 @@ _OBJECTIVE_FLOOR = 1e-20  # times the picture's sum of squares; a smaller object
 _DIFFERENCES_NORM_SQUARED = 8  # ||D||^2 is at most 4 for each axis
 _ALL_OBSERVED = np.empty((0, 0), bool)  # `kernels.momentum_step` takes an empty mask for a full one
 
-# The heavy ball's gap may swell to this many times the condition number, and must then fall at
-# Nesterov's rate.
+# The heavy ball's bound on the gap may grow by this factor times the condition number, and must
+# then fall at Nesterov's rate. Otherwise Nesterov's method takes over.
 _OVERSHOOT = 10
 _LEAST_FISTA_WINDOW = 8  # steps over which the objective must be level
 
 _RELAXATION = 1.8  # ADMM's over-relaxation; it converges below 2
 # ADMM's penalty rho on the gradient's split is this share of the geometric mean of the Huber term's
-# curvature at flat and at typical gradients. The first counts only up to a limit, and rho is at
-# least a share of the second.
+# curvature at a zero gradient (kappa, capped at `_MOST_FLAT_CURVATURE`) and at a typical one (lam
+# over its size). rho is raised to the second over `_LEAST_RHO_DIVISOR`, and then capped at kappa.
 _RHO_SHARE = 0.06
 _MOST_FLAT_CURVATURE = 4
 _LEAST_RHO_DIVISOR = 10

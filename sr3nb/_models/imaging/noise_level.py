@@ -23,13 +23,15 @@ _PATCH_POINTS = 49
 _LEAST_PATCH_POINTS = 4
 _FEWEST_PATCHES = 40 * _PATCH_POINTS  # for their covariance to be of use
 _MOST_PATCHES = 12_000
-_FLAT_SHARE = 0.04  # of the patches count as the flattest, but no fewer than the following number
+_FLAT_SHARE = 0.04  # of the patches count as the flattest, but no fewer than `_FEWEST_FLAT`
 _FEWEST_FLAT = 300
 # A patch has lost its noise if its share of equal neighbours exceeds a low quantile's by so much.
 _REPEATS_QUANTILE = 0.1
 _EXCESS_REPEATS = 0.25
 _LEAST_NOISY_SHARE = 0.05  # of the patches must be left, or else all are used
-_CEILING = 2  # times the estimate from differences, which is taken on one patch in the following
+# The estimate is capped at `_CEILING` times that from differences, which is computed on one patch
+# in every `_CEILING_STRIDE`.
+_CEILING = 2
 _CEILING_STRIDE = 11
 
 _STOPBAND_SHARE = 0.06  # of the frequencies, those that a blur weakens most
@@ -97,7 +99,8 @@ def _from_patches(values: Array) -> float:
     chosen = np.unique(np.linspace(0, count - 1, _MOST_PATCHES).astype(np.int64))
     patches = windows[np.unravel_index(chosen, corners)].reshape(chosen.size, -1)
     patches = _noisy_patches(patches, values.min(), values.max())
-    # A small drawing has too few flat patches for the other two, but most of its points are flat.
+    # A small drawing has too few flat patches for the two estimates from patches. Most of its
+    # points are flat, however, so the estimate from differences caps them.
     some = patches[::_CEILING_STRIDE].reshape(-1, *shape)
     ceiling = _CEILING * _from_differences(some, first_axis=1)
     return min(_from_weak_components(patches), _from_flat_patches(patches, shape), ceiling)

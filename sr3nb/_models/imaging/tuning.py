@@ -32,8 +32,9 @@ from .problem import Array, Image, Restoration
 Fitter = Callable[[float], Array]  # from lam to the fitted data
 Tile = tuple[slice, ...]
 
-# The search. Its first lam is that for `L1`, as a multiple of the noise. A blur flattens the
-# error's minimum, so the rungs of its ladder lie further apart.
+# The search is over a geometric grid of thresholds, the ladder. Rung k is ``ratio**k`` times the
+# first threshold. Each start below is the first lam for `L1`, as a multiple of the noise. A blur
+# flattens the error's minimum, so its ratio is larger.
 _DENOISING_START = 0.7
 _DENOISING_RATIO = 1.4
 _DEBLURRING_START = 0.3  # times the root of the noise over the image's standard deviation
@@ -43,19 +44,19 @@ _SECOND_VALLEY = -4  # the rung at which a nonconvex fit may have a second minim
 _LEAST_NOISE = 1e-4  # of the image's standard deviation; with none, no lam above zero is best
 _INPAINTING_LAM = 1 / 50  # for `L1`, as a share of the observed points' standard deviation
 
-# The rough fits. The added noise is a share of the image's own. A nonconvex fit responds by jumps,
-# which a small share would seldom meet.
+# The rough fits. The added noise is this share of the image's own. A nonconvex fit changes by
+# jumps, which a small perturbation would seldom trigger.
 _CONVEX_PERTURBATION = 0.1
 _NONCONVEX_PERTURBATION = 1.0
 _GENERAL_TOL = 2e-3
 _PICTURE_TOL = 1e-6  # This is seldom met, so both fits take the same steps and stay alike.
-# The error has settled after so many steps at each lam. Denoising's count holds at the following
-# kappa and goes with its root, down to a least share of that kappa.
+# The steps at each lam, after which the error has settled. Denoising multiplies its number by
+# ``sqrt(max(kappa / _DENOISING_STEPS_KAPPA, _LEAST_KAPPA_SHARE))``.
 _DEBLURRING_STEPS = 16
 _DENOISING_STEPS = 20
 _DENOISING_STEPS_KAPPA = 8
 _LEAST_KAPPA_SHARE = 0.1
-_LEAST_UNDONE = 1e-2  # the squared gain of a blur down to which errors are measured as if unblurred
+_LEAST_UNDONE = 1e-2  # regularises the inverse filter of `_error_weighting`, gain / (gain^2 + this)
 
 # The sample.
 _SAMPLE_POINTS = 300_000  # in all the tiles that stand for a larger image
@@ -235,7 +236,10 @@ def _lam_of_least_risk(
 
 
 def _finds_no_noise(values: Array, noise: float) -> bool:
-    """Return whether an estimate is next to zero, or as far too low as interpolation leaves it."""
+    """Return whether the estimate `noise` is nearly zero, or far below that on every other point.
+
+    The second case is a sign of interpolated values, whose noise is correlated.
+    """
     if noise <= _LEAST_NOISE * values.std():
         return True
     every_other = values[(slice(None, None, 2),) * values.ndim]

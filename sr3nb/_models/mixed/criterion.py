@@ -20,9 +20,9 @@ from ..._selection import criteria
 from .design import DEPENDENCE_TOL, MixedDesign
 from .likelihood import Array, LikelihoodPoint
 
-_MIN_UNEXPLAINED = (
-    100 * DEPENDENCE_TOL
-)  # well above the share that a ridge of DEPENDENT leaves a copy
+# A parameter can enter only if the model leaves this share of its information unexplained. The
+# ridge in `_deviance_changes` leaves even an exact copy about `DEPENDENCE_TOL`, so this is larger.
+_MIN_UNEXPLAINED = 100 * DEPENDENCE_TOL
 # A swap is considered only if the drop raises the newcomer's gain by this much in the deviance.
 # Otherwise the two effects are unrelated, and the drop and the addition can be judged separately.
 _MIN_SWAP_SYNERGY = 1

@@ -132,7 +132,7 @@ class MixedDesign:
         from zero. Only a model with both intercepts has any, since others depend on the origin.
     spreads : ndarray
         A fixed effect times this is its effect for one standard deviation of its column.
-    bounds : Bounds
+    bounds : ParameterBounds
         The parameters' bounds. They hold a known noise at its value, and redundant effects at 0.
     start : ndarray
         Parameters within the bounds, with no fixed effects, that share out y's variance evenly.
@@ -224,7 +224,7 @@ class MixedDesign:
         return MixedDesign(self._data._replace(X=X), *self._options)
 
     def independent(self, wanted: Array) -> Array:
-        """Return the mask `wanted`, less each effect that those before it can stand in for.
+        """Return the mask `wanted`, less each effect that depends linearly on earlier ones.
 
         This is Gaussian elimination on Fisher's information, which skips the negligible pivots.
         """

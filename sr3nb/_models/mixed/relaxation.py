@@ -46,7 +46,7 @@ class Relaxation:
 
     Attributes
     ----------
-    start : Point
+    start : LikelihoodPoint
         The fit of every effect, with the columns' variances replaced by their mean. With few rows
         that fit takes noise for fixed effects, and sets variances to zero that are not.
     free : ndarray of bool

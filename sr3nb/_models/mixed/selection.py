@@ -33,10 +33,13 @@ _MAX_PREDICTED_LOSS = 2.0  # A move is fitted unless it is predicted to lose thi
 _STRONG_EVIDENCE = 6  # This is a Bayes factor of 20.
 
 _THRESHOLDS = 0.1 * 1.5 ** np.arange(80)  # for w; the first keeps nearly every effect
-_HOPELESS_EFFECTS = 4  # The path ends after two fits that trail by the BIC's penalty for so many.
+# The path ends when two fits in a row trail the best by the BIC's penalty for this many effects.
+_HOPELESS_EFFECTS = 4
 _MOVES_TRIED = 6  # The local search ends if this many of the most promising moves all fail.
 
-_MIN_START_NOISE = 1e-4  # of the other variances' sum; a noise variance near zero cannot leave it
+# A refit starts with a noise variance of at least this share of the other variances' sum, because
+# one that starts near zero stays there.
+_MIN_START_NOISE = 1e-4
 _VANISHED_NOISE = 1e4  # A noise variance within this factor of its lower bound has vanished.
 _MAX_RESIDUAL_RATIO = 1e8  # of the squared residuals to the noise variance, before digits run out
 
@@ -114,7 +117,10 @@ class _EffectSearch:
         return self._fits[key]
 
     def best_on_path(self, relaxation: Relaxation) -> _ScoredModel:
-        """Return the best model on a path of rising thresholds, or the one that no alpha prunes."""
+        """Return the best model on a path of rising thresholds, or its limit if that is better.
+
+        The limit has only the parameters that no alpha drops.
+        """
         point = relaxation.start
         margin = _HOPELESS_EFFECTS * math.log(self._design.likelihood.count)
 
