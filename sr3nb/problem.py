@@ -203,7 +203,7 @@ class Problem:
     # The problem as a function of w alone.
 
     def _best_x(self, w: ArrayLike) -> Outcome:
-        outcome = null.best_x(self._task, self._from_user("w", w, self._task.shape))
+        outcome = null.minimize_over_x(self._task, self._from_user("w", w, self._task.shape))
         if outcome.residual > DEFAULT_TOL:
             warn(f"x(w) is inexact; {_INEXACT}")
         return outcome

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-__all__ = ["Path", "Result"]
+__all__ = ["Path", "Result", "Subset"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

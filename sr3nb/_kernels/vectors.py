@@ -86,7 +86,7 @@ def distance_and_slope(z: np.ndarray, w: np.ndarray, dz: np.ndarray) -> tuple[fl
 
 @in_strips
 @kernel
-def adopt(z: np.ndarray, trial: np.ndarray, w: np.ndarray) -> None:
+def accept_trial(z: np.ndarray, trial: np.ndarray, w: np.ndarray) -> None:
     """Move z to the `trial` point, and leave the prox residual z - w in `trial`."""
     u, v, shrunk = z.ravel(), trial.ravel(), w.ravel()
     for i in range(u.size):
@@ -96,7 +96,7 @@ def adopt(z: np.ndarray, trial: np.ndarray, w: np.ndarray) -> None:
 
 @in_strips
 @summing_kernel
-def keep_image(
+def slope_and_curvatures(
     kept: np.ndarray, image: np.ndarray, p: np.ndarray, gradient: np.ndarray, weights: np.ndarray
 ) -> tuple[float, float, float]:
     """Copy `image` into `kept`. Return <gradient, p>, <image, p> and <weights * p, p>.
@@ -126,7 +126,7 @@ def step(x: np.ndarray, t: float, p: np.ndarray, move: np.ndarray) -> None:
 
 @in_strips
 @summing_kernel
-def renew(
+def update_gradient(
     g: np.ndarray, a: np.ndarray, t: float, b: np.ndarray, change: np.ndarray, move: np.ndarray
 ) -> float:
     """Set the gradient g = a + t b, store its `change`, and return <change, move>.

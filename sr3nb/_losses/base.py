@@ -188,7 +188,7 @@ class Loss(ABC):
         Whether the targets are classes, so that adding one vector to all of them changes nothing.
     is_shift_invariant : bool
         Whether adding one number to every entry of u changes nothing.
-    is_positive : bool
+    has_nonnegative_target : bool
         Whether b must not be negative.
     """
 
@@ -199,7 +199,7 @@ class Loss(ABC):
     is_quadratic = False
     has_classes = False
     is_shift_invariant = False
-    is_positive = False
+    has_nonnegative_target = False
 
     def __init_subclass__(cls, name: str | None = None) -> None:
         if name:

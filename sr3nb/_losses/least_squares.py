@@ -73,7 +73,7 @@ class QuadraticState(NamedTuple):
 
     def set_direction_with_product(self, p: Array, image: Array) -> None:
         """Do as `set_direction` does, given the product ``image = A^H A p``."""
-        slope, curvature, diagonal_curvature = vectors.keep_image(
+        slope, curvature, diagonal_curvature = vectors.slope_and_curvatures(
             self.image, image, p, self.gradient, self.squared_norms
         )
         self.line["slope"] = slope

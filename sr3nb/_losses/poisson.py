@@ -42,7 +42,7 @@ class PoissonLoss(RowwiseLoss, name="poisson"):
     `evaluate` gives the half deviance, exp(u) - b - b (u - log b).
     """
 
-    is_positive = True
+    has_nonnegative_target = True
 
     def check(self) -> None:
         b, name = self.data.b, self.data.name

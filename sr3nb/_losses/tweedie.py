@@ -41,7 +41,7 @@ class TweedieLoss(RowwiseLoss):
     or mean^(2 - p) / (2 - p) where b is 0.
     """
 
-    is_positive = True
+    has_nonnegative_target = True
 
     def __init__(self, data: Data, power: float) -> None:
         super().__init__(data, power=power)

@@ -80,7 +80,7 @@ class Prox(Protocol):
         self, z: Array, t: float, dz: Array, tau: float, prox_residual: Array, w: Array
     ) -> None:
         """Move z to the point last probed, and set w = prox(z) and prox_residual = z - w."""
-        vectors.adopt(z, prox_residual, w)
+        vectors.accept_trial(z, prox_residual, w)
 
 
 @shared
@@ -124,7 +124,7 @@ class Penalty(ABC):
         Whether reordering w could change R, as it can with weights or groups.
     positive : bool
         Whether R includes the constraint w >= 0, from ``positive=True``.
-    counts_entries : bool
+    selects_entries : bool
         Whether R promotes sparsity with no weights, groups or constraint on the signs, so that a
         subset search can stand in for it. This holds for the 1-norm too.
     count_bound : int or None
@@ -138,7 +138,7 @@ class Penalty(ABC):
     leaves_free = False
     tells_entries_apart = False
     positive = False
-    counts_entries = False
+    selects_entries = False
     count_bound: int | None = None
 
     # The function and its prox.

@@ -52,7 +52,7 @@ class EntrywiseProx(NamedTuple):
         if self.plain:
             kernels.move_entries(self.parameters, z, t, dz, tau, prox_residual, w)
         else:
-            vectors.adopt(z, prox_residual, w)
+            vectors.accept_trial(z, prox_residual, w)
 
 
 class EntrywisePenalty(Penalty):
@@ -68,7 +68,7 @@ class EntrywisePenalty(Penalty):
         self._weights = weights
         self.positive = positive
         self.tells_entries_apart = weights is not None
-        self.counts_entries = weights is None and not positive
+        self.selects_entries = weights is None and not positive
         self.leaves_free = weights is not None and not weights.all()
 
     def _tau_at_threshold(self, t: Any) -> Any:
@@ -149,7 +149,7 @@ class MixedPenalty(EntrywisePenalty):
         self.convex = l0 == 0
         self.is_flat = l1 > 0 and l0 == l2 == 0
         self.only_shrinks = l2 > 0 and l0 == l1 == 0
-        self.counts_entries = self.counts_entries and bool(l0 or l1)
+        self.selects_entries = self.selects_entries and bool(l0 or l1)
 
     def plain_form(self) -> tuple[float, float, float] | None:
         return self._parameters if self._weights is None and not self.positive else None

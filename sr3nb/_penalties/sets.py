@@ -134,7 +134,7 @@ class BallConstraint(_NormConstraint):
 class TopKConstraint(SetConstraint):
     """At most k nonzeros in each target. The projection keeps the k largest moduli."""
 
-    counts_entries = True
+    selects_entries = True
 
     def __init__(self, k: int) -> None:
         self._k = self.count_bound = k

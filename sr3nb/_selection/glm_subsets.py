@@ -103,7 +103,7 @@ class GLMSubsetSearch:
         tol = math.sqrt(_FIT_ACCURACY * unit / (loss.null_deviance + design.floor))
         tol = min(max(tol, _MIN_TOL), _MAX_TOL)
         newton, places = prox_newton.on_support(design, loss, free, start, tol)
-        u, evaluation = newton.here()
+        u, evaluation = newton.current()
         model = np.zeros_like(start)
         model[:, places] = newton.model
         deviance = 2 * evaluation.value

@@ -48,10 +48,10 @@ class Exchanges:
     def _applies(self) -> bool:
         task = self._task
         m, d = task.system.A.shape
-        counts_entries = self._R.count_bound is not None or self._R.is_l0
+        is_cardinality = self._R.count_bound is not None or self._R.is_l0
         is_plain = task.is_plain and task.system.C.structure.identity and task.dtype.kind == "f"
         is_small = min(m, d) <= EXCHANGE_UP_TO_SIDE and m * d <= EXCHANGE_UP_TO_ENTRIES
-        return counts_entries and is_plain and is_small
+        return is_cardinality and is_plain and is_small
 
     @lazy
     def _reduced(self) -> _ReducedProblem | None:

@@ -220,8 +220,8 @@ class ProximalGradient:
             outcome = task.best_x(state.w.copy(), penalty, tol)
             step_size = max(float(state.status["step_size"]), outcome.residual)
             if R.convex and step_size <= tol and optimum is None:
-                scout = new_minimizer(task, Monitor(task.shape, 10_000), outcome.x)
-                optimum = scout.minimize(R, lam, tol / 2)
+                reference = new_minimizer(task, Monitor(task.shape, 10_000), outcome.x)
+                optimum = reference.minimize(R, lam, tol / 2)
             residual = step_size
             stuck = step_size in (0, math.inf)
             if optimum is not None:

@@ -300,7 +300,7 @@ def descend(f: Objective, state: LBFGSState, steps: int, tol: float) -> int:
         vectors.step(state.x, t, state.p, move)
         f.fit.move(t)
         adjoint_residual = f.C.adjoint(state.prox_residual)
-        state.curvatures[slot] = vectors.renew(
+        state.curvatures[slot] = vectors.update_gradient(
             state.g, f.fit.gradient, f.kappa, adjoint_residual, change, move
         )
 

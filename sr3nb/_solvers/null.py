@@ -38,7 +38,7 @@ def _solve_within(task: Task, constraint: Penalty, w: np.ndarray | None, tol: fl
     return solve(task, tol, None)
 
 
-def best_x(task: Task, w: np.ndarray, tol: float = _TIGHT_TOL) -> Outcome:
+def minimize_over_x(task: Task, w: np.ndarray, tol: float = _TIGHT_TOL) -> Outcome:
     """Return the paper's x(w), with the value function v(w) as the objective."""
     if w.dtype.kind != "c" and not w.any():
         return _solve_within(task, ALL_ZERO, w, tol)
@@ -47,7 +47,7 @@ def best_x(task: Task, w: np.ndarray, tol: float = _TIGHT_TOL) -> Outcome:
 
 def start_at(task: Task, w: np.ndarray) -> Outcome:
     """Return w with an x(w) that is good enough to start a solve from."""
-    return best_x(task, w, _START_TOL)._replace(w=w)
+    return minimize_over_x(task, w, _START_TOL)._replace(w=w)
 
 
 def rough_solution(task: Task, tol: float) -> Outcome:
@@ -81,7 +81,7 @@ def solution(task: Task, R: Penalty) -> tuple[Outcome, float]:
         if R.leaves_free and (constraint := R.limit()):
             found = _solve_within(task, constraint, None, _TIGHT_TOL)
         else:
-            found = best_x(task, task.zeros(task.shape[0]))
+            found = minimize_over_x(task, task.zeros(task.shape[0]))
         task.null_solutions[R.leaves_free] = R if R.leaves_free else ALL_ZERO, found
     return found, lam_to_zero(task, R, task.system.C.forward(found.x)) * (1 + _MARGIN)
 

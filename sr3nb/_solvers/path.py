@@ -125,7 +125,7 @@ class ProxNewtonPath:
         if len(self._recent) > 1:  # x is nearly linear in lam.
             older_lam, older = self._recent[0]
             t = min((newer_lam - lam) / (older_lam - newer_lam), 1.0)
-            self._newton.try_out(newer + t * (newer - older))
+            self._newton.move_if_better(newer + t * (newer - older))
         self._converged = self._newton.minimize(lam, self._kappa, self._tol, self._steps)
         self._recent = [self._recent[-1], (lam, self.model)]
 

@@ -67,20 +67,20 @@ class Polyhedron:
                 break
         return x
 
-    def cheapest_point(self, prices: np.ndarray) -> np.ndarray | None:
-        """Return the feasible x of least weighted 1-norm ``sum(prices * |x|)``, or None.
+    def least_l1_point(self, weights: np.ndarray) -> np.ndarray | None:
+        """Return the feasible x of least weighted 1-norm ``sum(weights * |x|)``, or None.
 
         A price of inf holds an entry at zero.
         """
-        x = np.zeros(prices.size)
-        allowed = np.flatnonzero(np.isfinite(prices))
+        x = np.zeros(weights.size)
+        allowed = np.flatnonzero(np.isfinite(weights))
         nearest = self.clip(np.zeros(len(self.lower)))
         if not nearest.any():  # x = 0 is feasible.
             return x
         if allowed.size == 0:
             return None
-        E, prices = self.E[:, allowed], prices[allowed]
-        if (self.lower == self.upper).all() and not prices.any():
+        E, weights = self.E[:, allowed], weights[allowed]
+        if (self.lower == self.upper).all() and not weights.any():
             x[allowed] = least_squares.solve(E, self.lower)
             return x if self.holds(x) else None
         from scipy.optimize import linprog
@@ -92,7 +92,7 @@ class Polyhedron:
         rows = np.flatnonzero(np.isfinite(bound))
         both = sp.vstack([split, -split], format="csr")[rows]
         options = {"primal_feasibility_tolerance": _LINPROG_TOL}
-        found = linprog(np.tile(prices, 2), both, bound[rows], options=options)
+        found = linprog(np.tile(weights, 2), both, bound[rows], options=options)
         if found.x is None:
             return None
         x[allowed] = unit * (found.x[: allowed.size] - found.x[allowed.size :])
@@ -100,7 +100,7 @@ class Polyhedron:
 
     def is_feasible_on(self, free: np.ndarray) -> bool:
         """Tell whether some x that is zero off the mask `free` meets the constraints."""
-        return self.cheapest_point(np.where(free, 0.0, np.inf).ravel()) is not None
+        return self.least_l1_point(np.where(free, 0.0, np.inf).ravel()) is not None
 
     def restricted(self, N: Any, scale: np.ndarray, targets: int) -> "Polyhedron":
         """Return the constraints on y, for x = N diag(scale) y in each target and orthonormal N."""

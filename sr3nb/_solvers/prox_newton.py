@@ -315,7 +315,7 @@ class ProxNewton:
         self.model = evaluated.model
         self._evaluated = evaluated
 
-    def here(self) -> tuple[Array, Evaluation]:
+    def current(self) -> tuple[Array, Evaluation]:
         """Return the predictions and the loss at the current model."""
         if self._evaluated is None or self._evaluated.model is not self.model:
             self._evaluated = self._evaluate(self.model)
@@ -324,9 +324,9 @@ class ProxNewton:
     @property
     def last_predictions(self) -> Array:
         """The predictions last computed. They may miss the small final step of `minimize`."""
-        return self.here()[0] if self._evaluated is None else self._evaluated.u
+        return self.current()[0] if self._evaluated is None else self._evaluated.u
 
-    def try_out(self, model: Array) -> None:
+    def move_if_better(self, model: Array) -> None:
         """Move to this guess, unless its loss is higher than that of the last model evaluated."""
         guess = self._evaluate(model)
         if self._evaluated is None or guess.loss.value <= self._evaluated.loss.value:
@@ -349,7 +349,7 @@ class ProxNewton:
             return loss.value + self._huber(model, lams, kappa) if is_penalized else loss.value
 
         start = self.model
-        before = objective(start, self.here()[1])
+        before = objective(start, self.current()[1])
         for halvings in range(_MAX_HALVINGS):
             t = 0.5**halvings
             trial = self._evaluate(start + t * (proposal - start) if halvings else proposal)
@@ -369,7 +369,7 @@ class ProxNewton:
         renew = False
         for _ in range(steps):
             # 1. Evaluate the loss and its derivatives.
-            u, loss = self.here()
+            u, loss = self.current()
             negligible = tol**2 * (self._loss.scale(u, loss) + self._floor)
             if not negligible < np.inf:
                 return False
@@ -415,7 +415,7 @@ def on_support(
     moving[:, : used.size] = free[:, used]
     start = start[:, chosen] * moving
     newton = ProxNewton(loss, design.columns.take(chosen), start, design.floor, moving)
-    if not newton.here()[1].value <= design.loss.null[1].value:  # The null model starts better.
+    if not newton.current()[1].value <= design.loss.null[1].value:  # The null model starts better.
         newton.model = design.null_model[:, chosen]
     newton.minimize(lam=0.0, kappa=1.0, tol=tol, steps=_REFIT_STEPS)
     return newton, chosen

@@ -47,7 +47,7 @@ _MAX_DECADES = 24
 _WARM_RIDGE = 1e-9  # of the least squared column norm; it only makes H invertible
 _DIRECT_ACCURACY = 1e-10  # of a solve with a factor, which gives it at no extra cost
 
-_PRICE_FLOOR = 1e-4  # of the largest |x|; it keeps the price of a zero entry finite
+_SIZE_FLOOR = 1e-4  # of the largest |x|; it keeps the weight of a zero entry finite
 _ZERO_RTOL = 1e-12  # of the largest entry of a linear program's solution; less is rounding
 
 
@@ -106,7 +106,7 @@ def _in_ball(task: Task, radius: float) -> np.ndarray:
     unit = system.A.norms.total / system.C.norms.total or 1.0
 
     def fit(exponent: float) -> np.ndarray:
-        return null.best_x(task.with_kappa(unit * 10**exponent), w).x
+        return null.minimize_over_x(task.with_kappa(unit * 10**exponent), w).x
 
     def overshoot(exponent: float) -> float:
         return float(np.linalg.norm(system.C.forward(fit(exponent)))) - radius
@@ -204,7 +204,7 @@ def _feasible_support(polyhedron: Polyhedron, free: np.ndarray, x: np.ndarray) -
     if polyhedron.is_feasible_on(free):
         return free
     sizes = abs(x) / (abs(x).max() or 1.0)
-    point = polyhedron.cheapest_point(np.where(free, 0.0, 1 / (sizes + _PRICE_FLOOR)).ravel())
+    point = polyhedron.least_l1_point(np.where(free, 0.0, 1 / (sizes + _SIZE_FLOOR)).ravel())
     if point is None:
         raise ValueError("constraints contradict the bounds of the regularizer")
     return free | (abs(point) > _ZERO_RTOL * abs(point).max()).reshape(free.shape)

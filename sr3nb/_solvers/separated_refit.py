@@ -24,10 +24,10 @@ from .task import Task
 Array = np.ndarray
 # A coefficient's Fisher information has collapsed if it is below this share of its value at x = 0.
 # The fit then predicts the rows of that column almost with certainty.
-_FLAT = 1e-3
-# A row's curvature falls about as exp(-|u|). So it takes |u| near -log(_FLAT) to collapse the
-# information, and a fit whose predictions u span less than half of that needs no correction.
-_MIN_RANGE = -np.log(_FLAT) / 2
+_COLLAPSED_SHARE = 1e-3
+# A row's curvature falls about as exp(-|u|). So the information collapses only for |u| near minus
+# the log of that share. A fit whose predictions u span less than half of that needs no correction.
+_MIN_RANGE = -np.log(_COLLAPSED_SHARE) / 2
 _SHARE_TOL = 1e-7  # on the share that is taken off the diverging effects
 _ZERO_RTOL = 1e-9  # of the largest entry of C x; a smaller entry counts as zero
 _TINY = 1e-300  # in place of zero, in a divisor or a logarithm
@@ -54,7 +54,7 @@ def _shrink_diverging(loss: GLMLoss, A: Columns, model: Array, u: Array) -> Arra
     unit = loss.deviance_unit(u, 0)  # The loss over this is a negative log-likelihood.
     information, means = _information(A, loss.at(u).pointwise.curvatures, data.fit_intercept)
     at_null = _information(A, data.all_weights[None], data.fit_intercept)[0] * loss.null_curvature
-    has_collapsed = information < _FLAT * at_null
+    has_collapsed = information < _COLLAPSED_SHARE * at_null
     diverging = has_collapsed & (model**2 * information < unit) & (model**2 * at_null > unit)
     if data.fit_intercept:
         diverging[:, -1] = False

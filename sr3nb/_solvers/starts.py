@@ -112,9 +112,11 @@ def _algorithm_1(task: Task, R: Penalty, lam: float, best: Outcome) -> Minimizer
         monitor.max_iter = steps
         method.advance(1e-4)
         # The last batch's decrease, kept up to the end, is the most that can be hoped for.
-        hope = (before - method.objective) * (_ALGORITHM_1_STEPS - steps) / _ALGORITHM_1_BATCH
+        most_to_gain = (
+            (before - method.objective) * (_ALGORITHM_1_STEPS - steps) / _ALGORITHM_1_BATCH
+        )
         has_converged = monitor.remaining > 0
-        if has_converged or method.objective - hope > best.objective:
+        if has_converged or method.objective - most_to_gain > best.objective:
             break
         before = method.objective
     return new_minimizer(task, x=method.state.x)

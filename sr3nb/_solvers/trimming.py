@@ -127,7 +127,7 @@ def intercept(task: Task, x: np.ndarray) -> np.ndarray:
 # The starts.
 
 
-def _leverage(A: Operator, weights: np.ndarray | None) -> np.ndarray:
+def _scaled_row_norms(A: Operator, weights: np.ndarray | None) -> np.ndarray:
     """Return each row's squared norm, with each column in units of its usual nonzero entry.
 
     That unit is a geometric mean, since an outlier such as a missing-value code of 9999 would
@@ -163,7 +163,7 @@ def _outlier_scores(task: Task, solve: Solve, tol: float) -> Iterator[np.ndarray
     else:
         yield loss.row_losses(task.zeros(d))
 
-    leverage = _leverage(loss.data.A, loss.data.weights)
+    leverage = _scaled_row_norms(loss.data.A, loss.data.weights)
     if task.n_starts or leverage.max() > _HIGH_LEVERAGE * np.median(leverage):
         yield leverage
 

@@ -28,7 +28,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, LossModel):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         with suppress(TypeError, ValueError):  # it is for `fit` to report a bad loss
-            tags.target_tags.positive_only = loss_class(self.loss).is_positive
+            tags.target_tags.positive_only = loss_class(self.loss).has_nonnegative_target
         return tags
 
     def _stays_in_blocks(self, X: Any) -> bool:

@@ -75,7 +75,7 @@ class RelaxedModel(LossModel):
         if self.refit not in names:
             listed = ", ".join(map(repr, names))
             raise ValueError(f"refit must be True, False or one of {listed}; got {self.refit!r}")
-        if self.refit == "subset" and not (penalty.counts_entries and self.C is None):
+        if self.refit == "subset" and not (penalty.selects_entries and self.C is None):
             other = "C" if self.C is not None else repr(self._regularizer())
             raise ValueError(
                 f"refit='subset' picks single columns, so it is not supported with {other}"

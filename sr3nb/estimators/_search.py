@@ -119,7 +119,7 @@ class CrossValidatedModel(RelaxedModel):
         if penalty.only_shrinks:
             return (False,)
         has_one_support = self._targets in ((), (1,)) or self._loss_class.has_classes
-        picks_columns = penalty.counts_entries and not penalty.is_constraint and self.C is None
+        picks_columns = penalty.selects_entries and not penalty.is_constraint and self.C is None
         return (True, False, "subset") if has_one_support and picks_columns else (True, False)
 
     def _checked_alphas(self) -> int | np.ndarray:

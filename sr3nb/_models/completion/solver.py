@@ -237,7 +237,7 @@ class _Completer:
         new = self.evaluate(left_basis @ U, s, right_basis @ Vh.conj().T)
         return new if new.objective <= at.objective else at
 
-    def lacks_no_component(self, at: _Iterate) -> bool:
+    def has_every_component(self, at: _Iterate) -> bool:
         """Return whether the prox would drop the strongest direction that is not yet in w.
 
         A subspace iteration can miss that direction, so Lanczos's method finds it here.
@@ -293,7 +293,7 @@ def complete(
         history.append(at.objective)
         earlier = history[-min(len(history), 3 + len(history) // 10)]
         stationarity = math.sqrt(abs(earlier - at.objective) / (at.objective + floor))
-        if stationarity <= tol and (is_growing or not (rough or completer.lacks_no_component(at))):
+        if stationarity <= tol and (is_growing or not (rough or completer.has_every_component(at))):
             stationarity = math.inf
         monitor.report(1, at.s, at.s, stationarity)
     factors = _balanced_factors(at.U, at.s, at.V)

@@ -181,7 +181,7 @@ def _best_parameters(design: MixedDesign, R: Penalty) -> Array:
     """Return the parameters with the least criterion that the search finds."""
     search = _EffectSearch(design)
     best = search.best_on_path(Relaxation(design, R))
-    if not (R.counts_entries or (R.positive and not R.tells_entries_apart)):
+    if not (R.selects_entries or (R.positive and not R.tells_entries_apart)):
         return best.theta  # Single moves would undo what weights or groups ask for.
     starts = [best]
     if not is_small_enough(design, design.optional):
