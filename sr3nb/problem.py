@@ -382,6 +382,9 @@ class Problem:
     ) -> Path:
         """Solve for many lams, from the largest down, each started from the last.
 
+        A long path of plain `L1` and least squares is followed by homotopy instead, if A is dense,
+        of middling width and no wider than tall. `n_iter` then counts the changes of the support.
+
         Parameters
         ----------
         regularizer
