@@ -86,7 +86,7 @@ def distance_and_slope(z: np.ndarray, w: np.ndarray, dz: np.ndarray) -> tuple[fl
 
 @in_strips
 @kernel
-def adopt(z: np.ndarray, trial: np.ndarray, w: np.ndarray) -> None:
+def accept_trial(z: np.ndarray, trial: np.ndarray, w: np.ndarray) -> None:
     """Move z to the `trial` point, and leave the prox residual z - w in `trial`."""
     u, v, shrunk = z.ravel(), trial.ravel(), w.ravel()
     for i in range(u.size):
@@ -96,10 +96,13 @@ def adopt(z: np.ndarray, trial: np.ndarray, w: np.ndarray) -> None:
 
 @in_strips
 @summing_kernel
-def keep_image(
+def slope_and_curvatures(
     kept: np.ndarray, image: np.ndarray, p: np.ndarray, gradient: np.ndarray, weights: np.ndarray
 ) -> tuple[float, float, float]:
-    """Copy `image` into `kept`. Return <gradient, p>, <image, p> and <weights * p, p>."""
+    """Copy `image` into `kept`. Return <gradient, p>, <image, p> and <weights * p, p>.
+
+    With ``image = A^H A p``, the first two are the slope and curvature of least squares along p.
+    """
     slope = curvature = size = 0.0
     for target in range(p.shape[0]):
         for j in range(p.shape[1]):
@@ -123,7 +126,7 @@ def step(x: np.ndarray, t: float, p: np.ndarray, move: np.ndarray) -> None:
 
 @in_strips
 @summing_kernel
-def renew(
+def update_gradient(
     g: np.ndarray, a: np.ndarray, t: float, b: np.ndarray, change: np.ndarray, move: np.ndarray
 ) -> float:
     """Set the gradient g = a + t b, store its `change`, and return <change, move>.
@@ -143,7 +146,7 @@ def renew(
 @in_strips
 @kernel
 def rescale(out: np.ndarray, t: float, a: np.ndarray, scale: np.ndarray) -> None:
-    """Set out = t a diag(scale)."""
+    """Set ``out = t * a @ diag(scale)``."""
     for target in range(a.shape[0]):
         for j in range(a.shape[1]):
             out[target, j] = t * scale[j] * a[target, j]
@@ -185,7 +188,7 @@ def damp_axis(rhs: np.ndarray, root: np.ndarray, axis: np.ndarray, damping: floa
     out = np.empty_like(rhs)
     for v, o in zip(rhs, out, strict=True):
         component = _component(v, root, axis)
-        # The projection leaves rounding component the axis, which would swamp the damped part.
+        # The projection leaves rounding error along the axis, which would swamp the damped part.
         rounding = _remove_component(v, root, axis, component, o)
         _add_component(root, axis, damping * component - rounding, o)
     return out
@@ -193,7 +196,7 @@ def damp_axis(rhs: np.ndarray, root: np.ndarray, axis: np.ndarray, damping: floa
 
 @shared
 def scale_columns(a: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Return a diag(scale)."""
+    """Return ``a @ diag(scale)`` as a new array."""
     out = np.empty_like(a)
     rescale(out, 1.0, a, scale)
     return out

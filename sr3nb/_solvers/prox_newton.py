@@ -5,8 +5,8 @@ It needs C = I and a stored A. With w minimized out, the objective is
     F(x) = loss(A x) + sum_j huber(x_j),   huber(t) = min_w lam |w| + kappa (t - w)^2 / 2.
 
 Each step replaces the loss by its quadratic model at x, minimizes that plus the Huber terms by
-coordinate descent, and backtracks on F. `Newton.minimize` numbers the parts of a step. At lam = 0
-this is Newton's method, which refits a support.
+coordinate descent, and backtracks on F. `ProxNewton.minimize` numbers the parts of a step. At
+lam = 0 this is Newton's method, which refits a support.
 
 From a good start a step or two reach a loose tolerance, where the L-BFGS loop takes tens. So this
 method serves the many fits of a search. Results for users come from L-BFGS, which checks them.
@@ -185,7 +185,8 @@ class _DenseModel(_CoordinateModel):
     ) -> tuple[Array, float]:
         is_penalized = bool(lams.any())
         if renew or self._formed is None or self._formed.has_drifted(pointwise.curvatures):
-            # Coordinate descent could never resolve what single precision loses. A solve can.
+            # Single precision suffices for coordinate descent. The direct solve at lam = 0 is
+            # accurate enough to need double precision.
             self._formed = self._form(pointwise, in_single_precision=is_penalized)
         gradient = self._A.adjoint(pointwise.slopes)[self._places]
         if not is_penalized:
@@ -314,7 +315,7 @@ class ProxNewton:
         self.model = evaluated.model
         self._evaluated = evaluated
 
-    def here(self) -> tuple[Array, Evaluation]:
+    def current(self) -> tuple[Array, Evaluation]:
         """Return the predictions and the loss at the current model."""
         if self._evaluated is None or self._evaluated.model is not self.model:
             self._evaluated = self._evaluate(self.model)
@@ -323,9 +324,9 @@ class ProxNewton:
     @property
     def last_predictions(self) -> Array:
         """The predictions last computed. They may miss the small final step of `minimize`."""
-        return self.here()[0] if self._evaluated is None else self._evaluated.u
+        return self.current()[0] if self._evaluated is None else self._evaluated.u
 
-    def try_out(self, model: Array) -> None:
+    def move_if_better(self, model: Array) -> None:
         """Move to this guess, unless its loss is higher than that of the last model evaluated."""
         guess = self._evaluate(model)
         if self._evaluated is None or guess.loss.value <= self._evaluated.loss.value:
@@ -348,7 +349,7 @@ class ProxNewton:
             return loss.value + self._huber(model, lams, kappa) if is_penalized else loss.value
 
         start = self.model
-        before = objective(start, self.here()[1])
+        before = objective(start, self.current()[1])
         for halvings in range(_MAX_HALVINGS):
             t = 0.5**halvings
             trial = self._evaluate(start + t * (proposal - start) if halvings else proposal)
@@ -368,7 +369,7 @@ class ProxNewton:
         renew = False
         for _ in range(steps):
             # 1. Evaluate the loss and its derivatives.
-            u, loss = self.here()
+            u, loss = self.current()
             negligible = tol**2 * (self._loss.scale(u, loss) + self._floor)
             if not negligible < np.inf:
                 return False
@@ -414,7 +415,7 @@ def on_support(
     moving[:, : used.size] = free[:, used]
     start = start[:, chosen] * moving
     newton = ProxNewton(loss, design.columns.take(chosen), start, design.floor, moving)
-    if not newton.here()[1].value <= design.loss.null[1].value:  # The null model starts better.
+    if not newton.current()[1].value <= design.loss.null[1].value:  # The null model starts better.
         newton.model = design.null_model[:, chosen]
     newton.minimize(lam=0.0, kappa=1.0, tol=tol, steps=_REFIT_STEPS)
     return newton, chosen

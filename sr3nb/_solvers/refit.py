@@ -36,7 +36,7 @@ from .task import DEFAULT_TOL, Task
 
 _INFEASIBLE = "the constraints or bounds cannot be met with the zeros of w in C x"
 
-_KAPPA = 1e-4  # It is small beside columns of unit norm, and at lam = 0 only damps the first steps.
+_KAPPA = 1e-4  # The kappa of an iterative refit. At lam = 0 it only damps the first steps.
 _TOL = 1e-9  # of an iterative refit, so that it can stand in for a direct one
 
 # The ridge of a fit in a ball is bracketed in steps of this many decades, up to this many from the
@@ -47,7 +47,7 @@ _MAX_DECADES = 24
 _WARM_RIDGE = 1e-9  # of the least squared column norm; it only makes H invertible
 _DIRECT_ACCURACY = 1e-10  # of a solve with a factor, which gives it at no extra cost
 
-_PRICE_FLOOR = 1e-4  # of the largest |x|; it keeps the price of a zero entry finite
+_SIZE_FLOOR = 1e-4  # of the largest |x|; it keeps the weight of a zero entry finite
 _ZERO_RTOL = 1e-12  # of the largest entry of a linear program's solution; less is rounding
 
 
@@ -106,7 +106,7 @@ def _in_ball(task: Task, radius: float) -> np.ndarray:
     unit = system.A.norms.total / system.C.norms.total or 1.0
 
     def fit(exponent: float) -> np.ndarray:
-        return null.best_x(task.with_kappa(unit * 10**exponent), w).x
+        return null.minimize_over_x(task.with_kappa(unit * 10**exponent), w).x
 
     def overshoot(exponent: float) -> float:
         return float(np.linalg.norm(system.C.forward(fit(exponent)))) - radius
@@ -177,9 +177,9 @@ def is_linear(task: Task, R: Penalty) -> bool:
 
 
 def warm_fit(task: Task, support: np.ndarray, start: np.ndarray, tol: float) -> np.ndarray:
-    """Return a quick refit for a search, with nearly the fitted values of one that `is_linear`.
+    """Return an approximate least-squares refit for a search. `is_linear` must hold.
 
-    A faint ridge makes it a solve with H, which is factored or warm-started, whichever costs less.
+    A tiny ridge turns the refit into a solve with H, by a factor or by CG from `start`.
     """
     fit = np.zeros_like(start)
     for target, chosen in enumerate(map(np.flatnonzero, support)):
@@ -204,7 +204,7 @@ def _feasible_support(polyhedron: Polyhedron, free: np.ndarray, x: np.ndarray) -
     if polyhedron.is_feasible_on(free):
         return free
     sizes = abs(x) / (abs(x).max() or 1.0)
-    point = polyhedron.cheapest_point(np.where(free, 0.0, 1 / (sizes + _PRICE_FLOOR)).ravel())
+    point = polyhedron.least_l1_point(np.where(free, 0.0, 1 / (sizes + _SIZE_FLOOR)).ravel())
     if point is None:
         raise ValueError("constraints contradict the bounds of the regularizer")
     return free | (abs(point) > _ZERO_RTOL * abs(point).max()).reshape(free.shape)
@@ -247,7 +247,7 @@ def _minimize_in_subspace(
         elif not polyhedron.is_feasible_on(free):
             raise ValueError(_INFEASIBLE)
     if loss.convex and not loss.value_at(y) <= loss.value_at(np.zeros_like(y)):
-        y = np.zeros_like(y)  # The entries that were dropped balanced the others.
+        y = np.zeros_like(y)  # With its entries off the support dropped, x is a worse start than 0.
     system = System(loss.design, IdentityOperator(len(scale)), _KAPPA, "auto", task.targets)
     small = Task(loss, system, task.dtype, polyhedron, free=None if free.all() else free)
     minimizer = new_minimizer(small, x=y)
