@@ -33,6 +33,7 @@ class Steps(Result):
 
     Examples
     --------
+    >>> import numpy as np
     >>> found = recover_steps(np.eye(6), [1, 1, 1, 5, 5, 5], lam=0.01, kappa=0.1)
     >>> found.jumps.tolist()
     [2]
