@@ -224,19 +224,20 @@ def test_rounds_send_neither_a_nor_b_even_if_the_problem_predates_the_client(clu
     assert result.objective == pytest.approx(sr3nb.solve(A, b, lam=5.0).objective)
 
 
-def test_solves_can_be_tasks_themselves():
+def cluster_in_this_process():
     from distributed import LocalCluster
 
+    options = {"processes": False, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
+    return LocalCluster(n_workers=1, threads_per_worker=2, protocol="tcp://", **options)
+
+
+def test_solves_can_be_tasks_themselves():
     def job(seed):
         A = da.random.default_rng(seed).standard_normal((400, 10), chunks=(100, 10))
         return sr3nb.solve(A, np.sin(np.arange(400)), lam=1.0).objective
 
     expected = [job(seed) for seed in range(4)]
-    options = {"processes": False, "dashboard_address": "127.0.0.1:0", "host": "127.0.0.1"}
-    with (
-        LocalCluster(n_workers=1, threads_per_worker=2, protocol="tcp://", **options) as cluster,
-        cluster.get_client() as client,
-    ):
+    with cluster_in_this_process() as cluster, cluster.get_client() as client:
         assert_allclose([f.result(timeout=60) for f in client.map(job, range(4))], expected)
 
 
@@ -269,11 +270,15 @@ def test_the_regressors_read_a_narrow_x_once(name, form):
     assert_allclose(model.predict(X), expected, atol=1e-6)
 
 
-def test_a_restarted_client_builds_the_blocks_again(client, monkeypatch):
+def test_a_restarted_client_builds_the_blocks_again(monkeypatch):
     monkeypatch.setattr(costs, "DASK_GRAM_UP_TO_COLUMNS", 11)
     A, b, _ = regression(90)
     A[:, 1] += 1e7  # so that the blocks in use are derived from other blocks
-    remote, local = (sr3nb.Problem(M, b, fit_intercept=True) for M in (lazy(A, 45), A))
-    remote.solve(lam=20, tol=1e-2)
-    client.restart()
-    assert_allclose(remote.solve(lam=10).w, local.solve(lam=10).w, atol=1e-4)
+    with cluster_in_this_process() as cluster, cluster.get_client() as client:
+        remote, local = (sr3nb.Problem(M, b, fit_intercept=True) for M in (lazy(A, 45), A))
+        remote.solve(lam=20, tol=1e-2)
+        # A race in Dask can lose a worker that it restarts, so a new one replaces the old.
+        client.restart(wait_for_workers=False)
+        cluster.scale(2)
+        client.wait_for_workers(1)
+        assert_allclose(remote.solve(lam=10).w, local.solve(lam=10).w, atol=1e-4)
