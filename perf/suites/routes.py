@@ -1,6 +1,6 @@
 """What each special route gains: a whole call with the route switched off, over the same with it.
 
-A route is kept only if it gains 1.5 times on some workload.
+A route should gain 1.5 times on some workload. RESULTS.md gives the reason for each exception.
 """
 
 import math
