@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from .jit import kernel
+from .jit import kernel, summing_kernel
 
 Array = np.ndarray
 # A range of u within which neither a sum of exponentials nor its inverse can overflow.
@@ -76,6 +76,26 @@ def partial_likelihood(
         for a in range(ends[g - 1] if g else 0, ends[g]):
             expected[order[a]] = risks[a] * (hazard - events[a] * by_time[g, 2])
     return loss
+
+
+@summing_kernel
+def from_expected_events(
+    observed: Array, longest_step: float, du: Array, slopes: Array, curvatures: Array
+) -> tuple[float, float, float, float]:
+    """Turn the expected events, given in `slopes`, into the slopes and the curvatures.
+
+    Return the loss's slope along du, and the sums of the slopes, their sizes and the curvatures.
+    """
+    line_slope = slope_total = size_total = curvature_total = 0.0
+    for i in range(slopes.size):
+        expected, least = slopes[i], observed[i] / longest_step
+        slope, curvature = expected - observed[i], least if expected < least else expected
+        slopes[i], curvatures[i] = slope, curvature
+        line_slope += slope * du[i]
+        slope_total += slope
+        size_total += abs(slope)
+        curvature_total += curvature
+    return line_slope, slope_total, size_total, curvature_total
 
 
 @kernel

@@ -99,6 +99,15 @@ def shared(function: Function) -> Function:
     return cast(Function, extending.register_jitable(error_model="numpy")(function))
 
 
+def inlined(function: Function) -> Function:
+    """Make a `shared` function of numbers part of its caller's loop, so that the loop can use SIMD.
+
+    Its operations keep their order even within a `summing_kernel`.
+    """
+    options = {"error_model": "numpy", "fastmath": {"contract"}, "forceinline": True}
+    return cast(Function, extending.register_jitable(**options)(function))
+
+
 def record(cls: Class) -> Class:
     """Let compiled code receive a NamedTuple of this class and call its public methods.
 

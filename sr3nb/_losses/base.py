@@ -7,14 +7,15 @@ calls `Loss.start` for a `LossState`, which follows the loss as x moves along li
 Writing a loss
 --------------
 Most losses are a sum over the entries of the linear predictor u = A x + offset + intercept. Such
-a loss is one method in one file::
+a loss is one function of numbers in one file. It is compiled into a threaded kernel, which uses
+SIMD if `exp` and `log1p` come from `_kernels.elementary`::
 
     class LogCoshLoss(RowwiseLoss, name="log_cosh"):
-        def evaluate(self, u):
-            residuals = u - self.data.b
-            values = np.logaddexp(residuals, -residuals) - np.log(2)
-            slopes = np.tanh(residuals)
-            return Pointwise(values, slopes, curvatures=1 - slopes**2)
+        @staticmethod
+        def formula(u, b, prepared, parameter):
+            decay = exp(-2 * abs(u - b))
+            slope = math.copysign((1 - decay) / (1 + decay), u - b)
+            return abs(u - b) + log1p(decay) - math.log(2), slope, 1 - slope**2
 
 Import that file in this package's `__init__.py`. Then ``loss="log_cosh"`` works with weights, an
 offset, an intercept, trimming, constraints, paths, refits, subsets and the estimators, and
@@ -23,8 +24,8 @@ tests/losses/test_properties.py checks its derivatives. Choose the base class by
 ====================== ============================== ===================================
 base class             the loss is                    define
 ====================== ============================== ===================================
-`rowwise.RowwiseLoss`  a sum over the rows of u       `evaluate`
-`glm.GLMLoss`          any function of u, as Cox's is `at` and `best_shift`
+`rowwise.RowwiseLoss`  a sum over the rows of u       `formula`
+`glm.GLMLoss`          any function of u, as Cox's is `after` and `best_shift`
 `Loss`                 any smooth function of x       `start` and `null_deviance`
 ====================== ============================== ===================================
 
@@ -96,6 +97,8 @@ class Data(NamedTuple):
     fit_intercept : bool
     name : str
         The user's name for b, for error messages.
+    threads : int
+        The most threads that an evaluation of the loss may use.
     """
 
     A: Operator
@@ -105,6 +108,7 @@ class Data(NamedTuple):
     offset: Array | None = None
     fit_intercept: bool = False
     name: str = "b"
+    threads: int = 1
 
     @property
     def width(self) -> int:
@@ -145,6 +149,9 @@ class LossState(Protocol):
 
     def set_direction(self, p: Array) -> None:
         """Prepare to evaluate the loss along the line x + t p."""
+
+    def predict_slope(self, t: float) -> float:
+        """Return a cheap estimate of the derivative in t at x + t p, or NaN if there is none."""
 
     def evaluate_along(self, t: float) -> tuple[float, float]:
         """Return value(x + t p) - value(x), and its derivative in t."""

@@ -16,11 +16,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._inputs import checks, dask_frames
-from .._kernels.cox import concordant, partial_likelihood
+from .._kernels import vectors
+from .._kernels.cox import concordant, from_expected_events, partial_likelihood
 from .._runtime.layout import Shape
 from .._runtime.lazy import lazy
 from .base import Array, Data, are_counts
-from .glm import LONGEST_STEP, Evaluation, GLMLoss, Pointwise
+from .glm import LONGEST_STEP, Derivatives, Evaluation, GLMLoss, Move
 
 _EXACT_TIES = 64  # So many terms of Efron's sum are taken one by one, and the rest by quadrature.
 _NODES_PER_BLOCK = 8  # A block is one doubling of the ties. This makes its sum exact to 1e-12.
@@ -162,17 +163,23 @@ class CoxLoss(GLMLoss, name="cox"):
         totals = np.add.reduceat(weights, np.r_[0, node_ends[:-1]])
         return float(totals @ np.log(totals) + weights @ np.log1p(-fractions))
 
-    def at(self, u: Array) -> Evaluation:
+    def after(self, move: Move) -> Evaluation:
         """Return the loss, whose slopes are each row's expected events less its observed ones.
 
-        The expected events also bound the Hessian's diagonal, and stand in for it. No row has a
-        value of its own.
+        The expected events also bound the Hessian's diagonal, and stand in for it. The move's shift
+        is left out, since a constant changes nothing.
         """
-        expected = np.zeros(u.shape)
-        value = partial_likelihood(u[0], *self._risk_sets, expected[0]) - self._infimum
-        curvatures = np.maximum(expected, self._event_weights / LONGEST_STEP)
-        pointwise = Pointwise(np.empty((0, u.shape[1])), expected - self._event_weights, curvatures)
-        return Evaluation(pointwise, max(value, 0.0) if np.isfinite(value) else np.inf)
+        u, du = np.empty(move.u.shape), np.ascontiguousarray(move.du)
+        vectors.combine(np.ascontiguousarray(move.u), move.t, du, u)
+        slopes, curvatures = np.zeros(u.shape), np.empty(u.shape)
+        value = partial_likelihood(u[0], *self._risk_sets, slopes[0]) - self._infimum
+        sums = from_expected_events(
+            self._event_weights, LONGEST_STEP, du[0], slopes[0], curvatures[0]
+        )
+        value = max(value, 0.0) if np.isfinite(value) else np.inf
+        return Evaluation(
+            u, Derivatives(slopes, curvatures), value, sums[0], *np.array(sums[1:])[:, None]
+        )
 
     def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
         return np.zeros(1), known or self.at(u)

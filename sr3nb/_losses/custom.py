@@ -115,6 +115,9 @@ class _FunctionState:
     def set_direction(self, p: Array) -> None:
         self._p = p.copy()
 
+    def predict_slope(self, t: float) -> float:
+        return np.nan
+
     def evaluate_along(self, t: float) -> tuple[float, float]:
         self._trial = self._function(self._x + t * self._p)
         value, gradient = self._trial

@@ -10,9 +10,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from .._kernels import vectors
+from .._kernels import strips, vectors
+from .._kernels.losses import weighted_moments
 from .._operators.base import Operator
 from .._operators.weighting import weighted
+from .._runtime import limits
 from .._runtime.lazy import lazy
 from .base import Array, Loss, are_counts
 
@@ -20,40 +22,70 @@ from .base import Array, Loss, are_counts
 # raises the curvature that it reports.
 LONGEST_STEP = 10
 
+# The intercept may miss its optimum by this share of the length of the last step. The error that
+# this leaves in the gradient is of second order.
+_INTERCEPT_LAG = 0.1
+
 _NEGLIGIBLE_SHARE = 1e-12  # A deviance below this share of another is taken for rounding.
 _LEAST_DISPERSION = 1e-100  # The criteria divide by the dispersion, even if b is constant.
 _TINY = 1e-300  # This keeps a sum of curvatures that has underflowed from dividing by zero.
 
 
-class Pointwise(NamedTuple):
-    """A loss at each entry of u, with its first two derivatives in u.
+class Derivatives(NamedTuple):
+    """The first two derivatives of a loss in each entry of u, times the rows' weights.
 
     If the targets of one observation interact, as classes do, that observation's Hessian has the
     `curvatures` on its diagonal and ``-coupling[a] * coupling[b]`` off it.
     """
 
-    values: Array
     slopes: Array
     curvatures: Array
     coupling: Array | None = None
 
 
-class Evaluation(NamedTuple):
-    """A loss at one u. `value` and the derivatives are weighted; `pointwise.values` are not."""
+class Move(NamedTuple):
+    """The predictor ``u + t du + shifts``, unformed. `shifts` has a number for each target."""
 
-    pointwise: Pointwise
+    u: Array
+    shifts: Array
+    t: float
+    du: Array
+
+
+class Evaluation(NamedTuple):
+    """A loss at the u that a `Move` led to.
+
+    `slope_along` is the derivative of `value` in the move's t. The arrays at the end hold each
+    target's sum of its slopes, of their absolute values, and of its curvatures.
+    """
+
+    u: Array
+    derivatives: Derivatives
     value: float
+    slope_along: float
+    slope_sums: Array
+    slope_sizes: Array
+    curvature_sums: Array
+
+    @property
+    def intercept_steps(self) -> Array:
+        """The Newton step of each target's intercept, with the others held."""
+        return -self.slope_sums / (self.curvature_sums + _TINY)
 
 
 class GLMLoss(Loss):
-    """A loss that depends on x only through u. A subclass defines `at` and `best_shift`.
+    """A loss that depends on x only through u. A subclass defines `after` and `best_shift`.
 
     `rowwise.RowwiseLoss` defines both for a sum over the rows.
     """
 
     @abstractmethod
-    def at(self, u: Array) -> Evaluation:
-        """Return the loss and its derivatives at u, with the `value` of `LossState.value`."""
+    def after(self, move: Move) -> Evaluation:
+        """Return the loss, as `LossState.value` counts it, and its derivatives after a move."""
+
+    def at(self, u: Array, shifts: Array | None = None) -> Evaluation:
+        """Return the loss and its derivatives at u, plus a shift for each target if given."""
+        return self.after(Move(u, np.zeros(len(u)) if shifts is None else shifts, 0.0, u))
 
     @abstractmethod
     def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
@@ -62,12 +94,12 @@ class GLMLoss(Loss):
         `known` is ``at(u)``, if the caller has it.
         """
 
-    def half_deviance(self, u: Array, point: Evaluation) -> float:
-        """Return `LossState.half_deviance` at u, given ``point = at(u)``."""
+    def half_deviance(self, point: Evaluation) -> float:
+        """Return `LossState.half_deviance` at a point."""
         return point.value
 
-    def scale(self, u: Array, point: Evaluation) -> float:
-        """Return `LossState.scale` at u, given ``point = at(u)``."""
+    def scale(self, point: Evaluation) -> float:
+        """Return `LossState.scale` at a point."""
         return point.value
 
     def dispersion(self, u: Array) -> float | None:
@@ -102,7 +134,7 @@ class GLMLoss(Loss):
 
     def score(self, u: Array) -> float | None:
         """Return the share of the null deviance that u explains; None where R^2 suits the loss."""
-        unexplained = self.half_deviance(u, self.at(u))
+        unexplained = self.half_deviance(self.at(u))
         total = self.null[1].value
         if total > _NEGLIGIBLE_SHARE * unexplained:
             return 1 - unexplained / total
@@ -141,21 +173,20 @@ class GLMLoss(Loss):
         u = A.forward(x).copy() if x.any() else np.zeros((len(x), A.shape[0]))
         return u if self.data.offset is None else u + self.data.offset
 
-    def with_best_intercept(
-        self, u: Array, known: Evaluation | None = None
-    ) -> tuple[Array, Evaluation]:
+    def with_best_intercept(self, u: Array) -> tuple[Array, Evaluation]:
         """Return `best_shift` if an intercept is fitted, and otherwise zeros and ``at(u)``."""
         if not self.data.fit_intercept:
-            return np.zeros(len(u)), known or self.at(u)
-        return self.best_shift(u, known)
+            return np.zeros(len(u)), self.at(u)
+        return self.best_shift(u, None)
 
     def fitted(self, x: Array) -> Array:
         """Return the linear predictor u at x, with the best intercept."""
         u = self._predictions(x)
-        return u + self.with_best_intercept(u)[0][:, None]
+        return self.best_shift(u, None)[1].u if self.data.fit_intercept else u
 
     def start(self, x: Array, products: Operator | None = None) -> "_GLMState":
-        return _GLMState(self, self._shifted[0], self._predictions(x))
+        point = self.with_best_intercept(self._predictions(x))[1] if x.any() else self.null[1]
+        return _GLMState(self, self._shifted[0], point)
 
     @lazy
     def null(self) -> tuple[Array, Evaluation]:
@@ -165,14 +196,11 @@ class GLMLoss(Loss):
     @lazy
     def null_curvature(self) -> float:
         """The mean curvature at x = 0 of an entry of weight 1."""
-        curvatures = self.null[1].pointwise.curvatures
-        return float(curvatures.sum()) / (self.data.total_weight * len(curvatures)) or 1.0
+        return float(self.null[1].curvature_sums.mean()) / self.data.total_weight or 1.0
 
     @lazy
     def null_deviance(self) -> float:
-        shift, point = self.null
-        u = self._predictions(np.zeros((shift.size, 1)))
-        return 2 * self.scale(u + shift[:, None], point)
+        return 2 * self.scale(self.null[1])
 
     def intercept(self, x: Array) -> Array:
         if not self.data.fit_intercept:
@@ -198,32 +226,48 @@ class GLMLoss(Loss):
         return weighted(A, self.data.weights, self.data.fit_intercept)
 
 
+class _Line(NamedTuple):
+    """What a `_GLMState` knows of its line before it evaluates the loss there.
+
+    Along the line u moves by ``t (du - centres)``. `slope` is the loss's derivative in t at 0, and
+    `curvature` its second derivative according to `Derivatives.curvatures`.
+    """
+
+    du: Array
+    centres: Array
+    slope: float
+    curvature: float
+
+
 class _GLMState:
     """The `LossState` of a GLM loss. It keeps u and A p, so a line search needs no product by A.
 
     Along a line the intercept follows its optimum to first order: A p is centred by its
-    curvature-weighted mean. After each move the intercept is minimised out exactly.
+    curvature-weighted mean. It is minimised out again only after a move that has left it too far
+    off. So most steps evaluate the loss once, at the step that `predict_slope` leads to.
     """
 
-    def __init__(self, loss: GLMLoss, A: Operator, u: Array) -> None:
+    def __init__(self, loss: GLMLoss, A: Operator, point: Evaluation) -> None:
         self._loss = loss
         self._A = A
-        self._trial: tuple[float, Array, Evaluation] | None = None  # The last t, its u and at(u).
-        self._move_to(u, None)
+        # The last step's true curvature over `_Line.curvature`, which may rest on stand-ins.
+        self._calibration = 1.0
+        limits.expect_temporaries(point.u.nbytes)
+        self._move_to(point)
 
-    def _move_to(self, u: Array, known: Evaluation | None) -> None:
-        shift, self._point = self._loss.with_best_intercept(u, known)
-        self._u = u
+    def _move_to(self, point: Evaluation) -> None:
+        self._point = point
         self._scale: float | None = None  # It is computed when first asked for.
-        slopes = self._point.pointwise.slopes
+        self._trial: tuple[float, Evaluation] | None = None  # The last t, and the loss there.
+        slopes, curvatures, _ = point.derivatives
         if self._loss.data.fit_intercept:
-            self._u = u + shift[:, None]
-            curvatures = self._point.pointwise.curvatures
-            totals = np.maximum(curvatures.sum(axis=1, keepdims=True), _TINY)
-            self._curvature_shares = curvatures / totals
-            # At the best intercept the slopes sum to 0. What is left of their sum is removed,
-            # because the gradient would multiply it by the columns' means.
-            slopes = slopes - self._curvature_shares * slopes.sum(axis=1, keepdims=True)
+            # A Newton step in the intercept would make the slopes sum to 0. They are corrected as
+            # by that step, because the gradient would multiply their sum by the columns' means.
+            corrected = np.empty_like(slopes)
+            with strips.on_threads(self._loss.data.threads):
+                for k, step in enumerate(point.intercept_steps):
+                    vectors.combine(slopes[k], step, curvatures[k], corrected[k])
+            slopes = corrected
         self.gradient = self._A.adjoint(slopes)
 
     def value(self) -> float:
@@ -231,33 +275,52 @@ class _GLMState:
 
     def scale(self) -> float:
         if self._scale is None:
-            self._scale = self._loss.scale(self._u, self._point)
+            self._scale = self._loss.scale(self._point)
         return self._scale
 
     def half_deviance(self) -> float:
-        return self._loss.half_deviance(self._u, self._point)
+        return self._loss.half_deviance(self._point)
 
     def curvature(self) -> Array:
-        return self._point.pointwise.curvatures
+        return self._point.derivatives.curvatures
 
     def set_direction(self, p: Array) -> None:
-        self._trial = None
-        self._du = self._A.forward(p)
+        du = self._A.forward(p)
+        with strips.on_threads(self._loss.data.threads):
+            sums, squares = np.transpose(list(map(weighted_moments, self.curvature(), du)))
+        centres = np.zeros(len(du))
         if self._loss.data.fit_intercept:
-            self._du = self._du - np.einsum("ij,ij->i", self._curvature_shares, self._du)[:, None]
+            centres = sums / (self._point.curvature_sums + _TINY)
+        curvature = float((squares - centres * sums).sum())
+        self._line = _Line(du, centres, vectors.dot(self.gradient, p), curvature)
+        self._trial = None
 
-    def _at_step(self, t: float) -> tuple[Array, Evaluation]:
+    def predict_slope(self, t: float) -> float:
+        return self._line.slope + t * self._calibration * self._line.curvature
+
+    def _at_step(self, t: float) -> tuple[Evaluation, float]:
+        """Return the loss at t, and its derivative in t."""
+        line = self._line
         if self._trial is None or self._trial[0] != t:
-            u = self._u + t * self._du
-            self._trial = (t, u, self._loss.at(u))
-        return self._trial[1:]
+            self._trial = None  # Its arrays are freed before new ones are made.
+            self._trial = t, self._loss.after(Move(self._point.u, -t * line.centres, t, line.du))
+        point = self._trial[1]
+        return point, point.slope_along - vectors.dot(line.centres, point.slope_sums)
 
     def evaluate_along(self, t: float) -> tuple[float, float]:
-        pointwise, value = self._at_step(t)[1]
-        change = value - self._point.value
+        point, slope = self._at_step(t)
+        change = point.value - self._point.value
         if not change < np.inf:  # An overflow, or NaN, tells the line search to step back.
             return np.inf, np.inf
-        return change, vectors.dot(pointwise.slopes, self._du)
+        return change, slope
 
     def move(self, t: float) -> None:
-        self._move_to(*self._at_step(t))
+        point, slope = self._at_step(t)
+        rise, expected_rise = slope - self._line.slope, t * self._line.curvature
+        self._calibration = rise / expected_rise if rise > 0 and expected_rise > 0 else 1.0
+        if self._loss.data.fit_intercept:
+            # This and t * rise are squared lengths in the norm of the loss's Hessian.
+            lag = -vectors.dot(point.intercept_steps, point.slope_sums)
+            if not lag <= _INTERCEPT_LAG**2 * t * rise:
+                point = self._loss.best_shift(point.u, point)[1]
+        self._move_to(point)

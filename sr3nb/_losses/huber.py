@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._kernels.jit import inlined, summing_kernel
 from .._runtime.lazy import lazy
 from .base import Array, Data
-from .glm import Evaluation, Pointwise
-from .intercept import best_shift
+from .glm import Evaluation
 from .least_squares import resolved_share
 from .rowwise import RowwiseLoss
 
@@ -19,11 +19,30 @@ _INLIER_QUANTILE = 0.25
 
 
 class _NullFit(NamedTuple):
-    """Huber's fit at x = 0: its u, its slopes, and the size of a residual that is no outlier."""
+    """Huber's fit at x = 0: its u, and the size of a residual that is no outlier."""
 
     u: Array
-    slopes: Array
     typical_residual: float
+
+
+@inlined
+def _clip(residual: float, delta: float) -> float:
+    return delta if residual > delta else -delta if residual < -delta else residual
+
+
+@summing_kernel
+def _capped_total(
+    u: Array, b: Array, null_u: Array, weights: Array, delta: float, typical_residual: float
+) -> float:
+    """Return the weighted loss, with an outlier's capped at about what x has changed of it."""
+    total = 0.0
+    for k in range(len(u)):
+        for i in range(weights.size):
+            slope = _clip(u[k, i] - b[k, i], delta)
+            value = slope * (u[k, i] - b[k, i] - slope / 2)
+            cap = delta * (abs(u[k, i] - null_u[k, i]) + typical_residual)
+            total += weights[i] * (cap if value > cap else value) if weights[i] else 0.0
+    return total
 
 
 class HuberLoss(RowwiseLoss, name="huber"):
@@ -32,27 +51,30 @@ class HuberLoss(RowwiseLoss, name="huber"):
     With the slope s = clip(r, -delta, delta), both pieces are s r - s^2 / 2.
 
     An outlier of 1e20 would drown every other row's loss, though no fit depends on how far out it
-    is. So `evaluate` gives the change from the fit at x = 0, in a form where b cancels exactly.
+    is. So `formula` gives the change from the fit at x = 0, in a form where b cancels exactly.
     """
 
     def __init__(self, data: Data, delta: float = DELTA) -> None:
         super().__init__(data, delta=delta)
-        self._delta = delta
+        self.parameter = delta
 
-    def _derivatives(self, u: Array) -> tuple[Array, Array]:
-        """Return the slopes and the curvatures.
+    @staticmethod
+    def formula(u: float, b: float, null_u: float, delta: float) -> tuple[float, float, float]:
+        """Return the change of the loss from its value at `null_u`, and the derivatives.
 
         Beyond delta the true curvature is 0. The weight of iteratively reweighted least squares,
         delta / |r|, stands in for it.
         """
-        residuals = u - self.data.b
-        curvatures = self._delta / np.maximum(abs(residuals), self._delta)
-        return np.clip(residuals, -self._delta, self._delta), curvatures
+        slope, null_slope = _clip(u - b, delta), _clip(null_u - b, delta)
+        # The change is the null fit's tangent plus a remainder. The remainder is exactly 0 for a
+        # row that stays an outlier on the same side, since its slope is unchanged.
+        remainder = (slope - null_slope) * (u - b - (slope + null_slope) / 2)
+        curvature = delta / abs(u - b) if abs(u - b) > delta else 1.0
+        return null_slope * (u - null_u) + remainder, slope, curvature
 
-    def _derivatives_only(self, u: Array) -> Evaluation:
-        """Return `at` without its values, which need the null fit. `best_shift` reads none."""
-        slopes, curvatures = self._derivatives(u)
-        return Evaluation(Pointwise(np.empty(0), self.weigh(slopes), self.weigh(curvatures)), 0.0)
+    @lazy
+    def _plain(self) -> "_PlainHuberLoss":
+        return _PlainHuberLoss(self.data, self.parameter)
 
     @lazy
     def _null_fit(self) -> _NullFit:
@@ -60,30 +82,24 @@ class HuberLoss(RowwiseLoss, name="huber"):
         u = np.zeros_like(data.b) if data.offset is None else data.offset
         if data.fit_intercept:
             u = u + np.median(data.b - u, axis=1, keepdims=True)
-            u = u + best_shift(self._derivatives_only, u)[0][:, None]
+            u = self._plain.best_shift(u, None)[1].u
         distances = abs(u - data.b)
         if data.weights is not None:
             distances = distances[:, data.weights > 0]
-        typical = float(np.quantile(distances, _INLIER_QUANTILE)) + self._delta
-        return _NullFit(u, self._derivatives(u)[0], typical)
+        return _NullFit(u, float(np.quantile(distances, _INLIER_QUANTILE)) + self.parameter)
 
-    def evaluate(self, u: Array) -> Pointwise:
-        null = self._null_fit
-        slopes, curvatures = self._derivatives(u)
-        # The change is the null fit's tangent plus a remainder. The remainder is exactly 0 for a
-        # row that stays an outlier on the same side, since its slope is unchanged.
-        remainder = (slopes - null.slopes) * (u - self.data.b - (slopes + null.slopes) / 2)
-        return Pointwise(null.slopes * (u - null.u) + remainder, slopes, curvatures)
+    def prepare(self) -> Array:
+        return self._null_fit.u
 
-    def half_deviances(self, u: Array, values: Array) -> Array:
-        slopes = self._derivatives(u)[0]
-        return slopes * (u - self.data.b - slopes / 2)
+    def half_deviances(self, u: Array) -> Array:
+        return self._plain.half_deviances(u)
 
-    def scales(self, u: Array, values: Array) -> Array:
-        """Return the half deviances, with an outlier's capped at about what x has changed of it."""
-        null = self._null_fit
-        cap = self._delta * (abs(u - null.u) + null.typical_residual)
-        return np.minimum(self.half_deviances(u, values), cap)
+    def half_deviance(self, point: Evaluation) -> float:
+        return self._plain.at(point.u).value
+
+    def scale(self, point: Evaluation) -> float:
+        typical = self._null_fit.typical_residual
+        return _capped_total(point.u, *self._constants, float(self.parameter), typical)
 
     def dispersion(self, u: Array) -> float:
         """Return the mean square of the slopes, over the share of the rows within delta.
@@ -93,14 +109,24 @@ class HuberLoss(RowwiseLoss, name="huber"):
         """
         distances = abs(u - self.data.b)
         weights = np.broadcast_to(self.data.all_weights, u.shape)
-        band = max(self._delta, float(np.median(distances[weights > 0])))
-        weight_within = weights[distances <= band].sum() * self._delta / band
-        return float(self.weigh(np.minimum(distances, self._delta) ** 2).sum() / weight_within)
+        band = max(self.parameter, float(np.median(distances[weights > 0])))
+        weight_within = weights[distances <= band].sum() * self.parameter / band
+        return float(self.weigh(np.minimum(distances, self.parameter) ** 2).sum() / weight_within)
 
     def score(self, u: Array) -> None:
         return None
 
     def floor(self, tol: float) -> float:
         """Return the floor of least squares on the rows that are no outliers, if that is lower."""
-        null_rss = self.null_deviance * self._null_fit.typical_residual / self._delta
+        null_rss = self.null_deviance * self._null_fit.typical_residual / self.parameter
         return min(resolved_share(tol) * null_rss, super().floor(tol))
+
+
+class _PlainHuberLoss(RowwiseLoss):
+    """Huber's loss measured from a perfect fit, which needs no null fit: `prepare` gives b."""
+
+    formula = staticmethod(HuberLoss.formula)
+
+    def __init__(self, data: Data, delta: float) -> None:
+        super().__init__(data, delta=delta)
+        self.parameter = delta

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from .._runtime import lapack
 from .base import Array
 from .glm import Evaluation
 
@@ -79,40 +80,41 @@ class _SafeguardedNewton:
 
 
 def best_shift(
-    evaluate: Callable[[Array], Evaluation], u: Array, known: Evaluation | None = None
+    evaluate: Callable[..., Evaluation], u: Array, known: Evaluation | None = None
 ) -> tuple[Array, Evaluation]:
     """Return each target's c that minimises the loss of u + c, and the evaluation there.
 
-    `known` is ``evaluate(u)``, if the caller has it. Only derivatives are read. Where the loss
-    falls for ever, as with one class alone, c ends where the slope underflows.
+    `evaluate` is `GLMLoss.at`, and `known` is ``evaluate(u)``, if the caller has it. Only
+    derivatives are read. Where the loss falls for ever, as with one class alone, c ends where the
+    slope underflows.
     """
     current = known or evaluate(u)
     shift = np.zeros(len(u))
     searches: dict[int, _SafeguardedNewton] = {}
     unfinished = list(range(len(u)))
     for _ in range(_MAX_STEPS):
-        slopes, curvatures = current.pointwise.slopes, current.pointwise.curvatures
         for target in unfinished.copy():
-            slope = float(slopes[target].sum())
-            if np.isfinite(slope) and abs(slope) <= _BALANCED * abs(slopes[target]).sum():
+            slope = float(current.slope_sums[target])
+            if np.isfinite(slope) and abs(slope) <= _BALANCED * current.slope_sizes[target]:
                 unfinished.remove(target)
                 continue
             if target not in searches:
-                counted = curvatures[target] > 0  # A row of no weight may hold anything.
+                # A row of no weight may hold anything.
+                counted = current.derivatives.curvatures[target] > 0
                 largest = float(abs(u[target]).max(initial=0, where=counted))
                 searches[target] = _SafeguardedNewton(_FIRST_RADIUS + largest)
-            if searches[target].advance(slope, float(curvatures[target].sum())):
+            if searches[target].advance(slope, float(current.curvature_sums[target])):
                 shift[target] = searches[target].point
             else:
                 unfinished.remove(target)
         if not unfinished:
             break
-        current = evaluate(u + shift[:, None])
+        current = evaluate(u, shift)
     return shift, current
 
 
 def best_coupled_shift(
-    evaluate: Callable[[Array], Evaluation], u: Array, known: Evaluation | None, negligible: float
+    evaluate: Callable[..., Evaluation], u: Array, known: Evaluation | None, negligible: float
 ) -> tuple[Array, Evaluation]:
     """Return `best_shift` for targets that interact, by the Levenberg-Marquardt method.
 
@@ -124,20 +126,19 @@ def best_coupled_shift(
     shift = np.zeros(len(u))
     radius = _FIRST_RADIUS
     for _ in range(_MAX_STEPS):
-        _, slopes, curvatures, coupling = current.pointwise
+        gradient, coupling = current.slope_sums, current.derivatives.coupling
         assert coupling is not None
-        gradient = slopes.sum(axis=1)
-        if not (abs(gradient) > _BALANCED * abs(slopes).sum(axis=1) + negligible).any():
+        if not (abs(gradient) > _BALANCED * current.slope_sizes + negligible).any():
             break
-        hessian = -coupling @ coupling.T
-        diagonal = (1 + _DIAGONAL_SHIFT) * curvatures.sum(axis=1) + abs(gradient).max() / radius
+        hessian = -lapack.product(coupling, coupling.T)
+        diagonal = (1 + _DIAGONAL_SHIFT) * current.curvature_sums + abs(gradient).max() / radius
         np.fill_diagonal(hessian, diagonal)
         step = -np.linalg.solve(hessian, gradient)
         if abs(step).max() <= _COUPLED_RESOLUTION * (1 + abs(shift).max()):
             break
-        trial = evaluate(u + (shift + step)[:, None])
+        trial = evaluate(u, shift + step)
         # Near the end the value is lost in rounding, but the slope along the step is not.
-        end_slope = trial.pointwise.slopes.sum(axis=1) @ step
+        end_slope = trial.slope_sums @ step
         if trial.value < current.value or end_slope < -(gradient @ step) / _OVERSHOOT_DIVISOR:
             current = trial
             shift = shift + step

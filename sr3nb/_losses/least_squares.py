@@ -79,6 +79,9 @@ class QuadraticState(NamedTuple):
         self.line["slope"] = slope
         self.line["curvature"] = max(curvature, _LEAST_CURVATURE_SHARE * diagonal_curvature)
 
+    def predict_slope(self, t: float) -> float:
+        return np.nan  # No estimate is cheaper than `evaluate_along`.
+
     def evaluate_along(self, t: float) -> tuple[float, float]:
         slope, curvature = self.line["slope"], self.line["curvature"]
         return t * (slope + t * curvature / 2), slope + t * curvature

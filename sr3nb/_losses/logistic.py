@@ -4,13 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._runtime.lazy import lazy
+from .._kernels.elementary import exp, log1p
 from .base import Array, Data, are_counts, count_observations
-from .glm import Pointwise
 from .rowwise import RowwiseLoss
 from .separation import PSEUDO_COUNT, RIDGE, calibration_factor
-
-_LARGEST_EXPONENT = 700.0  # exp overflows a little beyond 709.
 
 
 class ClassWeighted(Data):
@@ -64,20 +61,23 @@ class LogisticLoss(CategoricalLoss, name="logistic"):
         is_one = (self.data.b > 0).astype(float)
         return self.weigh(is_one).sum(axis=1), self.weigh(1 - is_one).sum(axis=1)
 
-    @lazy
-    def _wrong_sign(self) -> Array:
-        """The sign of u that predicts the wrong label: -1 for a one, and 1 for a zero."""
-        return np.where(self.data.b > 0, -1.0, 1.0)
-
-    def evaluate(self, u: Array) -> Pointwise:
+    @staticmethod
+    def formula(u: float, b: float, centre: float, ridge: float) -> tuple[float, float, float]:
+        """Return the loss plus ridge (u - centre)^2 / 2. Only the regularized loss has a ridge."""
         # With the log-odds e of the wrong label, the loss is log(1 + exp(e)), and nothing cancels.
-        log_odds = self._wrong_sign * u
-        linear_tail = np.maximum(log_odds - _LARGEST_EXPONENT, 0)
-        odds = np.exp(np.minimum(log_odds, _LARGEST_EXPONENT))
-        p_right = 1 / (1 + odds)
-        p_wrong = odds * p_right
-        values = np.log1p(odds) + linear_tail
-        return Pointwise(values, self._wrong_sign * p_wrong, p_wrong * p_right)
+        sign = -1.0 if b > 0 else 1.0
+        log_odds = sign * u
+        odds = exp(-abs(u))  # of the less likely label
+        likely = 1 / (1 + odds)
+        unlikely = odds * likely
+        value = log1p(odds) + (log_odds if log_odds > 0 else 0.0)
+        slope = sign * (likely if log_odds > 0 else unlikely)
+        ridge_slope = ridge * (u - centre)
+        return (
+            value + ridge_slope * (u - centre) / 2,
+            slope + ridge_slope,
+            likely * unlikely + ridge,
+        )
 
     @staticmethod
     def mean(u: Array) -> Array:
@@ -105,17 +105,12 @@ class RegularizedLogisticLoss(LogisticLoss):
     changes the fit where two columns are nearly parallel.
     """
 
-    @lazy
-    def _centre(self) -> Array:
-        """The log-odds of the two classes if an intercept is fitted, and otherwise 0."""
-        if not self.data.fit_intercept:
-            return np.zeros((len(self.data.b), 1))
-        ones, zeros = self._class_totals()
-        return np.log((ones + PSEUDO_COUNT) / (zeros + PSEUDO_COUNT))[:, None]
+    parameter = RIDGE
 
-    def evaluate(self, u: Array) -> Pointwise:
-        values, slopes, curvatures, _ = super().evaluate(u)
-        centred = u - self._centre
-        ridge_slopes = RIDGE * centred
-        values = values + ridge_slopes * centred / 2
-        return Pointwise(values, slopes + ridge_slopes, curvatures + RIDGE)
+    def prepare(self) -> Array:
+        """Return the centre: the log-odds of the classes if an intercept is fitted, or else 0."""
+        centres = np.zeros(self.data.b.shape)
+        if self.data.fit_intercept:
+            ones, zeros = self._class_totals()
+            centres += np.log((ones + PSEUDO_COUNT) / (zeros + PSEUDO_COUNT))[:, None]
+        return centres

@@ -1,17 +1,20 @@
 """The multinomial logistic loss."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._inputs import checks, dask_frames, memory
+from .._kernels import losses as kernels
 from .._runtime.lazy import lazy
 from .._runtime.warnings import listed
 from . import intercept
 from .base import Array
-from .glm import Evaluation, Pointwise
+from .glm import Derivatives, Evaluation, Move
 from .logistic import CategoricalLoss
 from .separation import PSEUDO_COUNT, RIDGE, calibration_factor
+from .tweedie import log_or_zero
 
 _SHARES_TOLERANCE = 1e-6  # A row's shares may miss a sum of 1 by this, as in single precision.
 _SLOPE_ROUNDING = 1e-13  # Per unit of weight: the rounding in a sum of the slopes p - b.
@@ -59,9 +62,8 @@ class MultinomialLoss(CategoricalLoss, name="multinomial"):
             raise ValueError(
                 f"{name} must hold labels for loss='multinomial', or rows of shares that sum to 1"
             )
-        if (
-            not self.data.A.structure.identity
-        ):  # With the identity, the loss only scores predictions.
+        # With the identity for A, the loss only scores predictions.
+        if not self.data.A.structure.identity:
             memory.require_classes(name, len(b), self.data.A.shape)
         if np.count_nonzero(self._class_totals) < 2:
             raise ValueError(f"{name} has only one class with positive weight; it needs at least 2")
@@ -77,18 +79,23 @@ class MultinomialLoss(CategoricalLoss, name="multinomial"):
         empty = listed("place", np.flatnonzero(self._class_totals == 0))
         return f"the sorted classes have no weight at {empty}, so no intercept is best"
 
-    @lazy
-    def _entropies(self) -> Array:
-        """The entropy of each observation's shares, which is the least that its loss can be."""
-        return -(self.data.b * np.log(np.where(self.data.b > 0, self.data.b, 1))).sum(axis=0)
+    def prepare(self) -> Array:
+        """Return the entropy of each observation's shares: the least that its loss can be."""
+        return -(self.data.b * log_or_zero(self.data.b)).sum(axis=0)
 
-    def evaluate(self, u: Array) -> Pointwise:
-        relative = u - u.max(axis=0)
-        p = np.exp(relative)
-        total = p.sum(axis=0)
-        p /= total
-        values = np.log(total) - np.einsum("ki,ki->i", self.data.b, relative) - self._entropies
-        return Pointwise(np.maximum(values, 0)[None], p - self.data.b, p * (1 - p), p)
+    @lazy
+    def _ridge_centres(self) -> Array:
+        """The log of each class's total weight if an intercept is fitted, and otherwise 0."""
+        return self.data.fit_intercept * np.log(self._class_totals + PSEUDO_COUNT)
+
+    def sweep(self, move: Move, values: Array | None = None) -> Evaluation:
+        """Use a kernel of its own in place of a `formula`, since the classes interact."""
+        shape = move.u.shape
+        derivatives = Derivatives(np.empty(shape), np.empty(shape), np.empty(shape))
+        values = np.empty((1, shape[1])) if values is None else values
+        constants = *self._constants, self.parameter, self._ridge_centres
+        kernel = partial(kernels.multinomial, *constants, values, *derivatives)
+        return self._in_threads(kernel, move, derivatives)
 
     def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
         negligible = _SLOPE_ROUNDING * self.data.total_weight
@@ -100,7 +107,7 @@ class MultinomialLoss(CategoricalLoss, name="multinomial"):
         return intercepts - intercepts[self._class_totals > 0].mean()
 
     def constant(self) -> float:
-        return float(self.weigh(self._entropies[None]).sum())
+        return float(self.weigh(self.prepare()[None]).sum())
 
     @staticmethod
     def mean(u: Array) -> Array:
@@ -118,17 +125,4 @@ class MultinomialLoss(CategoricalLoss, name="multinomial"):
 class RegularizedMultinomialLoss(MultinomialLoss):
     """The loss plus the ridge of `RegularizedLogisticLoss`, on the differences among classes."""
 
-    @lazy
-    def _centre(self) -> Array:
-        """The log of each class's total weight if an intercept is fitted, and otherwise 0."""
-        if not self.data.fit_intercept:
-            return np.zeros((len(self.data.b), 1))
-        return np.log(self._class_totals + PSEUDO_COUNT)[:, None]
-
-    def evaluate(self, u: Array) -> Pointwise:
-        values, slopes, curvatures, coupling = super().evaluate(u)
-        centred = u - self._centre
-        centred -= centred.mean(axis=0)
-        values += RIDGE / 2 * np.einsum("ki,ki->i", centred, centred)
-        slopes += RIDGE * centred
-        return Pointwise(values, slopes, curvatures + RIDGE, coupling)
+    parameter = RIDGE

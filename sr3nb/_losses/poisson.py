@@ -10,11 +10,12 @@ from fractions import Fraction
 
 import numpy as np
 
+from .._kernels.elementary import exp
 from .._runtime.lazy import lazy
 from .base import Array, are_counts
-from .glm import LONGEST_STEP, Pointwise
+from .glm import LONGEST_STEP
 from .rowwise import RowwiseLoss
-from .tweedie import pearson_dispersion
+from .tweedie import log_or_zero, pearson_dispersion
 
 # A common divisor must be at least the smallest value divided by this. If smaller divisors were
 # allowed, any real numbers would have one to within rounding.
@@ -39,7 +40,7 @@ _LARGEST_EXACT_INTEGER = 2**53  # Every double from here on is whole.
 class PoissonLoss(RowwiseLoss, name="poisson"):
     """loss(u, b) = exp(u) - b u, for b >= 0.
 
-    `evaluate` gives the half deviance, exp(u) - b - b (u - log b).
+    `formula` gives the half deviance, exp(u) - b - b (u - log b).
     """
 
     has_nonnegative_target = True
@@ -53,18 +54,16 @@ class PoissonLoss(RowwiseLoss, name="poisson"):
     def _one_sided(self) -> tuple[Array, str]:
         return self.weigh(self.data.b).sum(axis=1) == 0, "no count above zero"
 
-    @lazy
-    def _log_b(self) -> Array:
-        """log(b), with 0 where b is 0."""
-        return np.log(np.where(self.data.b > 0, self.data.b, 1))
+    def prepare(self) -> Array:
+        return log_or_zero(self.data.b)
 
-    def evaluate(self, u: Array) -> Pointwise:
-        b = self.data.b
-        mean = np.exp(u)
-        slopes = mean - b
+    @staticmethod
+    def formula(u: float, b: float, log_b: float, _: float) -> tuple[float, float, float]:
+        mean = exp(u)
+        slope = mean - b
+        value = slope - b * (u - log_b)
         # Where the mean is far below b, the true curvature gives a Newton step of b / mean in u.
-        curvatures = np.maximum(mean, b / LONGEST_STEP)
-        return Pointwise(np.maximum(slopes - b * (u - self._log_b), 0), slopes, curvatures)
+        return 0.0 if value < 0 else value, slope, max(mean, b * (1 / LONGEST_STEP))
 
     @staticmethod
     def mean(u: Array) -> Array:
@@ -95,7 +94,7 @@ class PoissonLoss(RowwiseLoss, name="poisson"):
         return self._estimated_unit(pearson_dispersion(self, u, power=1), parameters)
 
     def constant(self) -> float:
-        return float(self.weigh(self.data.b * (1 - self._log_b)).sum())
+        return float(self.weigh(self.data.b * (1 - self.prepare())).sum())
 
 
 def _are_whole(values: Array, rtol: float) -> Array:

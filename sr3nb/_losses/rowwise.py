@@ -4,36 +4,48 @@
 subclass holds only its formula. The docstring of `base` has an example.
 """
 
-from abc import abstractmethod
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from .._kernels import losses as kernels
+from .._operators.compiled import frozen
+from .._runtime import costs
 from .._runtime.lazy import lazy
+from .._runtime.threads import spread
 from .._runtime.warnings import listed
 from . import intercept
 from .base import Array
-from .glm import Evaluation, GLMLoss, Pointwise
+from .glm import Derivatives, Evaluation, GLMLoss, Move
 
 
 class RowwiseLoss(GLMLoss):
-    """A loss that sums over the rows. A subclass defines `evaluate`."""
+    """A loss that sums over the rows. A subclass defines `formula`.
 
-    @abstractmethod
-    def evaluate(self, u: Array) -> Pointwise:
-        """Return the loss of each entry of u and its two derivatives, unweighted, in new arrays.
+    Attributes
+    ----------
+    parameter : float
+        A number that `formula` receives, such as Huber's delta.
+    """
 
-        Each value should be 0 at its best u; otherwise define `half_deviances` and `scales` too.
+    parameter = 0.0
+
+    @staticmethod
+    def formula(
+        u: float, b: float, prepared: float, parameter: float
+    ) -> tuple[float, float, float]:
+        """Return the unweighted loss of one entry of u, and its two derivatives. This is compiled.
+
+        The value should be 0 at its best u; otherwise define `half_deviances` and `scale` too.
         Where the curvature is 0 or negative, give a positive stand-in: it shapes the steps, but not
         the answer. Overflow to inf is allowed.
         """
+        raise NotImplementedError
 
-    def half_deviances(self, u: Array, values: Array) -> Array:
-        """Return each entry's loss above its least, given the `values` of `evaluate`."""
-        return values
-
-    def scales(self, u: Array, values: Array) -> Array:
-        """Return each entry's part of `LossState.scale`, given the `values` of `evaluate`."""
-        return values
+    def prepare(self) -> Array:
+        """Return a number for each entry that `formula` needs and u does not change, as log b."""
+        return self.data.b
 
     def check(self) -> None:
         super().check()
@@ -60,44 +72,56 @@ class RowwiseLoss(GLMLoss):
     def _zero_weight_rows(self) -> Array:
         return np.flatnonzero(self.data.weights == 0)
 
-    def weigh(self, entries: Array, weights: Array | None = None) -> Array:
-        """Return the entries times the sample weights, or times `weights` derived from them.
+    def weigh(self, entries: Array) -> Array:
+        """Return the entries times the sample weights.
 
         A row of weight 0 gives 0, even where its entries have overflowed.
         """
         if self.data.weights is None:
             return entries
         with np.errstate(invalid="ignore"):
-            entries = entries * (self.data.weights if weights is None else weights)
+            entries = entries * self.data.weights
         entries[:, self._zero_weight_rows] = 0
         return entries
 
-    def at(self, u: Array) -> Evaluation:
-        with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-            pointwise = self.evaluate(u)
-            values, slopes, curvatures, coupling = pointwise
-            if self.data.weights is not None:
-                if coupling is not None:
-                    coupling = self.weigh(coupling, np.sqrt(self.data.weights))
-                pointwise = Pointwise(values, self.weigh(slopes), self.weigh(curvatures), coupling)
-            return Evaluation(pointwise, float(self.weigh(values).sum()))
+    @lazy
+    def _constants(self) -> tuple[Array, Array, Array]:
+        """b, the prepared numbers and the weights, as the kernels take them."""
+        return frozen(self.data.b), frozen(self.prepare()), frozen(self.data.all_weights)
+
+    def sweep(self, move: Move, values: Array | None = None) -> Evaluation:
+        """Return `after`, and write the unweighted values into `values` if that is given."""
+        derivatives = Derivatives(np.empty(move.u.shape), np.empty(move.u.shape))
+        kernel = partial(kernels.entrywise(self.formula), *self._constants, float(self.parameter))
+        return self._in_threads(partial(kernel, values, *derivatives[:2]), move, derivatives)
+
+    def _in_threads(
+        self, kernel: Callable[..., Array], move: Move, derivatives: Derivatives
+    ) -> Evaluation:
+        """Run a kernel, which fills `derivatives` and lacks only the move, on all the rows."""
+        u, shifts, t, du = move
+        moved = np.empty(u.shape)
+        task = partial(kernel, moved, frozen(u), shifts, float(t), frozen(du))
+        m = u.shape[1]
+        parts = min(self.data.threads, u.size // costs.LOSS_ENTRIES_PER_THREAD)
+        if parts < 2:
+            sums = task(0, m)
+        else:
+            sums = sum(spread(lambda n: task(m * n // parts, m * (n + 1) // parts), range(parts)))
+        value, slope_along = map(sum, sums[:2].tolist())
+        return Evaluation(moved, derivatives, value, slope_along, *sums[2:])
+
+    def after(self, move: Move) -> Evaluation:
+        return self.sweep(move)
+
+    def half_deviances(self, u: Array) -> Array:
+        """Return each row's loss above its least, at a weight of 1."""
+        values = np.zeros(u.shape)
+        self.sweep(Move(u, np.zeros(len(u)), 0.0, u), values)
+        return values.sum(axis=0)
 
     def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
         return intercept.best_shift(self.at, u, known)
 
-    def _total(self, entries: Array, point: Evaluation) -> float:
-        """Return the weighted sum of the entries, which `point` has if they are its own values."""
-        if entries is point.pointwise.values:
-            return point.value
-        return float(self.weigh(entries).sum())
-
-    def half_deviance(self, u: Array, point: Evaluation) -> float:
-        return self._total(self.half_deviances(u, point.pointwise.values), point)
-
-    def scale(self, u: Array, point: Evaluation) -> float:
-        return self._total(self.scales(u, point.pointwise.values), point)
-
     def row_losses(self, x: Array) -> Array:
-        u = self._predictions(x)
-        shift, point = self.with_best_intercept(u)
-        return self.half_deviances(u + shift[:, None], point.pointwise.values).sum(axis=0)
+        return self.half_deviances(self.fitted(x))

@@ -2,15 +2,22 @@
 
 import numpy as np
 
-from .._runtime.lazy import lazy
+from .._kernels.elementary import exp, expm1
+from .._kernels.jit import inlined
 from .base import Array, Data
-from .glm import LONGEST_STEP, Evaluation, Pointwise
+from .glm import LONGEST_STEP, Evaluation
 from .rowwise import RowwiseLoss
 
 
-def _box_cox(rate: float, t: Array) -> Array:
+def log_or_zero(b: Array) -> Array:
+    """Return log(b), with 0 where b is 0."""
+    return np.log(np.where(b > 0, b, 1))
+
+
+@inlined
+def _box_cox(rate: float, t: float) -> float:
     """Return ``(exp(rate t) - 1) / rate``, or its limit t at a rate of 0."""
-    return np.expm1(rate * t) / rate if rate else t
+    return expm1(rate * t) / rate if rate else t
 
 
 def _log_sum_exp(exponents: Array, factors: Array) -> Array:
@@ -33,7 +40,7 @@ def pearson_dispersion(loss: RowwiseLoss, u: Array, power: float) -> float:
 class TweedieLoss(RowwiseLoss):
     """loss(u, b) = mean^(2 - p) / (2 - p) - b mean^(1 - p) / (1 - p), with mean = exp(u).
 
-    p is the `power`. Where an exponent q is 0, u takes the place of mean^q / q. `evaluate` gives
+    p is the `power`. Where an exponent q is 0, u takes the place of mean^q / q. `formula` gives
     the half deviance in a form that is continuous in p: with t = u - log b, it is
 
         b^(2 - p) (box_cox(2 - p, t) - box_cox(1 - p, t)),
@@ -45,21 +52,21 @@ class TweedieLoss(RowwiseLoss):
 
     def __init__(self, data: Data, power: float) -> None:
         super().__init__(data, power=power)
-        self._power = power
+        self.parameter = power
         self.convex = power <= 2
 
     @property
     def _display_name(self) -> str:
-        return f"Tweedie({self._power:g})"
+        return f"Tweedie({self.parameter:g})"
 
     def check(self) -> None:
         name = self.data.name
         least = self.data.b.real.min()
-        if least < 0 and self._power < 2:
+        if least < 0 and self.parameter < 2:
             raise ValueError(
                 f"{name} must not be negative for loss={self._display_name}, got {least:g}"
             )
-        if least <= 0 and self._power >= 2:
+        if least <= 0 and self.parameter >= 2:
             hint = "; Tweedie(1.5) allows zeros" if least == 0 else ""
             raise ValueError(
                 f"{name} must be above zero for loss={self._display_name}, got {least:g}{hint}"
@@ -69,26 +76,20 @@ class TweedieLoss(RowwiseLoss):
     def _one_sided(self) -> tuple[Array, str]:
         return self.weigh(self.data.b).sum(axis=1) <= 0, "no value above zero"
 
-    @lazy
-    def _functions_of_b(self) -> tuple[Array, Array, Array]:
-        """The indicator of b > 0, log(b) and b^(2 - p). The last two take 1 in place of a zero."""
-        positive = self.data.b > 0
-        log_b = np.log(np.where(positive, self.data.b, 1))
-        return positive.astype(float), log_b, np.exp((2 - self._power) * log_b)
+    def prepare(self) -> Array:
+        return log_or_zero(self.data.b)
 
-    def evaluate(self, u: Array) -> Pointwise:
-        positive, log_b, b_power = self._functions_of_b
-        q2, q1 = 2 - self._power, 1 - self._power
+    @staticmethod
+    def formula(u: float, b: float, log_b: float, power: float) -> tuple[float, float, float]:
+        q2, q1 = 2 - power, 1 - power
         t = u - log_b
-        first, second = _box_cox(q2, t), _box_cox(q1, t * positive)
-        expected = b_power * (np.exp(q2 * t) if q2 else 1)  # mean^(2 - p)
-        observed = positive * b_power * (1 + q1 * second)  # b mean^(1 - p)
-        values = b_power * np.maximum(first - second, 0)
-        if q2 > 0:  # Only these powers allow b = 0.
-            values = np.where(positive, values, expected / q2)
-        slopes = expected - observed
-        curvatures = np.maximum(q2 * expected - q1 * observed, abs(slopes) / LONGEST_STEP)
-        return Pointwise(values, slopes, curvatures)
+        b_power = exp(q2 * log_b)
+        expected = b_power * exp(q2 * t)  # mean^(2 - p)
+        observed = b_power * exp(q1 * t) if b > 0 else 0.0  # b mean^(1 - p)
+        value = b_power * (_box_cox(q2, t) - _box_cox(q1, t)) if b > 0 else expected / q2
+        slope = expected - observed
+        curvature = max(q2 * expected - q1 * observed, abs(slope) * (1 / LONGEST_STEP))
+        return 0.0 if value < 0 else value, slope, curvature
 
     def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
         """Use the closed form exp(c) = sum(weights b mean^(1 - p)) / sum(weights mean^(2 - p)).
@@ -98,24 +99,24 @@ class TweedieLoss(RowwiseLoss):
         """
         if known is not None or self._one_sided()[0].any():
             return super().best_shift(u, known)
-        positive, log_b, _ = self._functions_of_b
+        positive, log_b = self.data.b > 0, self.prepare()
         weights = self.data.all_weights
-        shift = _log_sum_exp(log_b + (1 - self._power) * u, positive * weights)
-        shift -= _log_sum_exp((2 - self._power) * u, weights[None])
-        return shift, self.at(u + shift[:, None])
+        shift = _log_sum_exp(log_b + (1 - self.parameter) * u, positive * weights)
+        shift -= _log_sum_exp((2 - self.parameter) * u, weights[None])
+        return shift, self.at(u, shift)
 
     def constant(self) -> float:
-        positive, log_b, b_power = self._functions_of_b
-        q2, q1 = 2 - self._power, 1 - self._power
+        positive, log_b = self.data.b > 0, self.prepare()
+        q2, q1 = 2 - self.parameter, 1 - self.parameter
         factors = (1 / q2 if q2 else log_b) - (1 / q1 if q1 else log_b)
-        return float(self.weigh(positive * b_power * factors).sum())
+        return float(self.weigh(positive * np.exp(q2 * log_b) * factors).sum())
 
     @staticmethod
     def mean(u: Array) -> Array:
         return np.exp(u)
 
     def dispersion(self, u: Array) -> float:
-        return pearson_dispersion(self, u, self._power)
+        return pearson_dispersion(self, u, self.parameter)
 
 
 class GammaLoss(TweedieLoss, name="gamma"):

@@ -39,22 +39,22 @@ class Surrogate:
 
     def __init__(self, loss: GLMLoss, u: Array) -> None:
         self._loss, self._u = loss, u
-        pointwise = loss.at(u).pointwise
-        weights = pointwise.curvatures.sum(axis=0)
+        derivatives = loss.at(u).derivatives
+        weights = derivatives.curvatures.sum(axis=0)
         weights = np.maximum(weights, _MIN_WEIGHT * weights.max() + _UNDERFLOW)
         self._weights = np.where(loss.data.all_weights > 0, weights, 0)
         self._mixing = np.ones((1, 1))
-        self._slopes = pointwise.slopes
+        self._slopes = derivatives.slopes
         if len(u) > 1:
             hessian = np.zeros((len(u), len(u)))
-            if pointwise.coupling is not None:
-                hessian -= pointwise.coupling @ pointwise.coupling.T
-            np.fill_diagonal(hessian, pointwise.curvatures.sum(axis=1) + _UNDERFLOW)
+            if derivatives.coupling is not None:
+                hessian -= derivatives.coupling @ derivatives.coupling.T
+            np.fill_diagonal(hessian, derivatives.curvatures.sum(axis=1) + _UNDERFLOW)
             eigenvalues, eigenvectors = lapack.eigh(hessian / hessian.trace())
             curved = eigenvalues > _MIN_EIGENVALUE
             axes, roots = eigenvectors.T[curved], np.sqrt(eigenvalues[curved, None])
             self._mixing = axes * roots
-            self._slopes = axes / roots @ pointwise.slopes
+            self._slopes = axes / roots @ derivatives.slopes
 
     def mixed(self, rows: Array) -> Array:
         """Convert an array with a row for each of the loss's targets to the mixed targets."""

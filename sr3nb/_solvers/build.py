@@ -109,7 +109,7 @@ def build_task(
 
     operator_dtype = complex if A.is_complex or C.is_complex else float
     data = _checked_data(A, b, loss, sample_weight, offset, fit_intercept, operator_dtype)
-    loss = bind_loss(loss, data)
+    loss = bind_loss(loss, data._replace(threads=threads))
     trim = checks.number("trim", trim)
     loss.check()
     _refuse_row_options(loss, trim)

@@ -133,6 +133,21 @@ def _envelope_along(
 
 
 @shared
+def _first_trial(f: Objective, state: LBFGSState, dz: np.ndarray) -> float:
+    """Return the last step's length, improved by a secant step on a model of f if there is one."""
+    if not state.status["pairs"]:
+        return 1.0
+    t = min(max(state.status["step_length"], _SHORTEST_FIRST_STEP), _LONGEST_FIRST_STEP)
+    loss_slope = f.fit.predict_slope(t)
+    if math.isnan(loss_slope):
+        return t
+    rise = loss_slope + _envelope_along(f, state, t, dz)[1] - state.status["slope"]
+    if not rise > 0:
+        return t
+    return t * min(max(-state.status["slope"] / rise, 1 / _BLIND_GROWTH), _BLIND_GROWTH)
+
+
+@shared
 def _line_search(f: Objective, state: LBFGSState, dz: np.ndarray) -> tuple[float, float]:
     """Return a step t along p, or 0 if none lowers f, and the envelope there. dz is C p.
 
@@ -156,9 +171,7 @@ def _line_search(f: Objective, state: LBFGSState, dz: np.ndarray) -> tuple[float
     low, low_slope, low_change = 0.0, first_slope, 0.0
     high, high_slope = math.inf, 0.0
     low_streak = high_streak = 0  # How many trials in a row have moved each end.
-    t = 1.0
-    if state.status["pairs"]:
-        t = min(max(state.status["step_length"], _SHORTEST_FIRST_STEP), _LONGEST_FIRST_STEP)
+    t = _first_trial(f, state, dz)
 
     for trial in range(_MAX_TRIALS):
         envelope, envelope_slope = _envelope_along(f, state, t, dz)

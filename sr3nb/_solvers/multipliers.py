@@ -118,6 +118,10 @@ class AugmentedState:
         self.inner.set_direction(p)
         self._direction = self._polyhedron.E @ p.ravel()
 
+    def predict_slope(self, t: float) -> float:
+        dual = self._term_at(self._shifted + t * self._direction)[1]
+        return self.inner.predict_slope(t) + float(dual @ self._direction)
+
     def evaluate_along(self, t: float) -> tuple[float, float]:
         change, slope = self.inner.evaluate_along(t)
         value, dual = self._term_at(self._shifted + t * self._direction)

@@ -21,7 +21,7 @@ import numpy as np
 
 from .._kernels import coordinates
 from .._losses.base import FLOOR
-from .._losses.glm import Evaluation, GLMLoss, Pointwise
+from .._losses.glm import Derivatives, Evaluation, GLMLoss
 from .._operators.columns import Columns, DenseColumns, by_columns
 from .._operators.weighting import columns as some_columns
 from .._runtime import costs, lapack
@@ -66,11 +66,17 @@ class QuadraticModel(Protocol):
     """The subproblem of a step: a quadratic model of the loss, plus the Huber terms."""
 
     def step(
-        self, pointwise: Pointwise, x: Array, lams: Array, kappa: float, atol: float, renew: bool
+        self,
+        derivatives: Derivatives,
+        x: Array,
+        lams: Array,
+        kappa: float,
+        atol: float,
+        renew: bool,
     ) -> tuple[Array, float]:
         """Return the subproblem's minimizer, and the decrease that it predicts.
 
-        `pointwise` holds the loss's derivatives at the unknowns x, and `atol` is a decrease too
+        `derivatives` holds the loss's derivatives at the unknowns x, and `atol` is a decrease too
         small to matter. With `renew`, no Hessian from an earlier step may be reused.
         """
 
@@ -96,9 +102,15 @@ class _MatrixFreeModel(_CoordinateModel):
     """A `QuadraticModel` that never forms H. Each update passes over one column of A."""
 
     def step(
-        self, pointwise: Pointwise, x: Array, lams: Array, kappa: float, atol: float, renew: bool
+        self,
+        derivatives: Derivatives,
+        x: Array,
+        lams: Array,
+        kappa: float,
+        atol: float,
+        renew: bool,
     ) -> tuple[Array, float]:
-        _, slopes, curvatures, coupling = pointwise
+        slopes, curvatures, coupling = derivatives
         diagonal = self._A.gram_diagonal(curvatures)[self._places]
         if coupling is None:
             H = self._hessian(diagonal, _ABSENT, curvatures, _ABSENT)
@@ -151,13 +163,13 @@ class _DenseModel(_CoordinateModel):
         scaled = np.empty(self._columns.shape, np.float32)
         return np.divide(self._columns, scales, out=scaled), scales
 
-    def _form(self, pointwise: Pointwise, in_single_precision: bool) -> _FormedHessian:
+    def _form(self, derivatives: Derivatives, in_single_precision: bool) -> _FormedHessian:
         """Form H, with a block of rows and columns for each target.
 
         Target k has ``A^T diag(curvatures[k]) A`` on the diagonal, and the block between targets
         k and l is ``-A^T diag(coupling[k] coupling[l]) A``.
         """
-        _, _, curvatures, coupling = pointwise
+        _, curvatures, coupling = derivatives
         targets = self._places[0]
         if in_single_precision:
             columns, scales = self._single_columns
@@ -181,14 +193,20 @@ class _DenseModel(_CoordinateModel):
         return _FormedHessian(H, H.diagonal().copy(), curvatures)
 
     def step(
-        self, pointwise: Pointwise, x: Array, lams: Array, kappa: float, atol: float, renew: bool
+        self,
+        derivatives: Derivatives,
+        x: Array,
+        lams: Array,
+        kappa: float,
+        atol: float,
+        renew: bool,
     ) -> tuple[Array, float]:
         is_penalized = bool(lams.any())
-        if renew or self._formed is None or self._formed.has_drifted(pointwise.curvatures):
+        if renew or self._formed is None or self._formed.has_drifted(derivatives.curvatures):
             # Single precision suffices for coordinate descent. The direct solve at lam = 0 is
             # accurate enough to need double precision.
-            self._formed = self._form(pointwise, in_single_precision=is_penalized)
-        gradient = self._A.adjoint(pointwise.slopes)[self._places]
+            self._formed = self._form(derivatives, in_single_precision=is_penalized)
+        gradient = self._A.adjoint(derivatives.slopes)[self._places]
         if not is_penalized:
             step = self._formed.newton_step(gradient)
             if step is not None:
@@ -369,15 +387,15 @@ class ProxNewton:
         renew = False
         for _ in range(steps):
             # 1. Evaluate the loss and its derivatives.
-            u, loss = self.current()
-            negligible = tol**2 * (self._loss.scale(u, loss) + self._floor)
+            loss = self.current()[1]
+            negligible = tol**2 * (self._loss.scale(loss) + self._floor)
             if not negligible < np.inf:
                 return False
 
             # 2. Minimize the quadratic model plus the Huber terms.
             x = self.model.take(self._flat_places)
             x, decrease = self._quadratic.step(
-                loss.pointwise, x, lams, kappa, negligible / _INNER_ACCURACY, renew
+                loss.derivatives, x, lams, kappa, negligible / _INNER_ACCURACY, renew
             )
             proposal = self.model.copy()
             proposal.ravel()[self._flat_places] = x

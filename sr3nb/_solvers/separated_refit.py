@@ -52,7 +52,7 @@ def _shrink_diverging(loss: GLMLoss, A: Columns, model: Array, u: Array) -> Arra
     """
     data = loss.data
     unit = loss.deviance_unit(u, 0)  # The loss over this is a negative log-likelihood.
-    information, means = _information(A, loss.at(u).pointwise.curvatures, data.fit_intercept)
+    information, means = _information(A, loss.at(u).derivatives.curvatures, data.fit_intercept)
     at_null = _information(A, data.all_weights[None], data.fit_intercept)[0] * loss.null_curvature
     has_collapsed = information < _COLLAPSED_SHARE * at_null
     diverging = has_collapsed & (model**2 * information < unit) & (model**2 * at_null > unit)
@@ -69,9 +69,9 @@ def _shrink_diverging(loss: GLMLoss, A: Columns, model: Array, u: Array) -> Arra
 
     def firth_objective(share: float) -> float:
         """Return -log(likelihood) - log det(information) / 2, by the information's diagonal."""
-        pointwise, value = loss.at(u + share * du)
-        diagonal = _information(A, pointwise.curvatures, data.fit_intercept)[0]
-        return value / unit - np.log(diagonal[diverging]).sum() / 2
+        point = loss.at(u + share * du)
+        diagonal = _information(A, point.derivatives.curvatures, data.fit_intercept)[0]
+        return point.value / unit - np.log(diagonal[diverging]).sum() / 2
 
     options = {"xatol": _SHARE_TOL}
     best = minimize_scalar(firth_objective, bounds=(0, 1), method="bounded", options=options)

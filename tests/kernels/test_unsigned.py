@@ -5,7 +5,7 @@ import pytest
 import scipy.sparse as sp
 from numpy.testing import assert_allclose
 
-from sr3nb._losses.glm import Pointwise
+from sr3nb._losses.glm import Derivatives
 from sr3nb._operators.columns import DenseColumns, SparseColumns
 from sr3nb._operators.sparse import SparseOperator
 from sr3nb._runtime import costs
@@ -39,9 +39,7 @@ def test_coordinate_descent_takes_newtons_step(is_sparse, is_coupled):
     M = rng.normal(size=(30, 3)) * (rng.random((30, 3)) < 0.6)
     csc, slopes, curvatures = sp.csc_array(M), rng.normal(size=(1, 30)), 1 + rng.random((1, 30))
     A = SparseColumns(csc.indptr, csc.indices, csc.data, 30) if is_sparse else DenseColumns(M.T)
-    pointwise = Pointwise(
-        0 * slopes, slopes, curvatures, rng.random((1, 30)) if is_coupled else None
-    )
+    derivatives = Derivatives(slopes, curvatures, rng.random((1, 30)) if is_coupled else None)
     model, zeros = _MatrixFreeModel(A, np.nonzero(np.ones((1, 3)))), np.zeros(3)
-    x = model.step(pointwise, zeros, zeros, 1.0, 1e-12, True)[0]
+    x = model.step(derivatives, zeros, zeros, 1.0, 1e-12, True)[0]
     assert_allclose(x, np.linalg.solve(M.T * curvatures @ M, -slopes[0] @ M), atol=2e-3)

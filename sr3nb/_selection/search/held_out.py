@@ -88,7 +88,7 @@ class HeldOutDeviance(HeldOut):
         u = np.add((self._X @ coefficients.T).T, intercept[:, None], order="C")
         if data.offset is not None:
             u += data.offset
-        deviance = 2 * loss.half_deviance(u, loss.at(u)) / data.total_weight
+        deviance = 2 * loss.half_deviance(loss.at(u)) / data.total_weight
         return deviance if deviance < 1e150 else 1e150  # a mean may overflow on a far-out row
 
 
