@@ -12,6 +12,10 @@ Switch when CG has cost as much as a factor would, provided that the current sol
 clearly cheaper with it. As in the ski-rental problem, this keeps the total cost within about twice
 that of the better choice.
 
+Under a GLM loss the rows' curvatures may differ by many decades, and then CG never ends. So with
+`may_copy`, a matrix-free A is written out once CG has cost as much as that and a dense factor
+would, if the copy fits in memory. The rule above then goes on with the copy.
+
 ``linear_solver="cholesky"`` takes the cheapest factor that fits in memory, or raises an error.
 All costs are the nominal nanoseconds of `_runtime.costs`, so the choice never depends on a clock.
 """
@@ -25,6 +29,7 @@ import scipy.sparse as sp
 
 from .._inputs import checks
 from .._operators.base import Operator
+from .._operators.derived import written_out
 from .._runtime import costs, limits
 from .._runtime.lazy import lazy
 from .._runtime.threads import interruptible
@@ -55,6 +60,7 @@ _WORST_STUDY_COST_PER_MULTIPLICATION = 100
 # A study may find no useful factor, so it waits until CG has cost this many times as much.
 _STUDY_AFTER = 3
 
+_COPY_BYTES_PER_ENTRY = 32  # The copy, its weighted form, and their temporaries.
 _LEAST_GAIN = 2  # the factor by which a factorisation must have been able to speed up a solve
 # The largest condition number that is assumed before CG has run. `upgrade` catches worse cases.
 _MOST_CONDITION = 100.0
@@ -91,11 +97,14 @@ def _cheapest_or_smallest(plans: list[FactorPlan], memory: float) -> FactorPlan:
 class SolverChooser:
     """The module's rule for one H. `first` makes the choice, and `upgrade` reconsiders it."""
 
-    def __init__(self, A: Operator, C: Operator, kappa: float, targets: int) -> None:
+    def __init__(
+        self, A: Operator, C: Operator, kappa: float, targets: int, may_copy: bool = False
+    ) -> None:
         self.A = A
         self.C = C
         self.kappa = kappa
         self.targets = targets
+        self.may_copy = may_copy
         self._studied: FactorPlan | None = None
 
     def first(self, name: str) -> Solver:
@@ -128,9 +137,9 @@ class SolverChooser:
 
         CG has cost `spent` over all solves, and has taken `steps` in the current one.
         """
-        if self._lacks_entries:
-            return None
         memory = _AUTO_MEMORY * limits.memory_share()
+        if self._lacks_entries:
+            return self._of_copy.upgrade(spent, steps) if self._repays_copy(spent, memory) else None
         plans = list(self._evident_plans(spent))
         if self._is_sparse and spent > _STUDY_AFTER * self._study_cost():
             plans.append(self._studied_plan(memory))
@@ -171,6 +180,19 @@ class SolverChooser:
             )
         return plan.build()
 
+    # A copy of a matrix-free A.
+
+    def _repays_copy(self, spent: float, memory: float) -> bool:
+        if not (self.may_copy and self._can_factor_c):
+            return False
+        short, long = sorted(self.A.shape)
+        cost = short * (self.A.cost + costs.FLOP * short * long)
+        return cost <= spent and _COPY_BYTES_PER_ENTRY * short * long <= memory
+
+    @lazy
+    def _of_copy(self) -> "SolverChooser":
+        return SolverChooser(written_out(self.A), self.C, self.kappa, self.targets)
+
     # What is known about A and C.
 
     @lazy
@@ -178,7 +200,11 @@ class SolverChooser:
         """The name, "A" or "C", of an operator that lacks the entries for a factorisation."""
         if factorable(self.A) is None:
             return "A"
-        return None if self.C.stored or self.C.structure.diagonal_gram else "C"
+        return None if self._can_factor_c else "C"
+
+    @property
+    def _can_factor_c(self) -> bool:
+        return bool(self.C.stored or self.C.structure.diagonal_gram)
 
     @property
     def _matrices(self) -> tuple[Any, Any]:

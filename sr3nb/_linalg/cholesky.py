@@ -8,7 +8,7 @@ diagonal term kappa C^H C, the Woodbury identity gives
 Costs are nominal nanoseconds.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,6 +17,7 @@ from .._kernels import vectors
 from .._kernels.jit import record
 from .._operators.base import Operator
 from .._operators.dense import GramOperator
+from .._operators.derived import written_out
 from .._operators.sparse import SparseOperator
 from .._runtime import costs, lapack
 from .._runtime.threads import interruptible
@@ -54,10 +55,18 @@ def sparse_forming_cost(A: Operator) -> float:
     return _SPARSE_MULTIPLICATION_COST * gram_multiplications(entries_of(A).B.matrix)
 
 
-class DenseCholesky(Solver):
-    """A dense factor of H. The stored A^H A also serves for products, if that is cheaper."""
+class _FromEntries(Solver):
+    """A solver that needs the entries of A."""
 
     name = "cholesky"
+
+    def rebuilt(self, A: Operator) -> Self:
+        return super().rebuilt(A if base.factorable(A) else written_out(A))
+
+
+class DenseCholesky(_FromEntries):
+    """A dense factor of H. The stored A^H A also serves for products, if that is cheaper."""
+
     factorization = "dense"
     holds_gram = True
 
@@ -86,10 +95,9 @@ class DenseCholesky(Solver):
         return factors.dense_factor(H)
 
 
-class SparseCholesky(Solver):
+class SparseCholesky(_FromEntries):
     """A sparse factor of H, in the estimate's order. Centring is a rank-one correction to it."""
 
-    name = "cholesky"
     exact = True
     exact_at_low_curvature = True
 
@@ -136,10 +144,9 @@ def outer_gram_cost(A: Operator) -> float:
     return (costs.FLOP * A.shape[0] + _SCALING_COST) * B.matrix.size
 
 
-class Woodbury(Solver):
+class Woodbury(_FromEntries):
     """A dense or sparse factor of the m x m matrix I + A S A^H."""
 
-    name = "cholesky"
     factorization = "woodbury"
 
     def __init__(self, A: Operator, C: Operator, kappa: float, estimate: FillEstimate) -> None:

@@ -93,17 +93,23 @@ class System:
 
     A system holds no work space, so several threads may use it at once. Under "auto", `solver` can
     change at any time: to a factor when CG is slow, and back to CG if that factor proves too large.
-    So read `solver` once for each use.
+    So read `solver` once for each use. `may_copy` is explained in `choice`.
     """
 
     def __init__(
-        self, A: Operator, C: Operator, kappa: float, linear_solver: str, targets: int
+        self,
+        A: Operator,
+        C: Operator,
+        kappa: float,
+        linear_solver: str,
+        targets: int,
+        may_copy: bool = False,
     ) -> None:
         self.A = A
         self.C = C
         self.kappa = kappa
         self._linear_solver = linear_solver
-        self._chooser = SolverChooser(A, C, kappa, targets)
+        self._chooser = SolverChooser(A, C, kappa, targets, may_copy)
         self._may_factor = linear_solver == "auto"
         self._reviewing = threading.Lock()
         try:
@@ -115,9 +121,8 @@ class System:
 
     def like(self, A: Operator, kappa: float | None = None, C: Operator | None = None) -> "System":
         """Return a system with the same options for another A, and perhaps another kappa or C."""
-        return System(
-            A, C or self.C, kappa or self.kappa, self._linear_solver, self._chooser.targets
-        )
+        options = self._linear_solver, self._chooser.targets, self._chooser.may_copy
+        return System(A, C or self.C, kappa or self.kappa, *options)
 
     @property
     def is_automatic(self) -> bool:

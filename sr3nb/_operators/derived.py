@@ -7,6 +7,7 @@ they can still be factored. Otherwise they call the products of their parts.
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import scipy.sparse as sp
@@ -126,6 +127,26 @@ def stored_columns(A: StoredOperator, chosen: np.ndarray) -> StoredOperator:
         return SparseOperator("A", A.matrix[:, chosen], A.threads)
     gram = A.dense_gram(chosen) if A.gram_cost == 0 else None
     return DenseOperator("A", A.matrix.take(chosen, axis=1), A.threads, gram)
+
+
+_COPIES: WeakKeyDictionary[Operator, Operator] = WeakKeyDictionary()
+
+
+def written_out(A: Operator) -> Operator:
+    """Return A with stored entries, which are taken from its products if it has none.
+
+    Only the operator within the row weights and the centring is copied, and only once. So the same
+    operator under other weights costs no further products.
+    """
+
+    def copy(B: Operator) -> Operator:
+        if B.stored is None and B not in _COPIES:
+            entries = np.ascontiguousarray(B.entries_from_products())
+            is_full = np.count_nonzero(entries) > costs.DENSE_FROM_SHARE * entries.size
+            _COPIES[B] = from_matrix("A", entries if is_full else sp.csr_array(entries), 1)
+        return _COPIES.get(B, B)
+
+    return A.with_columns(copy)
 
 
 def _as_linear_operator(A: Operator) -> LinearOperator:

@@ -126,5 +126,6 @@ def build_task(
     if kappa is None:
         kappa = _default_kappa(loss.design, C)
     kappa = checks.number("kappa", kappa, strict=True)
-    system = System(loss.design, C, kappa, linear_solver, targets)
+    may_copy = loss.glm is not None and A.remote is None
+    system = System(loss.design, C, kappa, linear_solver, targets, may_copy)
     return Task(loss, system, dtype, polyhedron, trimmed, n_starts, threads=threads).compressed()
