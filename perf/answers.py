@@ -22,7 +22,9 @@ from sr3nb import applications, operators
 from .data import datasets, dynamics, pictures, workloads
 
 Case = tuple[str, Callable[[], Any]]
-LOSSES = ("logistic", "poisson", "gamma", "huber", "multinomial", "cox", sr3nb.Tweedie(1.5))
+LOSSES = ("logistic", "poisson", "gamma", "huber", "multinomial", "cox")
+if hasattr(sr3nb, "Tweedie"):  # `perf.releases` imports this under 0.1.0 too.
+    LOSSES += (sr3nb.Tweedie(1.5),)
 
 
 def regression(m: int, d: int, seed: int = 0, loss: Any = None) -> tuple[np.ndarray, np.ndarray]:
@@ -37,9 +39,9 @@ def regression(m: int, d: int, seed: int = 0, loss: Any = None) -> tuple[np.ndar
         "gamma": np.exp(noisy / 2),
         "multinomial": np.digitize(u + rng.logistic(size=m), [-1, 1]),
         "cox": np.c_[rng.exponential(np.exp(-u)).round(1), rng.random(m) < 0.7],
-        LOSSES[-1]: np.exp(noisy / 2) * (noisy > -1),
     }
-    return X, responses.get(loss, noisy)
+    is_tweedie = not isinstance(loss, str | None)
+    return X, np.exp(noisy / 2) * (noisy > -1) if is_tweedie else responses.get(loss, noisy)
 
 
 def solved(A: Any, b: Any, R: Any = None, method: str = "auto", **options: Any) -> list[Any]:

@@ -76,6 +76,10 @@ def _logistic(scale: float) -> Case:
     return Case(workloads.logistic(scale).solve, _of_result)
 
 
+def _with_loss(name: str, loss: str, scale: float) -> Case:
+    return Case(workloads.with_loss(_work(name, scale), loss), _of_result)
+
+
 def _nonconvex(penalty: str, name: str, scale: float) -> Case:
     """Give L0 or MCP the threshold of the L1 fit. MCP levels off at three times that."""
     work = _work(name, scale)
@@ -176,6 +180,11 @@ SECTIONS: dict[str, dict[str, Callable[[float], Case]]] = {
     "size": {"text-70x": partial(_solve, "text-70x")},
     "dense": {name: partial(_solve, name) for name in workloads.DENSE},
     "logistic": {"text, logistic": _logistic},
+    "losses": {
+        f"{name}, {loss}": partial(_with_loss, name, loss)
+        for name in ("flights", "text")
+        for loss in ("logistic", "poisson")
+    },
     "nonconvex": {
         f"{name}, {penalty}": partial(_nonconvex, penalty, name)
         for name in ("text", "flights")

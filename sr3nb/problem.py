@@ -131,9 +131,15 @@ class Problem:
         }
         with memory.explained("A", A):
             self._task = build_task(
-                b=b, kappa=kappa, sample_weight=sample_weight, offset=offset, **self._options
+                b=b,
+                kappa=kappa,
+                sample_weight=sample_weight,
+                offset=offset,
+                one_solve=True,
+                **self._options,
             )
         self._chose_kappa = kappa is None
+        self._has_solved = False
 
     def __getstate__(self) -> dict[str, Any]:
         data = self._task.loss.data
@@ -189,6 +195,12 @@ class Problem:
     def _explaining_memory_errors(self, *other_causes: str) -> Any:
         return memory.explained("A", self._task.loss.data.A, *other_causes)
 
+    def _expect_many_solves(self) -> Task:
+        """Return the task, which from now on may spend more on factoring H."""
+        with self._explaining_memory_errors():
+            self._task = self._task.for_many_solves()
+        return self._task
+
     def _require_least_squares(self, what: str, allow_trim: bool = False) -> None:
         task = self._task
         departures = {
@@ -203,7 +215,8 @@ class Problem:
     # The problem as a function of w alone.
 
     def _best_x(self, w: ArrayLike) -> Outcome:
-        outcome = null.minimize_over_x(self._task, self._from_user("w", w, self._task.shape))
+        task = self._expect_many_solves()
+        outcome = null.minimize_over_x(task, self._from_user("w", w, task.shape))
         if outcome.residual > DEFAULT_TOL:
             warn(f"x(w) is inexact; {_INEXACT}")
         return outcome
@@ -270,7 +283,7 @@ class Problem:
     @lazy
     def F(self) -> LinearOperator:
         """The paper's F_kappa, of shape (m + n, n), for which ``v(w) = 1/2 ||F w - g||^2``."""
-        return relaxed.operator(self._task.system, self._uncompressed_system("F").A)
+        return relaxed.operator(self._expect_many_solves().system, self._uncompressed_system("F").A)
 
     @property
     def g(self) -> np.ndarray:
@@ -299,7 +312,7 @@ class Problem:
                 f"regularizer {regularizer!r} has no lam_max; for a path, give lams yourself"
             )
         with self._explaining_memory_errors():
-            outcome, lam_max = null.solution(self._task, R)
+            outcome, lam_max = null.solution(self._expect_many_solves(), R)
         if outcome.residual > DEFAULT_TOL:
             warn(f"lam_max is inexact; {_INEXACT}")
         return lam_max
@@ -361,7 +374,9 @@ class Problem:
             raise TypeError(f"lam is required for {regularizer!r}; lam_max() gives its scale")
         lam = 0.0 if lam is None else checks.number("lam", lam)
         options = self._checked_options(R, lam, method, tol, max_iter, callback)
-        task = self._task
+        is_single = driver.is_convex(R, lam) and method == "auto" and w0 is None
+        task = self._task if is_single and not self._has_solved else self._expect_many_solves()
+        self._has_solved = True
         with progress_bar(progress, None, "step") as bar, self._explaining_memory_errors():
             monitor = Monitor(task.shape, options.max_iter, callback, bar)
             solver = driver.Driver(task, R, method).solver(lam, monitor)
@@ -411,7 +426,7 @@ class Problem:
         [0, 1, 2]
         """
         checks.options(options, _SOLVE_OPTIONS)
-        task, R = self._task, self._penalty(regularizer)
+        task, R = self._expect_many_solves(), self._penalty(regularizer)
         values = self._checked_lams(regularizer, lams, checks.integer("n_lams", n_lams))
         order = np.argsort(-values, kind="stable")
         falling = values[order]
@@ -583,7 +598,7 @@ class Problem:
         >>> Problem([[1, 0, 1], [0, 1, 1], [1, 1, 0], [2, 0, 1]], [2, 0, 2, 4]).subset()
         Subset([0] of 3 columns, 0 with alternatives)
         """
-        task, d = self._task, self._task.system.A.shape[1]
+        task, d = self._expect_many_solves(), self._task.system.A.shape[1]
         subsets.require_suitable(task, "subset")
         kept = checks.indices("keep", [] if keep is None else keep, d)
         if k is not None and not kept.size <= (k := checks.integer("k", k, low=0)) <= d:

@@ -150,6 +150,11 @@ def by_columns():
     )
 
 
+def labels():
+    A, b, _ = regression(200, 20, noise=3)
+    return solved(A, b > 0, loss="logistic", fit_intercept=True, n_threads=3)
+
+
 def pictures():
     b, options = regression(20, 17)[0], {"lam": 0.3, "n_threads": 3, "tol": 1e-7}
     blurred = [
@@ -245,6 +250,7 @@ CASES = {
     "SCRATCH_VECTORS": Case(by_columns, "part_count:return", THREADED),
     "SUMMED_ENTRIES_PER_THREAD": Case(by_columns, "_sum_parts:strips", THREADED),
     "VECTOR_ENTRIES_PER_THREAD": Case(by_columns, "_by_strips", THREADED),
+    "LOSS_ENTRIES_PER_THREAD": Case(labels, "_Job.__init__"),
     "GROUP_ENTRIES_PER_THREAD": Case(mixed, "_Job.__init__"),
     "PIXELS_PER_THREAD": Case(pictures, "_Job.__init__"),
 }

@@ -6,6 +6,7 @@ The argument `scale` shrinks a problem for `--quick`, or enlarges it: text-10x i
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -177,6 +178,22 @@ def logistic(scale: float = 1.0) -> Workload:
     """Return text, labelled by whether its target is above the median."""
     work = text(scale)
     return Logistic(work.A, np.where(work.b > np.median(work.b), 1.0, -1.0), work.kappa)
+
+
+def with_loss(work: Workload, loss: str) -> Callable[[], sr3nb.Result]:
+    """Return a solve with an intercept at a tenth of lam_max, for responses made from the targets.
+
+    Labels tell whether the target is above its 0.7 quantile. Counts are drawn with half the
+    standardised target, clipped at 3, as the logarithm of their mean.
+    """
+    b = work.b
+    if loss == "logistic":
+        b = b > np.quantile(b, 0.7)
+    elif loss == "poisson":
+        b = np.random.default_rng(0).poisson(np.exp(np.clip((b - b.mean()) / b.std(), -3, 3) / 2))
+    options = {"kappa": work.kappa, "loss": loss, "fit_intercept": True}
+    lam = rounded(sr3nb.Problem(work.A, b, **options).lam_max() / 10)
+    return partial(sr3nb.solve, work.A, b, lam=lam, **options)
 
 
 def _dense(m: int, d: int, kappa: float) -> Callable[[float], Workload]:

@@ -112,6 +112,32 @@ def logistic(report: Report) -> list[Row]:
     return [_against_lassos(report, "text, logistic", workloads.logistic(report.scale))]
 
 
+def steps(report: Report) -> list[Row]:
+    """Time a step of each loss beside one of least squares, as the whole solve over its steps."""
+    rows = []
+    for name in "flights", "text":
+        work = workloads.SPARSE[name](report.scale)
+        losses = "least_squares", "logistic", "poisson"
+        runs = {loss: workloads.with_loss(work, loss) for loss in losses}
+        for run in runs.values():
+            run()  # compiles
+        seconds, results = race(runs)
+        step = {loss: seconds[loss] / results[loss].n_iter for loss in losses}
+        for loss in losses:
+            ratio = step[loss] / step["least_squares"]
+            row = {
+                "workload": name,
+                "loss": loss,
+                "s": seconds[loss],
+                "steps": results[loss].n_iter,
+            }
+            row |= {"ms a step": 1e3 * step[loss], "over least squares'": ratio}
+            rows.append(
+                row if loss == losses[0] else {**row, "target": f"2: {verdict(ratio <= 2)}"}
+            )
+    return rows
+
+
 def products(report: Report) -> list[Row]:
     """Count the products with A, beside one ridge solve and, on an operator, beside PyProximal."""
 
@@ -321,6 +347,7 @@ SECTIONS = {
     "dense": dense,
     "lasso": lasso,
     "logistic": logistic,
+    "steps": steps,
     "products": products,
     "sindy": sindy,
     "paths": paths,

@@ -90,10 +90,13 @@ def _sweep(
         slope = 0.0
         if matrix.size:
             slope = slopes[0, n]
-        elif coupling.size:
+        elif coupling.size and rows.size:
             for e in unsigned_range(count):
-                i = rows[first + e] if rows.size else e
+                i = rows[first + e]
                 slope += entries[first + e] * (slopes[k, i] - coupling[k, i] * coupled[i])
+        elif coupling.size:  # Dense columns have loops of their own, which use SIMD.
+            for e in unsigned_range(count):
+                slope += entries[first + e] * (slopes[k, e] - coupling[k, e] * coupled[e])
         elif rows.size:
             for e in unsigned_range(count):
                 slope += entries[first + e] * slopes[k, rows[first + e]]
@@ -120,10 +123,13 @@ def _sweep(
         else:
             for e in unsigned_range(count):
                 slopes[k, e] += step * entries[first + e] * curvatures[k, e]
-        if coupling.size:
+        if coupling.size and rows.size:
             for e in unsigned_range(count):
-                i = rows[first + e] if rows.size else e
-                coupled[i] += step * entries[first + e] * coupling[k, i]
+                row = rows[first + e]
+                coupled[row] += step * entries[first + e] * coupling[k, row]
+        elif coupling.size:
+            for e in unsigned_range(count):
+                coupled[e] += step * entries[first + e] * coupling[k, e]
     return total, off_support
 
 

@@ -12,6 +12,9 @@ Switch when CG has cost as much as a factor would, provided that the current sol
 clearly cheaper with it. As in the ski-rental problem, this keeps the total cost within about twice
 that of the better choice.
 
+That rule expects several solves. If there may be only one, a dense A whose columns are nearly
+orthogonal starts with CG in any case; see `System.provisional`.
+
 Under a GLM loss the rows' curvatures may differ by many decades, and then CG never ends. So with
 `may_copy`, a matrix-free A is written out once CG has cost as much as that and a dense factor
 would, if the copy fits in memory. The rule above then goes on with the copy.
@@ -25,16 +28,18 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import scipy.sparse as sp
 
 from .._inputs import checks
-from .._operators.base import Operator
+from .._operators.base import Operator, StoredOperator
 from .._operators.derived import written_out
+from .._operators.weighting import sampled_rows
 from .._runtime import costs, limits
 from .._runtime.lazy import lazy
 from .._runtime.threads import interruptible
 from . import fill
-from .base import Solver, entries_of, factorable
+from .base import Solver, entries_of, factorable, positive
 from .cholesky import (
     DenseCholesky,
     SparseCholesky,
@@ -65,6 +70,12 @@ _LEAST_GAIN = 2  # the factor by which a factorisation must have been able to sp
 # The largest condition number that is assumed before CG has run. `upgrade` catches worse cases.
 _MOST_CONDITION = 100.0
 
+# The steps of CG on a dense A: so many if its columns are orthogonal, and so many more for each
+# unit of `_eigenvalue_spread`. On Gaussian designs this is right to within a half.
+_LEAST_CG_STEPS = 7
+_STEPS_PER_SPREAD = 25
+_SPREAD_ROWS = 128  # They give the spread to about 0.1, or three steps.
+
 
 class FactorPlan(NamedTuple):
     """A factorisation that could be made, of a matrix with `size` rows.
@@ -92,6 +103,20 @@ def _cheapest_or_smallest(plans: list[FactorPlan], memory: float) -> FactorPlan:
     """Return the cheapest plan that fits in `memory`, or the smallest if none fits."""
     fitting = _cheapest(plan for plan in plans if plan.memory <= memory)
     return fitting or min(plans, key=lambda plan: plan.memory)
+
+
+def _eigenvalue_spread(A: StoredOperator) -> float:
+    """Estimate the standard deviation of the eigenvalues of G, the Gram matrix of unit columns.
+
+    Their mean square is ||G||_F^2 / d, and ||G||_F^2 is the sum of the squared inner products of
+    all pairs of rows. A sample of the rows gives that sum.
+    """
+    m, d = A.shape
+    rows = sampled_rows(A, None, _SPREAD_ROWS) / np.sqrt(positive(A.norms.squared))
+    squares = abs(np.einsum("ij,kj->ik", rows, rows.conj())) ** 2
+    own = squares.trace() / _SPREAD_ROWS
+    others = (squares.sum() - squares.trace()) / (_SPREAD_ROWS * (_SPREAD_ROWS - 1))
+    return math.sqrt(abs(m * (own + (m - 1) * others) / d - 1))
 
 
 class SolverChooser:
@@ -152,6 +177,21 @@ class SolverChooser:
             and this_solve > _LEAST_GAIN * costs.FACTORED_STEPS * plan.step_cost
         )
         return plan.build() if plan else None
+
+    def suits_one_solve_by_cg(self) -> bool:
+        """Return whether A is dense and so well conditioned that one solve repays no factor.
+
+        After diagonal scaling the eigenvalues of A^H A have the mean 1, and CG's steps grow with
+        their standard deviation.
+        """
+        A, (m, d) = self.A.stored, self.A.shape
+        if A is None or A.is_sparse or m < max(d, _SPREAD_ROWS) or not self.C.structure.identity:
+            return False
+        factor_cost = self._cholesky_plan(fill.dense_estimate(d)).total
+        affordable_steps = factor_cost / self.step_cost(A.cost)
+        if factor_cost < costs.FACTOR_AT_ONCE_BELOW_COST or affordable_steps < _LEAST_CG_STEPS:
+            return False
+        return _LEAST_CG_STEPS + _STEPS_PER_SPREAD * _eigenvalue_spread(A) < affordable_steps
 
     def iterative(self) -> Solver:
         """Return the solver for diagonally preconditioned CG, which suits any A and C."""

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import spilu, splu
 
 from .._kernels import triangular, vectors
 from .._kernels.jit import record
-from .._runtime import costs, lapack
+from .._runtime import costs, lapack, limits
 from .base import FactorTooLarge, positive
 
 _LEAST_PIVOT = 1e-14  # as a share of its diagonal entry; a smaller pivot is rounding
@@ -62,6 +62,7 @@ def cholesky(matrix: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
     If the matrix is singular, the diagonal is raised by the first of `_SHIFTS` that gives a factor.
     """
     diagonal = positive(diagonal)
+    limits.expect_temporaries(matrix.nbytes)
     for shift in _SHIFTS:
         np.fill_diagonal(matrix, diagonal * (1 + shift))
         try:

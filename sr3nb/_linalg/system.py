@@ -94,6 +94,12 @@ class System:
     A system holds no work space, so several threads may use it at once. Under "auto", `solver` can
     change at any time: to a factor when CG is slow, and back to CG if that factor proves too large.
     So read `solver` once for each use. `may_copy` is explained in `choice`.
+
+    Attributes
+    ----------
+    provisional : bool
+        Whether CG was chosen only because the caller expects `one_solve`. For more solves, `like`
+        gives a system that chooses again.
     """
 
     def __init__(
@@ -104,6 +110,7 @@ class System:
         linear_solver: str,
         targets: int,
         may_copy: bool = False,
+        one_solve: bool = False,
     ) -> None:
         self.A = A
         self.C = C
@@ -112,8 +119,9 @@ class System:
         self._chooser = SolverChooser(A, C, kappa, targets, may_copy)
         self._may_factor = linear_solver == "auto"
         self._reviewing = threading.Lock()
+        self.provisional = one_solve and self.is_automatic and self._chooser.suits_one_solve_by_cg()
         try:
-            self.solver = self._chooser.first(linear_solver)
+            self.solver = self._chooser.first("cg" if self.provisional else linear_solver)
         except (FactorTooLarge, MemoryError) as error:
             self._give_up_factor(error)
         self._spent = 0.0  # nominal nanoseconds of CG

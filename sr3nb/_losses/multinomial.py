@@ -91,11 +91,11 @@ class MultinomialLoss(CategoricalLoss, name="multinomial"):
     def sweep(self, move: Move, values: Array | None = None) -> Evaluation:
         """Use a kernel of its own in place of a `formula`, since the classes interact."""
         shape = move.u.shape
-        derivatives = Derivatives(np.empty(shape), np.empty(shape), np.empty(shape))
+        out = np.empty(shape), np.empty(shape), np.empty(shape)
         values = np.empty((1, shape[1])) if values is None else values
         constants = *self._constants, self.parameter, self._ridge_centres
-        kernel = partial(kernels.multinomial, *constants, values, *derivatives)
-        return self._in_threads(kernel, move, derivatives)
+        kernel = partial(kernels.multinomial, *constants, values, *out)
+        return self._in_threads(kernel, move, Derivatives(*out))
 
     def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
         negligible = _SLOPE_ROUNDING * self.data.total_weight

@@ -33,7 +33,7 @@ class RowwiseLoss(GLMLoss):
 
     @staticmethod
     def formula(
-        u: float, b: float, prepared: float, parameter: float
+        u: float, b: float, prepared: float, parameter: float, /
     ) -> tuple[float, float, float]:
         """Return the unweighted loss of one entry of u, and its two derivatives. This is compiled.
 
@@ -107,7 +107,8 @@ class RowwiseLoss(GLMLoss):
         if parts < 2:
             sums = task(0, m)
         else:
-            sums = sum(spread(lambda n: task(m * n // parts, m * (n + 1) // parts), range(parts)))
+            found = spread(lambda n: task(m * n // parts, m * (n + 1) // parts), range(parts))
+            sums = np.sum(found, axis=0)
         value, slope_along = map(sum, sums[:2].tolist())
         return Evaluation(moved, derivatives, value, slope_along, *sums[2:])
 

@@ -15,9 +15,13 @@ def log_or_zero(b: Array) -> Array:
 
 
 @inlined
-def _box_cox(rate: float, t: float) -> float:
-    """Return ``(exp(rate t) - 1) / rate``, or its limit t at a rate of 0."""
-    return expm1(rate * t) / rate if rate else t
+def _box_cox(rate: float, t: float, factor: float, grown: float) -> float:
+    """Return ``factor (exp(rate t) - 1) / rate``, or its limit at a rate of 0.
+
+    `grown` is ``factor exp(rate t)``, which may be finite where the exponential alone is not.
+    """
+    change = grown - factor if rate * t > 1 else factor * expm1(rate * t)
+    return change * (1 / rate) if rate else factor * t
 
 
 def _log_sum_exp(exponents: Array, factors: Array) -> Array:
@@ -84,9 +88,12 @@ class TweedieLoss(RowwiseLoss):
         q2, q1 = 2 - power, 1 - power
         t = u - log_b
         b_power = exp(q2 * log_b)
-        expected = b_power * exp(q2 * t)  # mean^(2 - p)
-        observed = b_power * exp(q1 * t) if b > 0 else 0.0  # b mean^(1 - p)
-        value = b_power * (_box_cox(q2, t) - _box_cox(q1, t)) if b > 0 else expected / q2
+        expected = exp(q2 * u)  # mean^(2 - p)
+        observed = exp(log_b + q1 * u) if b > 0 else 0.0  # b mean^(1 - p)
+        if observed == np.inf:
+            return np.inf, -np.inf, np.inf
+        value = _box_cox(q2, t, b_power, expected) - _box_cox(q1, t, b_power, observed)
+        value = value if b > 0 else expected * (1 / q2)
         slope = expected - observed
         curvature = max(q2 * expected - q1 * observed, abs(slope) * (1 / LONGEST_STEP))
         return 0.0 if value < 0 else value, slope, curvature
@@ -126,3 +133,9 @@ class GammaLoss(TweedieLoss, name="gamma"):
 
     def __init__(self, data: Data, power: float = 2.0) -> None:
         super().__init__(data, power)
+
+    @staticmethod
+    def formula(u: float, b: float, log_b: float, power: float) -> tuple[float, float, float]:
+        """Return Tweedie's formula at the power 2, where it takes one exponential and not five."""
+        slope = -expm1(log_b - u)
+        return u - log_b - slope, slope, max(1 - slope, slope * (1 / LONGEST_STEP))

@@ -96,8 +96,12 @@ def build_task(
     offset: Any = None,
     fit_intercept: bool = False,
     n_starts: int | None = None,
+    one_solve: bool = False,
 ) -> Task:
-    """Check the arguments, which are those of `Problem`, and return their task."""
+    """Check the arguments, which are those of `Problem`, and return their task.
+
+    With `one_solve`, the task is prepared for a single convex solve; see `Task.for_many_solves`.
+    """
     threads = checks.threads(n_threads)
     given, A = A, as_operator("A", A, threads)
     m, d = A.shape
@@ -126,6 +130,7 @@ def build_task(
     if kappa is None:
         kappa = _default_kappa(loss.design, C)
     kappa = checks.number("kappa", kappa, strict=True)
+    one_solve = one_solve and loss.is_quadratic and polyhedron is None and not trimmed
     may_copy = loss.glm is not None and A.remote is None
-    system = System(loss.design, C, kappa, linear_solver, targets, may_copy)
+    system = System(loss.design, C, kappa, linear_solver, targets, may_copy, one_solve)
     return Task(loss, system, dtype, polyhedron, trimmed, n_starts, threads=threads).compressed()

@@ -51,7 +51,9 @@ def start_at(task: Task, w: np.ndarray) -> Outcome:
 
 
 def rough_solution(task: Task, tol: float) -> Outcome:
-    """Return the null solution of a plain task, to about this tolerance."""
+    """Return the solution with w = 0, to about this tolerance."""
+    if not task.is_plain:
+        return minimize_over_x(task, task.zeros(task.shape[0]), tol)
     return task.best_x(task.zeros(task.shape[0]), accuracy=tol / 10)
 
 

@@ -100,6 +100,10 @@ class HomotopyPath:
 class ProxNewtonPath:
     """Proximal Newton steps from the null solution, whose convergence is not verified afresh.
 
+    The steps begin at the model `start`, or else at x = 0. From x = 0, a wide A with a small kappa
+    is very slow: coordinate descent strays into A's null space, where only kappa pulls it back, by
+    kappa / ||column||^2 in each pass. L-BFGS stays near the row space, and gives a good `start`.
+
     Attributes
     ----------
     null_duals : ndarray
@@ -108,10 +112,13 @@ class ProxNewtonPath:
         The latest x, with the intercept as in `prox_newton.GLMDesign`.
     """
 
-    def __init__(self, design: GLMDesign, kappa: float, tol: float, max_iter: int) -> None:
+    def __init__(
+        self, design: GLMDesign, kappa: float, tol: float, max_iter: int, start: Array | None = None
+    ) -> None:
         self._width, self._kappa, self._tol = design.width, kappa, tol
         self._steps = min(max_iter, _MOST_NEWTON_STEPS)
-        self._newton = ProxNewton(design.loss, design.columns, design.null_model, design.floor)
+        start = design.null_model if start is None else start
+        self._newton = ProxNewton(design.loss, design.columns, start, design.floor)
         self._converged = self._newton.minimize(_HUGE_LAM, kappa, tol / 10, self._steps)
         self.null_duals = kappa * self.model[:, : self._width]
         self._recent = [(float(abs(self.null_duals).max()), self.model)]

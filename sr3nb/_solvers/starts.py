@@ -33,6 +33,7 @@ _NULL_STEPS = 200  # For the rough null solution that begins a continuation.
 _STAGE_TOL = 1e-3
 _NEAR_LAM_MAX = 0.8  # Above this share of lam_max, only the exact null solution is a safe start.
 _ALGORITHM_1_STEPS = 1000
+_ALGORITHM_1_ACCURACY = 1e-3  # Of its solves with H. Each goes on from the last, so errors fade.
 _ALGORITHM_1_BATCH = 10  # Steps between tests of whether Algorithm 1 can still beat the best start.
 
 
@@ -106,7 +107,9 @@ def _algorithm_1(task: Task, R: Penalty, lam: float, best: Outcome) -> Minimizer
     if not task.is_plain:
         return new_minimizer(task)
     monitor, w = Monitor(task.shape, 0), task.zeros(task.shape[0])
-    method = ProximalGradient(task, monitor, R, lam, w, accelerated=False, accuracy=1e-6)
+    method = ProximalGradient(
+        task, monitor, R, lam, w, accelerated=False, accuracy=_ALGORITHM_1_ACCURACY
+    )
     before = np.inf
     for steps in range(_ALGORITHM_1_BATCH, _ALGORITHM_1_STEPS, _ALGORITHM_1_BATCH):
         monitor.max_iter = steps
@@ -153,11 +156,14 @@ def try_further_starts(
     """Return the lowest of `best` and the minima that the other starts lead to.
 
     Each new best minimum is improved by `polish`, a local search over supports. By default the
-    search ends if the second start reaches an objective within `_AGREEMENT` of the first.
+    search ends if the second start reaches an objective within `_AGREEMENT` of the first. If
+    it is lower by more, continuation suits the problem badly, and the slow one is left out.
     """
     count = (task.n_starts or _DEFAULT_STARTS) - 1
-    polished = polish(best)
+    first, polished = best, polish(best)
     for number, start in enumerate(itertools.islice(_further_starts(), count)):
+        if start is _slow_continuation and best is not first and task.n_starts is None:
+            continue
         minimizer = start(task, R, lam, best)
         lead = (best.objective - minimizer.improve(R, lam, _ROUGH_TOL, _ROUGH_STEPS)) / best.scale
         # A rough point on another support may still gain about its tolerance squared. A rough

@@ -127,6 +127,10 @@ class Task:
     def with_kappa(self, kappa: float) -> "Task":
         return replace(self, system=self.system.like(self.system.A, kappa)).compressed()
 
+    def for_many_solves(self) -> "Task":
+        """Return this task, with a factor of H if it has gone without one for a single solve."""
+        return self.with_kappa(self.system.kappa) if self.system.provisional else self
+
     @lazy
     def shape(self) -> Shape:
         """The shape of w as the user sees it: (n,) or (n, targets)."""

@@ -140,3 +140,15 @@ def test_threaded_kernels_reach_a_stationary_point(kind):
         result = sr3nb.solve(A, b, lam=5, kappa=10, n_threads=threads, tol=1e-9, linear_solver="cg")
         assert_allclose(A.T @ (b - A @ result.x), np.clip(10 * result.x, -5, 5), atol=1e-3)
         assert result.n_iter < 150
+
+
+def test_one_solve_on_nearly_orthogonal_dense_columns_needs_no_factor():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((6000, 300)) * np.geomspace(1, 3, 300)
+    b = A[:, :5].sum(axis=1) + rng.standard_normal(6000)
+    problem = sr3nb.Problem(A, b)
+    first, second = problem.solve(lam=500, tol=1e-8), problem.solve(lam=500, tol=1e-8)
+    assert (first.linear_solver, second.linear_solver) == ("cg", "cholesky")
+    assert_allclose(first.x, second.x, atol=1e-7)
+    assert sr3nb.Problem(A, b).path(lams=[500])[0].linear_solver == "cholesky"
+    assert sr3nb.solve(A + np.roll(A, 1, axis=1), b, lam=500).linear_solver == "cholesky"

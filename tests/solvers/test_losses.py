@@ -228,6 +228,30 @@ def test_f_and_g_are_for_least_squares_alone(name):
         getattr(sr3nb.Problem(*regression()[:2], loss="huber"), name)
 
 
+def test_counts_over_six_decades_converge_on_an_operator_to_the_stored_matrixs_answer():
+    rng = np.random.default_rng(5)
+    A = rng.standard_normal((60, 300))
+    u = A[:, :8].sum(axis=1)
+    b = rng.poisson(np.exp(u * np.log(3e6) / u.max()))
+    options = {"lam": 0.05, "kappa": 60, "loss": "poisson", "fit_intercept": True, "tol": 1e-7}
+    stored = sr3nb.solve(A, b, **options)
+    free = sr3nb.solve(sp.linalg.aslinearoperator(A), b, **options)
+    assert free.converged
+    assert_allclose(free.x, stored.x, atol=1e-3)
+
+
+@pytest.mark.parametrize(("linear_solver", "memory"), [("cg", 1e9), ("auto", 1e6)])
+def test_an_operator_is_not_copied_if_that_is_ruled_out(linear_solver, memory, monkeypatch):
+    rng = np.random.default_rng(5)
+    A = rng.standard_normal((60, 300))
+    b = rng.poisson(np.exp(5 * A[:, 0]))
+    monkeypatch.setattr("sr3nb._runtime.limits.memory_share", lambda: memory)
+    options = {"loss": "poisson", "linear_solver": linear_solver, "max_iter": 300}
+    with pytest.warns(sr3nb.ConvergenceWarning):
+        result = sr3nb.solve(sp.linalg.aslinearoperator(A), b, lam=0.05, **options)
+    assert result.linear_solver == "cg"
+
+
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 @pytest.mark.parametrize("fit_intercept", [False, True])
 def test_counts_over_six_decades_take_few_steps(form, fit_intercept):

@@ -19,6 +19,10 @@ from functools import partial
 import numpy as np
 from scipy.optimize import LinearConstraint
 
+from ..._operators.dense import DenseOperator
+from ..._operators.moments import compressed
+from ..._runtime import lapack
+from ..._runtime.layout import to_rows
 from ..._runtime.warnings import held_back
 from ..._selection.criteria import MAX_SHARE_OF_ROWS, one_column_penalty
 from ..._solvers.local_search import LocalSearch, backward_elimination
@@ -278,19 +282,34 @@ def _without_smallest(threshold: Array, w: Array) -> Iterator[Array]:
         yield terms
 
 
+def _triangular_problem(theta: Array, y: Array) -> tuple[Array, Array]:
+    """Return a triangular A, and a row for each target, that keep every residual's norm.
+
+    Cholesky's factor is several times cheaper than QR's, and serves if theta is well conditioned.
+    """
+    rows, d = theta.shape
+    if rows > d:
+        A = DenseOperator("the library", theta)
+        if short := compressed(A, A.dense_gram(), to_rows(y)):
+            return short[0].matrix, short[1]
+    factor = lapack.triangle(np.hstack([theta, y]))
+    return factor[:, :d], factor[:, d:].T
+
+
 class Evidence:
     """Tests of each equation of a model against best subsets and against the whole library.
 
-    The rows are averaged and then reduced by one QR factorization, which all the tests share.
+    The rows are averaged and then reduced by one factorization, which all the tests share.
     """
 
     def __init__(self, record: Record) -> None:
         d = record.theta.shape[1]
         block_length = np.count_nonzero(record.weights) // max(_MAX_ROWS, _ROWS_PER_TERM * d)
         theta, y, weights = averaged(block_means(record, max(int(block_length), 1)))
-        factor = np.asarray(np.linalg.qr(np.hstack([theta, y]) * np.sqrt(weights)[:, None], "r"))
+        roots = np.sqrt(weights)[:, None]
+        A, targets = _triangular_problem(theta * roots, y * roots)
         self._rows = len(y)
-        self._equations = [_Equation(factor[:, :d], b, self._rows) for b in factor[:, d:].T]
+        self._equations = [_Equation(A, b, self._rows) for b in targets]
 
     def doubts(self, W: Array, lam: float) -> Iterator[tuple[int, Array, bool]]:
         """Yield each equation of W that may lack a term or has an idle one.

@@ -77,9 +77,13 @@ class Grid:
 
     def _by_newton(self, kappa: float, tol: float) -> ByNewton | None:
         settings, sample = self._settings, self._sample
-        if self._algorithm is path.ProxNewtonPath:
-            return ByNewton(sample.design, kappa * sample.total, tol, settings.max_iter)
-        return None
+        if self._algorithm is not path.ProxNewtonPath:
+            return None
+        design, start = sample.design, None
+        if design.loss.data.observations < design.width and kappa < self._usual_kappa:
+            x = null.rough_solution(sample.task.with_kappa(kappa * sample.total), tol / 10).x
+            start = design.model(x, design.loss.fitted(x))
+        return ByNewton(design, kappa * sample.total, tol, settings.max_iter, start)
 
     def walk(self, row: int, from_first: bool = True) -> tuple[np.ndarray, Walk]:
         """The alphas, and a walk that may start at the first of them."""

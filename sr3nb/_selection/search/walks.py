@@ -67,9 +67,11 @@ class ByTheLoop:
 class ByNewton:
     """For `L1`. It stands at the null solution, whose kappa x is `pull`, until it is sent on."""
 
-    def __init__(self, design: GLMDesign, kappa: float, tol: float, max_iter: int) -> None:
+    def __init__(
+        self, design: GLMDesign, kappa: float, tol: float, max_iter: int, start: Array | None
+    ) -> None:
         self._design, self._tol = design, tol
-        self._path = ProxNewtonPath(design, kappa, tol, max_iter)
+        self._path = ProxNewtonPath(design, kappa, tol, max_iter, start)
         self.pull = self._path.null_duals
         self._fit = self._shrunk = design.null_model
 
