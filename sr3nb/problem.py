@@ -374,6 +374,7 @@ class Problem:
             raise TypeError(f"lam is required for {regularizer!r}; lam_max() gives its scale")
         lam = 0.0 if lam is None else checks.number("lam", lam)
         options = self._checked_options(R, lam, method, tol, max_iter, callback)
+        # Only a first solve that takes one run of the loop may go without a factor of H.
         is_single = driver.is_convex(R, lam) and method == "auto" and w0 is None
         task = self._task if is_single and not self._has_solved else self._expect_many_solves()
         self._has_solved = True

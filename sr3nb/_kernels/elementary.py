@@ -1,8 +1,8 @@
 """`exp`, `expm1` and `log1p` in plain arithmetic, so that a loop that calls them can use SIMD.
 
 Numba's own versions call the C library for one number at a time, unless Intel's SVML is installed.
-These have no branch and no table. They are accurate to about two units in the last place, overflow
-to inf, underflow gradually to 0, and pass on a NaN.
+These have no branch and no table. They are accurate to two units in the last place, and pass on a
+NaN. The exponentials overflow to inf, and underflow gradually to 0.
 """
 
 import math
@@ -33,7 +33,7 @@ def _power_of_two(k: float) -> float:
 
 @inlined
 def _reduced(x: float) -> tuple[float, float, float]:
-    """Return q and two powers of two, for which exp(x) = (1 + q) first second.
+    """Return q and two powers of two, for which ``exp(x) = (1 + q) * first * second``.
 
     This is Cody and Waite's reduction: x = k log 2 + r with |r| <= log(2) / 2, and q = expm1(r).
     2^k comes as two factors, because it may itself overflow or be subnormal.
@@ -41,7 +41,7 @@ def _reduced(x: float) -> tuple[float, float, float]:
     x = _LEAST_ARGUMENT if x < _LEAST_ARGUMENT else x
     x = _GREATEST_ARGUMENT if x > _GREATEST_ARGUMENT else x
     k = (x * _LOG_2_INVERSE + _ROUNDER) - _ROUNDER
-    half = (k / 2 + _ROUNDER) - _ROUNDER
+    half_k = (k / 2 + _ROUNDER) - _ROUNDER
     r = (x - k * _LOG_2_HIGH) - k * _LOG_2_LOW
     # Taylor's series, to 1e-17. Its three parts do not wait for each other (Estrin's scheme).
     low = 1 / 2 + r * (1 / 6 + r * (1 / 24 + r * (1 / 120)))
@@ -50,8 +50,8 @@ def _reduced(x: float) -> tuple[float, float, float]:
     fourth = (r * r) * (r * r)
     return (
         r + r * r * (low + fourth * (middle + fourth * high)),
-        _power_of_two(half),
-        _power_of_two(k - half),
+        _power_of_two(half_k),
+        _power_of_two(k - half_k),
     )
 
 
@@ -65,16 +65,18 @@ def exp(x: float) -> float:
 def expm1(x: float) -> float:
     """Return exp(x) - 1, without cancellation near x = 0."""
     q, first, second = _reduced(x)
+    # This is (1 + q) 2^k - 1, grouped so that nothing cancels or overflows on the way.
     return (q * first + (first - 1 / second)) * second
 
 
 @inlined
 def log1p(y: float) -> float:
-    """Return log(1 + y), for -1 < y < 1e307.
+    """Return log(1 + y), for -1 < y < 1e307. Outside that range the result means nothing.
 
     With 2^k the power of two that is nearest to 1 + y in ratio, it is k log 2 + 2 atanh(z), where
     z = (1 + y - 2^k) / (1 + y + 2^k) is at most 0.172 in size.
     """
+    # The factor makes the exponent's bits round to the nearest power. AVX2 converts no int64.
     biased = np.float64((1 + y) * _ROOT_2).view(np.int64) >> _MANTISSA_BITS
     k = np.float64(np.int32(biased - _EXPONENT_BIAS))
     power = _power_of_two(k)

@@ -1,12 +1,13 @@
 """Kernels that evaluate a loss on a line, in one pass over some of the rows.
 
-Each kernel moves to ``u + t du + shifts``, with a shift for each target. There it finds the
-loss and its first two derivatives, weights them, and adds up what a line search and the intercept
-need. It takes the rows from `start` to `stop`, so that threads can share the work.
+Each kernel moves to ``u + t du + shifts``, where u and du have the shape (targets, rows of A) and
+each target has one shift. There it finds the loss and its first two derivatives, weights them, and
+adds up what a line search and the intercept need. It takes the rows from `start` to `stop`, so that
+threads can share the work.
 
 The results go into the arrays `moved`, `values`, `slopes` and `curvatures`, of which the last two
-are weighted. A row of weight 0 adds nothing, even if its entries overflow. The kernel returns the
-`SUMS`, with a column for each target.
+are weighted. A row of weight 0 adds nothing, even if its loss overflows. The kernel returns five
+sums, with a column for each target.
 """
 
 import functools
@@ -19,22 +20,25 @@ from .jit import inlined, summing_kernel, unsigned_range
 from .strips import in_strips
 
 Array = np.ndarray
-# Takes u, b, a prepared number and a parameter to one entry's loss, slope and curvature.
+# Takes one entry's u, b and prepared constant, and a parameter, to its loss, slope and curvature.
 Formula = Callable[[float, float, float, float], tuple[float, float, float]]
 
 # The weighted sums of the values, of the slopes times du, of the slopes, of their absolute values,
 # and of the curvatures.
-SUMS = VALUE, LINE_SLOPE, SLOPE, SLOPE_SIZE, CURVATURE = range(5)
-_SUM_COUNT = len(SUMS)
-_BLOCK = 256  # Rows; so many of each class stay in the cache between the passes of `multinomial`.
+_SUM_COUNT = 5
+VALUE, LINE_SLOPE, SLOPE, ABS_SLOPE, CURVATURE = range(_SUM_COUNT)
+_BLOCK = 256  # The rows that `multinomial` takes at once, which stay cached between its passes.
 
 
 @functools.cache
 def entrywise(formula: Formula) -> Callable[..., Array]:
-    """Return the kernel of the loss that sums `formula` over the entries of u."""
-    inlined(formula)
+    """Return the kernel of the loss that sums `formula` over the entries of u.
 
-    def sweep(
+    Its `values` may be None, which saves writing them.
+    """
+    inlined(formula)  # This registers the function with Numba.
+
+    def evaluate(
         b: Array,
         prepared: Array,
         weights: Array,
@@ -69,13 +73,16 @@ def entrywise(formula: Formula) -> Callable[..., Array]:
                 curvature_total += curvature
                 line_slope += slope * direction
             sums[VALUE, k], sums[LINE_SLOPE, k] = total, line_slope
-            sums[SLOPE, k], sums[SLOPE_SIZE, k] = slope_total, size_total
+            sums[SLOPE, k], sums[ABS_SLOPE, k] = slope_total, size_total
             sums[CURVATURE, k] = curvature_total
         return sums
 
     # The cache on disk finds a kernel by its name, so each formula's kernel needs its own.
-    sweep.__module__, sweep.__qualname__ = formula.__module__, f"{formula.__qualname__}.sweep"
-    return summing_kernel(sweep)
+    evaluate.__module__, evaluate.__qualname__ = (
+        formula.__module__,
+        f"{formula.__qualname__}.evaluate",
+    )
+    return summing_kernel(evaluate)
 
 
 @summing_kernel
@@ -97,7 +104,7 @@ def multinomial(
     start: int,
     stop: int,
 ) -> Array:
-    """Evaluate ``log sum_k exp(u[k]) - sum_k b[k] u[k] - entropy``, with one value for each row.
+    """Evaluate ``log sum_k exp(u[k]) - sum_k b[k] u[k] - entropy``, into row 0 of `values`.
 
     The `ridge` is on ``u - ridge_centres`` less its mean over the classes. `coupling` receives the
     probabilities times the root of the weight. The first target's column holds the sum `VALUE`.
@@ -107,12 +114,18 @@ def multinomial(
     """
     classes = len(u)
     sums = np.zeros((_SUM_COUNT, classes))
-    top, level, rest = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
-    ties, share, root = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
+    top, row_mean, rest = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
+    ties, inverse_total, root_weight = np.empty(_BLOCK), np.empty(_BLOCK), np.empty(_BLOCK)
     for block in range(start, stop, _BLOCK):
         first, count = np.uint64(block), np.uint64(min(_BLOCK, stop - block))
         for j in unsigned_range(count):
-            top[j], level[j], rest[j], ties[j], values[0, first + j] = -np.inf, 0.0, 0.0, -1.0, 0.0
+            top[j], row_mean[j], rest[j], ties[j], values[0, first + j] = (
+                -np.inf,
+                0.0,
+                0.0,
+                -1.0,
+                0.0,
+            )
 
         # 1. Move, and find each row's largest entry and the mean that the ridge leaves out.
         for k in range(classes):
@@ -121,21 +134,21 @@ def multinomial(
                 point = u[k, first + j] + t * du[k, first + j] + shift
                 moved[k, first + j] = point
                 top[j] = point if point > top[j] else top[j]
-                level[j] += (point - ridge_centre) / classes
+                row_mean[j] += (point - ridge_centre) / classes
 
         # 2. Take the exponentials, which wait in `coupling`.
         for k in range(classes):
             for j in unsigned_range(count):
                 relative = moved[k, first + j] - top[j]
                 odds = coupling[k, first + j] = exp(relative)
-                rest[j] += odds if relative else 0.0
-                ties[j] += 0.0 if relative else 1.0
+                rest[j] += odds if relative != 0 else 0.0
+                ties[j] += 0.0 if relative != 0 else 1.0
                 values[0, first + j] -= b[k, first + j] * relative
         for j in unsigned_range(count):
-            rest[j] += ties[j]
+            rest[j] += ties[j]  # One largest entry is the 1 of 1 + rest, so `ties` began at -1.
             value = values[0, first + j] + log1p(rest[j]) - entropies[first + j]
             values[0, first + j] = 0.0 if value < 0 else value
-            share[j], root[j] = 1 / (1 + rest[j]), np.sqrt(weights[first + j])
+            inverse_total[j], root_weight[j] = 1 / (1 + rest[j]), np.sqrt(weights[first + j])
 
         # 3. Turn them into probabilities p, with the derivatives p - b and p (1 - p).
         for k in range(classes):
@@ -144,21 +157,23 @@ def multinomial(
             for j in unsigned_range(count):
                 i = first + j
                 weight, odds = weights[i], coupling[k, i]
-                p = odds * share[j]
-                others = rest[j] * share[j] if odds == 1 else 1 - p
-                centred = moved[k, i] - ridge_centre - level[j]
-                pull = ridge * centred
-                slope = weight * (_difference(p, others, b[k, i]) + pull) if weight else 0.0
-                curvature = weight * (p * others + ridge) if weight else 0.0
+                p = odds * inverse_total[j]
+                complement = rest[j] * inverse_total[j] if odds == 1 else 1 - p
+                centred = moved[k, i] - ridge_centre - row_mean[j]
+                ridge_slope = ridge * centred
+                slope = (
+                    weight * (_difference(p, complement, b[k, i]) + ridge_slope) if weight else 0.0
+                )
+                curvature = weight * (p * complement + ridge) if weight else 0.0
                 slopes[k, i], curvatures[k, i] = slope, curvature
-                coupling[k, i] = root[j] * p if weight else 0.0
-                values[0, i] += pull * centred / 2 if ridge else 0.0
+                coupling[k, i] = root_weight[j] * p if weight else 0.0
+                values[0, i] += ridge_slope * centred / 2 if ridge else 0.0
                 slope_total += slope
                 size_total += abs(slope)
                 curvature_total += curvature
                 line_slope += slope * du[k, i]
             sums[SLOPE, k] += slope_total
-            sums[SLOPE_SIZE, k] += size_total
+            sums[ABS_SLOPE, k] += size_total
             sums[CURVATURE, k] += curvature_total
             sums[LINE_SLOPE, k] += line_slope
 

@@ -12,12 +12,12 @@ Switch when CG has cost as much as a factor would, provided that the current sol
 clearly cheaper with it. As in the ski-rental problem, this keeps the total cost within about twice
 that of the better choice.
 
-That rule expects several solves. If there may be only one, a dense A whose columns are nearly
-orthogonal starts with CG in any case; see `System.provisional`.
+That rule expects several solves. If there may be only one, a tall dense A with nearly orthogonal
+columns and C = I starts with CG even where the rule would factor; see `System.provisional`.
 
-Under a GLM loss the rows' curvatures may differ by many decades, and then CG never ends. So with
-`may_copy`, a matrix-free A is written out once CG has cost as much as that and a dense factor
-would, if the copy fits in memory. The rule above then goes on with the copy.
+Under a GLM loss the rows' curvatures may differ by many decades, and CG may then need a hundred
+thousand steps. So with `may_copy`, the entries of a matrix-free A are copied for a factor once CG
+has cost as much as copying and factoring would, if both fit in memory.
 
 ``linear_solver="cholesky"`` takes the cheapest factor that fits in memory, or raises an error.
 All costs are the nominal nanoseconds of `_runtime.costs`, so the choice never depends on a clock.
@@ -33,7 +33,7 @@ import scipy.sparse as sp
 
 from .._inputs import checks
 from .._operators.base import Operator, StoredOperator
-from .._operators.derived import written_out
+from .._operators.derived import with_stored_entries
 from .._operators.weighting import sampled_rows
 from .._runtime import costs, limits
 from .._runtime.lazy import lazy
@@ -70,11 +70,11 @@ _LEAST_GAIN = 2  # the factor by which a factorisation must have been able to sp
 # The largest condition number that is assumed before CG has run. `upgrade` catches worse cases.
 _MOST_CONDITION = 100.0
 
-# The steps of CG on a dense A: so many if its columns are orthogonal, and so many more for each
-# unit of `_eigenvalue_spread`. On Gaussian designs this is right to within a half.
+# On a dense A, CG takes about `_LEAST_CG_STEPS + _STEPS_PER_SPREAD * _eigenvalue_spread(A)` steps.
+# On Gaussian designs, correlated or not, that is right to within a factor of 2.
 _LEAST_CG_STEPS = 7
 _STEPS_PER_SPREAD = 25
-_SPREAD_ROWS = 128  # They give the spread to about 0.1, or three steps.
+_SPREAD_ROWS = 128  # So many sampled rows give the spread to about 0.1, which is three steps.
 
 
 class FactorPlan(NamedTuple):
@@ -114,9 +114,11 @@ def _eigenvalue_spread(A: StoredOperator) -> float:
     m, d = A.shape
     rows = sampled_rows(A, None, _SPREAD_ROWS) / np.sqrt(positive(A.norms.squared))
     squares = abs(np.einsum("ij,kj->ik", rows, rows.conj())) ** 2
-    own = squares.trace() / _SPREAD_ROWS
-    others = (squares.sum() - squares.trace()) / (_SPREAD_ROWS * (_SPREAD_ROWS - 1))
-    return math.sqrt(abs(m * (own + (m - 1) * others) / d - 1))
+    diagonal_mean = squares.trace() / _SPREAD_ROWS
+    off_diagonal_mean = (squares.sum() - squares.trace()) / (_SPREAD_ROWS * (_SPREAD_ROWS - 1))
+    variance = m * (diagonal_mean + (m - 1) * off_diagonal_mean) / d - 1
+    # A negative estimate shows that the sample has missed heavy rows, so it counts against CG too.
+    return math.sqrt(abs(variance))
 
 
 class SolverChooser:
@@ -163,12 +165,17 @@ class SolverChooser:
         CG has cost `spent` over all solves, and has taken `steps` in the current one.
         """
         memory = _AUTO_MEMORY * limits.memory_share()
-        if self._lacks_entries:
-            return self._of_copy.upgrade(spent, steps) if self._repays_copy(spent, memory) else None
+        this_solve = steps * self.step_cost(self.A.cost)
+        if not self._lacks_entries:
+            return self._factor_that_pays(spent, this_solve, memory)
+        if self._repays_copy(spent, this_solve, memory):
+            return self._chooser_for_copy._factor_that_pays(spent, this_solve, memory)  # noqa: SLF001
+        return None
+
+    def _factor_that_pays(self, spent: float, this_solve: float, memory: float) -> Solver | None:
         plans = list(self._evident_plans(spent))
         if self._is_sparse and spent > _STUDY_AFTER * self._study_cost():
             plans.append(self._studied_plan(memory))
-        this_solve = steps * self.step_cost(self.A.cost)
         plan = _cheapest(
             plan
             for plan in plans
@@ -179,7 +186,7 @@ class SolverChooser:
         return plan.build() if plan else None
 
     def suits_one_solve_by_cg(self) -> bool:
-        """Return whether A is dense and so well conditioned that one solve repays no factor.
+        """Return whether `first` would factor a dense A for which one solve is cheaper by CG.
 
         After diagonal scaling the eigenvalues of A^H A have the mean 1, and CG's steps grow with
         their standard deviation.
@@ -189,7 +196,8 @@ class SolverChooser:
             return False
         factor_cost = self._cholesky_plan(fill.dense_estimate(d)).total
         affordable_steps = factor_cost / self.step_cost(A.cost)
-        if factor_cost < costs.FACTOR_AT_ONCE_BELOW_COST or affordable_steps < _LEAST_CG_STEPS:
+        is_contested = _LEAST_CG_STEPS < affordable_steps <= costs.UNFACTORED_STEPS
+        if factor_cost < costs.FACTOR_AT_ONCE_BELOW_COST or not is_contested:
             return False
         return _LEAST_CG_STEPS + _STEPS_PER_SPREAD * _eigenvalue_spread(A) < affordable_steps
 
@@ -222,16 +230,22 @@ class SolverChooser:
 
     # A copy of a matrix-free A.
 
-    def _repays_copy(self, spent: float, memory: float) -> bool:
+    def _repays_copy(self, spent: float, this_solve: float, memory: float) -> bool:
+        """Return whether a dense copy of A and its factor would fit, and pay by the same rule."""
         if not (self.may_copy and self._can_factor_c):
             return False
-        short, long = sorted(self.A.shape)
-        cost = short * (self.A.cost + costs.FLOP * short * long)
-        return cost <= spent and _COPY_BYTES_PER_ENTRY * short * long <= memory
+        m, d = self.A.shape
+        factor = fill.dense_estimate(m if self._suits_woodbury else d)
+        cost = min(m, d) * self.A.cost + costs.FLOP * m * d * factor.size + factor.cost
+        step_cost = self.step_cost(costs.READ * m * d + factor.apply_cost)
+        fits = _COPY_BYTES_PER_ENTRY * m * d + factor.memory <= memory
+        return (
+            fits and cost <= spent and this_solve > _LEAST_GAIN * costs.FACTORED_STEPS * step_cost
+        )
 
     @lazy
-    def _of_copy(self) -> "SolverChooser":
-        return SolverChooser(written_out(self.A), self.C, self.kappa, self.targets)
+    def _chooser_for_copy(self) -> "SolverChooser":
+        return SolverChooser(with_stored_entries(self.A), self.C, self.kappa, self.targets)
 
     # What is known about A and C.
 

@@ -17,7 +17,7 @@ from .._kernels import vectors
 from .._kernels.jit import record
 from .._operators.base import Operator
 from .._operators.dense import GramOperator
-from .._operators.derived import written_out
+from .._operators.derived import with_stored_entries
 from .._operators.sparse import SparseOperator
 from .._runtime import costs, lapack
 from .._runtime.threads import interruptible
@@ -61,7 +61,7 @@ class _FromEntries(Solver):
     name = "cholesky"
 
     def rebuilt(self, A: Operator) -> Self:
-        return super().rebuilt(A if base.factorable(A) else written_out(A))
+        return super().rebuilt(A if base.factorable(A) else with_stored_entries(A))
 
 
 class DenseCholesky(_FromEntries):

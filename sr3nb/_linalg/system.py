@@ -93,7 +93,10 @@ class System:
 
     A system holds no work space, so several threads may use it at once. Under "auto", `solver` can
     change at any time: to a factor when CG is slow, and back to CG if that factor proves too large.
-    So read `solver` once for each use. `may_copy` is explained in `choice`.
+    So read `solver` once for each use.
+
+    `may_copy` lets a matrix-free A be stored so that it can be factored. `one_solve` says that the
+    system may serve only one solve, and is not passed on by `like`.
 
     Attributes
     ----------

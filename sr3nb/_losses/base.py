@@ -1,7 +1,7 @@
 """`Loss`, the interface through which the solvers see the data.
 
 A `Loss` is bound to its `Data`, and is a function of x alone. The sample weights and the offset
-are inside it, and the intercept is minimised out at every x, so no solver knows of them. A solver
+are inside it, and the intercept is minimised out, so no solver knows of them. A solver
 calls `Loss.start` for a `LossState`, which follows the loss as x moves along lines.
 
 Writing a loss
@@ -14,8 +14,9 @@ SIMD if `exp` and `log1p` come from `_kernels.elementary`::
         @staticmethod
         def formula(u, b, prepared, parameter):
             decay = exp(-2 * abs(u - b))
+            value = abs(u - b) + log1p(decay) - math.log(2)
             slope = math.copysign((1 - decay) / (1 + decay), u - b)
-            return abs(u - b) + log1p(decay) - math.log(2), slope, 1 - slope**2
+            return value, slope, 4 * decay / (1 + decay) ** 2
 
 Import that file in this package's `__init__.py`. Then ``loss="log_cosh"`` works with weights, an
 offset, an intercept, trimming, constraints, paths, refits, subsets and the estimators, and

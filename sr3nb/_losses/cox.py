@@ -172,14 +172,13 @@ class CoxLoss(GLMLoss, name="cox"):
         u, du = np.empty(move.u.shape), np.ascontiguousarray(move.du)
         vectors.combine(np.ascontiguousarray(move.u), move.t, du, u)
         slopes, curvatures = np.zeros(u.shape), np.empty(u.shape)
+        # The first kernel leaves the expected events in `slopes`, and the second converts them.
         value = partial_likelihood(u[0], *self._risk_sets, slopes[0]) - self._infimum
-        sums = from_expected_events(
+        slope_along, *sums = from_expected_events(
             self._event_weights, LONGEST_STEP, du[0], slopes[0], curvatures[0]
         )
         value = max(value, 0.0) if np.isfinite(value) else np.inf
-        return Evaluation(
-            u, Derivatives(slopes, curvatures), value, sums[0], *np.array(sums[1:])[:, None]
-        )
+        return Evaluation(u, Derivatives(slopes, curvatures), value, slope_along, *np.c_[sums])
 
     def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:
         return np.zeros(1), known or self.at(u)

@@ -18,13 +18,13 @@ from .._runtime import limits
 from .._runtime.lazy import lazy
 from .base import Array, Loss, are_counts
 
-# In units of u. Where a row's Newton step, slope / curvature, would be longer than this, a loss
-# raises the curvature that it reports.
+# In units of u. Where a row's Newton step, slope / curvature, would be longer than this, the
+# Poisson, Tweedie and Cox losses raise the curvature that they report.
 LONGEST_STEP = 10
 
-# The intercept may miss its optimum by this share of the length of the last step. The error that
-# this leaves in the gradient is of second order.
-_INTERCEPT_LAG = 0.1
+# The intercept may miss its optimum by this share of the length of the last step. The gradient is
+# corrected for that by the curvatures, and is computed with the exact intercept in any final check.
+_INTERCEPT_ERROR_SHARE = 0.1
 
 _NEGLIGIBLE_SHARE = 1e-12  # A deviance below this share of another is taken for rounding.
 _LEAST_DISPERSION = 1e-100  # The criteria divide by the dispersion, even if b is constant.
@@ -44,7 +44,7 @@ class Derivatives(NamedTuple):
 
 
 class Move(NamedTuple):
-    """The predictor ``u + t du + shifts``, unformed. `shifts` has a number for each target."""
+    """The parts of ``u + t du + shifts``, which a kernel adds up. Each target has a shift."""
 
     u: Array
     shifts: Array
@@ -84,7 +84,7 @@ class GLMLoss(Loss):
         """Return the loss, as `LossState.value` counts it, and its derivatives after a move."""
 
     def at(self, u: Array, shifts: Array | None = None) -> Evaluation:
-        """Return the loss and its derivatives at u, plus a shift for each target if given."""
+        """Return the loss and its derivatives at u, plus each target's shift, with no move."""
         return self.after(Move(u, np.zeros(len(u)) if shifts is None else shifts, 0.0, u))
 
     @abstractmethod
@@ -242,16 +242,16 @@ class _Line(NamedTuple):
 class _GLMState:
     """The `LossState` of a GLM loss. It keeps u and A p, so a line search needs no product by A.
 
-    Along a line the intercept follows its optimum to first order: A p is centred by its
-    curvature-weighted mean. It is minimised out again only after a move that has left it too far
-    off. So most steps evaluate the loss once, at the step that `predict_slope` leads to.
+    Along a line A p is centred by its curvature-weighted mean, so that the intercept nearly follows
+    its optimum. It is minimised out again only after a move that has left it too far off. So most
+    steps evaluate the loss once, at the step that `predict_slope` leads to.
     """
 
     def __init__(self, loss: GLMLoss, A: Operator, point: Evaluation) -> None:
         self._loss = loss
         self._A = A
-        # The last step's true curvature over `_Line.curvature`, which may rest on stand-ins.
-        self._calibration = 1.0
+        # The last step's measured curvature over `_Line.curvature`, which may rest on stand-ins.
+        self._curvature_ratio = 1.0
         limits.expect_temporaries(point.u.nbytes)
         self._move_to(point)
 
@@ -296,7 +296,7 @@ class _GLMState:
         self._trial = None
 
     def predict_slope(self, t: float) -> float:
-        return self._line.slope + t * self._calibration * self._line.curvature
+        return self._line.slope + t * self._curvature_ratio * self._line.curvature
 
     def _at_step(self, t: float) -> tuple[Evaluation, float]:
         """Return the loss at t, and its derivative in t."""
@@ -305,6 +305,7 @@ class _GLMState:
             self._trial = None  # Its arrays are freed before new ones are made.
             self._trial = t, self._loss.after(Move(self._point.u, -t * line.centres, t, line.du))
         point = self._trial[1]
+        # The shifts depend on t too.
         return point, point.slope_along - vectors.dot(line.centres, point.slope_sums)
 
     def evaluate_along(self, t: float) -> tuple[float, float]:
@@ -317,10 +318,11 @@ class _GLMState:
     def move(self, t: float) -> None:
         point, slope = self._at_step(t)
         rise, expected_rise = slope - self._line.slope, t * self._line.curvature
-        self._calibration = rise / expected_rise if rise > 0 and expected_rise > 0 else 1.0
+        self._curvature_ratio = rise / expected_rise if rise > 0 and expected_rise > 0 else 1.0
         if self._loss.data.fit_intercept:
-            # This and t * rise are squared lengths in the norm of the loss's Hessian.
-            lag = -vectors.dot(point.intercept_steps, point.slope_sums)
-            if not lag <= _INTERCEPT_LAG**2 * t * rise:
+            # Compare the intercept's Newton step with the step just taken, whose squared length in
+            # the norm of the loss's Hessian is t * rise.
+            newton_decrement = -vectors.dot(point.intercept_steps, point.slope_sums)
+            if not newton_decrement <= _INTERCEPT_ERROR_SHARE**2 * t * rise:
                 point = self._loss.best_shift(point.u, point)[1]
         self._move_to(point)

@@ -34,7 +34,7 @@ def _clip(residual: float, delta: float) -> float:
 def _capped_total(
     u: Array, b: Array, null_u: Array, weights: Array, delta: float, typical_residual: float
 ) -> float:
-    """Return the weighted loss, with an outlier's capped at about what x has changed of it."""
+    """Return the weighted loss, with each row's at most delta (|u - null_u| + typical_residual)."""
     total = 0.0
     for k in range(len(u)):
         for i in range(weights.size):
@@ -99,7 +99,8 @@ class HuberLoss(RowwiseLoss, name="huber"):
 
     def scale(self, point: Evaluation) -> float:
         typical = self._null_fit.typical_residual
-        return _capped_total(point.u, *self._constants, float(self.parameter), typical)
+        b, null_u, weights = self._constants
+        return _capped_total(point.u, b, null_u, weights, float(self.parameter), typical)
 
     def dispersion(self, u: Array) -> float:
         """Return the mean square of the slopes, over the share of the rows within delta.
@@ -123,7 +124,7 @@ class HuberLoss(RowwiseLoss, name="huber"):
 
 
 class _PlainHuberLoss(RowwiseLoss):
-    """Huber's loss measured from a perfect fit, which needs no null fit: `prepare` gives b."""
+    """Huber's loss itself, which needs no null fit: with b for `null_u`, it is the change."""
 
     formula = staticmethod(HuberLoss.formula)
 

@@ -63,8 +63,8 @@ class LogisticLoss(CategoricalLoss, name="logistic"):
 
     @staticmethod
     def formula(u: float, b: float, centre: float, ridge: float) -> tuple[float, float, float]:
-        """Return the loss plus ridge (u - centre)^2 / 2. Only the regularized loss has a ridge."""
-        # With the log-odds e of the wrong label, the loss is log(1 + exp(e)), and nothing cancels.
+        """Return the loss plus ridge (u - centre)^2 / 2. The plain loss has a ridge of 0."""
+        # The loss is log(1 + exp(log_odds)) for the log-odds of the wrong label. Nothing cancels.
         sign = -1.0 if b > 0 else 1.0
         log_odds = sign * u
         odds = exp(-abs(u))  # of the less likely label
@@ -101,7 +101,7 @@ class LogisticLoss(CategoricalLoss, name="logistic"):
 class RegularizedLogisticLoss(LogisticLoss):
     """The logistic loss plus RIDGE (u - centre)^2 / 2, which keeps a separating fit finite.
 
-    The ridge is on u because the effect of one on x would depend on A: even a small ridge on x
+    The ridge is on u because the effect of a ridge on x would depend on A: even a small one
     changes the fit where two columns are nearly parallel.
     """
 

@@ -88,8 +88,8 @@ class MultinomialLoss(CategoricalLoss, name="multinomial"):
         """The log of each class's total weight if an intercept is fitted, and otherwise 0."""
         return self.data.fit_intercept * np.log(self._class_totals + PSEUDO_COUNT)
 
-    def sweep(self, move: Move, values: Array | None = None) -> Evaluation:
-        """Use a kernel of its own in place of a `formula`, since the classes interact."""
+    def evaluate(self, move: Move, values: Array | None = None) -> Evaluation:
+        """Evaluate by a kernel of its own, as the classes interact. `parameter` is the ridge."""
         shape = move.u.shape
         out = np.empty(shape), np.empty(shape), np.empty(shape)
         values = np.empty((1, shape[1])) if values is None else values

@@ -62,7 +62,7 @@ class PoissonLoss(RowwiseLoss, name="poisson"):
         mean = exp(u)
         slope = mean - b
         value = slope - b * (u - log_b)
-        # Where the mean is far below b, the true curvature gives a Newton step of b / mean in u.
+        # The curvature has a floor, or a mean far below b would give a Newton step of b / mean.
         return 0.0 if value < 0 else value, slope, max(mean, b * (1 / LONGEST_STEP))
 
     @staticmethod

@@ -37,14 +37,14 @@ class RowwiseLoss(GLMLoss):
     ) -> tuple[float, float, float]:
         """Return the unweighted loss of one entry of u, and its two derivatives. This is compiled.
 
-        The value should be 0 at its best u; otherwise define `half_deviances` and `scale` too.
+        The value should be 0 at its best u; otherwise see what `HuberLoss` defines besides.
         Where the curvature is 0 or negative, give a positive stand-in: it shapes the steps, but not
         the answer. Overflow to inf is allowed.
         """
         raise NotImplementedError
 
     def prepare(self) -> Array:
-        """Return a number for each entry that `formula` needs and u does not change, as log b."""
+        """Return a constant of each entry for `formula`, such as log b. By default it is b."""
         return self.data.b
 
     def check(self) -> None:
@@ -89,8 +89,8 @@ class RowwiseLoss(GLMLoss):
         """b, the prepared numbers and the weights, as the kernels take them."""
         return frozen(self.data.b), frozen(self.prepare()), frozen(self.data.all_weights)
 
-    def sweep(self, move: Move, values: Array | None = None) -> Evaluation:
-        """Return `after`, and write the unweighted values into `values` if that is given."""
+    def evaluate(self, move: Move, values: Array | None = None) -> Evaluation:
+        """Evaluate the loss after a move, and write its unweighted `values` if they are wanted."""
         derivatives = Derivatives(np.empty(move.u.shape), np.empty(move.u.shape))
         kernel = partial(kernels.entrywise(self.formula), *self._constants, float(self.parameter))
         return self._in_threads(partial(kernel, values, *derivatives[:2]), move, derivatives)
@@ -98,7 +98,7 @@ class RowwiseLoss(GLMLoss):
     def _in_threads(
         self, kernel: Callable[..., Array], move: Move, derivatives: Derivatives
     ) -> Evaluation:
-        """Run a kernel, which fills `derivatives` and lacks only the move, on all the rows."""
+        """Run a kernel on all the rows. Its arguments up to the `derivatives` are bound already."""
         u, shifts, t, du = move
         moved = np.empty(u.shape)
         task = partial(kernel, moved, frozen(u), shifts, float(t), frozen(du))
@@ -109,16 +109,17 @@ class RowwiseLoss(GLMLoss):
         else:
             found = spread(lambda n: task(m * n // parts, m * (n + 1) // parts), range(parts))
             sums = np.sum(found, axis=0)
-        value, slope_along = map(sum, sums[:2].tolist())
-        return Evaluation(moved, derivatives, value, slope_along, *sums[2:])
+        values, slopes_along, *by_target = sums  # in the order of `kernels.VALUE` and the rest
+        value, slope_along = sum(values.tolist()), sum(slopes_along.tolist())
+        return Evaluation(moved, derivatives, value, slope_along, *by_target)
 
     def after(self, move: Move) -> Evaluation:
-        return self.sweep(move)
+        return self.evaluate(move)
 
     def half_deviances(self, u: Array) -> Array:
         """Return each row's loss above its least, at a weight of 1."""
-        values = np.zeros(u.shape)
-        self.sweep(Move(u, np.zeros(len(u)), 0.0, u), values)
+        values = np.zeros(u.shape)  # The multinomial loss fills only the first row.
+        self.evaluate(Move(u, np.zeros(len(u)), 0.0, u), values)
         return values.sum(axis=0)
 
     def best_shift(self, u: Array, known: Evaluation | None) -> tuple[Array, Evaluation]:

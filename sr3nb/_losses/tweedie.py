@@ -44,12 +44,12 @@ def pearson_dispersion(loss: RowwiseLoss, u: Array, power: float) -> float:
 class TweedieLoss(RowwiseLoss):
     """loss(u, b) = mean^(2 - p) / (2 - p) - b mean^(1 - p) / (1 - p), with mean = exp(u).
 
-    p is the `power`. Where an exponent q is 0, u takes the place of mean^q / q. `formula` gives
-    the half deviance in a form that is continuous in p: with t = u - log b, it is
+    p is the `parameter`. Where an exponent q is 0, u takes the place of mean^q / q. `formula` gives
+    the half deviance in a form continuous in p: with t = u - log b, it is
 
         b^(2 - p) (box_cox(2 - p, t) - box_cox(1 - p, t)),
 
-    or mean^(2 - p) / (2 - p) where b is 0.
+    where box_cox(q, t) = (exp(q t) - 1) / q. Where b is 0, it is mean^(2 - p) / (2 - p).
     """
 
     has_nonnegative_target = True
@@ -90,7 +90,7 @@ class TweedieLoss(RowwiseLoss):
         b_power = exp(q2 * log_b)
         expected = exp(q2 * u)  # mean^(2 - p)
         observed = exp(log_b + q1 * u) if b > 0 else 0.0  # b mean^(1 - p)
-        if observed == np.inf:
+        if observed == np.inf:  # It outgrows `expected`, and inf - inf would be NaN.
             return np.inf, -np.inf, np.inf
         value = _box_cox(q2, t, b_power, expected) - _box_cox(q1, t, b_power, observed)
         value = value if b > 0 else expected * (1 / q2)

@@ -129,21 +129,22 @@ def stored_columns(A: StoredOperator, chosen: np.ndarray) -> StoredOperator:
     return DenseOperator("A", A.matrix.take(chosen, axis=1), A.threads, gram)
 
 
+# The stored copy of each matrix-free operator that has needed one, for as long as that one lives.
 _COPIES: WeakKeyDictionary[Operator, Operator] = WeakKeyDictionary()
 
 
-def written_out(A: Operator) -> Operator:
+def with_stored_entries(A: Operator) -> Operator:
     """Return A with stored entries, which are taken from its products if it has none.
 
-    Only the operator within the row weights and the centring is copied, and only once. So the same
-    operator under other weights costs no further products.
+    Only the operator inside the wrappers for weights and centring is copied, and only once. So the
+    same operator under other weights costs no further products.
     """
 
     def copy(B: Operator) -> Operator:
         if B.stored is None and B not in _COPIES:
             entries = np.ascontiguousarray(B.entries_from_products())
             is_full = np.count_nonzero(entries) > costs.DENSE_FROM_SHARE * entries.size
-            _COPIES[B] = from_matrix("A", entries if is_full else sp.csr_array(entries), 1)
+            _COPIES[B] = from_matrix("A", entries if is_full else sp.csr_array(entries), threads=1)
         return _COPIES.get(B, B)
 
     return A.with_columns(copy)

@@ -98,9 +98,9 @@ def build_task(
     n_starts: int | None = None,
     one_solve: bool = False,
 ) -> Task:
-    """Check the arguments, which are those of `Problem`, and return their task.
+    """Check the arguments, which but for `one_solve` are those of `Problem`, and return their task.
 
-    With `one_solve`, the task is prepared for a single convex solve; see `Task.for_many_solves`.
+    With `one_solve`, plain least squares is set up for a single solve; see `Task.for_many_solves`.
     """
     threads = checks.threads(n_threads)
     given, A = A, as_operator("A", A, threads)
@@ -132,5 +132,7 @@ def build_task(
     kappa = checks.number("kappa", kappa, strict=True)
     one_solve = one_solve and loss.is_quadratic and polyhedron is None and not trimmed
     may_copy = loss.glm is not None and A.remote is None
-    system = System(loss.design, C, kappa, linear_solver, targets, may_copy, one_solve)
+    system = System(
+        loss.design, C, kappa, linear_solver, targets, may_copy=may_copy, one_solve=one_solve
+    )
     return Task(loss, system, dtype, polyhedron, trimmed, n_starts, threads=threads).compressed()

@@ -33,9 +33,10 @@ _LOOSE_CURVATURE = 0.3
 _TIGHT_TRIALS = 4  # The tight factor applies to this many first trials.
 _CURVATURE_TRIALS = 8  # After so many, any lower point will do if f is not convex.
 
-# The first trial repeats the last step, kept within these bounds around the natural step of 1.
+# The first trial starts from the last step, kept within these bounds around the natural step of 1.
 _SHORTEST_FIRST_STEP = 0.3
 _LONGEST_FIRST_STEP = 3.0
+_MAX_CORRECTION = 4  # A model of the loss may then change it by at most this factor.
 
 # Factors by which t grows while there is no bracket.
 _MAX_SECANT_GROWTH = 100  # A nearly constant slope would send the secant arbitrarily far.
@@ -134,7 +135,7 @@ def _envelope_along(
 
 @shared
 def _first_trial(f: Objective, state: LBFGSState, dz: np.ndarray) -> float:
-    """Return the last step's length, improved by a secant step on a model of f if there is one."""
+    """Return the last step's length, corrected by a secant if the loss can predict its slope."""
     if not state.status["pairs"]:
         return 1.0
     t = min(max(state.status["step_length"], _SHORTEST_FIRST_STEP), _LONGEST_FIRST_STEP)
@@ -144,7 +145,7 @@ def _first_trial(f: Objective, state: LBFGSState, dz: np.ndarray) -> float:
     rise = loss_slope + _envelope_along(f, state, t, dz)[1] - state.status["slope"]
     if not rise > 0:
         return t
-    return t * min(max(-state.status["slope"] / rise, 1 / _BLIND_GROWTH), _BLIND_GROWTH)
+    return t * min(max(-state.status["slope"] / rise, 1 / _MAX_CORRECTION), _MAX_CORRECTION)
 
 
 @shared

@@ -100,9 +100,10 @@ class HomotopyPath:
 class ProxNewtonPath:
     """Proximal Newton steps from the null solution, whose convergence is not verified afresh.
 
-    The steps begin at the model `start`, or else at x = 0. From x = 0, a wide A with a small kappa
-    is very slow: coordinate descent strays into A's null space, where only kappa pulls it back, by
-    kappa / ||column||^2 in each pass. L-BFGS stays near the row space, and gives a good `start`.
+    The null solution is sought from the caller's `start`, or else from x = 0. The latter is very
+    slow if A is wide and kappa small: coordinate descent strays into A's null space, and each pass
+    undoes only a share kappa / ||column||^2 of that. L-BFGS stays near the row space, so it gives a
+    good `start`.
 
     Attributes
     ----------

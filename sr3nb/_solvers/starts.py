@@ -33,7 +33,7 @@ _NULL_STEPS = 200  # For the rough null solution that begins a continuation.
 _STAGE_TOL = 1e-3
 _NEAR_LAM_MAX = 0.8  # Above this share of lam_max, only the exact null solution is a safe start.
 _ALGORITHM_1_STEPS = 1000
-_ALGORITHM_1_ACCURACY = 1e-3  # Of its solves with H. Each goes on from the last, so errors fade.
+_ALGORITHM_1_ACCURACY = 1e-3  # For its solves with H; warm starts keep the errors from adding up.
 _ALGORITHM_1_BATCH = 10  # Steps between tests of whether Algorithm 1 can still beat the best start.
 
 
@@ -157,12 +157,13 @@ def try_further_starts(
 
     Each new best minimum is improved by `polish`, a local search over supports. By default the
     search ends if the second start reaches an objective within `_AGREEMENT` of the first. If
-    it is lower by more, continuation suits the problem badly, and the slow one is left out.
+    it beats the first by more, continuation suits the problem badly, and the slow one is skipped.
     """
     count = (task.n_starts or _DEFAULT_STARTS) - 1
     first, polished = best, polish(best)
     for number, start in enumerate(itertools.islice(_further_starts(), count)):
-        if start is _slow_continuation and best is not first and task.n_starts is None:
+        continuation_has_lost = best is not first
+        if start is _slow_continuation and continuation_has_lost and task.n_starts is None:
             continue
         minimizer = start(task, R, lam, best)
         lead = (best.objective - minimizer.improve(R, lam, _ROUGH_TOL, _ROUGH_STEPS)) / best.scale

@@ -128,8 +128,11 @@ class Task:
         return replace(self, system=self.system.like(self.system.A, kappa)).compressed()
 
     def for_many_solves(self) -> "Task":
-        """Return this task, with a factor of H if it has gone without one for a single solve."""
-        return self.with_kappa(self.system.kappa) if self.system.provisional else self
+        """Return this task, with its solver chosen again if that is still a provisional CG."""
+        system = self.system
+        if not system.provisional or system.solver.direct:
+            return self
+        return replace(self, system=system.like(system.A)).compressed()
 
     @lazy
     def shape(self) -> Shape:

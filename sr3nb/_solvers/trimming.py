@@ -177,10 +177,14 @@ def _outlier_scores(task: Task, solve: Solve, tol: float) -> Iterator[np.ndarray
 # The alternation.
 
 
-def _is_the_same(best: Outcome, rough: Outcome) -> bool:
-    """Tell whether a rough fit has come to the rows, the support and the objective of the best."""
+def _matches_best(best: Outcome, rough: Outcome) -> bool:
+    """Tell whether a rough fit has come to the rows, the support and the objective of the best.
+
+    The error of an objective is the square of its fit's tolerance.
+    """
     return (
-        _has_weights(best.loss, rough.loss.data.all_weights)
+        best.residual <= _LOOSE_TOL
+        and _has_weights(best.loss, rough.loss.data.all_weights)
         and np.array_equal(best.w != 0, rough.w != 0)
         and abs(best.half_deviance - rough.half_deviance) <= _LOOSE_TOL**2 * best.scale
     )
@@ -206,7 +210,7 @@ def _alternate(
     inner = replace(task.with_loss(known[0]), trim=0) if known else _with_weights(task, kept)
     for _ in range(_MOST_TURNS):
         start = outcome = solve(inner, fit_tol, start)
-        if rival and _is_the_same(rival, outcome):
+        if rival and _matches_best(rival, outcome):
             return rival
         losses = outcome.loss.row_losses(outcome.x)
         better = _kept_weights(task, losses)
