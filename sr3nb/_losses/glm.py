@@ -26,6 +26,10 @@ LONGEST_STEP = 10
 # corrected for that by the curvatures, and is computed with the exact intercept in any final check.
 _INTERCEPT_ERROR_SHARE = 0.1
 
+# The loss's quadratic model guides a line search only if it had the last step's curvature right to
+# within this factor. Far from the optimum of a log link it does not, and would mislead.
+_TRUSTED_RATIO = 2.0
+
 _NEGLIGIBLE_SHARE = 1e-12  # A deviance below this share of another is taken for rounding.
 _LEAST_DISPERSION = 1e-100  # The criteria divide by the dispersion, even if b is constant.
 _TINY = 1e-300  # This keeps a sum of curvatures that has underflowed from dividing by zero.
@@ -296,6 +300,8 @@ class _GLMState:
         self._trial = None
 
     def predict_slope(self, t: float) -> float:
+        if not 1 / _TRUSTED_RATIO < self._curvature_ratio < _TRUSTED_RATIO:
+            return np.nan
         return self._line.slope + t * self._curvature_ratio * self._line.curvature
 
     def _at_step(self, t: float) -> tuple[Evaluation, float]:
@@ -318,7 +324,7 @@ class _GLMState:
     def move(self, t: float) -> None:
         point, slope = self._at_step(t)
         rise, expected_rise = slope - self._line.slope, t * self._line.curvature
-        self._curvature_ratio = rise / expected_rise if rise > 0 and expected_rise > 0 else 1.0
+        self._curvature_ratio = rise / expected_rise if expected_rise > 0 else 1.0
         if self._loss.data.fit_intercept:
             # Compare the intercept's Newton step with the step just taken, whose squared length in
             # the norm of the loss's Hessian is t * rise.

@@ -130,3 +130,12 @@ def test_a_step_mostly_evaluates_the_loss_once(name, fit_intercept, most, monkey
     steps = problem.solve(lam=1, tol=1e-7).n_iter
     assert steps > 40
     assert len(moves) < most * steps
+
+
+@pytest.mark.parametrize("seed", [0, 3, 7])
+def test_a_line_search_far_from_the_quadratic_model_takes_few_steps(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((120, 12))
+    b = 1e-6 * rng.gamma(2, np.exp(0.7 * A[:, :3].sum(axis=1)) / 2)
+    problem = sr3nb.Problem(A, b, loss="gamma")
+    assert problem.solve(lam=problem.lam_max() / 10).n_iter < 100
