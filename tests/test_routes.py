@@ -249,7 +249,7 @@ CASES = {
     ),
     "SCRATCH_VECTORS": Case(by_columns, "part_count:return", THREADED),
     "SUMMED_ENTRIES_PER_THREAD": Case(by_columns, "_sum_parts:strips", THREADED),
-    "VECTOR_ENTRIES_PER_THREAD": Case(by_columns, "_by_strips", THREADED),
+    "VECTOR_ENTRIES_PER_THREAD": Case(by_columns, "_by_strips:count", THREADED),
     "LOSS_ENTRIES_PER_THREAD": Case(labels, "_Job.__init__"),
     "GROUP_ENTRIES_PER_THREAD": Case(mixed, "_Job.__init__"),
     "PIXELS_PER_THREAD": Case(pictures, "_Job.__init__"),

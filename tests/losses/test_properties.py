@@ -1,5 +1,7 @@
 """Properties that every loss must have."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -9,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.sparse.linalg import aslinearoperator
 
 import sr3nb
+from sr3nb._losses import glm
 from sr3nb._losses.base import Loss
 from sr3nb._solvers.build import build_task
 
@@ -39,10 +42,24 @@ def test_the_gradient_and_the_line_are_those_of_the_value(loss, seed, fit_interc
         slope, rel=1e-4, abs=1e-5
     )
     fit.evaluate_along(0.7)
-    fit.move(0.7)
+    with mock.patch.object(glm, "_INTERCEPT_ERROR_SHARE", 0):
+        fit.move(0.7)
     there = task.loss.start(x + 0.7 * p)
     assert fit.value() == pytest.approx(there.value())
     assert_allclose(fit.gradient, there.gradient, atol=1e-6)
+
+
+@given(seed=SEEDS)
+def test_an_intercept_that_is_left_behind_costs_little_beside_the_step(loss, seed):
+    rng, A, b, options = case(loss, seed)
+    bound = build_task(A, b, loss=loss, fit_intercept=True, **options).loss
+    x, p = 0.1 * rng.standard_normal((2, bound.data.width, 5))
+    fit, there = bound.start(x), bound.start(x + p)
+    squared_step = ((there.gradient - fit.gradient) * p).sum()
+    fit.set_direction(p)
+    fit.evaluate_along(1.0)
+    fit.move(1.0)
+    assert -1e-9 <= fit.value() - there.value() <= 0.02 * squared_step
 
 
 @given(seed=SEEDS)
