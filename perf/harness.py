@@ -85,6 +85,29 @@ def in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.apply(function, arguments)
 
 
+def _time_and_send(pipe: Any, function: Callable[..., Any], arguments: Sequence[Any]) -> None:
+    warnings.simplefilter("ignore")
+    pipe.send("started")
+    pipe.send(timed(lambda: function(*arguments)))
+
+
+def timed_within(limit: float, function: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    """Return a call's seconds and answer, or the limit and None if it has to be stopped.
+
+    Compiled code cannot be interrupted, so the call runs in a process of its own.
+    """
+    context = multiprocessing.get_context("spawn")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=_time_and_send, args=(theirs, function, arguments))
+    process.start()
+    theirs.close()  # A failure of the process then raises EOFError here.
+    try:
+        ours.recv()
+        return ours.recv() if ours.poll(limit) else (limit, None)
+    finally:
+        process.kill()
+
+
 def csr_bytes(A: Any) -> int:
     return A.data.nbytes + A.indices.nbytes + A.indptr.nbytes
 

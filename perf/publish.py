@@ -23,7 +23,7 @@ EXPERIMENTS = DOCS / "experiments.md"
 # Headings that both the suites and the extracts use.
 OURS = "sr3nb at its defaults, s"
 STOPPED = "sr3nb stopped at the criterion, s"
-REFIT = "lasso with a refit"
+RELAXED = "relaxed lasso"
 
 Row = dict[str, Any]
 Tables = dict[str, str]  # the text of each block, by name
@@ -160,17 +160,38 @@ def _mean_f1(tables: Tables) -> list[Row]:
     return _columns("hard-supports", _HARD_DESIGN_F1)(tables)[-1:]
 
 
-def _prediction(tables: Tables) -> list[Row]:
-    def cell(row: Row, name: str) -> str:
-        count = row[f"{name}, features"]
-        return f"{row[f'{name}, R²']} ({count})" if count else "not run"
+_TASKS = PROBLEMS | {
+    "titles": "years of film titles, sparse 58,788 x 24,087",
+    "short text": "generated text, sparse 9,000 x 60,000",
+}
 
-    fits = {"sr3nb": "SR3RegressorCV", "abess": "abess", REFIT: REFIT, "LassoCV": "LassoCV"}
+
+def _searches(*wanted: str) -> Extract:
+    """Return the extract of the sparse searches, with each fit's score beside its time."""
+
+    def shown(row: Row) -> Row:
+        name, _, labels = row["task"].partition(", ")
+        cells = {"data": _TASKS[name], "score": "log loss" if labels else "R²"}
+        for fit in "sr3nb", "glmnet", "adelie":
+            score = row[f"{fit}, score"]
+            cells[fit] = f"{row[f'{fit}, s']} s" + (f", {number(score):.3f}" if score else "")
+        return cells
+
+    def extract(tables: Tables) -> list[Row]:
+        rows = as_rows(tables["sparse-searches"])[:-1]
+        return [shown(row) for row in rows if row["task"].startswith(wanted or "")]
+
+    return extract
+
+
+def _real_responses(tables: Tables) -> list[Row]:
+    names = {"real-regressions": "R²", "real-labels": "log loss"}
+    figures = "sr3nb", "lasso", "sr3nb, features", "lasso, features"
     return [
-        {"data": row["data"]}
-        | {f"{label}, held-out R² (features)": cell(row, name) for name, label in fits.items()}
-        for row in as_rows(tables["prediction"])
-        if row["sr3nb, R²"]
+        {"data": row["data"], "score": score} | {key: row[key] for key in figures}
+        for name, score in names.items()
+        for row in as_rows(tables[name])
+        if row["target"]
     ]
 
 
@@ -196,16 +217,27 @@ _PROCESS_PEAK = {"peak GB of the process": "peak memory of the process, GB"}
 _TIME = {"s": "time, s"}
 
 EXTRACTS: dict[Path, dict[str, Extract]] = {
-    README: {"headline": _headline, "headline-supports": _mean_f1},
+    README: {
+        "headline-searches": _searches("flights", "titles", "text"),
+        "headline": _headline,
+        "headline-supports": _mean_f1,
+    },
     PERFORMANCE: {
         "single-solves": _races("sparse", "lasso", "logistic", "dense"),
         "paths": _columns("paths", "workload", "50 solves, s", "path, s", "times faster"),
         "nonconvex": _columns(
             "nonconvex", "workload", "R", _TIME, {"over L1's": "times as long as L1"}
         ),
-        "prediction": _prediction,
+        "sparse-searches": _searches(),
         "dense-refit": _columns(
-            "dense-fit", "data", _in("held-out R²", 'refit="dense"', "ridge", "lasso")
+            "dense-fit", "task", 'refit="dense", s', 'refit="dense", score', "ridge, score"
+        ),
+        "real-responses": _real_responses,
+        "low-signal": _columns(
+            "low-signal",
+            "signal to noise",
+            *_in("test error", "sr3nb", RELAXED).values(),
+            *_in("F1", "sr3nb", RELAXED).values(),
         ),
         "dense-search": _columns(
             "dense-search",
@@ -215,20 +247,12 @@ EXTRACTS: dict[Path, dict[str, Extract]] = {
             "glmnet, s",
             "adelie, s",
         ),
-        "search-speed": _columns(
-            "search-speed",
-            "workload",
-            {"sr3nb, s": "SR3RegressorCV, s"},
-            "abess, s",
-            f"{REFIT}, s",
-            "LassoCV, s",
-        ),
         "hard-supports": _columns("hard-supports", "design", _HARD_DESIGN_F1),
         "supports": _columns(
             "supports",
             "design",
             {"sr3nb": "SR3RegressorCV, F1"},
-            _in("F1", "abess", REFIT, "skglm MCP", "LassoCV"),
+            _in("F1", "abess", RELAXED, "skglm MCP", "LassoCV"),
         ),
         "subset-speed": _columns("subset-speed", "design", "SR3Subset, s", "abess, s"),
         "losses-held-out": _columns(

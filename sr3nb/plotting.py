@@ -61,7 +61,10 @@ def plot_path(path: Path, ax: Any = None, *, most: int = 200) -> Any:
 
 
 def plot_cv(model: Any, ax: Any = None) -> Any:
-    """Plot a search's mean held-out error by alpha and kappa, and mark its choice.
+    """Plot a search's mean held-out error against alpha for each kappa, and mark its choice.
+
+    A hollow point was dropped before the last fold. It is drawn at its gap to the best point, on
+    the folds that scored both.
 
     Parameters
     ----------
@@ -84,24 +87,27 @@ def plot_cv(model: Any, ax: Any = None) -> Any:
     >>> plot_cv(model, Figure().subplots()).get_xlabel()
     'alpha'
     """
-    from matplotlib.colors import LogNorm
-
     if not hasattr(model, "kappas_"):
         raise TypeError("model must be a fitted SR3RegressorCV or SR3ClassifierCV")
-    errors = model.mse_path_.mean(axis=-1)
+    errors = np.ma.masked_invalid(model.mse_path_)
+    is_complete = errors.count(axis=-1) == errors.shape[-1]
+    best = min(errors[is_complete], key=np.mean)
+    means = (errors - best).mean(axis=-1) + best.mean()
     ax = _axes(ax)
-    kappas = np.broadcast_to(model.kappas_[:, None], errors.shape)
-    norm = LogNorm() if np.nanmin(errors) > 0 else None
-    cells = ax.scatter(model.alphas_, kappas, c=errors, s=160, marker="s", norm=norm)
-    ax.scatter(model.alpha_, model.kappa_, s=120, marker="x", color="red", label="chosen")
-    ax.figure.colorbar(cells, ax=ax, label="held-out error")
-    ax.set(
-        xlabel="alpha",
-        ylabel="kappa",
-        yscale="log",
-        xscale="log" if model.alphas_.min() > 0 else "linear",
-    )
-    ax.margins(y=0.3)
+    for kappa, alphas, row, complete in zip(
+        model.kappas_, model.alphas_, means, is_complete, strict=True
+    ):
+        if not row.count():
+            continue
+        style = {"marker": "o", "markersize": 4}
+        points = alphas[~row.mask], row.compressed()
+        (curve,) = ax.plot(*points, markerfacecolor="w", label=f"kappa {kappa:.3g}", **style)
+        ax.plot(alphas[complete], row.data[complete], ls="", color=curve.get_color(), **style)
+    ax.axvline(model.alpha_, color="0.4", ls="--", label=f"chosen, at kappa {model.kappa_:.3g}")
+    xscale, yscale = ("log" if each.min() > 0 else "linear" for each in (model.alphas_, means))
+    ax.set(xlabel="alpha", ylabel="held-out error", xscale=xscale, yscale=yscale)
+    if (errors.count(axis=-1) % errors.shape[-1]).any():
+        ax.scatter([], [], s=16, facecolor="w", edgecolor="0.4", label="on fewer folds")
     ax.legend()
     return ax
 

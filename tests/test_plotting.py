@@ -1,5 +1,7 @@
 """Each plot draws the numbers that it is given."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -44,10 +46,18 @@ def test_spectra_are_those_of_a_and_f(ax):
         assert_allclose(line.get_ydata(), np.linalg.svd(M)[1])
 
 
-def test_the_cv_plot_marks_the_chosen_alpha_and_kappa(ax):
+def test_the_cv_plot_shows_the_mean_errors_and_marks_the_chosen_alpha(ax):
     pytest.importorskip("sklearn")
     from sr3nb.estimators import SR3RegressorCV
 
-    model = SR3RegressorCV(alphas=8).fit(A, B)
+    model = SR3RegressorCV(alphas=[1, 0.1, 0.01], kappas=[2], refit=False).fit(A, B)
     assert plotting.plot_cv(model, ax) is ax
-    assert_allclose(ax.collections[1].get_offsets(), [[model.alpha_, model.kappa_]])
+    assert_allclose(ax.lines[0].get_xydata().T, [[1, 0.1, 0.01], model.mse_path_[0].mean(axis=1)])
+    assert_allclose(ax.lines[-1].get_xdata(), model.alpha_)
+
+
+def test_the_cv_plot_draws_a_dropped_point_at_its_gap_to_the_best(ax):
+    errors = np.array([[[5, np.nan], [np.nan, np.nan], [1, 3]]])
+    grid = {"kappas_": [1], "alphas_": np.array([[4, 2, 1]]), "alpha_": 1, "kappa_": 1}
+    plotting.plot_cv(SimpleNamespace(mse_path_=errors, **grid), ax)
+    assert ax.lines[0].get_xydata().tolist() == [[4, 6], [1, 2]]

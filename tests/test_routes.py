@@ -116,6 +116,20 @@ def search(m, d):
     return run
 
 
+def sparse_search():
+    estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
+    X, y, _ = regression(150, 200, density=0.1)
+    grid = {"alphas": [0.1, 0.02], "kappas": [3], "cv": 2, "tol": 1e-8}
+    model = estimators.SR3RegressorCV(refit=False, **grid).fit(sp.csr_array(X), y)
+    return np.r_[model.coef_, model.mse_path_.ravel()]
+
+
+def copies():
+    estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
+    X, y, _ = regression(80, 20)
+    return estimators.SR3Regressor(0.01).fit(np.c_[X, X[:, :5]], y).coef_
+
+
 def eleven_targets():
     b = regression(400, k=11)[1]
     ones = random_rows(400, 300, 3) != 0
@@ -230,6 +244,11 @@ CASES = {
     "HOMOTOPY_UP_TO_SIDE": Case(search(60, 150), "FewRows.__init__"),
     "HOMOTOPY_LEAST_COLUMNS": Case(search(60, 900), "_follow_among:columns"),
     "MOMENTS_UP_TO_ENTRIES": Case(search(150, 30), "FewColumns.__init__"),
+    "COORDINATE_DESCENT_FROM_KAPPA": Case(sparse_search, "NewtonWalk.__init__"),
+    "POLISH_BY_NEWTON_UP_TO_ENTRIES": Case(
+        sparse_search, "ProxNewtonPath.polished", {"COORDINATE_DESCENT_FROM_KAPPA": 0}
+    ),
+    "RANK_BY_GRAM_UP_TO_COLUMNS": Case(copies, "_suspects:return"),
     "LANES_FROM_TARGETS": Case(
         eleven_targets, "SparseOperator._lanes_gram", {"COMPILE_BELOW_COST": 0}
     ),

@@ -1,24 +1,21 @@
 """The peers of the tuned fits. Those that cross-validate get five folds, as sr3nb has."""
 
 import math
-import multiprocessing
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, cg, lsqr
+from scipy.sparse.linalg import LinearOperator, cg
 from sklearn import linear_model
-from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.metrics import r2_score
+from sklearn.metrics import log_loss, r2_score
 from sklearn.model_selection import KFold
 
 from ..data.datasets import GROUPED_NOISE, Grouped
 
 FOLDS = 5
-# `RefittedLassoCV` takes these from the search in `SR3RegressorCV`.
-R2_CAP = 0.005  # the most R^2 that the rule gives up for a sparser model
-PATIENCE = 10  # points past the best before the path may stop: 4 in a grid of 40, so 10 in 100
+_NAIVE = 2  # glmnet's number for the updates that keep no Gram matrix
 
 
 def _linear_model(coef: np.ndarray, intercept: float) -> Any:
@@ -26,11 +23,6 @@ def _linear_model(coef: np.ndarray, intercept: float) -> Any:
     model = linear_model.LinearRegression()
     model.coef_, model.intercept_ = coef, intercept
     return model
-
-
-def _alpha_max(X: Any, y: np.ndarray) -> float:
-    """Return an alpha just above the least at which the lasso keeps no feature."""
-    return abs(X.T @ (y - y.mean())).max() / len(y) * (1 + 1e-12)
 
 
 def abess(X: np.ndarray, y: np.ndarray, **options: Any) -> Any:
@@ -44,23 +36,12 @@ def abess(X: np.ndarray, y: np.ndarray, **options: Any) -> Any:
     return _linear_model(coef, float(model.intercept_))
 
 
-def _sparse_abess(X: Any, y: np.ndarray) -> None:
+def sparse_abess(X: Any, y: np.ndarray) -> np.ndarray:
+    """Return abess's coefficients for the columns that have entries."""
     from abess import LinearRegression
 
     X = sp.csc_matrix(X)
-    LinearRegression().fit(X[:, np.diff(X.indptr) > 0], y)
-
-
-def abess_finishes(X: Any, y: np.ndarray, seconds: float) -> bool:
-    """Return whether abess fits sparse X in time. Only a process of its own can be interrupted."""
-    process = multiprocessing.get_context("spawn").Process(target=_sparse_abess, args=(X, y))
-    process.start()
-    process.join(seconds)
-    ended = not process.is_alive()
-    if ended and process.exitcode:
-        raise RuntimeError("abess failed")
-    process.kill()
-    return ended
+    return LinearRegression().fit(X[:, np.diff(X.indptr) > 0], y).coef_
 
 
 def l0learn(X: np.ndarray, y: np.ndarray) -> Any:
@@ -72,10 +53,19 @@ def l0learn(X: np.ndarray, y: np.ndarray) -> Any:
     return _linear_model(coef, float(np.mean(y - X @ coef)))
 
 
-def glmnet(X: np.ndarray, y: np.ndarray) -> Any:
-    from glmnet import ElasticNet
+def glmnet_regressor(X: Any, y: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the coefficients and the intercept at the least cross-validated error.
 
-    return ElasticNet(n_splits=FOLDS).fit(X, y)
+    The Python wrapper takes the covariance updates for any tall X, which for many columns cannot
+    fit in memory. So a sparse X gets the naive updates, as it would in R.
+    """
+    from glmnet import ElasticNet, linear
+
+    model = ElasticNet(n_splits=FOLDS, cut_point=0, random_state=0)
+    solver = linear.spelnet
+    with patch.object(linear, "spelnet", lambda _, *rest, **more: solver(_NAIVE, *rest, **more)):
+        model.fit(sp.csc_matrix(X) if sp.issparse(X) else X, y)
+    return model.coef_, model.intercept_
 
 
 def glmnet_classifier(X: Any, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -104,102 +94,47 @@ def mcp_cv(X: np.ndarray, y: np.ndarray) -> Any:
     return model
 
 
-def _least_squares(X: Any, y: np.ndarray, support: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the least-squares coefficients and intercept on a support. Sparse X stays sparse."""
-    coef = np.zeros(X.shape[1])
-    if not support.any():
-        return coef, y.mean()
-    kept = X[:, support]
-    means = np.asarray(kept.mean(axis=0)).ravel()
-    if sp.issparse(X):
-        scales = 1 / sp.linalg.norm(kept, axis=0)
-        transposed = kept.T
-        centred = LinearOperator(
-            kept.shape,
-            lambda z: kept @ (scales * z) - means @ (scales * z),
-            lambda r: scales * (transposed @ r - means * r.sum()),
-            dtype=float,
-        )
-        coef[support] = scales * lsqr(centred, y - y.mean())[0]
-    else:
-        coef[support] = np.linalg.lstsq(kept - means, y - y.mean(), rcond=None)[0]
-    return coef, y.mean() - means @ coef[support]
+def l1_logistic_cv(X: np.ndarray, y: np.ndarray) -> Any:
+    """Return `LogisticRegressionCV` with the lasso's penalty, tuned for the log loss."""
+    solver = "liblinear" if y.max() == 1 else "saga"  # liblinear has no multinomial
+    options = {"scoring": "neg_log_loss", "random_state": 0, "intercept_scaling": 100}
+    strengths = np.geomspace(1e-3, 10, 17)
+    model = linear_model.LogisticRegressionCV(Cs=strengths, l1_ratios=[1], solver=solver, **options)
+    return model.fit(X, y)
 
 
-def capped(errors: np.ndarray, counts: np.ndarray, shares: np.ndarray) -> int:
-    """Return the sparsest point within one standard error of the best, and `R2_CAP` of its R^2.
+def _relaxed_path(X: np.ndarray, y: np.ndarray, alphas: np.ndarray) -> tuple[Any, Any]:
+    """Return the coefficients and intercepts of the blends of the lasso and its refit, by alpha."""
+    means, centred = X.mean(axis=0), y - y.mean()
+    X = X - means
+    lassos = linear_model.lasso_path(X, centred, alphas=alphas)[1].T
+    refits = np.zeros_like(lassos)
+    for refit, support in zip(refits, lassos != 0, strict=True):
+        refit[support] = np.linalg.lstsq(X[:, support], centred, rcond=None)[0]
+    blends = np.concatenate([lassos + share * (refits - lassos) for share in np.linspace(0, 1, 5)])
+    return blends, y.mean() - blends @ means
 
-    The errors and counts of nonzeros are indexed by point and fold, and the first point is the
-    empty model. `shares` has each fold's share of the rows. Of equally sparse points with the
-    least error the middle one is taken, as in sr3nb's search.
+
+def relaxed_lasso(X: np.ndarray, y: np.ndarray) -> Any:
+    """Return the blend of the lasso and its refit that has the least cross-validated error.
+
+    The five blends and the depth of the path are the defaults of glmnet's `relax=TRUE`.
     """
-    mean = errors @ shares
-    best = mean.argmin()
-    standard_error = np.sqrt((errors[best] - mean[best]) ** 2 @ shares / (len(shares) - 1))
-    near = mean <= mean[best] + min(standard_error, R2_CAP * mean[0])
-    sizes = np.where(near, (counts @ shares).round(6), np.inf)
-    tied = np.flatnonzero(sizes == sizes.min())
-    tied = tied[mean[tied] <= mean[tied].min() * (1 + 1e-7)]
-    return int(tied[len(tied) // 2])
-
-
-class _LassoFold:
-    """A warm-started lasso path on one fold, which is refitted whenever its support changes."""
-
-    def __init__(self, X: Any, y: np.ndarray, train: np.ndarray, test: np.ndarray) -> None:
-        self._X = sp.csc_matrix(X[train]) if sp.issparse(X) else np.asfortranarray(X[train])
-        self._y = y[train]
-        self._X_test, self._y_test = X[test], y[test]
-        self._alpha_max = _alpha_max(self._X, self._y)
-        self._lasso = linear_model.Lasso(warm_start=True)
-        self._support = None
-        self.size = len(test)
-
-    def at(self, depth: float) -> tuple[float, int]:
-        """Return the refit's held-out error and nonzeros at that fraction of the largest alpha."""
-        self._lasso.set_params(alpha=depth * self._alpha_max).fit(self._X, self._y)
-        support = self._lasso.coef_ != 0
-        if not np.array_equal(support, self._support):
-            coef, intercept = _least_squares(self._X, self._y, support)
-            self._support = support
-            self._error = np.mean((self._X_test @ coef + intercept - self._y_test) ** 2)
-        return self._error, support.sum()
-
-
-class RefittedLassoCV(RegressorMixin, BaseEstimator):
-    """The lasso with the refit, folds, rule and early stop of sr3nb's search, to isolate SR3.
-
-    It has `LassoCV`'s 100 alphas, where sr3nb's search has 40 for each of 3 kappas.
-    """
-
-    def fit(self, X: Any, y: np.ndarray) -> Self:
-        folds = [_LassoFold(X, y, *split) for split in KFold(FOLDS).split(X)]
-        shares = np.array([fold.size for fold in folds]) / len(y)
-        depths = np.geomspace(1, 1e-3, 100)
-        points = []
-        for depth in depths:
-            points.append([fold.at(depth) for fold in folds])
-            errors, counts = np.moveaxis(points, 2, 0)
-            mean, size = errors @ shares, counts @ shares
-            best = mean.argmin()
-            worse = len(mean) > best + PATIENCE and mean[-PATIENCE:].min() > 1.02 * mean[best]
-            if worse and size[-1] > 1.5 * size[best] + 5:
-                break
-        self.alpha_ = _alpha_max(X, y) * depths[capped(errors, counts, shares)]
-        X = sp.csc_matrix(X) if sp.issparse(X) else X
-        support = linear_model.Lasso(self.alpha_).fit(X, y).coef_ != 0
-        self.coef_, self.intercept_ = _least_squares(X, y, support)
-        return self
-
-    def predict(self, X: Any) -> np.ndarray:
-        return X @ self.coef_ + self.intercept_
+    largest = abs(X.T @ (y - y.mean())).max() / len(y)
+    alphas = largest * np.geomspace(1, 1e-4 if len(X) > X.shape[1] else 1e-2, 50)
+    errors = 0
+    for train, test in KFold(FOLDS).split(X):
+        blends, intercepts = _relaxed_path(X[train], y[train], alphas)
+        errors += ((X[test] @ blends.T + intercepts - y[test, None]) ** 2).sum(axis=0)
+    blends, intercepts = _relaxed_path(X, y, alphas)
+    return _linear_model(blends[np.argmin(errors)], intercepts[np.argmin(errors)])
 
 
 def _best_score(score: Callable[[float], float], start: float, ratio: float) -> float:
-    """Return the highest score along falling weights, which stop after two worse scores."""
+    """Return the highest score along falling weights, which stop after two that gain nothing."""
     scores = [-math.inf, -math.inf]
     weight = start
-    while len(scores) < 5 or max(scores[-2:]) >= max(scores) - 1e-5:
+    while len(scores) < 5 or max(scores[-2:]) > max(scores[:-2]) + 1e-5:
         scores.append(score(weight))
         weight *= ratio
     return max(scores)
@@ -224,18 +159,15 @@ def best_ridge(train: Any, test: Any, y_train: np.ndarray, y_test: np.ndarray) -
     return _best_score(score, 10 * squared_norms.mean(), 10**-0.125)
 
 
-def best_lasso(train: Any, test: Any, y_train: np.ndarray, y_test: np.ndarray) -> float:
-    """Return the lasso's held-out R^2 at the alpha that is best for those rows themselves."""
-    from skglm import Lasso
+def best_l2_logistic(train: Any, test: Any, y_train: np.ndarray, y_test: np.ndarray) -> float:
+    """Return L2 logistic regression's held-out log loss, at the weight that is best for it."""
+    model = linear_model.LogisticRegression(warm_start=True, solver="newton-cg", tol=1e-6)
 
-    model = Lasso(warm_start=True)
-    train = sp.csc_matrix(train)
+    def score(weight: float) -> float:
+        model.set_params(C=1 / weight).fit(train, y_train)
+        return -log_loss(y_test, model.predict_proba(test))
 
-    def score(alpha: float) -> float:
-        model.set_params(alpha=alpha, tol=alpha / 30).fit(train, y_train)
-        return r2_score(y_test, test @ model.coef_ + model.intercept_)
-
-    return _best_score(score, _alpha_max(train, y_train) / 10, 0.7)
+    return -_best_score(score, train.power(2).sum() / train.shape[1], 0.5)
 
 
 def pysr3(data: Grouped) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,6 @@
-"""Tuned least-squares fits at their defaults: supports, held-out scores, time and memory."""
+"""Tuned least-squares fits at their defaults: supports, time on dense data, and memory."""
 
 import re
-import signal
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -9,7 +8,6 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 from sklearn.linear_model import LassoCV
-from sklearn.model_selection import train_test_split
 
 from sr3nb import L0
 from sr3nb.estimators import SR3RegressorCV, SR3Subset
@@ -19,13 +17,12 @@ from ..data import datasets, workloads
 from ..harness import Report, Row, race, verdict
 from ..peers import tuned
 from ..peers.adelie_process import Adelie
-from ..publish import REFIT
+from ..publish import RELAXED
 
 Fit = Callable[[Any, np.ndarray], Any]  # takes X and y, and returns a fitted model
 
 DESIGNS = ["independent", "correlated", "Boston", "College", "Hitters", "ames"]
 FIRST_SEED = 100  # sr3nb's defaults were chosen on other seeds
-PEER_SECONDS = 60  # a peer's timed search is stopped after this long
 SPARSE_ABESS_SECONDS = 30
 
 
@@ -44,7 +41,7 @@ def _lasso_cv(X: Any, y: np.ndarray) -> Any:
 PEERS: dict[str, Fit] = {
     "abess": tuned.abess,
     "abess with five folds": partial(tuned.abess, cv=5),
-    REFIT: lambda X, y: tuned.RefittedLassoCV().fit(X, y),
+    RELAXED: tuned.relaxed_lasso,
     "LassoCV": _lasso_cv,
 }
 VARIANTS: dict[str, Fit] = {
@@ -111,8 +108,8 @@ def hard_supports(report: Report) -> list[Row]:
     for row in rows:
         behind = max(row[name] for name in peers) - min(row["SR3Subset"], row["SR3RegressorCV"])
         row["target"] = f"within 0.03: {verdict(behind <= 0.03)}"
-    met = min(mean["SR3Subset"], mean["SR3RegressorCV"]) >= 0.93 and mean["with L0()"] >= 0.9
-    return [*rows, {**mean, "target": f"0.93, and 0.9 with L0: {verdict(met)}"}]
+    met = min(mean["SR3Subset"], mean["SR3RegressorCV"]) >= 0.95 and mean["with L0()"] >= 0.9
+    return [*rows, {**mean, "target": f"0.95, and 0.9 with L0: {verdict(met)}"}]
 
 
 def picture(report: Report) -> list[Row]:
@@ -140,125 +137,9 @@ def picture(report: Report) -> list[Row]:
     return rows
 
 
-def _mean_scores(fit: Fit, splits: Sequence[Any]) -> list[float]:
-    """Return the mean held-out R^2 and the mean number of features."""
-    scores = []
-    for train, test, y_train, y_test in splits:
-        model = fit(train, y_train)
-        scores.append([model.score(test, y_test), np.count_nonzero(model.coef_)])
-    return np.mean(scores, axis=0).tolist()
-
-
-def _held_out_table(report: Report, ours: dict[str, Fit], peers: dict[str, Fit]) -> list[Row]:
-    rows = []
-    for data in [*datasets.REAL][:3] if report.quick else [*datasets.REAL, "insteval"]:
-        X, y = datasets.real(data)
-        seeds = _seeds(report, 5 if len(y) < 2000 else 1)
-        splits = [train_test_split(X, y, random_state=seed) for seed in seeds]
-        row = {"data": "{}, {:,} x {:,}".format(data, *X.shape)}
-        for name, fit in (ours | peers).items():
-            compute = partial(_mean_scores, fit, splits)
-            if name in ours:
-                scores = compute()
-            elif sp.issparse(X) and "abess" in name:
-                scores = "not run", ""
-            else:
-                scores = _peers_score(report, f"r2 {data}", name, compute)
-            row[f"{name}, R²"], row[f"{name}, features"] = scores
-        rows.append(row)
-    return rows
-
-
-def prediction(report: Report) -> list[Row]:
-    rows = _held_out_table(report, {"sr3nb": _search}, PEERS)
-    for row in rows:
-        row["target"] = verdict(row["sr3nb, R²"] >= row["LassoCV, R²"] - 0.02)
-    share = np.median([row["sr3nb, features"] / row["LassoCV, features"] for row in rows])
-    last = {"data": "median of ours over LassoCV's", "sr3nb, features": share}
-    return [*rows, {**last, "target": verdict(share < 1)}]
-
-
-def prediction_variant(report: Report) -> list[Row]:
-    return _held_out_table(report, {'rule="1se"': VARIANTS['rule="1se"']}, {})
-
-
-def dense_fit(report: Report) -> list[Row]:
-    """Score `refit="dense"` against ridge and the lasso, which are tuned on the held-out rows."""
-    rows = []
-    for name in "insteval", "flights", "titles":
-        train, test, y_train, y_test = split = datasets.held_out_fifth(name, report.scale)
-        ours = _search(train, y_train, refit="dense").score(test, y_test)
-        ridge = report.remembered(f"best-ridge-{name}", partial(tuned.best_ridge, *split))
-        lasso = report.remembered(f"lasso-best-{name}", partial(tuned.best_lasso, *split))
-        met = ours > max(ridge, lasso) - (0 if name == "flights" else 0.002)
-        scores = {'refit="dense"': ours, "ridge": ridge, "lasso": lasso}
-        row = {"data": name, **{key: f"{score:.4f}" for key, score in scores.items()}}
-        rows.append({**row, "target": verdict(met)})
-    return rows
-
-
-def _finishes(run: Callable[[], Any], seconds: float) -> bool:
-    """Return whether a call ends in time, and interrupt it if it does not."""
-
-    def expire(*_: Any) -> None:
-        raise TimeoutError
-
-    previous = signal.signal(signal.SIGALRM, expire)
-    try:
-        signal.setitimer(signal.ITIMER_REAL, seconds)
-        run()
-    except TimeoutError:
-        return False
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, previous)
-    return True
-
-
-_NO_PEER_RUN = {f"{peer}, s": "not run" for peer in PEERS}
-
-
-def _search_times(name: str, X: Any, y: np.ndarray) -> Row:
-    their_X = sp.csc_matrix(X) if sp.issparse(X) else X
-    peers = {
-        peer: partial(_finishes, partial(fit, their_X, y), PEER_SECONDS)
-        for peer, fit in PEERS.items()
-        if not (sp.issparse(X) and "abess" in peer)
-    }
-    _search(X, y)  # compiles
-    times, finished = race({"sr3nb": partial(_search, X, y), **peers}, 3)
-    row = {"workload": name, "sr3nb, s": times["sr3nb"], **_NO_PEER_RUN}
-    for peer in peers:
-        row[f"{peer}, s"] = times[peer] if finished[peer] else f"over {PEER_SECONDS}"
-    ratio = times["sr3nb"] / times["LassoCV"]
-    row["ours over LassoCV's"] = ratio if finished["LassoCV"] else f"under {ratio:.2g}"
-    return {**row, "target": f"2: {verdict(ratio <= 2)}"}
-
-
-def _flights_search(scale: float) -> Row:
-    work = workloads.flights(scale)
-    seconds, _ = harness.timed(partial(_search, work.A, work.b))
-    peak = harness.process_peak_gb()
-    row = {"workload": "flights", "sr3nb, s": seconds, **_NO_PEER_RUN}
-    return {**row, "peak GB of the process": peak, "target": f"4 GB: {verdict(peak < 4)}"}
-
-
-def search_speed(report: Report) -> list[Row]:
-    """Time the whole search against the peers whose scores `prediction` reports."""
-    scale = 0.05 if report.quick else 1.0
-    square = workloads.DENSE["dense square"](scale**0.5)
-    text = workloads.text(scale)
-    return [
-        _search_times("dense 240 x 100", *datasets.small()),
-        _search_times("dense {} x {}".format(*square.A.shape), square.A, square.b),
-        _search_times("text, sparse {:,} x {:,}".format(*text.A.shape), text.A, text.b),
-        harness.in_new_process(_flights_search, scale),
-    ]
-
-
 def dense_search(report: Report) -> list[Row]:
     """Time the whole search against the tuned lassos, on Gaussian designs of three shapes."""
-    fits = {"sr3nb": _search, "LassoCV": _lasso_cv, "glmnet": tuned.glmnet}
+    fits = {"sr3nb": _search, "LassoCV": _lasso_cv, "glmnet": tuned.glmnet_regressor}
     rows = []
     for name, (m, d) in datasets.SHAPES.items():
         X, y = datasets.evenly_planted(*((m // 2, d // 2) if report.quick else (m, d)))
@@ -281,9 +162,11 @@ def subset_speed(report: Report) -> list[Row]:
         ours = partial(_subset, X, y)
         ours()  # compiles
         if sp.issparse(X):
-            peer = partial(tuned.abess_finishes, X, y, SPARSE_ABESS_SECONDS)
-            times, answers = race({"ours": ours, "peer": peer}, 3)
-            finished = answers["peer"]
+            times = race({"ours": ours}, 3).seconds
+            times["peer"], coef = harness.timed_within(
+                SPARSE_ABESS_SECONDS, tuned.sparse_abess, X, y
+            )
+            finished = coef is not None
         else:
             times = race({"ours": ours, "peer": partial(tuned.abess, X, y)}).seconds
             finished = True
@@ -314,10 +197,6 @@ SECTIONS = {
     "support-variants": support_variants,
     "hard-supports": hard_supports,
     "picture": picture,
-    "prediction": prediction,
-    "prediction-variant": prediction_variant,
-    "dense-fit": dense_fit,
-    "search-speed": search_speed,
     "dense-search": dense_search,
     "subset-speed": subset_speed,
     "search-memory": search_memory,

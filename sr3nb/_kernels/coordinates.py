@@ -51,9 +51,10 @@ def _minimize_coordinate(
         y = rhs / (curvature + kappa)
     else:
         y = (rhs - lam if rhs > 0 else rhs + lam) / curvature
-    # huber(y) = kappa r (|y| - r / 2), for the prox residual r = min(|y|, tau).
+    # huber(y) = kappa r (|y| - r / 2), for the prox residual r = min(|y|, tau). Its rise is written
+    # in differences, so that the gain of a tiny step is not lost to rounding.
     before, after = min(abs(x), tau), min(abs(y), tau)
-    rise = kappa * (after * (abs(y) - after / 2) - before * (abs(x) - before / 2))
+    rise = kappa * (after * (abs(y) - abs(x)) + (after - before) * (abs(x) - (after + before) / 2))
     return y, -(y - x) * (slope + curvature * (y - x) / 2) - rise
 
 

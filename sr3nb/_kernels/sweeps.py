@@ -32,6 +32,9 @@ _IN_SET_BELOW = -0.5  # q is at most -1 in S and at least 0 outside it, but for 
 _SWAP_ROUNDING = 1e-9
 # The homotopy stops after about this many events for each row of T, so ties cannot make it cycle.
 _MAX_EVENTS_PER_ROW = 20
+# Events within this share of each other in lam are tied, as those of equal columns are. The first
+# column's is taken, so that rounding does not choose between them.
+_TIE = 1e-9
 
 
 @kernel
@@ -161,7 +164,7 @@ def follow_homotopy(
                 has_just_left = j == last and sign * signs[j] > 0
                 may_join = q[j] > min_pivot and not has_just_left
                 rate = weights[j] + sign * T[1, j] if may_join else 0.0
-            if rate > 0 and magnitude > event_lam * rate:
+            if rate > 0 and magnitude > (1 + _TIE) * event_lam * rate:
                 event_lam, column = magnitude / rate, j
         lam = min(lam, event_lam)
         while lams[done] >= lam:

@@ -144,6 +144,11 @@ class GLMLoss(Loss):
             return 1 - unexplained / total
         return 1.0 if unexplained == 0 else 0.0
 
+    @property
+    def events(self) -> float:
+        """The observations outside the commonest class; infinite for a loss that has no classes."""
+        return np.inf
+
     def regularized(self) -> Self:
         """Return nearly the same loss, with a finite minimiser even if the classes separate."""
         return self

@@ -32,6 +32,12 @@ class ClassWeighted(Data):
 class CategoricalLoss(RowwiseLoss):
     """A loss of class labels, whose data may be `ClassWeighted`."""
 
+    def _count(self, members: Array) -> float:
+        """Return the number of observations in the rows of a mask."""
+        counts = self.data.counts if isinstance(self.data, ClassWeighted) else None
+        weights = self.data.all_weights if counts is None else counts
+        return float(members @ (weights if are_counts(weights) else weights > 0).astype(float))
+
     def deviance_unit(self, u: Array, parameters: int) -> float:
         """If whole sample weights repeat rows, take only the class weights as sampling weights."""
         counts = self.data.counts if isinstance(self.data, ClassWeighted) else None
@@ -82,6 +88,10 @@ class LogisticLoss(CategoricalLoss, name="logistic"):
     @staticmethod
     def mean(u: Array) -> Array:
         return np.exp(-np.logaddexp(0, -u))
+
+    @property
+    def events(self) -> float:
+        return sum(min(self._count(row > 0), self._count(row <= 0)) for row in self.data.b)
 
     def regularized(self) -> Any:
         return RegularizedLogisticLoss(self.data)

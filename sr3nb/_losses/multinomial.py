@@ -114,6 +114,10 @@ class MultinomialLoss(CategoricalLoss, name="multinomial"):
         odds = np.exp(u - u.max(axis=0))
         return odds / odds.sum(axis=0)
 
+    @property
+    def events(self) -> float:
+        return min(self._count(row < 1) for row in self.data.b)
+
     def regularized(self) -> Any:
         return RegularizedMultinomialLoss(self.data)
 

@@ -83,6 +83,7 @@ SHORT_MEMORY_FROM_UNKNOWNS = 20_000  # Even eight pairs no longer stay there.
 EXACT_CONSTRAINTS_UP_TO_ROWS = 1000  # The preconditioner inverts a matrix of this size.
 EXACT_CONSTRAINTS_UP_TO_ENTRIES = 2e7  # It keeps those rows dense: 160 MB.
 SVD_NULL_SPACE_UP_TO_COLUMNS = 400  # An SVD is cubic, but copes with any rows.
+RANK_BY_GRAM_UP_TO_COLUMNS = 1500  # A pivoted factor then costs about as much as a solve by CG.
 NULL_BASIS_UP_TO_ENTRIES = 2e7  # A dense basis for the refit takes 160 MB.
 
 # The homotopy in `Problem.path`.
@@ -96,5 +97,7 @@ HOMOTOPY_PATH_UP_TO_COLUMNS = 2000  # The inverse takes 32 MB and a third of a s
 HOMOTOPY_UP_TO_SIDE = 1000  # A matrix of the size of A's shorter side is inverted for each kappa.
 HOMOTOPY_LEAST_COLUMNS = 300  # A smaller working set would need more checks than it saves.
 MOMENTS_UP_TO_ENTRIES = 2e7  # The Gram matrices of all the folds take 160 MB.
+COORDINATE_DESCENT_FROM_KAPPA = 512  # Times the default. Under it, too many entries of x matter.
+POLISH_BY_NEWTON_UP_TO_ENTRIES = 1e6  # On more, the L-BFGS loop with its threads ends a fit sooner.
 HESSIAN_UP_TO_PASSES = 40  # Form a Hessian if that costs at most this many passes over A.
 SPARSE_UP_TO_SHARE = 0.1  # With fewer nonzeros, a GLM search converts a dense X to CSR.

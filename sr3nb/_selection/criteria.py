@@ -15,6 +15,7 @@ chance. Paths use these formulas as they stand. The other users depart from them
     dynamics           tests one term at a time, against `one_column_penalty`
 """
 
+import functools
 import math
 import sys
 from collections.abc import Callable, Iterator
@@ -55,6 +56,7 @@ def search_penalty(count: int, candidates: int, *, monotone: bool = False) -> fl
     return 2 * _log_binomial(candidates, count)
 
 
+@functools.lru_cache(4096)  # A subset search asks for the same few sizes thousands of times.
 def penalty(name: str, count: int, candidates: int, rows: float, targets: int = 1) -> float:
     """Return a criterion's penalty for `count` columns, each with a coefficient for each target."""
     per_parameter = _AIC_PENALTY if name == "aic" else math.log(rows)
@@ -165,7 +167,7 @@ class SubsetCriterion:
     """The objective of a subset search: a criterion, or the deviance alone at a `required_size`.
 
     Of the `columns`, a number `kept` are always in the set. They count towards its size, but they
-    are not candidates and add no penalty.
+    are not candidates and add no penalty. `events` is as in `GLMLoss.events`.
 
     Attributes
     ----------
@@ -182,11 +184,12 @@ class SubsetCriterion:
         targets: int,
         columns: int,
         kept: int,
+        events: float = math.inf,
     ) -> None:
         self.required_size = required_size
         self.observations = rows * targets
         self._name = name
-        self._rows, self._targets = rows, targets
+        self._rows, self._targets, self._events = rows, targets, events
         self._kept = kept
         self._candidates = columns - kept
         self.max_size = kept + self._max_count() if required_size is None else required_size
@@ -196,8 +199,10 @@ class SubsetCriterion:
 
         Near an exact fit any criterion falls, and the more sets there are, the sooner one of them
         fits by chance. So the log of their number must not exceed the number of observations.
+        A few columns can single out a few events just as exactly, and the intercept takes one.
         """
-        most = max(min(self._candidates, int(MAX_SHARE_OF_ROWS * self._rows) - self._kept), 0)
+        informative = min(self._rows, self._events - 1)
+        most = max(min(self._candidates, int(MAX_SHARE_OF_ROWS * informative) - self._kept), 0)
         for count in range(min(most, self._candidates // 2)):
             if _log_binomial(self._candidates, count + 1) > self.observations:
                 return count

@@ -91,6 +91,7 @@ class GLMSubsetSearch:
             targets=loss.data.width - loss.has_classes,
             columns=design.width,
             kept=kept.size,
+            events=loss.events,
         )
         start = self._fit(kept, design.null_model, loss.null_deviance / loss.observations)
         self._search = LocalSearch(start, self._fit_if_better, key=_set_key, tried=[kept])
@@ -181,7 +182,9 @@ class GLMSubsetSearch:
 
         def try_whole_set(task: Task, lengths: Array, variance: float | None) -> bool:
             rankings = (ranking(proposal(), lengths) for proposal in proposals)
-            columns = self._surrogate_search(task, lengths, variance).run(rankings)
+            columns = self._surrogate_search(task, lengths, variance).run(
+                rankings, trusts_rankings=not self._is_thorough
+            )
             return search.try_neighbour(np.union1d(columns, self._kept))
 
         # At the empty fit the surrogate underrates every gain. Its own residuals scale the gains

@@ -25,6 +25,7 @@ from .._runtime import lapack
 from .._solvers import refit
 from .._solvers.local_search import LocalSearch
 from .._solvers.task import Task
+from . import outliers
 from .criteria import GaussianDeviance, SubsetCriterion, SubsetScore, warn_of_many_repeats
 from .proposals import Proposal, loose_solutions, ranking
 from .whitening import TargetWhitening
@@ -81,6 +82,11 @@ class _MovesInStrip(NamedTuple):
     strip: slice
     added: Array
     swapped: Array
+
+
+def backward_start(size: int) -> int:
+    """Return how many leading columns a backward pass starts from, given the best size so far."""
+    return 2 * size + _HEADROOM
 
 
 class SubsetSearch:
@@ -242,16 +248,19 @@ class SubsetSearch:
         limit = self._criterion.max_size
         if self._criterion.required_size:
             limit += _HEADROOM
-        count = min(2 * self.columns.size + _HEADROOM, limit)
+        count = min(backward_start(self.columns.size), limit)
         return order[np.isin(order, self._working_set)][:count]
 
-    def run(self, rankings: Iterable[Array]) -> Array:
+    def run(self, rankings: Iterable[Array], trusts_rankings: bool = False) -> Array:
         """Return the best set found. Each ranking lists all the columns, the likeliest first.
 
         The next ranking is drawn only if the pass from this one disagrees with the earlier passes.
+        If it `trusts_rankings`, the search of a very wide A stays within its doubled working set,
+        since trying every other column would take longer than all the rest.
         """
         d, width = self._gram.diagonal.size, WORKING_SET_COLUMNS
-        if d > _VERY_WIDE * width:
+        is_very_wide = d > _VERY_WIDE * width
+        if is_very_wide:
             width *= 2
         # Half of the working set is chosen by correlation with b, and half by each ranking.
         likely = np.argsort(-(self._correlation**2).sum(axis=0), kind="stable")[: width // 2]
@@ -266,7 +275,8 @@ class SubsetSearch:
             if not (found.beats(before, _SAME_SCORE) or before.beats(found, _SAME_SCORE)):
                 break
         self._settle()
-        while self._working_set.size < d and (outsiders := self._promising_outsiders()).size:
+        is_done = self._working_set.size == d or (trusts_rankings and is_very_wide)
+        while not is_done and (outsiders := self._promising_outsiders()).size:
             self._set_working_set(np.r_[self._working_set, outsiders])
             self._settle()
         return np.sort(self.columns)
@@ -314,6 +324,7 @@ class _SubsetRequest(NamedTuple):
     rows: float
     lengths: Array
     proposals: Sequence[Proposal]
+    trusts_rankings: bool = False
 
     def criterion(self, targets: int, kept: int) -> SubsetCriterion:
         return SubsetCriterion(
@@ -347,7 +358,7 @@ def _search_pooled(system: LinearSystem, request: _SubsetRequest) -> _SearchOutc
         search = SubsetSearch(LinearSystem(A, target), request.lengths, columns, criterion)
         searches.append(search)
         rankings = (ranking(proposal(), request.lengths) for proposal in request.proposals)
-        columns = np.union1d(search.run(rankings), request.kept)
+        columns = np.union1d(search.run(rankings, request.trusts_rankings), request.kept)
         x, residual = refit.on_columns(system, columns)
         rss = vectors.dot(residual, residual)
         may_hide_effects = (
@@ -400,9 +411,15 @@ def best_subset(task: Task, size: int | None, criterion: str, kept: Array) -> Fo
     proposals = loose_solutions(task, lengths)
     request = _SubsetRequest(criterion, size, kept, task.loss.observations, lengths, proposals)
     x, columns, searches = _search(task.loss.quadratic, request)
+    if size is None and len(x) == 1 and task.loss.data.A.remote is None:
+        robust = outliers.without_their_columns(
+            task.loss, columns, kept, request.criterion(1, kept.size)
+        )
+        if robust.size < columns.size:
+            columns, x = robust, refit.on_columns(task.loss.quadratic, robust)[0]
     alternatives = dict.fromkeys(columns.tolist(), np.empty(0, np.int64))
     for search in searches:
-        alternatives |= search.alternatives(search.columns)
+        alternatives |= search.alternatives(np.intersect1d(search.columns, columns))
     return FoundSubset(x, task.loss.intercept(x), columns, alternatives)
 
 
@@ -420,5 +437,7 @@ def from_solution(system: LinearSystem, observations: float, R: Penalty, x: Arra
     """Return the fit on the best subset, with the columns ranked by x, a solution for R."""
     kept = np.empty(0, np.int64)
     lengths = column_lengths(system.A)
-    request = _SubsetRequest("ebic", size_for(R, x), kept, observations, lengths, [lambda: x])
+    request = _SubsetRequest(
+        "ebic", size_for(R, x), kept, observations, lengths, [lambda: x], trusts_rankings=True
+    )
     return _search(system, request).x

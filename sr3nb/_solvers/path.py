@@ -34,6 +34,7 @@ _TIE = 1e-6  # A zero of w is a tie if its dual variable is within this share of
 _MOST_NEWTON_STEPS = 2000  # Each passes over A many times.
 _LONGEST_STRIDE = 3.0  # The factor by which lam may fall at once; Newton's steps need a near start.
 _MOST_STRIDES = 8  # The most intermediate lams between two of the path; lam = 0 would never end.
+_POLISHING_STEPS = 8  # Each gains about three digits of the objective.
 _HUGE_LAM = 1e150  # It keeps w at zero, and its square is finite.
 
 
@@ -76,7 +77,7 @@ class LBFGSPath:
 class HomotopyPath:
     """The exact path. It ends early if rounding error spoils it, or after about `most` nonzeros.
 
-    `priority` is as in `homotopy.follow`. A search scores many lams at once from `segment`.
+    `priority` is as in `homotopy.follow`.
     """
 
     def __init__(
@@ -84,12 +85,12 @@ class HomotopyPath:
     ) -> None:
         self._oracle, self._kappa, self._most, self._priority = oracle, kappa, most, priority
 
-    def segment(self, lams: Array) -> homotopy.Segment | None:
-        return homotopy.follow(self._oracle, self._kappa, lams, self._most, self._priority)
-
     def follow(self, lams: Array) -> Iterator[Solution]:
         lams = lams[lams > 0]
-        if not lams.size or (segment := self.segment(lams)) is None:
+        if not lams.size:
+            return
+        segment = homotopy.follow(self._oracle, self._kappa, lams, self._most, self._priority)
+        if segment is None:
             return
         for x, entries in zip(segment.x(self._kappa), segment.w, strict=True):
             w = np.zeros(x.size)
@@ -98,53 +99,63 @@ class HomotopyPath:
 
 
 class ProxNewtonPath:
-    """Proximal Newton steps from the null solution, whose convergence is not verified afresh.
+    """Proximal Newton steps, whose convergence is not verified afresh.
 
-    The null solution is sought from the caller's `start`, or else from x = 0. The latter is very
-    slow if A is wide and kappa small: coordinate descent strays into A's null space, and each pass
-    undoes only a share kappa / ||column||^2 of that. L-BFGS stays near the row space, so it gives a
-    good `start`.
+    The lams may come in any order. Each solve starts from the line through the nearest two
+    solutions, since x is nearly linear in lam.
 
     Attributes
     ----------
-    null_duals : ndarray
-        kappa x at w = 0. The largest in size is lam_max.
+    lam_max : float
+        The least lam at which w is zero, to the tolerance.
     model : ndarray
         The latest x, with the intercept as in `prox_newton.GLMDesign`.
     """
 
-    def __init__(
-        self, design: GLMDesign, kappa: float, tol: float, max_iter: int, start: Array | None = None
-    ) -> None:
+    def __init__(self, design: GLMDesign, kappa: float, tol: float, max_iter: int) -> None:
         self._width, self._kappa, self._tol = design.width, kappa, tol
         self._steps = min(max_iter, _MOST_NEWTON_STEPS)
-        start = design.null_model if start is None else start
-        self._newton = ProxNewton(design.loss, design.columns, start, design.floor)
-        self._converged = self._newton.minimize(_HUGE_LAM, kappa, tol / 10, self._steps)
-        self.null_duals = kappa * self.model[:, : self._width]
-        self._recent = [(float(abs(self.null_duals).max()), self.model)]
+        self._newton = ProxNewton(design.loss, design.columns, design.null_model, design.floor)
+        converged = self._newton.minimize(_HUGE_LAM, kappa, tol / 10, self._steps)
+        self.model = self._newton.model
+        self.lam_max = kappa * float(abs(self.model[:, : self._width]).max())
+        self._solved = {self.lam_max: (self.model, converged)}
 
-    @property
-    def model(self) -> Array:
-        return self._newton.model
+    def _add(self, lam: float) -> None:
+        """Solve at a new lam, below lam_max."""
+        above = sorted(each for each in self._solved if each > lam)
+        below = [each for each in self._solved if each < lam]
+        self._newton.model = nearest = self._solved[above[0]][0]
+        if below or len(above) > 1:
+            other = max(below) if below else above[1]
+            t = max((lam - above[0]) / (other - above[0]), -1.0)
+            self._newton.move_if_better(nearest + t * (self._solved[other][0] - nearest))
+        converged = self._newton.minimize(lam, self._kappa, self._tol, self._steps)
+        self._solved[lam] = self._newton.model, converged
 
-    def _go_to(self, lam: float) -> None:
-        newer_lam, newer = self._recent[-1]
-        if len(self._recent) > 1:  # x is nearly linear in lam.
-            older_lam, older = self._recent[0]
-            t = min((newer_lam - lam) / (older_lam - newer_lam), 1.0)
-            self._newton.move_if_better(newer + t * (newer - older))
-        self._converged = self._newton.minimize(lam, self._kappa, self._tol, self._steps)
-        self._recent = [self._recent[-1], (lam, self.model)]
+    def solve(self, lam: float) -> Solution:
+        known = min(lam, self.lam_max)
+        for _ in range(_MOST_STRIDES):
+            nearest = min(each for each in self._solved if each >= known)
+            if nearest <= _LONGEST_STRIDE * known:
+                break
+            self._add(nearest / _LONGEST_STRIDE)
+        if known not in self._solved:
+            self._add(known)
+        self.model, converged = self._solved[known]
+        x, tau = self.model[:, : self._width], lam / self._kappa
+        return Solution(x, x - np.minimum(np.maximum(x, -tau), tau), converged)
+
+    def polished(self, lam: float) -> Solution:
+        """Return the solution after a few more steps, which on a small problem make it exact."""
+        converged = self.solve(lam).converged
+        self._newton.model = self.model
+        self._newton.polish(lam, self._kappa, _POLISHING_STEPS)
+        self._solved[min(lam, self.lam_max)] = self._newton.model, converged
+        return self.solve(lam)
 
     def follow(self, lams: Array) -> Iterator[Solution]:
-        for lam in lams.tolist():
-            strides = 0
-            while lam < (last := self._recent[-1][0]):
-                self._go_to(max(lam, last / _LONGEST_STRIDE) if strides < _MOST_STRIDES else lam)
-                strides += 1
-            x, tau = self.model[:, : self._width], lam / self._kappa
-            yield Solution(x, x - np.minimum(np.maximum(x, -tau), tau), self._converged)
+        return map(self.solve, lams.tolist())
 
 
 def choose(
@@ -152,7 +163,7 @@ def choose(
     *,
     is_standard: bool,
     has_gram_oracle: Callable[[], bool],
-    allows_rough_newton: bool = False,
+    allows_rough_newton: Callable[[], bool] = lambda: False,
 ) -> type[PathSolver]:
     """Return the fastest algorithm that can follow a path.
 
@@ -164,14 +175,14 @@ def choose(
     has_gram_oracle : callable
         Tells whether the loss is least squares for one target, with a Gram matrix that is
         affordable. Finding out may form that matrix, so it is asked only if it would be used.
-    allows_rough_newton : bool
-        Whether the loss is a convex GLM loss, and unchecked solutions will do.
+    allows_rough_newton : callable
+        Tells whether the loss is convex, coordinate descent suits it, and unchecked solutions do.
     """
     if not (is_standard and R.is_l1):
         return LBFGSPath
-    if allows_rough_newton:
-        return ProxNewtonPath
-    return HomotopyPath if has_gram_oracle() else LBFGSPath
+    if has_gram_oracle():
+        return HomotopyPath
+    return ProxNewtonPath if allows_rough_newton() else LBFGSPath
 
 
 # The paths of `Problem.path`.

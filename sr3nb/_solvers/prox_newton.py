@@ -56,6 +56,8 @@ _MIN_COLUMN_SCALE = 1e-150  # a divisor for a column of zeros, whose square does
 _INNER_RTOL = 1e-3
 _INNER_ACCURACY = 10
 
+_DENSIFYING_COST = 4.0  # Nanoseconds to allocate and fill one entry of a dense copy of the columns.
+
 _ARMIJO = 1e-3  # the share of the predicted decrease that a step must achieve
 _MAX_HALVINGS = 40  # They shorten a step to 1e-12 of its length.
 _ROUNDING = 1e-13  # of the loss; a line search cannot confirm a smaller decrease
@@ -225,6 +227,8 @@ def _quadratic_model(A: Columns, places: tuple[Array, ...]) -> QuadraticModel:
     entries = float((A.edges[columns + 1] - A.edges[columns]).sum())
     pass_cost = entries * (costs.SPARSE_ENTRY if is_sparse else 2 * costs.READ)
     forming_cost = A.height * count * (costs.FLOP * count + 4 * costs.READ) + count**2
+    if is_sparse:
+        forming_cost += _DENSIFYING_COST * A.height * count
     if not count or forming_cost > costs.HESSIAN_UP_TO_PASSES * pass_cost + costs.PYTHON_CALL:
         return _MatrixFreeModel(A, places)
     return _DenseModel(DenseColumns(A.array()) if is_sparse else A, places)
@@ -343,6 +347,21 @@ class ProxNewton:
     def last_predictions(self) -> Array:
         """The predictions last computed. They may miss the small final step of `minimize`."""
         return self.current()[0] if self._evaluated is None else self._evaluated.u
+
+    def polish(self, lam: float, kappa: float, steps: int) -> None:
+        """Take full steps from a converged model, for as long as they shrink.
+
+        They go on where the decrease is too small for a line search to confirm.
+        """
+        lams = np.where(self._is_penalized, float(lam), 0.0)
+        last = np.inf
+        for _ in range(steps):
+            derivatives, x = self.current()[1].derivatives, self.model.take(self._flat_places)
+            x, decrease = self._quadratic.step(derivatives, x, lams, kappa, 0.0, False)
+            if not 0 < decrease < last:
+                return
+            self.model, last = self.model.copy(), decrease
+            self.model.ravel()[self._flat_places] = x
 
     def move_if_better(self, model: Array) -> None:
         """Move to this guess, unless its loss is higher than that of the last model evaluated."""

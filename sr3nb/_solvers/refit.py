@@ -169,15 +169,15 @@ def on_support(task: Task, R: Penalty, start: np.ndarray, support: np.ndarray) -
     return fit
 
 
-def is_linear(task: Task, R: Penalty) -> bool:
-    """Tell whether the refit is plain least squares on the columns of the support."""
+def is_on_columns(task: Task, R: Penalty) -> bool:
+    """Tell whether the refit is an unconstrained fit on the columns of the support."""
     allowed = R.refit_set(task.shape)
     unbounded = allowed is not None and allowed.bounds is None and not R.is_constraint
-    return unbounded and task.is_plain and task.system.C.structure.identity
+    return unbounded and task.constraints is None and task.system.C.structure.identity
 
 
 def warm_fit(task: Task, support: np.ndarray, start: np.ndarray, tol: float) -> np.ndarray:
-    """Return an approximate least-squares refit for a search. `is_linear` must hold.
+    """Return an approximate least-squares refit on the columns of the support, for a search.
 
     A tiny ridge turns the refit into a solve with H, by a factor or by CG from `start`.
     """

@@ -216,11 +216,12 @@ class SR3Classifier(Classifier):
     standardize : bool, default False
         Whether to scale the columns to unit variance for the fit. The penalty then acts on that
         scale, and `coef_` is still in the units of X.
-    refit : bool, "subset" or "dense", default True
-        What `coef_` holds: the unpenalised fit on the support of w (True), w (False), the result
-        of a subset search ("subset") or x ("dense"); see `SR3Regressor`. If the columns of a refit
-        separate the classes, its likelihood has no maximum. The refit is then scaled to give
-        calibrated probabilities, which changes no predicted class.
+    refit : bool, float, "subset" or "dense", default True
+        What `coef_` holds: the unpenalised fit on the support of w (True), w (False), a blend with
+        this share of the former, the result of a subset search ("subset") or x ("dense"); see
+        `SR3Regressor`. If the columns of a refit separate the classes, its likelihood has no
+        maximum. The refit is then scaled to give calibrated probabilities, which changes no
+        predicted class.
     linear_solver : {"auto", "cholesky", "cg"}, default "auto"
         How the solver's linear systems are solved, as in `sr3nb.Problem`.
     tol : float, default 1e-6
@@ -278,7 +279,7 @@ class SR3Classifier(Classifier):
         regularizer: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        refit: bool | str = True,
+        refit: bool | float | str = True,
         linear_solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int = 20_000,

@@ -161,13 +161,15 @@ class SR3Regressor(Regressor, RelaxedModel):
     standardize : bool, default False
         Whether to scale the columns to unit variance for the fit. The penalty then acts on that
         scale, and `coef_` is still in the units of X.
-    refit : bool, "subset" or "dense", default True
+    refit : bool, float, "subset" or "dense", default True
         What `coef_` holds.
 
-        - True: the unpenalised fit on the support of w, of least norm for least squares. This acts
+        - True: the unpenalised fit on the support of w, less any column that depends exactly on the
+          others. With alpha 0 nothing is selected, and least squares has the least norm. This acts
           as False where a refit means nothing: for a ridge, which selects nothing, for a penalty
           on the rank, and for a constraint set that the refit would leave.
         - False: w, or x if C is given.
+        - A number between 0 and 1: that share of the refit, and the rest of w.
         - "subset": the result of `SR3Subset`'s search from the solution, for a truer support.
         - "dense": x, which holds a ridge fit beside the sparse one, and often predicts best.
     method : {"auto", "pg", "fista"}, default "auto"
@@ -236,7 +238,7 @@ class SR3Regressor(Regressor, RelaxedModel):
         C: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        refit: bool | str = True,
+        refit: bool | float | str = True,
         method: str = "auto",
         linear_solver: str = "auto",
         tol: float = 1e-6,

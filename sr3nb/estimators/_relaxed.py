@@ -1,6 +1,7 @@
 """The SR3 fit at one alpha and kappa, which the regressors and the classifiers share."""
 
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,15 @@ from sklearn.utils import check_random_state
 
 from .._inputs import checks, memory
 from .._runtime.layout import to_rows
-from .._selection.search.samples import Preparation, Rows, Sample
+from .._selection.search.samples import Fit, Preparation, Rows, Sample
+from .._selection.search.settings import Refit, needs_refit
 from ..problem import Problem
 from ..regularizers.base import Regularizer, penalty_of, with_positive
 from ..regularizers.penalties import L1
+from ..result import Result
 from ._base import LossModel
+
+_TIE = 1e-6  # An entry of x is on the threshold if it is within this share of it.
 
 
 class RelaxedModel(LossModel):
@@ -20,7 +25,7 @@ class RelaxedModel(LossModel):
 
     regularizer: Any
     standardize: bool
-    refit: bool | str
+    refit: Refit
     linear_solver: str
     n_threads: int | None
     tol: float
@@ -63,18 +68,28 @@ class RelaxedModel(LossModel):
         }
         return Preparation(centre, standardize, options)
 
-    def _checked_refit(self, *other_names: str) -> bool | str:
-        """Return the argument `refit`, which may be a flag, "subset", "dense" or in `other_names`.
+    def _checked_refit(self, *other_names: str) -> Refit:
+        """Return the argument `refit`, which may be a share, "subset", "dense" or in `other_names`.
 
-        True becomes False for a ridge: it selects nothing, so its refit would only undo alpha.
+        The shares 0 and 1 are returned as flags. Any share becomes False for a ridge: it selects
+        nothing, so its refit would only undo alpha.
         """
         penalty = penalty_of("regularizer", self._regularizer())
         if not isinstance(self.refit, str):
-            return checks.flag("refit", self.refit) and not penalty.only_shrinks
+            is_flag = isinstance(self.refit, bool | np.bool_)
+            share = float(self.refit) if is_flag else checks.number("refit", self.refit)
+            if share > 1:
+                raise ValueError(f"refit must lie between 0 and 1, got {self.refit!r}")
+            if penalty.only_shrinks:
+                return False
+            return bool(share) if share in (0, 1) else share
         names = ("subset", "dense", *other_names)
         if self.refit not in names:
             listed = ", ".join(map(repr, names))
-            raise ValueError(f"refit must be True, False or one of {listed}; got {self.refit!r}")
+            raise ValueError(
+                f"refit must be True, False, a number between 0 and 1, or one of {listed}; "
+                f"got {self.refit!r}"
+            )
         if self.refit == "subset" and not (penalty.selects_entries and self.C is None):
             other = "C" if self.C is not None else repr(self._regularizer())
             raise ValueError(
@@ -82,12 +97,33 @@ class RelaxedModel(LossModel):
             )
         return self.refit
 
+    def _blend(
+        self, sample: Sample, problem: Problem, result: Result, shrunk: Fit, share: float
+    ) -> Fit:
+        """Return this share of the refit and the rest of the shrunk fit, on independent columns."""
+        penalty = penalty_of("regularizer", result.regularizer)
+        x, w = result.x, result.w
+        if penalty.is_l1 and self.C is None and w.any():
+            # A copy of a column in the support lies on the threshold, where rounding decides
+            # whether w has it. All such columns are let in, so that rounding decides nothing.
+            w = np.where(abs(x) > (1 - _TIE) * result.lam / result.kappa, x, w)
+        if self._loss_class.is_quadratic:
+            coefficients = to_rows(problem.refit(replace(result, w=w)))
+            refit = Fit(coefficients, sample.intercept(coefficients))
+        else:
+            refit = sample.refit(sample.task, penalty, to_rows(x), to_rows(w))
+        blend = shrunk.towards(refit, share)
+        selects = penalty.selects_entries and (result.lam > 0 or penalty.is_constraint)
+        if self.C is not None or not selects:
+            return blend
+        return sample.independent(blend, to_rows(w != 0))
+
     def _fit_at(
         self,
         sample: Sample,
         alpha: float,
         kappa: float | None,
-        refit: bool | str,
+        refit: Refit,
         w0: np.ndarray | None = None,
         method: str = "auto",
     ) -> None:
@@ -111,19 +147,15 @@ class RelaxedModel(LossModel):
         )
         x, w = to_rows(result.x), to_rows(result.w)
 
-        coefficients = w if self.C is None and refit != "dense" else x
-        intercept = None
+        shrunk = w if self.C is None and refit != "dense" else x
+        fit = Fit(shrunk, sample.intercept(shrunk))
         with suppress(checks.Undefined):  # where no refit is defined, the solution stands
             if refit == "subset":
-                coefficients, intercept = sample.subset(penalty, x)
-            elif refit is True and self._loss_class.is_quadratic:
-                coefficients = to_rows(problem.refit(result))
-            elif refit is True:
-                coefficients, intercept = sample.refit(sample.task, penalty, x, w)
-        if intercept is None:
-            intercept = sample.intercept(coefficients)
+                fit = sample.subset(penalty, x)
+            elif needs_refit(refit):
+                fit = self._blend(sample, problem, result, fit, float(refit))
 
-        self._set_coefficients(coefficients * sample.scale, intercept)
+        self._set_coefficients(*fit.scaled(sample.scale))
         self.x_ = self._shaped_as_coef(x * sample.scale)
         self.w_ = self._shaped_as_coef(w * sample.scale if self.C is None else w)
         self.kappa_ = problem.kappa / sample.total

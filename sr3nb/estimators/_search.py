@@ -7,7 +7,6 @@ it the settings, the folds and their scorers, and then fits its choice to all th
 import copy
 import sys
 from collections.abc import Callable, Iterable
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -22,11 +21,14 @@ from sklearn.utils.parallel import Parallel, delayed
 from .._inputs import checks, memory
 from .._penalties.base import Penalty
 from .._runtime import warnings
-from .._selection.search import rules, scaling, sources, strategies
-from .._selection.search.grid import Grid
+from .._selection.search import scaling, sources
+from .._selection.search.held_out import KEPT_ROWS
+from .._selection.search.pattern import Choice, Search
+from .._selection.search.rule import RULES
 from .._selection.search.samples import Rows, Sample
-from .._selection.search.settings import DEPTH, DEVIANCE_DEPTH, Settings
+from .._selection.search.settings import BLENDS, DEPTH, Refit, Settings
 from .._sklearn import ConvergenceWarning
+from .._solvers.monitor import progress_bar
 from ..regularizers.base import penalty_of
 from . import _routing
 from ._base import row_weights
@@ -35,12 +37,11 @@ from ._regressor import Regressor
 from ._relaxed import RelaxedModel
 from ._scoring import FoldScorer
 
-# A support settles long before the last digits of w do, so a solve that only has to find one may
-# stop at this tolerance.
-_SUPPORT_TOL = 1e-3
+# Held-out errors settle long before the last digits of w do, so the folds' solves stop here.
+_SEARCH_TOL = 3e-3
 # A `tol` below this asks for more than the usual accuracy, so it holds for those solves too.
 _STRICT_TOL = 1e-6
-_FLOATS_PER_FIT = 14  # at a search's measured peak, for each kappa, alpha and fold
+_FLOATS_PER_SCORE = 60  # The objects that hold a candidate's score on a fold, besides its losses.
 
 
 def _checked_grid(name: str, given: Any, strict: bool) -> np.ndarray:
@@ -52,18 +53,17 @@ def _checked_grid(name: str, given: Any, strict: bool) -> np.ndarray:
     return values
 
 
-def _require_memory_for_grid(
-    settings: Settings, source: sources.Source, shape: Any, folds: int
-) -> None:
-    """Refuse a grid whose errors and paths could not fit in memory. `shape` is that of X."""
-    kappas, alphas = settings.shape
-    floats_per_alpha = _FLOATS_PER_FIT * kappas * folds
-    if Grid(settings, source.whole).form is not None:  # the homotopy holds all its points at once
-        floats_per_alpha += 2 * shape[1] + 4 * min(shape)
+def _require_memory_for_grid(settings: Settings, shape: Any, folds: int) -> None:
+    """Refuse a grid whose solutions and scores could not fit in memory. `shape` is that of X."""
+    kappas, alphas = 1 if settings.kappas is None else settings.kappas.size, settings.places
+    losses = min(shape[0], folds * KEPT_ROWS)
+    floats_per_point = 3 * shape[1] + len(settings.refits) * (
+        folds * _FLOATS_PER_SCORE + 3 * losses
+    )
     sizes = {"alphas": alphas, "kappas": kappas, "cv": folds}
     name = max(sizes, key=sizes.__getitem__)
     cause = f"{name} gives a search of {alphas:,} alphas by {kappas:,} kappas on {folds:,} folds"
-    memory.require_floats(alphas * floats_per_alpha, cause, "use fewer")
+    memory.require_floats(alphas * kappas * floats_per_point, cause, "use fewer")
 
 
 def _without_untrained_classes(rows: Rows, splits: Iterable[Any]) -> list[Any]:
@@ -111,7 +111,7 @@ class CrossValidatedModel(RelaxedModel):
 
     # The settings of the search.
 
-    def _candidate_refits(self, penalty: Penalty) -> tuple[bool | str, ...]:
+    def _candidate_refits(self, penalty: Penalty) -> tuple[Refit, ...]:
         """Return the values of `refit` among which the search chooses."""
         refit = self._checked_refit("auto")
         if refit != "auto":
@@ -120,7 +120,7 @@ class CrossValidatedModel(RelaxedModel):
             return (False,)
         has_one_support = self._targets in ((), (1,)) or self._loss_class.has_classes
         picks_columns = penalty.selects_entries and not penalty.is_constraint and self.C is None
-        return (True, False, "subset") if has_one_support and picks_columns else (True, False)
+        return (*BLENDS, "subset") if has_one_support and picks_columns else BLENDS
 
     def _checked_alphas(self) -> int | np.ndarray:
         """Return how many alphas to try, or the alphas themselves in falling order."""
@@ -128,18 +128,18 @@ class CrossValidatedModel(RelaxedModel):
             return checks.integer("alphas", self.alphas)
         return np.sort(_checked_grid("alphas", self.alphas, strict=False))[::-1]
 
-    def _fold_tolerances(self) -> tuple[float, float]:
-        """Return the tolerance of the folds' solves, and of those that only find a support."""
+    def _fold_tolerance(self, lists_alphas: bool) -> float:
+        """Return the tolerance of the folds' solves."""
         tol = checks.number("tol", self.tol)
         if self.search_tol is not None:
-            search_tol = checks.number("search_tol", self.search_tol)
-            return search_tol, search_tol
-        return tol, tol if tol < _STRICT_TOL else max(tol, _SUPPORT_TOL)
+            return checks.number("search_tol", self.search_tol)
+        is_strict = tol < _STRICT_TOL or (lists_alphas and self._loss_class.is_quadratic)
+        return tol if is_strict else max(tol, _SEARCH_TOL)
 
     def _grid_depth(self, alphas: int | np.ndarray) -> float:
         """Return the ratio of the grid's last threshold to its first."""
         if self.eps is None:
-            return DEPTH if self._loss_class.is_quadratic else DEVIANCE_DEPTH
+            return DEPTH
         depth = checks.number("eps", self.eps, strict=True)
         if depth >= 1:
             raise ValueError(f"eps must be below 1, got {self.eps!r}")
@@ -153,20 +153,20 @@ class CrossValidatedModel(RelaxedModel):
         penalty = penalty_of("regularizer", self._regularizer())
         refits = self._candidate_refits(penalty)
         alphas = self._checked_alphas()
-        tol, support_tol = self._fold_tolerances()
-        depth = self._grid_depth(alphas)
         kappas = None if self.kappas is None else _checked_grid("kappas", self.kappas, strict=True)
+        rule = checks.choice("rule", self.rule, RULES)
+        lists_alphas = bool(np.ndim(alphas))
+        is_listed = lists_alphas or kappas is not None
         return Settings(
             R=penalty,
             alphas=alphas,
             kappas=kappas,
-            kinds=refits,
-            tol=tol,
-            support_tol=support_tol,
+            refits=refits,
+            rule=rule,
+            tol=self._fold_tolerance(lists_alphas),
             max_iter=checks.integer("max_iter", self.max_iter),
-            depth=depth,
-            by_deviance=not self._loss_class.is_quadratic,
-            scorer=None,
+            depth=self._grid_depth(alphas),
+            every_fold=is_listed or self.cv is not None or rule == "1se",
         )
 
     # Metadata routing.
@@ -272,11 +272,31 @@ class CrossValidatedModel(RelaxedModel):
         parallel = Parallel(self.n_jobs, return_as="generator" if self.progress else "list")
         return parallel(delayed(function)(*arguments) for arguments in calls)
 
+    def _search(self, settings: Settings, source: sources.Source) -> Choice:
+        """Run the search, with the progress bar and the log that were asked for."""
+        verbose = int(self.verbose) if isinstance(self.verbose, bool) else self.verbose
+        is_verbose = checks.integer("verbose", verbose, low=0) > 0
+        with progress_bar(self.progress, source.folds, "fold") as bar:
+
+            def on_fold(number: int, least: float) -> None:
+                if bar is not None:
+                    bar.update()
+                if is_verbose:
+                    print(f"fold {number + 1}: least error {least:.5g}", file=sys.stderr)
+
+            choice = Search(settings, source, self._starmap, on_fold).choice()
+            if bar is not None:
+                bar.total = bar.n  # The search may have needed fewer folds.
+        if is_verbose:
+            chosen = f"alpha={choice.alpha:.4g}, kappa={choice.kappa:.4g}, refit={choice.refit!r}"
+            print(f"chosen: {chosen}", file=sys.stderr)
+        return choice
+
     def _warn_of_unequal_scales(self, X: Any, sample: Sample) -> None:
         """Warn if the columns' scales differ so much that the search may have missed some."""
         coefficients = np.ascontiguousarray(np.atleast_2d(self.coef_))
         message = scaling.swamped_search(
-            X, sample.squares, coefficients, sample.near, sample.observations
+            X, sample.squared_norms, coefficients, sample.near, sample.observations
         )
         if message:
             warnings.warn(message, UserWarning)
@@ -316,9 +336,6 @@ class CrossValidatedModel(RelaxedModel):
         self
             The fitted estimator.
         """
-        rule = checks.choice("rule", self.rule, rules.RULES)
-        verbose = int(self.verbose) if isinstance(self.verbose, bool) else self.verbose
-        log = partial(print, file=sys.stderr) if checks.integer("verbose", verbose, low=0) else None
         other_sizes = "alphas, kappas or folds", "targets or classes in y"
         with warnings.given_as(ConvergenceWarning), memory.explained("X", X, *other_sizes):
             metadata = {"sample_weight": sample_weight, "offset": offset, "groups": groups} | params
@@ -330,15 +347,9 @@ class CrossValidatedModel(RelaxedModel):
 
             settings = self._settings()
             splits, scorers = self._folds(rows, metadata)
-            settings = settings._replace(scorer=scorers)
+            _require_memory_for_grid(settings, rows.X.shape, len(splits))
             source = sources.source_of(rows, self._preparation(), splits)
-            _require_memory_for_grid(settings, source, rows.X.shape, len(splits))
-
-            test_weights = [rows.weights[test] for _, test in splits]
-            search = strategies.DevianceSearch if settings.by_deviance else strategies.SquaresSearch
-            choice = search(
-                settings, source, test_weights, rule, self._starmap, self.progress, log
-            ).choice()
+            choice = self._search(settings._replace(scorers=scorers), source)
 
             self.kappas_ = choice.kappas
             self.alphas_ = choice.alphas
@@ -358,17 +369,18 @@ class SR3RegressorCV(Regressor, CrossValidatedModel):
     ----------
     alphas : int or array_like, default 40
         The alphas to try, or how many. A number of them are spread from the largest useful alpha
-        to where the threshold is `eps` times as high, and each fold scales that grid by its own
-        training rows.
+        to where the threshold is `eps` times as high. Each fold scales that grid by its own
+        training rows, and the search scores only the alphas that could win.
     kappas : array_like, optional
-        The kappas to try. By default they are 0.1, 1 and 10 times `SR3Regressor`'s, scaled by each
-        fold in the same way. With a `loss` other than least squares, they are 1 and 100 times.
+        The kappas to try. By default the search finds its own.
     rule : {"capped", "1se", "min"}, default "capped"
         "min" takes the least mean error. "1se" takes the sparsest model within one standard error
-        of it. "capped" does as "1se", but gives up at most 0.005 of R^2; with another `loss`,
-        at most 0.5% of the least deviance.
+        of it. "capped" takes the sparsest that the held-out rows cannot tell from the best, but
+        gives up at most 0.005 of R^2, or of D^2 under another `loss`. It also distrusts a refit's
+        narrow lead over w.
     cv : int, splitter or iterable, optional
-        The folds, as in scikit-learn: 5 by default, not shuffled. For the loss "cox", a number of
+        The folds, as in scikit-learn, all of which are used. By default there are 5, not shuffled,
+        and the search uses only as many as settle its choice. For the loss "cox", a number of
         folds are dealt the rows in the order of event and time.
     n_jobs : int, optional
         The number of folds to run at once, through joblib. The default is one.
@@ -383,12 +395,10 @@ class SR3RegressorCV(Regressor, CrossValidatedModel):
     standardize : bool, default False
         Whether to scale the columns to unit variance for the fit. The penalty then acts on that
         scale, and `coef_` is still in the units of X.
-    refit : bool, "auto", "subset" or "dense", default "auto"
-        What `coef_` holds; see `SR3Regressor`. "auto" refits, with two exceptions. It takes w where
-        that predicts better than any refit by 0.01 of R^2 plus two standard errors, as when the
-        truth is many weak effects. It takes the subset where the held-out rows bear that out. With
-        another `loss`, "auto" applies the `rule` to refits and w alike. "dense" searches kappas
-        from a faint ridge to the lasso, for the least error whatever the `rule`.
+    refit : bool, float, "auto", "subset" or "dense", default "auto"
+        What `coef_` holds; see `SR3Regressor`. "auto" lets the `rule` choose among w, its refit,
+        three blends of them, and the subset. "dense" searches kappas from a faint ridge to the
+        lasso, for the least error whatever the `rule`.
     linear_solver : {"auto", "cholesky", "cg"}, default "auto"
         How the solver's linear systems are solved, as in `sr3nb.Problem`.
     tol : float, default 1e-6
@@ -398,16 +408,15 @@ class SR3RegressorCV(Regressor, CrossValidatedModel):
     n_threads : int, optional
         The most threads for one solve. By default, the cores that the process may use.
     search_tol : float, optional
-        The tolerance of the folds' solves. By default it is `tol`, but no tighter than 1e-3 for the
-        solves that only find a support for the refit, and for all of them with another `loss`.
-        A `tol` below 1e-6 holds for every solve.
+        The tolerance of the folds' solves. By default it is the larger of `tol` and 3e-3. But it is
+        `tol` if that is below 1e-6, and for least squares with a list of alphas.
     loss : str, Huber or Tweedie, default "least_squares"
         "least_squares", "huber", "logistic", "multinomial", "poisson", "gamma", "cox", or a loss
         object. `sr3nb.losses` has the formulas.
     positive : bool, default False
         Whether to keep the coefficients from being negative.
     eps : float, optional
-        The depth of the grid of alphas: by default 1e-3, or 1e-4 with another `loss`.
+        The depth of the grid of alphas: by default 1e-4.
     scoring : str or callable, optional
         A scorer of scikit-learn's to choose by, in place of the held-out loss. The rule "capped"
         then gives up at most 0.5% of the gain over the empty model.
@@ -420,16 +429,16 @@ class SR3RegressorCV(Regressor, CrossValidatedModel):
     ----------
     alpha_, kappa_ : float
         The chosen alpha and kappa.
-    refit_ : bool or str
+    refit_ : bool, float or str
         The value of `refit` to which `coef_` belongs.
     kappas_ : ndarray, shape (n_kappas,)
-        The grid of kappas.
+        The kappas that were tried.
     alphas_ : ndarray, shape (n_kappas, n_alphas)
         The grid of alphas for each kappa.
     mse_path_ : ndarray, shape (n_kappas, n_alphas, n_folds)
-        The held-out squared error, mean deviance, or minus the score; NaN at the points that the
-        search passed over. They are the errors of `refit_`. But where "auto" took the subset, which
-        starts from one point alone, they are those of its closest rival.
+        The held-out squared error, mean deviance, or minus the score, on the folds that were used;
+        NaN where the search passed over a point. They are the errors of `refit_`. The subset is
+        scored at one point alone, so if "auto" took it, they are those of the plain refit.
     coef_ : ndarray, shape (n_features,) or (n_targets, n_features)
         The coefficients. A y of shape (n_samples, 1) counts as one of several targets, so it gives
         the second shape, and predictions of its own shape. `Lasso` flattens both.
@@ -458,7 +467,7 @@ class SR3RegressorCV(Regressor, CrossValidatedModel):
     >>> model.coef_.round(1).tolist()
     [3.0, 0.0, 0.0, -2.0, 0.0]
     >>> model.mse_path_.shape
-    (3, 40, 5)
+    (1, 40, 5)
     """
 
     def __init__(
@@ -474,7 +483,7 @@ class SR3RegressorCV(Regressor, CrossValidatedModel):
         C: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        refit: bool | str = "auto",
+        refit: bool | float | str = "auto",
         linear_solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int = 20_000,
@@ -518,16 +527,18 @@ class SR3ClassifierCV(Classifier, CrossValidatedModel):
     ----------
     alphas : int or array_like, default 40
         The alphas to try, or how many. A number of them are spread from the largest useful alpha
-        to where the threshold is `eps` times as high, and each fold scales that grid by its own
-        training rows.
+        to where the threshold is `eps` times as high. Each fold scales that grid by its own
+        training rows, and the search scores only the alphas that could win.
     kappas : array_like, optional
-        The kappas to try. By default they are 1 and 100 times a kappa that is set from the columns'
-        variance and the loss's curvature at x = 0.
+        The kappas to try. By default the search finds its own.
     rule : {"capped", "1se", "min"}, default "capped"
         "min" takes the least mean deviance. "1se" takes the sparsest model within one standard
-        error of it. "capped" does as "1se", but gives up at most 0.5% of the least deviance.
+        error of it. "capped" takes the sparsest that the held-out rows cannot tell from the best,
+        but gives up at most 0.5% of the empty model's deviance. It also distrusts a refit's narrow
+        lead over w.
     cv : int, splitter or iterable, optional
-        The folds, as in scikit-learn: 5 stratified folds by default, not shuffled.
+        The folds, as in scikit-learn, all of which are used. By default there are 5 stratified
+        folds, not shuffled, and the search uses only as many as settle its choice.
     n_jobs : int, optional
         The number of folds to run at once, through joblib. The default is one.
     progress : bool, default False
@@ -541,8 +552,9 @@ class SR3ClassifierCV(Classifier, CrossValidatedModel):
     standardize : bool, default False
         Whether to scale the columns to unit variance for the fit. The penalty then acts on that
         scale, and `coef_` is still in the units of X.
-    refit : bool, "auto", "subset" or "dense", default "auto"
-        What `coef_` holds; see `SR3Classifier`. "auto" applies the `rule` to refits and w alike.
+    refit : bool, float, "auto", "subset" or "dense", default "auto"
+        What `coef_` holds; see `SR3Classifier`. "auto" lets the `rule` choose among w, its refit,
+        three blends of them, and the subset. "dense" takes the least deviance of x.
     linear_solver : {"auto", "cholesky", "cg"}, default "auto"
         How the solver's linear systems are solved, as in `sr3nb.Problem`.
     tol : float, default 1e-6
@@ -552,7 +564,7 @@ class SR3ClassifierCV(Classifier, CrossValidatedModel):
     n_threads : int, optional
         The most threads for one solve. By default, the cores that the process may use.
     search_tol : float, optional
-        The tolerance of the folds' solves. By default it is the larger of `tol` and 1e-3, but a
+        The tolerance of the folds' solves. By default it is the larger of `tol` and 3e-3, but a
         `tol` below 1e-6 holds for every solve.
     multi_class : {"multinomial", "ovr"}, default "multinomial"
         Whether more than two classes are fitted all together, or each against the rest.
@@ -575,10 +587,10 @@ class SR3ClassifierCV(Classifier, CrossValidatedModel):
     ----------
     alpha_, kappa_ : float
         The chosen alpha and kappa.
-    refit_ : bool or str
+    refit_ : bool, float or str
         The value of `refit` to which `coef_` belongs.
     kappas_ : ndarray, shape (n_kappas,)
-        The grid of kappas.
+        The kappas that were tried.
     alphas_ : ndarray, shape (n_kappas, n_alphas)
         The grid of alphas for each kappa.
     mse_path_ : ndarray, shape (n_kappas, n_alphas, n_folds)
@@ -627,7 +639,7 @@ class SR3ClassifierCV(Classifier, CrossValidatedModel):
         C: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
-        refit: bool | str = "auto",
+        refit: bool | float | str = "auto",
         linear_solver: str = "auto",
         tol: float = 1e-6,
         max_iter: int = 20_000,

@@ -119,6 +119,7 @@ def test_the_search_scores_as_separate_fits_do(form):
     search.fit(form(X), y)
     for i, j in np.ndindex(2, 2):
         single = SR3Regressor(search.alphas_[i, j], kappa=search.kappas_[i], standardize=True)
+        single.set_params(refit=True if search.refit_ == "subset" else search.refit_)
         scores = cross_val_score(single, X, y, cv=3, scoring="neg_mean_squared_error")
         assert_allclose(search.mse_path_[i, j], -scores, rtol=1e-6)
 
@@ -138,7 +139,8 @@ def test_the_search_beats_lassocv_stops_early_and_scales_with_the_data():
     assert datasets.f1(LassoCV().fit(X, y).coef_ != 0, truth) < 0.65
     assert np.isnan(model.mse_path_[:, -1]).all()
     assert_allclose(SR3RegressorCV().fit(X * 1e3, y / 50).coef_ * 5e4, model.coef_, atol=1e-8)
-    assert_allclose(SR3Regressor(model.alpha_, kappa=model.kappa_).fit(X, y).coef_, model.coef_)
+    same = SR3Regressor(model.alpha_, kappa=model.kappa_, refit=model.refit_)
+    assert_allclose(same.fit(X, y).coef_, model.coef_)
 
 
 def test_each_rule_is_at_least_as_sparse_as_the_one_before():
@@ -152,13 +154,12 @@ def test_each_rule_is_at_least_as_sparse_as_the_one_before():
     assert counts[0] > counts[2]
 
 
-def test_the_refit_is_dropped_where_many_weak_effects_need_shrinking():
+def test_little_of_the_refit_is_taken_where_many_weak_effects_need_shrinking():
     rng = np.random.default_rng(0)
     X = rng.standard_normal((600, 200))
     y = X @ rng.standard_normal(200) + 17 * rng.standard_normal(600)
     free, forced = (SR3RegressorCV(refit=refit).fit(X, y) for refit in ("auto", True))
-    assert (free.refit_, forced.refit_) == (False, True)
-    assert_array_equal(free.coef_, free.w_)
+    assert free.refit_ <= 0.25 and forced.refit_ is True
     assert np.nanmin(free.mse_path_.mean(axis=2)) < np.nanmin(forced.mse_path_.mean(axis=2))
 
 

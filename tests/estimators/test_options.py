@@ -186,7 +186,7 @@ def test_a_search_keeps_the_tolerance_that_it_is_given(options):
     assert_allclose(search.mse_path_[0, 0], -scores, rtol=1e-5)
 
 
-@pytest.mark.parametrize(("tol", "search_tol"), [(1e-6, 1e-3), (1e-5, 1e-3), (1e-2, 1e-2)])
+@pytest.mark.parametrize(("tol", "search_tol"), [(1e-6, 3e-3), (1e-5, 3e-3), (1e-2, 1e-2)])
 def test_the_folds_use_the_looser_of_tol_and_the_support_tolerance(tol, search_tol):
     X, y, _ = regression(noise=2)
 

@@ -99,7 +99,7 @@ def searched(table):
     from sklearn.model_selection import LeaveOneGroupOut
 
     X, y, rest = arguments(table)
-    model = SR3RegressorCV(alphas=4, cv=LeaveOneGroupOut(), refit=True)
+    model = SR3RegressorCV(alphas=[1, 0.1, 0.01], kappas=[1], cv=LeaveOneGroupOut(), refit=True)
     return model.fit(X, y, groups=table["site"] % 3, **rest).mse_path_
 
 

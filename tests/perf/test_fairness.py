@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 
 from perf import accuracy
 from perf.data import workloads
@@ -43,24 +42,14 @@ def test_the_columns_of_text_are_not_sorted_by_frequency():
     assert counts[:500].sum() == pytest.approx(counts[500:].sum(), rel=0.3)
 
 
-def test_the_capped_rule_takes_the_tighter_of_its_two_margins():
+def test_the_relaxed_lasso_is_least_squares_on_the_true_support_if_the_signal_is_strong():
     pytest.importorskip("sklearn")
-    from perf.peers.tuned import capped
-
-    counts, shares = np.arange(4.0)[:, None] * [1, 1], np.array([0.5, 0.5])
-    means = np.array([[1], [0.51], [0.504], [0.5]])
-    assert capped(means + [-0.1, 0.1], counts, shares) == 2
-    assert capped(means + [-0.001, 0.001], counts, shares) == 3
-
-
-@pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
-def test_the_refitted_lasso_is_least_squares_on_the_true_support(form):
-    pytest.importorskip("sklearn")
-    from perf.peers.tuned import RefittedLassoCV
+    from perf.peers.tuned import relaxed_lasso
 
     rng = np.random.default_rng(0)
     X = rng.standard_normal((100, 20))
     y = 5 + X[:, :3] @ [2, -2, 1] + 0.1 * rng.standard_normal(100)
-    model = RefittedLassoCV().fit(form(X), y)
+    model = relaxed_lasso(X, y)
     wanted = np.linalg.lstsq(np.c_[np.ones(100), X[:, :3]], y, rcond=None)[0]
-    np.testing.assert_allclose(np.r_[model.intercept_, model.coef_], np.pad(wanted, (0, 17)), 1e-5)
+    found = np.r_[model.intercept_, model.coef_]
+    np.testing.assert_allclose(found, np.pad(wanted, (0, 17)), atol=0.02)

@@ -1,106 +1,102 @@
-"""One fold of a search: paths on its training rows, scored on the rest."""
+"""One fold of a search: fits on its training rows, and their scores on its test rows."""
+
+from itertools import groupby
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._solvers import homotopy
-from ..._solvers.path import HomotopyPath
+from ..._runtime.warnings import held_back
+from .evidence import Score
 from .grid import Grid
-from .held_out import HeldOut
-from .plans import CONVERGED, NONZEROS, REFITTED, SHRUNK, SUBSET, SUBSET_SIZE, Plan
-from .samples import Sample
-from .settings import Settings
+from .held_out import HeldOutScore, Parts
+from .samples import Fit
+from .settings import Candidate, Settings, needs_refit
+from .sources import Source
+from .walks import Walk
 
-_FIRST_NONZEROS = 120  # to which an exact path is followed at first; it is doubled as needed
+
+class Report(NamedTuple):
+    """What a fold has found. It holds its warnings, since it may have run in another process."""
+
+    parts: Parts
+    scores: dict[Candidate, Score]
+    alphas: dict[int, np.ndarray]  # for each rung
+    unconverged: int
+    warnings: list[tuple[str, type[Warning]]]
 
 
 class Fold:
-    """`likely` scores the columns for `homotopy.follow`. Other folds may have seen to it: it only
-    tells where to look first, and never changes a path."""
+    """The fold of this `number`. It keeps its solutions, so later requests start from near ones.
+
+    `priority` is as in `homotopy.follow`. It may come from other folds, and changes only speed.
+    """
 
     def __init__(
-        self, settings: Settings, sample: Sample, held_out: HeldOut, likely: np.ndarray
+        self, settings: Settings, source: Source, number: int, priority: np.ndarray
     ) -> None:
-        self._settings, self._sample, self._held_out = settings, sample, held_out
-        self._grid, self._likely = Grid(settings, sample), likely
-        self._by_x = "dense" in settings.kinds or sample.how.options["C"] is not None
+        self._settings = settings
+        with held_back() as self._warnings:
+            self._sample, self._held_out = source.fold(number)
+        if settings.scorers is not None:
+            self._held_out = HeldOutScore(settings.scorers[number], self._held_out.parts.total)
+        settings = settings.for_share(self._sample.total / source.whole.total)
+        self._grid = Grid(settings, self._sample, priority)
+        self._walks: dict[int, Walk] = {}
 
-    def _error(self, coefficients: np.ndarray, intercept: np.ndarray | None) -> float:
-        return self._held_out.error(self._sample, coefficients, intercept)
+    def _open(self, rung: int, last: int) -> None:
+        """Begin a walk, of which the places up to `last` are wanted now."""
+        walk = self._grid.walk(rung)
+        if last:  # A request for the first place alone begins a descent of unknown length.
+            walk.expect(last)
+        if self._walks:
+            walk.learn_from(self._walks[min(self._walks, key=lambda other: abs(other - rung))])
+        self._walks[rung] = walk
 
-    def _count(self, w: np.ndarray) -> int:
-        """Of the nonzeros; but the classes of a multinomial pay for a column once."""
-        shared = self._settings.by_deviance and self._sample.task.loss.has_classes
-        return int(np.count_nonzero(w.any(axis=0) if shared else w))
+    def _size(self, w: np.ndarray) -> int:
+        """Return the number of nonzeros. The classes of a multinomial pay for a column once."""
+        return int(np.count_nonzero(w.any(axis=0) if self._sample.has_classes else w))
 
-    def _exactly(
-        self, form: homotopy.GramOracle, row: int, plan: Plan, table: np.ndarray
-    ) -> np.ndarray | None:
-        """Fill the table by the homotopy, and return the x for the subset; None if it fails."""
-        sample, kappa = self._sample, self._grid.kappas[row] * self._sample.total
-        pull = homotopy.duals_at_zero(form, kappa)
-        lams = self._grid.from_pull(pull)[plan.points] * sample.total
-        if not lams[-1] > 0:
-            return None
-        np.maximum(self._likely, abs(pull) / (2 * abs(pull).max() or 1.0), out=self._likely)
-        most, checked = _FIRST_NONZEROS, 0
-        while (points := HomotopyPath(form, kappa, most, self._likely).segment(lams)) is not None:
-            done = plan.points[: len(points.w)]
-            if self._by_x:
-                table[SHRUNK, done] = self._held_out.errors(sample, points.x(kappa))
-            else:
-                table[SHRUNK, done] = self._held_out.errors(sample, points.w, points.columns)
-            if plan.refit:
-                fits = homotopy.refits(form, points)
-                table[REFITTED, done] = self._held_out.errors(sample, fits, points.columns)
-            table[NONZEROS, done], table[CONVERGED, done] = np.count_nonzero(points.w, axis=1), 1
-            counts = range(checked + 1, done.size + 1)
-            end = next((n for n in counts if n == lams.size or plan.may_stop(table, n)), None)
-            if end is not None:
-                table[:, plan.points[end:]] = np.nan
-                return points.x(kappa)[:end][done[:end] <= (plan.subset_at or 0)][-1:]
-            if most >= pull.size:
-                break
-            most, checked = 2 * most, done.size
-        table[:] = np.nan
-        return None
+    def _scores(self, first: Fit, second: Fit, shares: list[float], w: np.ndarray) -> list[Score]:
+        scaled = first.scaled(self._sample.scale)
+        other = scaled if second is first else second.scaled(self._sample.scale)
+        size = self._size(w)
+        found = self._held_out.errors(scaled, other, shares)
+        return [Score(error, size, losses) for error, losses in found]
 
-    def _by_steps(self, row: int, plan: Plan, table: np.ndarray) -> np.ndarray:
-        """Fill the table one solve at a time, and return the x for the subset."""
-        alphas, walk = self._grid.walk(row, plan.points[0] == 0)
-        solutions = walk.follow(alphas[plan.points] * self._sample.total)
-        refitting, support, error, for_subset = plan.refit, None, np.nan, np.empty(0)
-        for done, (point, (x, w, converged)) in enumerate(
-            zip(plan.points, solutions, strict=True), 1
-        ):
-            table[SHRUNK, point] = self._error(x if self._by_x else w, walk.intercept(self._by_x))
-            table[NONZEROS, point], table[CONVERGED, point] = self._count(w), converged
-            if refitting and point % plan.refit_every == 0:
-                if support is None or ((w != 0) != support).any():
-                    fit = walk.refit()
-                    error = table[SHRUNK, point] if fit is None else self._error(*fit)
-                    support = None if fit is None else w != 0
-                table[REFITTED, point] = error
-                refitting = not plan.refits_may_stop(table, done)
-            for_subset = x if point <= (plan.subset_at or 0) or done == 1 else for_subset
-            if plan.may_stop(table, done):
-                break
-        return for_subset
+    def _score_point(self, walk: Walk, candidates: list[Candidate]) -> dict[Candidate, Score]:
+        """Score candidates that share the point at which the walk stands."""
+        found: dict[Candidate, Score] = {}
+        if blends := [each for each in candidates if not isinstance(each.refit, str)]:
+            shrunk = walk.dense() if self._sample.how.options["C"] is not None else walk.sparse()
+            wanted = any(needs_refit(each.refit) for each in blends)
+            refit = (walk.refit() if wanted else None) or shrunk
+            shares = [float(each.refit) for each in blends]
+            found |= dict(zip(blends, self._scores(shrunk, refit, shares, walk.w), strict=True))
+        for each in candidates:
+            if each.refit == "dense":
+                fit = walk.dense()
+                (found[each],) = self._scores(fit, fit, [0], walk.w)
+            elif each.refit == "subset":
+                fit = self._sample.subset(self._settings.R, walk.x, roughly=True)
+                (found[each],) = self._scores(fit, fit, [0], fit.coefficients)
+        return found
 
-    def _score_subset(self, start: np.ndarray, plan: Plan, table: np.ndarray) -> None:
-        if plan.refit and table[NONZEROS, np.nanargmin(table[REFITTED])] > plan.subset_up_to:
-            return
-        if plan.subset_is_hopeless(table, self._held_out.count):
-            return
-        found, intercept = self._sample.subset(self._settings.R, start, roughly=True)
-        table[SUBSET, plan.subset_at] = self._error(found, intercept)
-        table[SUBSET_SIZE, plan.subset_at] = self._count(found)
+    def score(self, candidates: list[Candidate]) -> Report:
+        """Score these candidates, in the order of falling alpha for each kappa."""
+        scores: dict[Candidate, Score] = {}
+        unconverged, point = 0, attrgetter("point")
+        with held_back() as warnings:
+            for (rung, place), sharing in groupby(sorted(candidates, key=point), point):
+                if rung not in self._walks:
+                    self._open(rung, max(each.place for each in candidates if each.rung == rung))
+                unconverged += not self._walks[rung].go_to(place)
+                scores |= self._score_point(self._walks[rung], list(sharing))
+        warnings, self._warnings = self._warnings + warnings, []
+        alphas = {rung: walk.alphas for rung, walk in self._walks.items()}
+        return Report(self._held_out.parts, scores, alphas, unconverged, warnings)
 
-    def path(self, row: int, plan: Plan) -> np.ndarray:
-        """The table for one kappa, with a column for each alpha, and NaN where none was found."""
-        table, form = np.full((CONVERGED + 1, self._settings.shape[1]), np.nan), self._grid.form
-        start = None if form is None else self._exactly(form, row, plan, table)
-        if start is None:
-            start = self._by_steps(row, plan, table)
-        if plan.subset_at is not None:
-            self._score_subset(start, plan, table)
-        return table
+
+def score_afresh(candidates: list[Candidate], *arguments: Any) -> Report:
+    """Score candidates on a new `Fold` with these arguments, whose rows are freed on return."""
+    return Fold(*arguments).score(candidates)

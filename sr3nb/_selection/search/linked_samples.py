@@ -1,11 +1,10 @@
-"""Rows with a loss other than least squares: their fits, and their held-out deviance."""
+"""Training rows under a loss other than least squares."""
 
 from typing import Any
 
 import numpy as np
 
 from ..._losses.base import Data, LinearSystem
-from ..._losses.glm import GLMLoss
 from ..._losses.logistic import ClassWeighted
 from ..._operators.base import IdentityOperator
 from ..._penalties.base import Penalty
@@ -17,13 +16,14 @@ from ..._solvers.task import Task
 from ...losses import bind_loss, loss_class
 from .. import glm_subsets, subsets
 from ..surrogate import Surrogate
-from .samples import Copied, Rows
+from .samples import Copied, Fit, Rows
 
 Array = np.ndarray
+_ROUGH_TOL = 1e-3  # The refit of a fold's subset then has its deviance to about 1e-6.
 
 
 def loss_of(loss: Any, rows: Rows, fit_intercept: bool = False) -> Any:
-    """The loss of these rows as a function of their predictions. Nothing is checked."""
+    """Return the loss of these rows as a function of their predictions. Nothing is checked."""
     weights = None if (rows.weights == 1).all() else rows.weights
     offset = None if rows.offset is None else to_rows(rows.offset)
     A, targets = IdentityOperator(len(rows.y)), loss_class(loss).targets_of(rows.y)
@@ -34,16 +34,14 @@ def loss_of(loss: Any, rows: Rows, fit_intercept: bool = False) -> Any:
 
 
 class LinkedSample(Copied):
+    """A `Sample` whose intercept, refit and subset come from a GLM loss."""
+
     @lazy
     def task(self) -> Task:
         task = build_task(**self.arguments)
         if (counts := self._given.counts_under(self._weights)) is not None:
             task.loss.data = ClassWeighted.of(task.loss.data, counts[self._weights > 0])
         return task
-
-    @property
-    def loss(self) -> GLMLoss:
-        return self.task.loss.glm
 
     @property
     def curvature(self) -> float:
@@ -53,22 +51,23 @@ class LinkedSample(Copied):
         return self.loss.intercept(coefficients)
 
     @property
-    def squares(self) -> Array:
+    def squared_norms(self) -> Array:
         return self.loss.design.norms.squared
 
-    def near(self, fit: Array) -> tuple[LinearSystem, Array]:
-        surrogate = Surrogate(self.loss, self.loss.fitted(fit))
-        return surrogate.system(), surrogate.mixed(fit)
+    def near(self, x: Array) -> tuple[LinearSystem, Array]:
+        surrogate = Surrogate(self.loss, self.loss.fitted(x))
+        return surrogate.system(), surrogate.mixed(x)
 
-    def refit(self, task: Task, R: Penalty, x: Array, w: Array) -> tuple[Array, Array]:
-        return separated_refit.refit(task, R, x, w)
+    def refit(self, task: Task, R: Penalty, x: Array, w: Array) -> Fit:
+        return Fit(*separated_refit.refit(task, R, x, w))
 
-    def subset(self, R: Penalty, x: Array, roughly: bool = False) -> tuple[Array, Array]:
+    def subset(self, R: Penalty, x: Array, roughly: bool = False) -> Fit:
         size, kept = subsets.size_for(R, x), np.empty(0, np.int64)
         best = glm_subsets.GLMSubsetSearch(self.design, kept, size, "ebic", not roughly).run(
             [lambda: x]
         )
         if not roughly:
-            return separated_refit.on_columns(self.task, best.columns, best.model[:, : x.shape[1]])
+            start = best.model[:, : x.shape[1]]
+            return Fit(*separated_refit.on_columns(self.task, best.columns, start))
         free = np.tile(np.isin(np.arange(x.shape[1]), best.columns), (len(x), 1))
-        return separated_refit.rough_refit(self.design, free, best.model, 1e-3)[1:]
+        return Fit(*separated_refit.rough_refit(self.design, free, best.model, _ROUGH_TOL)[1:])

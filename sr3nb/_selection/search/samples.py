@@ -1,7 +1,8 @@
-"""Sets of rows, in the form in which they can be fitted or scored soonest.
+"""A set of training rows, in the form in which it can be fitted soonest.
 
-With few columns, a set is reduced to its moments: one pass gives those of every fold, and no fit
-or held-out error reads X again. With few rows, all the folds share X and X X^T.
+`Copied` holds the rows themselves, and suits any X. With few columns, `Reduced` holds only their
+moments, which one pass over X gives for every fold. With few rows, `Wide` lets all the folds share
+X and X X^T. `linked_samples.LinkedSample` is for the losses other than least squares.
 """
 
 from abc import ABC, abstractmethod
@@ -11,12 +12,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ..._inputs import checks
+from ..._linalg.dependence import on_independent_columns
 from ..._losses.base import LinearSystem, count_observations
+from ..._losses.squares import SquaresLoss
 from ..._operators.base import Operator
 from ..._operators.convert import WrappedOperator
 from ..._operators.dense import DenseOperator
+from ..._operators.derived import from_matrix
 from ..._operators.moments import Moments
-from ..._operators.weighting import shifted, weighted
+from ..._operators.weighting import columns, formed, shifted, weighted
 from ..._penalties.base import Penalty
 from ..._runtime import costs, lapack
 from ..._runtime.layout import to_rows
@@ -26,15 +31,32 @@ from ..._solvers.build import build_task
 from ..._solvers.prox_newton import GLMDesign
 from ..._solvers.refit import refit
 from ..._solvers.task import Task
+from ...losses import loss_class
 from .. import subsets
 from . import scaling
 
 Array = np.ndarray
 
 
+class Fit(NamedTuple):
+    """Coefficients with a row for each target, and each target's intercept."""
+
+    coefficients: Array
+    intercept: Array
+
+    def scaled(self, factors: Array) -> "Fit":
+        return Fit(self.coefficients * factors, self.intercept)
+
+    def towards(self, other: "Fit", share: float) -> "Fit":
+        """Return the blend with this share of the other fit."""
+        return Fit(*((1 - share) * a + share * b for a, b in zip(self, other, strict=True)))
+
+
 class Rows(NamedTuple):
-    """X is a float array, a CSR matrix, or a Dask array of few columns. `y` is as `Data.b` has it,
-    and `offset` has the shape of the predictions; both have a row for each row of X.
+    """The user's checked data, in which every array has a row for each row of X.
+
+    X is a float array, a CSR matrix, or a Dask array of few columns. `y` has a column for each row
+    of `Data.b`, and `offset` has the shape of the predictions.
 
     Fractional class weights hide how many observations a row stands for. Where `weights` include
     them, `counts` has the weights without them.
@@ -68,7 +90,7 @@ class Rows(NamedTuple):
 
 
 class Preparation(NamedTuple):
-    """`options` are those of `Problem` that do not speak of rows."""
+    """How rows become a `Problem`. `options` are its arguments that do not depend on the rows."""
 
     fit_intercept: bool
     standardize: bool
@@ -76,89 +98,122 @@ class Preparation(NamedTuple):
 
 
 class Sample(ABC):
-    """Training rows, scaled and centred by themselves alone.
+    """Training rows, which are scaled and centred by their own means and spreads alone.
 
     Attributes
     ----------
     scale : ndarray
-        X's coefficients are the solver's times this.
+        The coefficients in X's units are the solver's times this.
+    total, observations : float
+        The sum of the weights, and the sample size.
+    is_sparse, has_classes : bool
+        Whether the solver is given a sparse matrix, and whether the targets are classes.
     """
 
     scale: Array
+    is_sparse = False
 
     def __init__(self, weights: Array, how: Preparation) -> None:
         self.total, self.observations = float(weights.sum()), count_observations(weights)
         self.how = how
+        self.has_classes = loss_class(how.options["loss"]).has_classes
 
     @property
     @abstractmethod
     def arguments(self) -> dict[str, Any]:
-        """Those of a `Problem` on these rows."""
+        """The arguments of a `Problem` on these rows."""
 
     @property
     @abstractmethod
     def centre(self) -> tuple[Array, Array]:
-        """The means of X's columns and of the targets; zeros without an intercept."""
+        """The means of X's columns and of the targets, or zeros if there is no intercept."""
 
     @lazy
     def task(self) -> Task:
-        """At the usual kappa."""
+        """The task on these rows, at `Problem`'s default kappa."""
         return build_task(**self.arguments)
 
     @property
+    def loss(self) -> Any:
+        return self.task.loss
+
+    @property
     def curvature(self) -> float:
-        """Of the loss at x = 0, in a row of weight 1 on average."""
+        """The loss's mean curvature at x = 0, in a row of weight 1."""
         return 1.0
 
     @property
     def usual_kappa(self) -> float:
-        """That of `Problem`, for each unit of weight."""
+        """`Problem`'s default kappa, for each unit of weight."""
         return self.task.system.kappa / self.total
 
     @lazy
     def system(self) -> LinearSystem:
-        assert self.task.loss.quadratic is not None
-        return self.task.loss.quadratic
+        """The weighted and centred least-squares problem."""
+        return self.loss.quadratic
 
     @lazy
-    def form(self) -> homotopy.GramOracle | None:
-        """For the first target, if a side of A is short enough."""
+    def oracle(self) -> homotopy.GramOracle | None:
+        """What the homotopy needs, if there is one target and a side of X is short enough."""
         return None
 
     @lazy
     def design(self) -> GLMDesign:
-        """For a loss other than least squares."""
-        return GLMDesign(self.task.loss.glm)
+        """What proximal Newton steps need."""
+        return GLMDesign(self.loss.glm or SquaresLoss(self.loss.data))
 
     def intercept(self, coefficients: Array) -> Array:
-        """For the solver's coefficients, with one row a target."""
-        means, levels = self.centre
-        return levels - np.einsum("kj,j->k", coefficients, self.scale * means)
+        """Return the best intercepts for the solver's coefficients."""
+        means, target_means = self.centre
+        return target_means - np.einsum("kj,j->k", coefficients, self.scale * means)
 
     @property
-    def squares(self) -> Array:
-        """Of the columns, weighted and centred."""
+    def squared_norms(self) -> Array:
+        """The squared norms of the weighted and centred columns."""
         return self.system.A.norms.squared
 
-    def near(self, fit: Array) -> tuple[LinearSystem, Array]:
-        """The least-squares problem that stands for the loss near a fit; and that fit in it."""
-        return self.system, fit
+    def near(self, x: Array) -> tuple[LinearSystem, Array]:
+        """Return the least-squares problem that stands for the loss near x, and x in its terms."""
+        return self.system, x
 
-    def subset(self, R: Penalty, x: Array, roughly: bool = False) -> tuple[Array, Array]:
-        """The fit and the intercept of the subset that a solution for R leads to."""
+    def subset(self, R: Penalty, x: Array, roughly: bool = False) -> Fit:
+        """Return the fit on the best subset that x, a solution for R, leads to.
+
+        A search asks for it `roughly`, which saves time under a loss other than least squares.
+        """
         fit = subsets.from_solution(self.system, self.observations, R, x)
-        return fit, self.intercept(fit)
+        return Fit(fit, self.intercept(fit))
 
-    def refit(self, task: Task, R: Penalty, x: Array, w: Array) -> tuple[Array, Array]:
-        """The fit and the intercept on the support of w. It may raise `_checks.Undefined`."""
-        return (fit := refit(task, R, x, w)), self.intercept(fit)
+    def columns(self, chosen: Array) -> Operator:
+        """Return these columns, weighted and centred."""
+        return columns(self.system.A, chosen)
+
+    def independent(self, fit: Fit, support: Array) -> Fit:
+        """Return a fit with the same predictions, on independent columns of the support."""
+        x = fit.coefficients.copy()
+        for row, chosen in zip(x, map(np.flatnonzero, support), strict=True):
+            if chosen.size > 1:
+                row[chosen] = on_independent_columns(self.columns(chosen), row[chosen])
+        if np.array_equal(x, fit.coefficients):
+            return fit
+        if loss_class(self.how.options["loss"]).is_shift_invariant:
+            return Fit(x, fit.intercept)
+        return Fit(x, fit.intercept + (fit.coefficients - x) @ (self.scale * self.centre[0]))
+
+    def refit(self, task: Task, R: Penalty, x: Array, w: Array) -> Fit:
+        """Return the refit on the support of w. Raise `checks.Undefined` if it means nothing."""
+        fit = refit(task, R, x, w)
+        return Fit(fit, self.intercept(fit))
 
 
 class Copied(Sample):
+    """The rows that have positive `weights`, copied out of X when a solver needs them."""
+
     def __init__(self, rows: Rows, weights: Array, how: Preparation) -> None:
         super().__init__(weights, how)
         self._given, self._weights = rows, weights
         self.observations = rows.observations(weights)
+        self.is_sparse = sp.issparse(rows.X)
         self.scale = np.ones(rows.X.shape[1])
         if how.standardize:
             own = rows.weighted(weights)
@@ -175,6 +230,13 @@ class Copied(Sample):
         }
         return {"A": X, "b": y, **options, **self.how.options}
 
+    def columns(self, chosen: Array) -> Operator:
+        threads = checks.threads(self.how.options["n_threads"])
+        A: Operator = from_matrix("X", self._given.X[:, chosen], threads)
+        if self.how.fit_intercept:
+            A = shifted(A, self._weights)[0]
+        return formed(A, self._weights, self.how.fit_intercept)
+
     @lazy
     def centre(self) -> tuple[Array, Array]:
         (X, y, *_), shares = self._given, self._weights / self.total * self.how.fit_intercept
@@ -183,9 +245,9 @@ class Copied(Sample):
 
 
 class Reduced(Sample):
-    """Rows of which only the moments are needed.
+    """Rows of which only the moments are kept.
 
-    If they are few, a `copy` of them serves a subset search sooner than a root of the moments.
+    If the rows are few, `copy` gives them back, which is faster than factoring the moments.
     """
 
     def __init__(
@@ -220,15 +282,15 @@ class Reduced(Sample):
         return {"A": WrappedOperator(A), "b": b.T.reshape(-1, *self._targets), **self.how.options}
 
     @lazy
-    def form(self) -> homotopy.GramOracle | None:
-        if self.scale.size > costs.HOMOTOPY_UP_TO_SIDE:
+    def oracle(self) -> homotopy.GramOracle | None:
+        if self.scale.size > costs.HOMOTOPY_UP_TO_SIDE or self._centre[1].size > 1:
             return None
         gram, correlation = self._moments.normal_equations(self.how.fit_intercept)
         return homotopy.FewColumns(gram, correlation[0])
 
 
 class WideMatrix:
-    """A dense X of few rows, less its far levels, with X X^T."""
+    """A dense X of few rows, with X X^T. `shift` is taken off any columns far from zero."""
 
     def __init__(self, X: Array, weights: Array, centre: bool, threads: int) -> None:
         A: Operator = DenseOperator("X", X, threads)
@@ -244,7 +306,7 @@ class WideMatrix:
 
 
 class Wide(Copied):
-    """Some of the few rows of a dense X. Only scaling its columns takes a copy."""
+    """Some rows of a `WideMatrix`, which are copied only if their columns are standardized."""
 
     def __init__(self, rows: Rows, weights: Array, how: Preparation, X: WideMatrix) -> None:
         super().__init__(rows, weights, how)
@@ -257,8 +319,8 @@ class Wide(Copied):
 
     @lazy
     def centre(self) -> tuple[Array, Array]:
-        levels = self._shares @ self._given.y.reshape(self._shares.size, -1)
-        return (self._X.shift + self._means) / self.scale, levels
+        target_means = self._shares @ self._given.y.reshape(self._shares.size, -1)
+        return (self._X.shift + self._means) / self.scale, target_means
 
     @lazy
     def _targets(self) -> Array:
@@ -271,7 +333,10 @@ class Wide(Copied):
         )
 
     @lazy
-    def form(self) -> homotopy.GramOracle:
+    def oracle(self) -> homotopy.GramOracle | None:
+        if len(self._targets) > 1:
+            return None
+        # Centre X X^T by these rows' means, and then weight it.
         gram = self._X.outer_gram
         along = gram @ self._shares
         along = along[self._rows] - along @ self._shares / 2
@@ -281,7 +346,7 @@ class Wide(Copied):
 
 
 class _WideRows(NamedTuple):
-    """``diag(root) (X[rows] - means)``."""
+    """The short matrix ``diag(root) (X[rows] - means)``, where means is shares @ X."""
 
     X: Array
     rows: Array

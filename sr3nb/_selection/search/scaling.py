@@ -13,13 +13,13 @@ from ..._runtime.warnings import held_back, listed
 
 Near = Callable[[np.ndarray], tuple[LinearSystem, np.ndarray]]  # as `samples.Sample.near`
 
-_SWAMPING = 1e3  # times the median column's unit; a search's grid is no deeper than this
+_SWAMPING = 1e3  # times the median column's unit; the other columns enter only at the grid's end
 _DWARFED = 30  # a column whose unit is this many times below the largest enters late, or never
 _MISSED_SHARE = 0.02  # of the target's variance
 
 
 def _variances(X: Any, weights: np.ndarray | None, centre: bool) -> np.ndarray:
-    """Of the columns; about zero unless `centre`. A constant column has exactly 0."""
+    """Return the columns' variances, about zero unless `centre`. A constant column's is 0."""
     A: Any = from_matrix("X", X, 1)
     with held_back():  # the fit itself warns of a spread that is lost to rounding
         A = shifted(A, weights)[0] if centre else A
@@ -28,7 +28,7 @@ def _variances(X: Any, weights: np.ndarray | None, centre: bool) -> np.ndarray:
 
 
 def standardized(X: Any, weights: np.ndarray | None, centre: bool) -> tuple[Any, np.ndarray]:
-    """X times the factors that give its columns unit variance, and those factors.
+    """Return X times the factors that give its columns unit variance, and those factors.
 
     A constant column keeps its units.
     """
@@ -42,9 +42,9 @@ def standardized(X: Any, weights: np.ndarray | None, centre: bool) -> tuple[Any,
 def swamped_search(
     X: Any, squares: np.ndarray, fit: np.ndarray, near: Near, observations: float
 ) -> str | None:
-    """A warning if one column's units have set a search's grid for all.
+    """Return a warning if one column's units have set a search's grid for all.
 
-    `squares` are those of X's columns as they were fitted, and `fit` is the chosen model.
+    `squares` are the columns' squared norms as they were fitted, and `fit` is the chosen model.
     """
     if _DWARFED**2 * squares[squares > 0].min(initial=np.inf) >= squares.max() and not sp.issparse(
         X

@@ -1,5 +1,11 @@
-"""What a search is asked to do."""
+"""What a search is asked to do, and the coordinates of the models among which it chooses.
 
+The grid has a `rung` for each kappa and a `place` for each alpha. If the user lists the kappas, a
+rung is an index into that list. Otherwise it is any integer, and kappa is 2^rung times the default.
+Place 0 has the largest alpha.
+"""
+
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,70 +13,88 @@ import numpy as np
 from ..._penalties.base import Penalty
 from ..proposals import PROPOSAL_DEPTH
 
-_KAPPAS = np.array([0.1, 1.0, 10.0])  # times the usual kappa
-# For x, from a faint ridge to the lasso. A search visits a few of these, from coarse to fine.
-_DENSE_KAPPAS = 10 ** (np.arange(-12, 13) / 4)
-# For other losses, whose refits overfit sooner: one for supports, and one near the lasso.
-_DEVIANCE_KAPPAS = np.array([1.0, 100.0])
-# The last threshold of a grid over its first, by default. With many rows, labels need a deeper one.
-DEPTH, DEVIANCE_DEPTH = 1e-3, 1e-4
+# A value of the estimators' `refit`: False, True, a share between them, "dense" or "subset".
+Refit = bool | float | str
+BLENDS: tuple[Refit, ...] = (False, 0.25, 0.5, 0.75, True)
+DEPTH = 1e-4  # By default, the threshold at the last place is this share of that at the first.
+_SIGNAL_DEPTH = 1e-2  # At this share of lam_max, a fold's alpha is raised by sqrt(m / m_train).
+
+
+class Candidate(NamedTuple):
+    """A model that the search can choose."""
+
+    rung: int
+    place: int
+    refit: Refit
+
+    @property
+    def point(self) -> tuple[int, int]:
+        return self.rung, self.place
+
+
+def needs_refit(refit: Refit) -> bool:
+    """Return whether this kind of coefficients has a share of the refit on the support of w."""
+    return not isinstance(refit, str) and refit > 0
 
 
 class Settings(NamedTuple):
-    """`alphas` and `kappas` are per unit of weight.
+    """The checked arguments of a search.
 
     Attributes
     ----------
     alphas : int or ndarray
-        How many, or the values, falling.
-    kinds : tuple
+        How many alphas there are, or their values in falling order.
+    kappas : ndarray or None
+        The kappas, if the user has listed them.
+    refits : tuple
         The values of `refit` to choose among.
-    tol, support_tol : float
-        For the solves; the second where they serve to find a support for a linear refit, and for
-        any loss other than least squares.
-    by_deviance : bool
-        Whether the loss is such a one.
-    scorer : list of held_out.Scorer, optional
-        One for each fold.
+    tol : float
+        The tolerance of the folds' solves.
+    depth : float
+        The threshold at the last place over that at the first, unless the alphas are listed.
+    every_fold : bool
+        Whether every candidate is scored on all the folds, however soon the choice is clear.
+    scorers : list of `held_out.Scorer`, or None
+        The user's score for each fold, which takes the place of the held-out loss.
     """
 
     R: Penalty
     alphas: Any
     kappas: np.ndarray | None
-    kinds: tuple[Any, ...]
+    refits: tuple[Refit, ...]
+    rule: str
     tol: float
-    support_tol: float
     max_iter: int
     depth: float
-    by_deviance: bool
-    scorer: Any
+    every_fold: bool
+    scorers: Any = None
 
     @property
-    def is_own_grid(self) -> bool:
-        """Whether the search may skip points, since the user has listed none."""
-        return self.kappas is None and np.ndim(self.alphas) == 0
+    def lists_alphas(self) -> bool:
+        return bool(np.ndim(self.alphas))
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """How many kappas and alphas there are."""
-        kappas = self.relative_kappas if self.kappas is None else self.kappas
-        if np.ndim(self.alphas):
-            return kappas.size, self.alphas.size
-        return kappas.size, 1 if self.R.is_constraint else self.alphas
+    def places(self) -> int:
+        """The number of alphas. A constraint has no weight to choose, so it has one."""
+        if self.lists_alphas:
+            return self.alphas.size
+        return 1 if self.R.is_constraint else self.alphas
+
+    def for_share(self, share: float) -> "Settings":
+        """Return the settings for a fold that trains on this share of the rows.
+
+        The best alpha is about proportional to 1 / sqrt(m). So is lam_max if noise sets it, and
+        the choice then lies near it. If signal sets lam_max it stays, and the choice lies far down.
+        So a fold's alphas are raised by more the deeper they lie.
+        """
+        if self.refits == ("dense",):  # `pattern.Search.choice` rescales kappa instead.
+            return self
+        exponent = 1 - math.log(min(share, 1)) / 2 / math.log(_SIGNAL_DEPTH)
+        return self._replace(depth=self.depth ** max(exponent, 0.5))
 
     @property
-    def relative_kappas(self) -> np.ndarray:
-        if "dense" in self.kinds:
-            return _DENSE_KAPPAS
-        return _DEVIANCE_KAPPAS if self.by_deviance else _KAPPAS
-
-    @property
-    def subset_point(self) -> tuple[int, int]:
-        """The places of the kappa and the alpha whose solution starts the subset search."""
-        kappas, count = self.shape
-        depths = self.alphas if np.ndim(self.alphas) else np.geomspace(1, self.depth, count)
-        middle = kappas // 2 if self.by_deviance else (kappas - 1) // 2
-        row = middle if self.kappas is None else int(np.argsort(self.kappas)[middle])
-        return row, int(
-            np.argmin(abs(np.log((depths + 1e-300) / (PROPOSAL_DEPTH * depths[0] + 1e-300))))
-        )
+    def subset_place(self) -> int:
+        """The place whose x ranks the columns for the subset search."""
+        sizes = self.alphas if self.lists_alphas else np.geomspace(1, self.depth, self.places)
+        logs = np.log(np.maximum(sizes, np.finfo(float).tiny))
+        return int(np.argmin(abs(logs - logs[0] - np.log(PROPOSAL_DEPTH))))

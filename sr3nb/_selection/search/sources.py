@@ -1,13 +1,15 @@
-"""Where the samples of a fit and of its folds come from: the choice among their forms."""
+"""The source of a fit's rows and of its folds, which `source_of` chooses to suit X and the loss."""
 
 import itertools
 from collections.abc import Iterable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._inputs import checks, dask_frames
+from ..._linalg.base import positive
 from ..._operators.convert import as_operator
 from ..._operators.moments import Moments
 from ..._runtime import costs
@@ -21,21 +23,35 @@ from .samples import Copied, Preparation, Reduced, Rows, Sample, Wide, WideMatri
 Array = np.ndarray
 Split = tuple[Array, Array]
 
+# A fold is unlike the other rows if its mean of y, or of a column of X, is so many standard errors
+# from theirs. The columns get more room, since they are many and may be far from Gaussian.
+_UNLIKE_IN_Y, _UNLIKE_IN_X = 4, 6
+_RESOLVED = 1e-12  # A variance below this share of the mean square is lost to rounding.
+
 
 def stays_in_blocks(X: object) -> bool:
-    """Whether X is a Dask collection that one pass can reduce."""
+    """Return whether X is a Dask collection that one pass can reduce."""
     shape: tuple[int, ...] = getattr(X, "shape", ())
     return dask_frames.is_dask(X) and len(shape) == 2 and shape[1] <= costs.DASK_GRAM_UP_TO_COLUMNS
 
 
 def _weights(rows: Rows, chosen: Array) -> Array:
-    """A row that a split lists twice counts twice."""
+    """Return the chosen rows' weights, and 0 for the rest. A row chosen twice counts twice."""
     count = rows.weights.size
     return rows.weights * np.bincount(np.arange(count)[chosen], minlength=count)
 
 
+def _largest_z_score(matrix: Any, is_inside: Array, threads: int) -> float:
+    """Return the most standard errors by which a column's mean over some rows is off the rest's."""
+    A, m, share = as_operator("X", matrix, threads), is_inside.size, is_inside.mean()
+    contrast = (is_inside - share) / np.sqrt(m * share * (1 - share))
+    differences, means = A.adjoint(np.array([contrast, np.full(m, 1 / m)]))
+    variances = (1 + _RESOLVED) * A.norms.squared / m - means**2
+    return float(np.sqrt(np.max(differences**2 / positive(variances))))
+
+
 class Source:
-    """It makes each fold's rows when asked, so that only one fold's copy exists at a time."""
+    """Makes each fold's rows when they are asked for, so that few copies of X exist at a time."""
 
     def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
         self._rows, self._how, self._splits = rows, how, splits
@@ -44,15 +60,26 @@ class Source:
     def _weights(self, chosen: Array) -> Array:
         return _weights(self._rows, chosen)
 
-    def held_out_count(self, number: int) -> float:
-        """Return the number of observations in a fold's test rows."""
-        return self._rows.observations(self._weights(self._splits[number][1]))
+    @property
+    def folds(self) -> int:
+        return len(self._splits)
 
     @property
     def training_share(self) -> float:
-        """Of all the weight, in a fold's training rows on average."""
+        """The mean share of all the weight that a fold trains on."""
         totals = [self._weights(train).sum() for train, _ in self._splits]
         return float(np.mean(totals) / self._rows.weights.sum())
+
+    def first_fold_is_typical(self) -> bool:
+        """Tell whether the first test rows look like a random sample, in X, y and y's spread."""
+        X, y = self._rows.X, self._rows.y.reshape(len(self._rows.y), -1)
+        is_inside = np.zeros(len(y), bool)
+        is_inside[self._splits[0][1]] = True
+        if _largest_z_score(np.c_[y, abs(y - y.mean(axis=0))], is_inside, 1) > _UNLIKE_IN_Y:
+            return False
+        # A Dask X that is read only once gives one error for each fold, and so needs them all.
+        is_read_once = dask_frames.is_dask(X)
+        return not is_read_once and _largest_z_score(X, is_inside, self._threads) <= _UNLIKE_IN_X
 
     def _sample(self, weights: Array) -> Sample:
         return Copied(self._rows, weights, self._how)
@@ -68,11 +95,14 @@ class Source:
         return self.whole
 
     def fold(self, number: int) -> tuple[Sample, HeldOut]:
+        """Return a fold's training rows and its test rows."""
         train, test = map(self._weights, self._splits[number])
         return self._sample(train), HeldOutRows(self._rows.weighted(test))
 
 
 class _LinkedSource(Source):
+    """For a loss other than least squares. A search takes a dense X of few nonzeros as sparse."""
+
     def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
         X, (m, d) = rows.X, rows.X.shape
         if splits and not sp.issparse(X) and np.count_nonzero(X) < costs.SPARSE_UP_TO_SHARE * m * d:
@@ -86,10 +116,12 @@ class _LinkedSource(Source):
         train, test = map(self._weights, self._splits[number])
         rows = self._rows.weighted(test)
         loss = loss_of(self._how.options["loss"], rows)
-        return self._sample(train), HeldOutDeviance(rows.X, loss)
+        return self._sample(train), HeldOutDeviance(rows, loss)
 
 
 class _WideSource(Source):
+    """For a dense X of few rows, whose X X^T all the folds share."""
+
     def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
         super().__init__(rows, how, splits)
         self._X = WideMatrix(rows.X, rows.weights, how.fit_intercept, self._threads)
@@ -99,6 +131,8 @@ class _WideSource(Source):
 
 
 class _ReducedSource(Source):
+    """For an X of few columns. If the test sets partition the rows, their moments give the rest."""
+
     def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
         super().__init__(rows, how, splits)
         trains, tests = ([self._weights(split[side]) for split in splits] for side in (0, 1))
@@ -134,7 +168,7 @@ class _ReducedSource(Source):
 
     @lazy
     def final(self) -> Sample:
-        """From the rows themselves, unless they are many and their moments have lost no digits."""
+        """The rows themselves, unless they are many and their moments have lost no digits."""
         X, weights = self._rows.X, self._rows.weights
         many = X.shape[0] * X.shape[1] > costs.COMPRESS_FROM_ENTRIES
         if dask_frames.is_dask(X) or (many and self._all.are_accurate(self._how.fit_intercept)):
@@ -142,14 +176,17 @@ class _ReducedSource(Source):
         return Copied(self._rows, weights, self._how)
 
     def fold(self, number: int) -> tuple[Sample, HeldOut]:
-        sample = self._reduced(self._trains[number], self._weights(self._splits[number][0]))
-        return sample, HeldOutMoments(self._tests[number])
+        train, test = map(self._weights, self._splits[number])
+        sample = self._reduced(self._trains[number], train)
+        if dask_frames.is_dask(self._rows.X):
+            return sample, HeldOutMoments(self._tests[number])
+        return sample, HeldOutRows(self._rows.weighted(test))
 
 
 def usable_splits(
     rows: Rows, how: Preparation, splits: Iterable[Split], by_loss: bool
 ) -> list[Split]:
-    """Those that can be fitted and scored. The others may lack weight, a class, or events."""
+    """Return the splits that can be fitted and scored. Others lack weight, a class or events."""
     usable, fault, loss = [], "no weight", how.options["loss"]
     bare = rows._replace(X=np.empty((len(rows.y), 0)))
     for split in splits:
@@ -173,6 +210,7 @@ def usable_splits(
 
 
 def source_of(rows: Rows, how: Preparation, splits: Sequence[Split] = ()) -> Source:
+    """Return the source in which these splits, or a single fit, take the least time."""
     (m, d), sparse = rows.X.shape, sp.issparse(rows.X)
     if not loss_class(how.options["loss"]).is_quadratic:
         return _LinkedSource(rows, how, splits)
