@@ -28,7 +28,7 @@ from . import applications as applications
 from . import operators as operators
 from . import theory as theory
 from ._runtime.warnings import ConvergenceWarning
-from .losses import CustomLoss, Huber, Tweedie
+from .losses import CustomLoss, Huber, NegativeBinomial, Tweedie
 from .problem import Problem, solve
 from .regularizers.composite import Group, Spectral
 from .regularizers.constraints import Ball, Box, FiniteSet, NonNegative, Sphere, TopK, Union
@@ -55,6 +55,7 @@ __all__ = [
     "L2Squared",
     "Lp",
     "Mixed",
+    "NegativeBinomial",
     "NonNegative",
     "Path",
     "Problem",

@@ -4,11 +4,13 @@ With u an entry of ``A x + offset + intercept``, the named ones are sums of:
 
 ================ ==========================================================
 "least_squares"  ``(u - b)^2 / 2``
-"logistic"       ``log(1 + exp(u)) - b u``, for b in {0, 1}; -1 counts as 0
+"logistic"       ``log(1 + exp(u)) - b u``, for b from 0 to 1, or -1 and 1
 "poisson"        ``exp(u) - b u``, for b >= 0
 "gamma"          ``u + b exp(-u)``, for b > 0
 "huber"          ``Huber(1.35)``
 ================ ==========================================================
+
+For "logistic", b holds labels, or proportions whose numbers of trials are the `sample_weight`.
 
 "multinomial" sums ``log(sum(exp(u))) - u[label]`` over the rows. b holds labels, or each class's
 share of each row, and x has a column for each class in sorted order.
@@ -24,10 +26,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ._inputs import checks
-from ._losses import custom, huber, tweedie
+from ._losses import cox, custom, huber, negative_binomial, tweedie
 from ._losses.base import Data, Loss
 
-__all__ = ["CustomLoss", "Huber", "Tweedie"]
+__all__ = ["CustomLoss", "Huber", "NegativeBinomial", "Tweedie"]
 
 
 class _ParametrizedLoss:
@@ -98,6 +100,46 @@ class Tweedie(_ParametrizedLoss):
 
     def _bind(self, data: Data) -> Loss:
         return tweedie.TweedieLoss(data, float(self.power))
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(_ParametrizedLoss):
+    """The negative binomial loss, for counts that vary more than Poisson's law allows.
+
+    With ``mean = exp(u)``, the loss is ``(b + theta) log(1 + mean / theta) - b u``.
+
+    Parameters
+    ----------
+    theta : float
+        Positive. The variance of a count is ``mean + mean^2 / theta``, so a large theta gives
+        "poisson". statsmodels' `alpha` is its inverse.
+
+    Examples
+    --------
+    >>> import sr3nb
+    >>> result = sr3nb.solve([[1], [1], [1]], [0, 1, 5], lam=0, loss=NegativeBinomial(2))
+    >>> np.exp(result.x).round(3).tolist()
+    [2.0]
+    """
+
+    theta: float
+    _loss_class = negative_binomial.NegativeBinomialLoss
+
+    def __post_init__(self) -> None:
+        checks.number("theta", self.theta, strict=True)
+
+    def _bind(self, data: Data) -> Loss:
+        return negative_binomial.NegativeBinomialLoss(data, float(self.theta))
+
+
+@dataclass(frozen=True)
+class StratifiedCox(_ParametrizedLoss):
+    """Cox's loss, for a b whose third column numbers the strata. Only the estimators use it."""
+
+    _loss_class = cox.StratifiedCoxLoss
+
+    def _bind(self, data: Data) -> Loss:
+        return cox.StratifiedCoxLoss(data)
 
 
 @dataclass(frozen=True)

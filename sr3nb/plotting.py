@@ -1,6 +1,7 @@
 """Plots of paths, searches, convergence and spectra. They need the extra "plot"."""
 
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -60,6 +61,10 @@ def plot_path(path: Path, ax: Any = None, *, most: int = 200) -> Any:
     return ax
 
 
+def _kappa_label(kappa: Any) -> str:
+    return f"kappa {kappa:.3g}" if isinstance(kappa, Real) else "a kappa for each term"
+
+
 def plot_cv(model: Any, ax: Any = None) -> Any:
     """Plot a search's mean held-out error against alpha for each kappa, and mark its choice.
 
@@ -101,9 +106,9 @@ def plot_cv(model: Any, ax: Any = None) -> Any:
             continue
         style = {"marker": "o", "markersize": 4}
         points = alphas[~row.mask], row.compressed()
-        (curve,) = ax.plot(*points, markerfacecolor="w", label=f"kappa {kappa:.3g}", **style)
+        (curve,) = ax.plot(*points, markerfacecolor="w", label=_kappa_label(kappa), **style)
         ax.plot(alphas[complete], row.data[complete], ls="", color=curve.get_color(), **style)
-    ax.axvline(model.alpha_, color="0.4", ls="--", label=f"chosen, at kappa {model.kappa_:.3g}")
+    ax.axvline(model.alpha_, color="0.4", ls="--", label=f"chosen, at {_kappa_label(model.kappa_)}")
     xscale, yscale = ("log" if each.min() > 0 else "linear" for each in (model.alphas_, means))
     ax.set(xlabel="alpha", ylabel="held-out error", xscale=xscale, yscale=yscale)
     if (errors.count(axis=-1) % errors.shape[-1]).any():

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
 from ._inputs import checks, dask_frames, memory
+from ._inputs.progress import progress_bar
 from ._linalg import relaxed
 from ._losses.base import LinearSystem
 from ._penalties.base import Penalty
@@ -21,7 +22,7 @@ from ._runtime.warnings import warn
 from ._selection import criteria, glm_subsets, subsets
 from ._solvers import diagnosis, driver, duality, null, path, trimming
 from ._solvers.build import build_task
-from ._solvers.monitor import Monitor, progress_bar
+from ._solvers.monitor import Monitor
 from ._solvers.refit import refit
 from ._solvers.task import DEFAULT_MAX_ITER, DEFAULT_TOL, Options, Outcome, Task
 from .regularizers.base import Regularizer, penalty_of
@@ -68,7 +69,7 @@ class Problem:
     linear_solver : {"auto", "cholesky", "cg"}
         How to solve with H. "auto" chooses from predicted fill and cost, or uses the structure
         of `sr3nb.operators`, under the names "diagonal", "fourier" and "blocks".
-    loss : str, Huber, Tweedie or CustomLoss
+    loss : str, Huber, Tweedie, NegativeBinomial or CustomLoss
         The loss: "least_squares", "huber", "logistic", "multinomial", "poisson", "gamma",
         "cox", or an object. `sr3nb.losses` has the formulas, and what each takes as b.
     constraints : scipy.optimize.LinearConstraint or Bounds, or a list of them, optional

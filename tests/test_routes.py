@@ -94,6 +94,13 @@ def blocks():
     return solved(pytest.importorskip("dask.array").from_array(A, chunks=(30, 8)), b)
 
 
+def labels_in_blocks():
+    estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
+    X, y, _ = regression(60, 4, noise=3)
+    X = pytest.importorskip("dask.array").from_array(X, chunks=(30, 4))
+    return estimators.SR3Classifier(0.05).fit(X, y > 0).coef_
+
+
 def operator():
     A, b, _ = regression(60, 8)
     return solved(sp.linalg.aslinearoperator(A), b)
@@ -223,6 +230,7 @@ CASES = {
     "DENSE_FROM_SHARE": Case(scattered, "SparseOperator.for_factoring:return"),
     "DENSE_COPY_UP_TO_PRODUCTS": Case(operator, "_iterative"),
     "DASK_GRAM_UP_TO_COLUMNS": Case(blocks, "DaskOperator._gram"),
+    "DASK_GATHER_UP_TO_ENTRIES": Case(labels_in_blocks, "stacked"),
     "COMPRESS_FROM_ENTRIES": Case(tall(), "LeastSquaresLoss._with_gram"),
     "COMPRESS_FROM_ASPECT": Case(tall(), "LeastSquaresLoss._with_gram", TALL),
     "DOWNDATE_UP_TO_COLUMNS": Case(tall(trim=0.04), "LeastSquaresLoss._downdated", TALL),

@@ -102,17 +102,6 @@ def native(name: str, value: Any) -> Any:
     return value
 
 
-def unreadable_column(table: Any) -> Any:
-    """Return the name of a table's first column that cannot be read as numbers, or None."""
-    for label in getattr(table, "column_names", None) or getattr(table, "columns", ()):
-        entries = np.asarray(table[label])
-        try:
-            entries.astype(float, casting="safe" if entries.dtype.kind in "mM" else "unsafe")
-        except (TypeError, ValueError):
-            return label
-    return None
-
-
 def stored_entries(name: str, value: Any) -> Any:
     """Return sparse data with missing entries as a SciPy matrix of the entries that are present.
 

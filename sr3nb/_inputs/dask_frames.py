@@ -16,9 +16,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._runtime.warnings import warn
-from .containers import is_instance
+from .containers import is_instance, native
 
 # The names of the tasks with which Dask shuffles a frame's rows in no fixed order. "zpartd" opens
 # the store (from the library partd) of a shuffle on disk. The others move rows between workers.
@@ -41,20 +42,26 @@ class PinnedFrame:
         return self.array.shape
 
 
-def _is_frame(value: Any) -> bool:
+def new_name(job: str) -> str:
+    """Return a name for some tasks that no other graph has."""
+    return f"sr3nb-{job}-{uuid.uuid4().hex}"
+
+
+def is_frame(value: Any) -> bool:
+    """Tell whether `value` is a Dask frame, series or index."""
     return is_instance(value, "dask.dataframe", "DataFrame", "Series", "Index")
 
 
 def is_dask(value: Any) -> bool:
     """Tell whether `value` is a Dask array, frame or series."""
     is_array = is_instance(value, "dask.array", "Array")
-    return is_array or _is_frame(value) or isinstance(value, PinnedFrame)
+    return is_array or is_frame(value) or isinstance(value, PinnedFrame)
 
 
 def _warn_of_gathering(name: str) -> None:
     warn(
         f"{name} is a Dask collection, and is gathered into this process's memory; pass "
-        f"{name}.compute() to say so. Only A in sr3nb.Problem and sr3nb.solve stays in blocks",
+        f"{name}.compute() to say so",
         UserWarning,
     )
 
@@ -82,7 +89,7 @@ def is_shuffled(value: Any) -> bool:
     """Tell whether `value` is a Dask collection whose rows may come in any order."""
     if not is_dask(value) or isinstance(value, PinnedFrame):
         return False
-    if not _is_frame(value) and value.name.startswith(_PINNED):
+    if not is_frame(value) and value.name.startswith(_PINNED):
         return False
     tasks = {key[0] if isinstance(key, tuple) else key for key in value.__dask_graph__()}
     return any(_SHUFFLE_TASK.search(str(task)) for task in tasks)
@@ -93,7 +100,7 @@ def _changes_order(collection: Any) -> bool:
     import pandas as pd
 
     if collection.ndim == 2:
-        options = {"numeric_only": True} if _is_frame(collection) else {}
+        options = {"numeric_only": True} if is_frame(collection) else {}
         collection = collection.sum(axis=1, **options)
     first, second = (_row_hashes(pd.Series(collection.compute())) for _ in range(2))
     return not np.array_equal(first, second)
@@ -112,7 +119,7 @@ def _check_that_rows_can_match(arguments: dict[str, Any]) -> None:
     by_row = {name: value for name, value in arguments.items() if _has_rows(value)}
     shuffled = [name for name, value in by_row.items() if is_shuffled(value)]
     # Only columns of a shuffled frame can be computed through that same shuffle.
-    apart = [name for name, value in by_row.items() if name not in shuffled or not _is_frame(value)]
+    apart = [name for name, value in by_row.items() if name not in shuffled or not is_frame(value)]
     if len(by_row) < 2 or not shuffled or not apart:
         return
     other = next(name for name in (*apart, *by_row) if name != shuffled[0])
@@ -200,9 +207,20 @@ def _pinned(name: str, frame: Any, by_row: dict[str, Any]) -> tuple[PinnedFrame,
 
 def as_array(name: str, matrix: Any) -> Any:
     """Return a Dask collection as a Dask array. The blocks of a frame remain frames."""
-    if _is_frame(matrix):
+    if is_frame(matrix):
         matrix = _pinned(name, matrix, {})[0]
     return matrix.array if isinstance(matrix, PinnedFrame) else matrix
+
+
+def stacked(array: Any) -> Any:
+    """Compute a Dask array of dense or sparse blocks, as a NumPy array or a CSR matrix."""
+    import dask
+
+    (grid,) = dask.compute(array.to_delayed().tolist())
+    blocks = [[native("X", block) for block in row] for row in grid]
+    if any(sp.issparse(block) for row in blocks for block in row):
+        return sp.block_array([[*map(sp.csr_array, row)] for row in blocks], format="csr")
+    return np.block(blocks)
 
 
 def read_together(arguments: dict[str, Any], *, in_blocks: bool = False) -> list[Any]:
@@ -223,11 +241,11 @@ def read_together(arguments: dict[str, Any], *, in_blocks: bool = False) -> list
         _warn_of_gathering(name)
     elif name in lazy:
         del lazy[name]
-        if _is_frame(matrix):
-            frames = {key: lazy.pop(key) for key in list(lazy) if _is_frame(lazy[key])}
+        if is_frame(matrix):
+            frames = {key: lazy.pop(key) for key in list(lazy) if is_frame(lazy[key])}
             pinned, read = _pinned(name, matrix, frames)
             read[name] = pinned
     for are_frames in True, False:  # Dask warns if it must compute frames and arrays together.
-        alike = {key: value for key, value in lazy.items() if _is_frame(value) == are_frames}
+        alike = {key: value for key, value in lazy.items() if is_frame(value) == are_frames}
         read.update(zip(alike, dask.compute(*alike.values()), strict=True))
     return list((arguments | read).values())

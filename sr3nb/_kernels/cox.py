@@ -21,6 +21,7 @@ def partial_likelihood(
     weights: Array,
     events: Array,
     ends: Array,
+    is_latest: Array,
     node_ends: Array,
     nodes: Array,
     expected: Array,
@@ -32,8 +33,8 @@ def partial_likelihood(
     over some fractions f, minus the events' weighted u.
 
     `weights` and `events` (0 or 1) follow the `order` of the rows. The rows before ``ends[g]`` are
-    at risk at time g. Each row of `nodes` holds an f and its weight, and those of time g end at
-    ``node_ends[g]``.
+    at risk at time g, back to the start of its stratum, whose first g `is_latest`. Each row of
+    `nodes` holds an f and its weight, and those of time g end at ``node_ends[g]``.
     """
     risks = np.empty(order.size)
     # For each time: its shift, its hazard, and the part of that hazard that its events are spared.
@@ -44,6 +45,8 @@ def partial_likelihood(
     risk = loss = 0.0
     first = node = 0
     for g in range(ends.size):
+        if is_latest[g]:
+            shift, risk = -math.inf, 0.0
         top = shift
         for a in range(first, ends[g]):
             top = max(top, u[order[a]])
@@ -69,6 +72,8 @@ def partial_likelihood(
     # The second pass runs forward in time, and accumulates the hazard.
     hazard = 0.0
     for g in range(ends.size - 1, -1, -1):
+        if g + 1 < ends.size and is_latest[g + 1]:
+            shift, hazard = by_time[g, 0], 0.0
         if by_time[g, 0] != shift:
             hazard *= math.exp(by_time[g, 0] - shift)
             shift = by_time[g, 0]

@@ -114,6 +114,16 @@ def entries_of(A: Operator) -> Factorable:
     return found
 
 
+def gram_matrix(A: Operator) -> np.ndarray:
+    """Return A^H A, from the entries of A wherever they lie, or else from its products."""
+    if entries := factorable(A):
+        return entries.dense_gram()
+    B, means = A.structure.uncentred or (A, np.zeros(A.shape[1]))
+    if B.remote:
+        return B.remote.gram_matrix() - np.outer(means, means.conj())
+    return A.gram(np.eye(A.shape[1])).T
+
+
 def positive(diagonal: np.ndarray) -> np.ndarray:
     """Return a diagonal with its zeros replaced by its largest entry, so that it can be inverted.
 

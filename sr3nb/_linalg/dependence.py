@@ -8,8 +8,9 @@ random vector of the null space, which is zero in all the others.
 import numpy as np
 
 from .._operators.base import IdentityOperator, Operator
+from .._operators.weighting import columns
 from .._runtime import costs, lapack
-from .base import entries_of, positive
+from .base import gram_matrix, positive
 from .system import System
 
 Array = np.ndarray
@@ -44,14 +45,14 @@ def _suspects(A: Operator) -> Array:
 
 
 def on_independent_columns(A: Operator, x: Array) -> Array:
-    """Return a vector y with A y = A x whose nonzeros are in independent columns of a stored A.
+    """Return a vector y with A y = A x whose nonzeros are in independent columns of A.
 
     If no columns depend exactly on others, that is x itself.
     """
     suspects = _suspects(A)
     if not 0 < suspects.size <= _MOST_COLUMNS:
         return x
-    gram = entries_of(A).dense_gram(suspects)
+    gram = gram_matrix(A if suspects.size == x.size else columns(A, suspects))
     preferences = np.linspace(1 + _PREFERENCE, 1, suspects.size)
     scale = preferences / np.sqrt(positive(gram.diagonal()))
     R, order = lapack.pivoted_cholesky(gram * scale * scale[:, None], _LEAST_PIVOT)

@@ -247,6 +247,11 @@ class Loss(ABC):
         """The sample size of an information criterion."""
         return self.data.observations
 
+    @property
+    def independent_rows(self) -> float:
+        """The number of rows whose losses vary independently, for a standard error."""
+        return self.observations
+
     # The value.
 
     @abstractmethod

@@ -5,6 +5,8 @@ the events. The time adds
 
     sum_{j < d} log(R - (j / d) T)  -  the sum of u over the events.
 
+With strata, each has its own times and rows at risk, and their losses are added.
+
 Whole weights count rows, so d can be huge. Beyond its first terms, the sum over j is therefore
 taken by Gaussian quadrature. This module sorts the rows and prepares the quadrature once, and
 `_kernels.cox` evaluates the loss.
@@ -69,10 +71,11 @@ def _efron_nodes(ties: Array, weights: Array) -> tuple[Array, Array]:
 class _RiskSets(NamedTuple):
     """The arguments of `partial_likelihood` that do not change with u."""
 
-    order: Array  # The rows that are at risk at some event, from the last time to the first.
+    order: Array  # The rows that are at risk at some event, by stratum and falling time.
     weights: Array  # The sample weights, in that order.
     events: Array  # 1 for an event and 0 for a censored time, in that order.
-    ends: Array  # For each time with events, how many of those rows are at risk.
+    ends: Array  # For each time with events, where the rows that are at risk end in that order.
+    is_latest: Array  # For each such time, whether it is the latest of its stratum.
     node_ends: Array  # For each such time, where its rows of `nodes` end.
     nodes: Array  # Rows (f, weight): the terms weight * log(R - f T) of Efron's sum.
 
@@ -129,21 +132,29 @@ class CoxLoss(GLMLoss, name="cox"):
             )
 
     def check_held_out(self) -> None:
-        if self._risk_sets.order.size < 2:
+        if self._risk_sets.order.size <= self._risk_sets.is_latest.sum():
             raise ValueError(f"{self.data.name} has no event at which another row is at risk")
 
     @lazy
     def _event_weights(self) -> Array:
         return self.data.b[1] * self.data.all_weights
 
+    @property
+    def _strata(self) -> Array:
+        return np.zeros(self.data.b.shape[1], np.int64)
+
     @lazy
     def _risk_sets(self) -> _RiskSets:
-        times, events = self.data.b
-        weights = self.data.all_weights
-        first_event = times[self._event_weights > 0].min(initial=np.inf)
-        order = np.flatnonzero((weights > 0) & (times >= first_event))
-        order = order[np.argsort(-times[order], kind="stable")]
-        keys, events, weights = -times[order], events[order], weights[order]  # The keys ascend.
+        times, events = self.data.b[:2]
+        weights, strata = self.data.all_weights, self._strata
+        # One key orders the rows by stratum, and then from the last time to the first.
+        keys = strata * times.size + np.unique(-times, return_inverse=True)[1]
+        first_events = np.full(strata.max() + 1, -1)  # The earliest event has the largest key.
+        has_event = self._event_weights > 0
+        np.maximum.at(first_events, strata[has_event], keys[has_event])
+        order = np.flatnonzero((weights > 0) & (keys <= first_events[strata]))
+        order = order[np.argsort(keys[order], kind="stable")]
+        keys, events, weights = keys[order], events[order], weights[order]
         event_keys, time_of_event = np.unique(keys[events > 0], return_inverse=True)
         totals = np.bincount(time_of_event, weights[events > 0])
         if are_counts(self.data.all_weights):
@@ -151,7 +162,8 @@ class CoxLoss(GLMLoss, name="cox"):
         else:
             ties = np.bincount(time_of_event).astype(float)
         ends = np.searchsorted(keys, event_keys, side="right")
-        return _RiskSets(order, weights, events, ends, *_efron_nodes(ties, totals))
+        is_latest = np.diff(event_keys // times.size, prepend=-1) > 0
+        return _RiskSets(order, weights, events, ends, is_latest, *_efron_nodes(ties, totals))
 
     @lazy
     def _infimum(self) -> float:
@@ -206,3 +218,16 @@ class CoxLoss(GLMLoss, name="cox"):
 
     def constant(self) -> float:
         return self._infimum
+
+
+class StratifiedCoxLoss(CoxLoss):
+    """Cox's loss with a baseline hazard for each stratum. A third row of `Data.b` numbers them."""
+
+    @staticmethod
+    def responses(name: str, given: Any) -> Array:
+        """Return the responses as they are, since the estimator has checked and joined them."""
+        return given
+
+    @property
+    def _strata(self) -> Array:
+        return self.data.b[2].astype(np.int64)

@@ -5,9 +5,11 @@ from typing import Any, Self
 import numpy as np
 
 from .._kernels.elementary import exp, log1p
+from .._runtime.lazy import lazy
 from .base import Array, Data, are_counts, count_observations
 from .rowwise import RowwiseLoss
 from .separation import PSEUDO_COUNT, RIDGE, calibration_factor
+from .tweedie import log_or_zero
 
 
 class ClassWeighted(Data):
@@ -33,7 +35,7 @@ class CategoricalLoss(RowwiseLoss):
     """A loss of class labels, whose data may be `ClassWeighted`."""
 
     def _count(self, members: Array) -> float:
-        """Return the number of observations in the rows of a mask."""
+        """Return the number of observations in a class, given its share of each row."""
         counts = self.data.counts if isinstance(self.data, ClassWeighted) else None
         weights = self.data.all_weights if counts is None else counts
         return float(members @ (weights if are_counts(weights) else weights > 0).astype(float))
@@ -48,15 +50,32 @@ class CategoricalLoss(RowwiseLoss):
 
 
 class LogisticLoss(CategoricalLoss, name="logistic"):
-    """loss(u, b) = log(1 + exp(u)) - b u, for b in {0, 1}. A label of -1 counts as 0."""
+    """loss(u, b) = log(1 + exp(u)) - b u, for labels or proportions b. A label -1 counts as 0."""
 
     def check(self) -> None:
         b = self.data.b
-        if b.dtype.kind != "c" and not (np.isin(b, (0, 1)).all() or np.isin(b, (-1, 1)).all()):
+        if b.dtype.kind != "c" and not (0 <= b.min() <= b.max() <= 1 or np.isin(b, (-1, 1)).all()):
             raise ValueError(
-                f"{self.data.name} must hold labels 0 and 1, or -1 and 1, for loss='logistic'"
+                f"{self.data.name} must hold labels 0 and 1, or -1 and 1, or proportions from 0 "
+                "to 1, for loss='logistic'"
             )
         super().check()
+
+    @lazy
+    def _shares(self) -> Array:
+        """The share of ones in each row."""
+        return np.clip(self.data.b, 0, 1)
+
+    @lazy
+    def _has_proportions(self) -> bool:
+        return not are_counts(self.data.b)
+
+    @property
+    def independent_rows(self) -> float:
+        """A row with a proportion counts as one, whatever its number of trials."""
+        if self._has_proportions:
+            return float(np.count_nonzero(self.data.all_weights))
+        return super().independent_rows
 
     def _one_sided(self) -> tuple[Array, str]:
         ones, zeros = self._class_totals()
@@ -64,23 +83,35 @@ class LogisticLoss(CategoricalLoss, name="logistic"):
 
     def _class_totals(self) -> tuple[Array, Array]:
         """Return each target's total weight of ones, and of zeros."""
-        is_one = (self.data.b > 0).astype(float)
-        return self.weigh(is_one).sum(axis=1), self.weigh(1 - is_one).sum(axis=1)
+        return self.weigh(self._shares).sum(axis=1), self.weigh(1 - self._shares).sum(axis=1)
+
+    def prepare(self) -> Array:
+        """Return each entry's least loss, the entropy of b, which is 0 for a label."""
+        if not self._has_proportions:
+            return np.zeros(self.data.b.shape)
+        b = self._shares
+        return -b * log_or_zero(b) - (1 - b) * np.log1p(-b * (b < 1))
+
+    def constant(self) -> float:
+        return float(self.weigh(self.prepare()).sum())
 
     @staticmethod
-    def formula(u: float, b: float, centre: float, ridge: float) -> tuple[float, float, float]:
-        """Return the loss plus ridge (u - centre)^2 / 2. The plain loss has a ridge of 0."""
-        # The loss is log(1 + exp(log_odds)) for the log-odds of the wrong label. Nothing cancels.
-        sign = -1.0 if b > 0 else 1.0
-        log_odds = sign * u
-        odds = exp(-abs(u))  # of the less likely label
+    def formula(u: float, b: float, prepared: float, ridge: float) -> tuple[float, float, float]:
+        """Return the loss less its least value, which is `prepared`.
+
+        `RegularizedLogisticLoss` shares this kernel. It has a ridge, whose centre is `prepared`.
+        """
+        ones = b if b > 0 else 0.0
+        wrong = 1 - ones if u > 0 else ones  # The share of the label that u makes less likely.
+        odds = exp(-abs(u))  # of that label
         likely = 1 / (1 + odds)
         unlikely = odds * likely
-        value = log1p(odds) + (log_odds if log_odds > 0 else 0.0)
-        slope = sign * (likely if log_odds > 0 else unlikely)
-        ridge_slope = ridge * (u - centre)
+        value = log1p(odds) + (wrong * abs(u) if wrong > 0 else 0.0)
+        value = value if ridge else max(value - prepared, 0.0)
+        slope = wrong - unlikely if u > 0 else unlikely - wrong
+        ridge_slope = ridge * (u - prepared)
         return (
-            value + ridge_slope * (u - centre) / 2,
+            value + ridge_slope * (u - prepared) / 2,
             slope + ridge_slope,
             likely * unlikely + ridge,
         )
@@ -91,18 +122,18 @@ class LogisticLoss(CategoricalLoss, name="logistic"):
 
     @property
     def events(self) -> float:
-        return sum(min(self._count(row > 0), self._count(row <= 0)) for row in self.data.b)
+        return sum(min(self._count(row), self._count(1 - row)) for row in self._shares)
 
     def regularized(self) -> Any:
         return RegularizedLogisticLoss(self.data)
 
     def calibration_factor(self, u: Array, parameters: Array) -> Array:
         factors = np.ones(len(u))
-        is_one = self.data.b > 0
-        misclassified_weight = ((u > 0) != is_one) @ self.data.all_weights
+        ones = self._shares
+        misclassified_weight = np.where(u > 0, 1 - ones, ones) @ self.data.all_weights
         for k in np.flatnonzero(misclassified_weight == 0):
             by_class = np.array([np.zeros_like(u[k]), u[k]])
-            shares = np.array([~is_one[k], is_one[k]], float)
+            shares = np.array([1 - ones[k], ones[k]])
             count = parameters[k] + 1  # The intercept is a parameter too.
             factors[k] = calibration_factor(by_class, shares, self.data, count)
         return factors
@@ -116,6 +147,9 @@ class RegularizedLogisticLoss(LogisticLoss):
     """
 
     parameter = RIDGE
+
+    def constant(self) -> float:
+        return 0.0
 
     def prepare(self) -> Array:
         """Return the centre: the log-odds of the classes if an intercept is fitted, or else 0."""

@@ -111,6 +111,12 @@ class Remote(Protocol):
     def minus_shifts(self, shifts: np.ndarray) -> "Operator":
         """Return the operator with ``shifts[j]`` subtracted from every entry of column j."""
 
+    def columns(self, chosen: np.ndarray, factors: np.ndarray) -> "Operator":
+        """Return the operator of the chosen columns, each times its factor."""
+
+    def gram_matrix(self) -> np.ndarray:
+        """Return A^H A."""
+
     def moments(self, b: np.ndarray, weights: np.ndarray) -> Any:
         """Return one `Moments` for each row of `weights`.
 

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from .._kernels import sparse as kernels
 from .._runtime import lapack
 from .._runtime.lazy import lazy
-from .base import StoredOperator
+from .base import Operator, StoredOperator
 from .compiled import frozen
 
 Array = np.ndarray
@@ -25,8 +25,50 @@ Array = np.ndarray
 _CENTRE_FROM_SHARE = 0.3
 
 
-class Columns(ABC):
-    """A real matrix A with `height` rows and `count` columns.
+class Products(ABC):
+    """The products of a real matrix A with `count` columns."""
+
+    @property
+    @abstractmethod
+    def count(self) -> int: ...
+
+    @abstractmethod
+    def forward(self, x: Array) -> Array:
+        """Return A x for each row of x."""
+
+    @abstractmethod
+    def adjoint(self, y: Array) -> Array:
+        """Return A^T y for each row of y."""
+
+    @abstractmethod
+    def gram_diagonal(self, weights: Array) -> Array:
+        """Return the diagonal of A^T diag(weights) A for each row of `weights`."""
+
+
+class OperatorProducts(Products):
+    """The products of an operator whose entries lie elsewhere, perhaps with a column of ones."""
+
+    def __init__(self, A: Operator, intercept: bool) -> None:
+        self._A, self._ones = A, int(intercept)
+
+    @property
+    def count(self) -> int:
+        return self._A.shape[1] + self._ones
+
+    def forward(self, x: Array) -> Array:
+        d = self._A.shape[1]
+        return self._A.forward(np.ascontiguousarray(x[:, :d])) + x[:, d:].sum(axis=1, keepdims=True)
+
+    def adjoint(self, y: Array) -> Array:
+        return np.c_[self._A.adjoint(y), y.sum(axis=1)][:, : self.count]
+
+    def gram_diagonal(self, weights: Array) -> Array:
+        diagonals = [self._A.gram_diagonal(row) for row in weights]
+        return np.c_[diagonals, weights.sum(axis=1)][:, : self.count]
+
+
+class Columns(Products):
+    """A real matrix A with `height` rows, whose entries are at hand.
 
     Column j is ``entries[edges[j] : edges[j + 1]]``. If A is sparse, the same slice of `rows` gives
     the row of each entry, as in the CSC format. If A is dense, `rows` is empty.
@@ -40,18 +82,6 @@ class Columns(ABC):
     @property
     def count(self) -> int:
         return self.edges.size - 1
-
-    @abstractmethod
-    def forward(self, x: Array) -> Array:
-        """Return A x for each row of x."""
-
-    @abstractmethod
-    def adjoint(self, y: Array) -> Array:
-        """Return A^T y for each row of y."""
-
-    @abstractmethod
-    def gram_diagonal(self, weights: Array) -> Array:
-        """Return the diagonal of A^T diag(weights) A for each row of `weights`."""
 
     @abstractmethod
     def gram_rows(self, chosen: Array, weights: Array) -> Array:
@@ -103,7 +133,7 @@ class SparseColumns(Columns):
 
     def __init__(self, edges: Array, rows: Array, entries: Array, height: int) -> None:
         self.edges = frozen(edges.astype(np.uint64))
-        self.rows = frozen(rows.astype(np.uint32))
+        self.rows = frozen(rows.view(np.uint32) if rows.itemsize == 4 else rows.astype(np.uint32))
         self.entries = frozen(entries)
         self.height = height
 
@@ -154,14 +184,22 @@ class SparseColumns(Columns):
         return out
 
 
-def _centred_with_ones(csc: Any, means: Array) -> Any:
-    """Return a CSC matrix less its columns' `means`, followed by a column of ones."""
+def _centred_with_ones(csc: Any, means: Array) -> SparseColumns:
+    """Return a CSC matrix less its columns' `means`, followed by a column of ones.
+
+    The entries are copied once, in the runs between the centred columns.
+    """
     m, d = csc.shape
-    centred = np.flatnonzero(means)
-    full = sp.csc_array(np.column_stack([csc[:, centred].toarray() - means[centred], np.ones(m)]))
-    order = np.append(np.arange(d), d + centred.size)
-    order[centred] = d + np.arange(centred.size)
-    return sp.hstack([csc, full], format="csc")[:, order]
+    all_rows, lengths = np.arange(m, dtype=csc.indices.dtype), np.diff(csc.indptr)
+    rows, entries, start = [], [], 0
+    for j in [*np.flatnonzero(means).tolist(), d]:
+        run = slice(csc.indptr[start], csc.indptr[j])
+        full = np.ones(m) if j == d else csc[:, [j]].toarray()[:, 0] - means[j]
+        rows += [csc.indices[run], all_rows]
+        entries += [csc.data[run], full]
+        start = j + 1
+    edges = np.cumsum(np.r_[0, np.where(means, m, lengths), m], dtype=np.int64)
+    return SparseColumns(edges, np.concatenate(rows), np.concatenate(entries), m)
 
 
 def by_columns(A: StoredOperator, weights: Array, intercept: bool) -> tuple[Columns, Array]:
@@ -182,5 +220,5 @@ def by_columns(A: StoredOperator, weights: Array, intercept: bool) -> tuple[Colu
     if intercept:
         large = weights.sum() * means**2 > _CENTRE_FROM_SHARE * A.gram_diagonal(weights)
         means = np.where(large, means, 0.0)
-        csc = _centred_with_ones(csc, means)
+        return _centred_with_ones(csc, means), means
     return SparseColumns(csc.indptr, csc.indices, csc.data, m), means

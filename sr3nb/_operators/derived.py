@@ -84,6 +84,10 @@ def composed(A: Operator, N: Operator) -> Operator:
         return N
     if A.stored and N.stored:
         return from_matrix("A", lapack.product(A.stored.matrix, N.stored.matrix), A.stored.threads)
+    if A.remote and N.stored and N.stored.is_sparse and not N.is_complex:
+        by_columns = N.stored.matrix.tocsc()
+        if (np.diff(by_columns.indptr) == 1).all():
+            return A.remote.columns(by_columns.indices, by_columns.data)
     return CompositeOperator(
         (A.shape[0], N.shape[1]),
         lambda x: A.forward(N.forward(x)),
@@ -113,6 +117,18 @@ def over_the_reals(A: Operator) -> Operator:
     Each row of A becomes two: its real part, and then its imaginary part.
     """
     return _OverTheReals(A)
+
+
+def times_columns(matrix: Any, factors: np.ndarray) -> Any:
+    """Return a dense or CSR matrix with each column times its factor. The indices are shared."""
+    if not sp.issparse(matrix):
+        return matrix * factors
+    data = matrix.data * factors[matrix.indices]
+    return sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+
+
+def diagonal(entries: np.ndarray) -> SparseOperator:
+    return SparseOperator("C", sp.diags_array(entries, format="csr"), 1)
 
 
 def selection(size: int, chosen: np.ndarray) -> SparseOperator:

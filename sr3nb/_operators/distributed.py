@@ -12,20 +12,21 @@ blocks: `dask.delayed` would merge the whole array's graph into each task.
 import copy
 import itertools
 import sys
-import uuid
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from functools import partial, reduce
-from operator import add
+from operator import add, call
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._inputs import checks
+from .._inputs.dask_frames import new_name
 from .._runtime import costs
 from .._runtime.lazy import lazy
 from .base import Operator, Remote, StoredOperator
-from .derived import from_matrix
+from .derived import from_matrix, times_columns
 from .moments import Moments
 from .norms import Norms
 from .weighting import ScaledRows, minus_shifts
@@ -56,6 +57,12 @@ class _RowBlock:
         # This block's dtype has been checked already. Passing True skips that check.
         return _RowBlock("A", True, minus_shifts(self.operator, shifts).matrix)
 
+    def columns(self, chosen: np.ndarray, factors: np.ndarray) -> "_RowBlock":
+        matrix = self.operator.matrix
+        if not np.array_equal(chosen, np.arange(matrix.shape[1])):
+            matrix = matrix[:, chosen]
+        return _RowBlock("A", True, times_columns(matrix, factors))
+
     def __sizeof__(self) -> int:
         return int(self._bytes)
 
@@ -64,8 +71,13 @@ def _on_block(task: Callable[..., Any], block: _RowBlock, *arguments: Any) -> An
     return task(block.operator, *arguments)
 
 
-def _new_name(job: str) -> str:
-    return f"sr3nb-{job}-{uuid.uuid4().hex}"
+def _large_graphs_allowed() -> Any:
+    """Return a context without Dask's warning of large graphs. Ours hold vectors on purpose."""
+    import dask
+
+    if "distributed" not in sys.modules:  # Undoing the setting would erase its import's defaults.
+        return nullcontext()
+    return dask.config.set({"distributed.admin.large-graph-warning-threshold": sys.maxsize})
 
 
 def _is_cancelled(persisted: Any) -> bool:
@@ -74,35 +86,51 @@ def _is_cancelled(persisted: Any) -> bool:
     return futures is not None and any(future.cancelled() for future in futures(persisted))
 
 
+def _as_collection(tasks: Sequence[Any], sources: Sequence[Any]) -> Any:
+    """Return a Dask collection with a value for each task. They may use the keys of `sources`."""
+    from dask.array import Array
+    from dask.highlevelgraph import HighLevelGraph
+
+    name = new_name("blocks")
+    layer: dict[Any, Any] = {(name, i): task for i, task in enumerate(tasks)}
+    graph = HighLevelGraph.from_collections(name, layer, list(sources))
+    return Array(graph, name, ((1,) * len(tasks),), meta=np.empty(0, object))
+
+
+def _changed(source: "PerBlock", change: Callable[[Any], Any]) -> Any:
+    """Return the collection of the changed values. The function, with its data, is sent once."""
+    values, shared = source.collection(), _as_collection([(partial(copy.copy, change),)], [])
+    tasks = [(call, (shared.name, 0), key) for key in values.__dask_keys__()]
+    return _as_collection(tasks, [values, shared])
+
+
 class PerBlock:
-    """One value for each block, from tasks that may use the keys of the `sources`.
+    """One value for each block. `recipe` returns a Dask collection that computes them afresh.
 
     With `keep`, the values are computed once for each scheduler that is used. Values kept under
     another scheduler would be sent along with every round, or be gone with their client.
-    `recipe` is the Dask collection that computes them afresh from their sources.
     """
 
-    def __init__(self, tasks: Sequence[Any], sources: Sequence[Any], keep: bool) -> None:
-        from dask.array import Array
-        from dask.highlevelgraph import HighLevelGraph
-
-        name = _new_name("blocks")
-        layer: dict[Any, Any] = {(name, i): task for i, task in enumerate(tasks)}
-        graph = HighLevelGraph.from_collections(name, layer, list(sources))
-        self.recipe = Array(graph, name, ((1,) * len(tasks),), meta=np.empty(0, object))
+    def __init__(self, recipe: Callable[[], Any], keep: bool) -> None:
+        self._recipe = recipe
         self._keep = keep
         self._kept: tuple[Any, Any] | None = None  # a client, and the values that it holds
+
+    def changed(self, change: Callable[[Any], Any]) -> "PerBlock":
+        """Return the result of a function on each value, which is kept if these are."""
+        return PerBlock(partial(_changed, self, change), self._keep)
 
     def collection(self) -> Any:
         """Return the Dask collection of the values, persisted if they are to be kept."""
         from dask.base import get_scheduler
 
         if not self._keep:
-            return self.recipe
+            return self._recipe()
         client = getattr(get_scheduler(), "__self__", None)
         kept = self._kept  # read once, since another thread may replace it
         if kept is None or kept[0] is not client or _is_cancelled(kept[1]):
-            kept = client, self.recipe.persist(optimize_graph=False)
+            with _large_graphs_allowed():
+                kept = client, self._recipe().persist(optimize_graph=False)
             self._kept = kept
         return kept[1]
 
@@ -116,7 +144,6 @@ class RowBlocks:
     def __init__(self, name: str, array: Any, keep: bool) -> None:
         self.shape = array.shape
         self.is_complex = array.dtype.kind == "c"
-        self.are_kept = keep
         edges = itertools.pairwise([0, *itertools.accumulate(map(int, array.chunks[0]))])
         self._rows = []
         tasks = []
@@ -125,19 +152,20 @@ class RowBlocks:
                 self._rows.append(slice(start, stop))
                 label = f"{name} (rows {start} to {stop - 1})"
                 tasks.append((partial(_RowBlock, label, self.is_complex), *keys))
-        self._blocks = PerBlock(tasks, [array], keep)
+        self._blocks = PerBlock(partial(_as_collection, tasks, [array]), keep)
 
-    def minus_shifts(self, shifts: np.ndarray) -> "RowBlocks":
-        """Return the blocks with ``shifts[j]`` subtracted from every entry of column j."""
-        source = self._blocks.recipe
+    def changed(self, change: Callable[[_RowBlock], _RowBlock], width: int) -> "RowBlocks":
+        """Return the blocks that a function makes of these, which have `width` columns."""
         changed = copy.copy(self)
-        tasks = [(_RowBlock.minus_shifts, (source.name, i), shifts) for i in range(len(self._rows))]
-        changed._blocks = PerBlock(tasks, [source], self.are_kept)  # noqa: SLF001
+        changed.shape = self.shape[0], width
+        changed._blocks = self._blocks.changed(change)  # noqa: SLF001
         return changed
 
     def _split(self, vectors: np.ndarray, keep: bool) -> PerBlock:
         pieces = (np.array(vectors[:, rows], order="C") for rows in self._rows)
-        return PerBlock([(np.asarray, piece) for piece in pieces], [], keep)
+        return PerBlock(
+            partial(_as_collection, [(np.asarray, piece) for piece in pieces], []), keep
+        )
 
     def sent(self, vectors: np.ndarray) -> PerBlock:
         """Return each block's part of these vectors of length m, to be sent with one round."""
@@ -162,8 +190,8 @@ class RowBlocks:
         from dask.delayed import Delayed
         from dask.highlevelgraph import HighLevelGraph
 
-        name = _new_name("round")
-        call = partial(_on_block, task)
+        name = new_name("round")
+        on_block = partial(_on_block, task)
         sources = [each.collection() for each in (self._blocks, *by_rows)]
         layer: dict[Any, Any] = {} if shared is None else {f"{name}-x": (np.asarray, shared)}
         shared_keys = list(layer)
@@ -171,7 +199,7 @@ class RowBlocks:
         for i in range(len(self._rows)):
             block, *own = ((source.name, i) for source in sources)
             keys.append((name, len(layer)))
-            layer[keys[-1]] = (call, block, *shared_keys, *own)
+            layer[keys[-1]] = (on_block, block, *shared_keys, *own)
         while len(keys) > _FAN_IN:
             groups = [keys[i : i + _FAN_IN] for i in range(0, len(keys), _FAN_IN)]
             keys = []
@@ -180,7 +208,8 @@ class RowBlocks:
                 layer[keys[-1]] = (combine, *group)
         graph = HighLevelGraph.from_collections(name, layer, sources)
         parts = [Delayed(key, graph, layer=name) for key in keys]
-        return combine(*dask.compute(*parts, optimize_graph=False))
+        with _large_graphs_allowed():
+            return combine(*dask.compute(*parts, optimize_graph=False))
 
 
 # The tasks. Each receives a block's operator, then x if it needs one, and then the block's part of
@@ -197,6 +226,11 @@ def _gram_diagonal(block: Operator, weights: np.ndarray) -> tuple[Any, ...]:
 
 def _gram(block: Operator, x: np.ndarray) -> tuple[Any, ...]:
     return (block.gram(x),)
+
+
+def _gram_matrix(block: Any) -> tuple[Any, ...]:
+    matrix = block.stored.matrix
+    return (matrix.conj().T @ matrix,)
 
 
 def _gradient_and_rss(block: Operator, x: np.ndarray, b: np.ndarray) -> tuple[Any, ...]:
@@ -255,13 +289,14 @@ class DaskOperator(Operator):
         self.cost = costs.DASK_ROUND + costs.DASK_ENTRY * sum(self.shape)
 
     @staticmethod
-    def from_array(name: str, array: Any) -> "DaskOperator":
+    def from_array(name: str, array: Any, keep: bool = False) -> "DaskOperator":
+        """Return the operator of an array. Its blocks are kept if they are wide, or with `keep`."""
         if np.isnan(array.shape).any():
             raise ValueError(
                 f"{name} has unknown chunk sizes; call {name}.compute_chunk_sizes() first"
             )
         too_wide_for_moments = array.shape[1] > costs.DASK_GRAM_UP_TO_COLUMNS
-        return DaskOperator(RowBlocks(name, array, keep=too_wide_for_moments))
+        return DaskOperator(RowBlocks(name, array, keep=keep or too_wide_for_moments))
 
     def _run_round(
         self, task: Callable[..., Any], x: Any, *by_rows: Any, combine: Callable[..., Any] = _added
@@ -309,10 +344,19 @@ class DaskOperator(Operator):
         )
 
     def minus_shifts(self, shifts: np.ndarray) -> Operator:
-        return DaskOperator(self._blocks.minus_shifts(shifts), self._factors)
+        change = partial(_RowBlock.minus_shifts, shifts=shifts)
+        return DaskOperator(self._blocks.changed(change, self.shape[1]), self._factors)
+
+    def columns(self, chosen: np.ndarray, factors: np.ndarray) -> Operator:
+        change = partial(_RowBlock.columns, chosen=chosen, factors=factors)
+        return DaskOperator(self._blocks.changed(change, chosen.size), self._factors)
+
+    def gram_matrix(self) -> np.ndarray:
+        (gram,) = self._run_round(_gram_matrix, None)
+        return gram.toarray() if sp.issparse(gram) else np.asarray(gram)
 
     def moments(self, b: np.ndarray, weights: np.ndarray) -> list[Moments] | None:
-        if self._blocks.are_kept or self._factors is not None:
+        if self.shape[1] > costs.DASK_GRAM_UP_TO_COLUMNS or self._factors is not None:
             return None
         return self._run_round(
             _moments, None, *map(self._blocks.sent, (b, weights)), combine=_joined

@@ -59,6 +59,7 @@ DENSE_COPY_UP_TO_ENTRIES = 2e6  # 16 MB, and an SVD of a fraction of a second.
 DENSE_COPY_UP_TO_PRODUCTS = 2000  # A matrix-free operator gives one column for each product.
 DENSE_FROM_SHARE = 0.15  # With this share of nonzeros, a dense copy gives A^H A sooner.
 DASK_GRAM_UP_TO_COLUMNS = 2000  # Each block sends back a Gram matrix: 32 MB.
+DASK_GATHER_UP_TO_ENTRIES = 1e6  # An estimator's X takes 12 MB, and a round costs 30 products.
 COMPRESS_FROM_ENTRIES = 1e5  # Below this, a pass over A costs less than a step's overhead.
 COMPRESS_FROM_ASPECT = 4  # With fewer rows for each column, A is hardly larger than its QR factor.
 DOWNDATE_UP_TO_COLUMNS = 2000  # Trimming factors a Gram matrix of this size in each turn.

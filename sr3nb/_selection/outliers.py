@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from .._linalg.base import factorable
+from .._linalg.base import gram_matrix
 from .._linalg.gram_rows import inverse_lengths
 from .._losses.base import Loss, are_counts
 from .._operators.base import Operator
@@ -24,8 +24,7 @@ _RCOND = 1e-14  # Kept columns may depend on each other, so the Gram matrix is p
 
 
 def _inverse_gram(A: Operator) -> Array:
-    entries = factorable(A)
-    gram = entries.dense_gram() if entries else A.gram(np.eye(A.shape[1]))
+    gram = gram_matrix(A)
     scale = inverse_lengths(np.sqrt(abs(gram.diagonal())))
     return lapack.hermitian_pinv(gram * scale * scale[:, None], _RCOND) * scale * scale[:, None]
 

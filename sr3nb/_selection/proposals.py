@@ -5,15 +5,12 @@ only the order of its largest entries matters, so a few steps are enough.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
-import scipy.sparse as sp
 
 from .._linalg.base import factorable
 from .._linalg.gram_rows import inverse_lengths
-from .._operators.sparse import SparseOperator
 from .._penalties.base import Penalty
 from .._penalties.entrywise import ONE_NORM
 from .._penalties.moduli import GroupPenalty
@@ -44,11 +41,10 @@ def ranking(x: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 def _by_lbfgs(task: Task, lengths: np.ndarray, kappa: float) -> np.ndarray:
     """Return x from the L-BFGS loop. C scales the columns, and several targets share a support."""
     d = lengths.size
-    C = SparseOperator("C", sp.diags_array(np.where(lengths > 0, lengths, 1), format="csr"), 1)
     R: Penalty = ONE_NORM
     if task.targets > 1:
         R = GroupPenalty(np.arange(d, dtype=np.uint32), d, R, False)
-    loose = replace(task, system=task.system.like(task.system.A, kappa, C))
+    loose = task.with_diagonal_c(np.where(lengths > 0, lengths, 1), kappa)
     minimizer = new_minimizer(loose, Monitor(loose.shape, 2 * _MAX_STEPS))
     minimizer.improve(null.ALL_ZERO, 1.0, _NULL_FIT_TOL, _MAX_STEPS)
     lam = PROPOSAL_DEPTH * null.lam_to_zero(loose, R, minimizer.state.z)

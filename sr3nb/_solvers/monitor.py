@@ -1,13 +1,11 @@
 """The step count of one solve, with its limit, callback and progress bar."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._inputs import checks
 from .._runtime.layout import Shape, from_rows
 
 _PAUSE = 2e7  # Nanoseconds between a compiled loop's returns to Python, where Ctrl-C is seen.
@@ -22,14 +20,6 @@ class Step:
     x: np.ndarray
     w: np.ndarray
     residual: float
-
-
-def progress_bar(wanted: bool, total: int | None, unit: str) -> Any:
-    """Return a context manager that gives a tqdm bar if one is `wanted`, and otherwise None."""
-    if not checks.flag("progress", wanted):
-        return nullcontext()
-    tqdm = checks.extra("tqdm.auto", "progress", "progress=True").tqdm
-    return tqdm(total=total, unit=unit, desc="sr3nb")
 
 
 class Monitor:

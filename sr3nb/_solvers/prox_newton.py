@@ -15,14 +15,14 @@ Here a `model` is an array with a row for each target: its coefficients, followe
 if there is one. The predictions are u = A x + offset + intercept.
 """
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from .._kernels import coordinates
 from .._losses.base import FLOOR
 from .._losses.glm import Derivatives, Evaluation, GLMLoss
-from .._operators.columns import Columns, DenseColumns, by_columns
+from .._operators.columns import Columns, DenseColumns, OperatorProducts, by_columns
 from .._operators.weighting import columns as some_columns
 from .._runtime import costs, lapack
 from .._runtime.lazy import lazy
@@ -238,19 +238,22 @@ class GLMDesign:
     """A GLM loss with all of its columns, or the `chosen` ones, prepared for Newton's steps.
 
     There are `width` coefficients. With an intercept, `columns` ends in a column of ones and the
-    others may be centred, so only `intercept` gives the intercept for the user's columns.
+    others may be centred, so only `intercept` gives the intercept for the user's columns. Newton's
+    steps need stored `Columns`. For a Dask array there are only `Products`, to calibrate a refit.
     """
 
     def __init__(self, loss: GLMLoss, chosen: Array | None = None) -> None:
         A, shifts = loss.predictor
         if chosen is not None:
             A, shifts = some_columns(A, chosen), shifts[chosen]
-        assert A.stored is not None
         self.loss = loss
         self.regularized = loss.regularized()
         self.width = A.shape[1]
-        self.columns, means = by_columns(A.stored, loss.data.all_weights, loss.data.fit_intercept)
-        self._means = shifts + means
+        data, self._means = loss.data, shifts
+        self.columns: Any = OperatorProducts(A, data.fit_intercept)
+        if A.stored:
+            self.columns, means = by_columns(A.stored, data.all_weights, data.fit_intercept)
+            self._means = shifts + means
 
     @lazy
     def null_model(self) -> Array:

@@ -37,7 +37,7 @@ from .task import DEFAULT_TOL, Task
 _INFEASIBLE = "the constraints or bounds cannot be met with the zeros of w in C x"
 
 _KAPPA = 1e-4  # The kappa of an iterative refit. At lam = 0 it only damps the first steps.
-_TOL = 1e-9  # of an iterative refit, so that it can stand in for a direct one
+TOL = 1e-9  # of an iterative refit, so that it can stand in for a direct one
 
 # The ridge of a fit in a ball is bracketed in steps of this many decades, up to this many from the
 # ratio of the squared norms of A and C. Beyond that the fit no longer changes.
@@ -120,11 +120,13 @@ def _in_ball(task: Task, radius: float) -> np.ndarray:
     return fit(exponent)
 
 
-def _general_fit(task: Task, support: np.ndarray, bounds: Any, x: np.ndarray) -> np.ndarray:
+def _general_fit(
+    task: Task, support: np.ndarray, bounds: Any, x: np.ndarray, tol: float
+) -> np.ndarray:
     """Return the refit under bounds, constraints or another loss, starting from x."""
     quadratic = task.loss.quadratic
     if quadratic is None or task.dtype.kind != "c":
-        return _constrained_fit(task, support, _subspaces(task, support), bounds, x)
+        return _constrained_fit(task, support, _subspaces(task, support), bounds, x, tol)
     if not task.system.C.structure.identity:
         raise ValueError("refit cannot keep to the regularizer's bounds with C and complex data")
     # Bounds make w real, and with C = I, x too.
@@ -133,7 +135,7 @@ def _general_fit(task: Task, support: np.ndarray, bounds: Any, x: np.ndarray) ->
     )
     system = System(loss.design, task.system.C, task.system.kappa, "cg", task.targets)
     real = replace(task, loss=loss, system=system, dtype=np.dtype(float))
-    return _general_fit(real, support, bounds, x.real.copy()).astype(complex)
+    return _general_fit(real, support, bounds, x.real.copy(), tol).astype(complex)
 
 
 def refit(task: Task, R: Penalty, x: np.ndarray, w: np.ndarray) -> np.ndarray:
@@ -141,7 +143,9 @@ def refit(task: Task, R: Penalty, x: np.ndarray, w: np.ndarray) -> np.ndarray:
     return on_support(task, R, x, w != 0)
 
 
-def on_support(task: Task, R: Penalty, start: np.ndarray, support: np.ndarray) -> np.ndarray:
+def on_support(
+    task: Task, R: Penalty, start: np.ndarray, support: np.ndarray, tol: float = TOL
+) -> np.ndarray:
     """Return the best x whose C x is zero off the mask `support`, and lies in R's set."""
     allowed = R.refit_set(task.shape)
     if allowed is None:
@@ -155,7 +159,7 @@ def on_support(task: Task, R: Penalty, start: np.ndarray, support: np.ndarray) -
         if (z != np.clip(z.real, *bounds)).any():
             fit = None
     if fit is None:
-        fit = _general_fit(task, support, bounds, start)
+        fit = _general_fit(task, support, bounds, start, tol)
         if task.loss.has_classes and C.structure.identity and not (bounds or task.constraints):
             # A shift of one column's coefficients in all classes changes no probability. Centring
             # them gives the least norm among these equal fits.
@@ -221,7 +225,7 @@ def _with_bounds_on_z(task: Task, lower: np.ndarray, upper: np.ndarray) -> Polyh
 
 
 def _minimize_in_subspace(
-    task: Task, N: Any, free: np.ndarray, polyhedron: Polyhedron | None, x: np.ndarray
+    task: Task, N: Any, free: np.ndarray, polyhedron: Polyhedron | None, x: np.ndarray, tol: float
 ) -> np.ndarray:
     """Minimize the loss over x = N y within the polyhedron, by L-BFGS from the start x.
 
@@ -251,14 +255,19 @@ def _minimize_in_subspace(
     system = System(loss.design, IdentityOperator(len(scale)), _KAPPA, "auto", task.targets)
     small = Task(loss, system, task.dtype, polyhedron, free=None if free.all() else free)
     minimizer = new_minimizer(small, x=y)
-    outcome = minimizer.minimize(ONE_NORM, 0.0, _TOL)
-    if outcome.residual > DEFAULT_TOL:
+    outcome = minimizer.minimize(ONE_NORM, 0.0, tol)
+    if outcome.residual > max(tol, DEFAULT_TOL):
         warn(f"the refit did not converge: its residual is {outcome.residual:.1e}")
     return basis.forward(outcome.x)
 
 
 def _constrained_fit(
-    task: Task, support: np.ndarray, subspaces: list[Operator | None], bounds: Any, x: np.ndarray
+    task: Task,
+    support: np.ndarray,
+    subspaces: list[Operator | None],
+    bounds: Any,
+    x: np.ndarray,
+    tol: float,
 ) -> np.ndarray:
     """Return the best x whose C x is zero off the support, and within the `bounds` on it.
 
@@ -274,14 +283,14 @@ def _constrained_fit(
             polyhedron = _with_bounds_on_z(task, lower, upper)
         free = support if polyhedron is None else _feasible_support(polyhedron, support, x)
         chosen = np.flatnonzero(free.any(axis=0))
-        fit = _minimize_in_subspace(task, identity[:, chosen], free[:, chosen], polyhedron, x)
+        fit = _minimize_in_subspace(task, identity[:, chosen], free[:, chosen], polyhedron, x, tol)
         return np.clip(fit, lower, upper)
 
     # Without a stored basis, the zeros of C x become equality constraints.
     if any(N is not None and N.stored is None for N in subspaces):
         lower, upper = np.where(support, lower, 0), np.where(support, upper, 0)
         polyhedron = _with_bounds_on_z(task, lower, upper)
-        return _minimize_in_subspace(task, identity, np.ones(x.shape, bool), polyhedron, x)
+        return _minimize_in_subspace(task, identity, np.ones(x.shape, bool), polyhedron, x, tol)
 
     # Otherwise the targets' bases stand side by side, and each target is free in its own.
     if bounds:
@@ -294,4 +303,4 @@ def _constrained_fit(
         joined = np.hstack([basis.toarray() if sp.issparse(basis) else basis for basis in bases])
     targets = np.arange(len(bases))
     owners = np.repeat(targets, [basis.shape[1] for basis in bases])
-    return _minimize_in_subspace(task, joined, owners == targets[:, None], polyhedron, x)
+    return _minimize_in_subspace(task, joined, owners == targets[:, None], polyhedron, x, tol)

@@ -13,12 +13,12 @@ from dataclasses import replace
 import numpy as np
 
 from .._losses.glm import GLMLoss
-from .._operators.columns import Columns
+from .._operators.columns import Products
 from .._penalties.base import Penalty
 from .._penalties.entrywise import ONE_NORM
 from .._runtime.layout import to_rows
 from . import prox_newton
-from .refit import on_support
+from .refit import TOL, on_support
 from .task import Task
 
 Array = np.ndarray
@@ -33,7 +33,7 @@ _ZERO_RTOL = 1e-9  # of the largest entry of C x; a smaller entry counts as zero
 _TINY = 1e-300  # in place of zero, in a divisor or a logarithm
 
 
-def _information(A: Columns, curvatures: Array, fit_intercept: bool) -> tuple[Array, Array]:
+def _information(A: Products, curvatures: Array, fit_intercept: bool) -> tuple[Array, Array]:
     """Return each coefficient's Fisher information, with the intercept profiled out.
 
     That is ``sum_i h_i (A_ij - mean_j)^2`` for the rows' curvatures h. Also return those means,
@@ -44,7 +44,7 @@ def _information(A: Columns, curvatures: Array, fit_intercept: bool) -> tuple[Ar
     return np.maximum(A.gram_diagonal(curvatures) - sums * means, _TINY), means
 
 
-def _shrink_diverging(loss: GLMLoss, A: Columns, model: Array, u: Array) -> Array | None:
+def _shrink_diverging(loss: GLMLoss, A: Products, model: Array, u: Array) -> Array | None:
     """Return the model with its diverging effects scaled down, or None if it has none.
 
     An effect diverges if its information has collapsed, so that its Wald statistic is below 1,
@@ -78,7 +78,7 @@ def _shrink_diverging(loss: GLMLoss, A: Columns, model: Array, u: Array) -> Arra
     return model + best.x * step
 
 
-def _calibrated(loss: GLMLoss, A: Columns, model: Array, u: Array) -> Array | None:
+def _calibrated(loss: GLMLoss, A: Products, model: Array, u: Array) -> Array | None:
     """Return a model on the columns A corrected for separation, or None if it needs no change."""
     if np.ptp(u) < _MIN_RANGE or loss.dispersion(u) is not None:
         return None
@@ -105,12 +105,14 @@ def _is_allowed(task: Task, R: Penalty, x: Array, support: Array) -> bool:
     return R.admits(task.shaped(z))
 
 
-def _calibrated_refit(task: Task, R: Penalty, start: Array, support: Array) -> tuple[Array, Array]:
+def _calibrated_refit(
+    task: Task, R: Penalty, start: Array, support: Array, tol: float = TOL
+) -> tuple[Array, Array]:
     """Refit the regularized loss, and correct it for separation if the result is still allowed."""
     loss = task.loss.glm
     assert loss is not None
     regularized = loss.regularized()
-    fit = on_support(replace(task, loss=regularized), R, start, support)
+    fit = on_support(replace(task, loss=regularized), R, start, support, tol)
     used = np.flatnonzero(fit.any(axis=0))
     if used.size:
         design = prox_newton.GLMDesign(loss, used)
@@ -124,14 +126,14 @@ def _calibrated_refit(task: Task, R: Penalty, start: Array, support: Array) -> t
     return fit, regularized.intercept(fit)
 
 
-def refit(task: Task, R: Penalty, x: Array, w: Array) -> tuple[Array, Array]:
-    """Return the coefficients and intercepts of the refit on the support of w, for a stored A."""
+def refit(task: Task, R: Penalty, x: Array, w: Array, tol: float = TOL) -> tuple[Array, Array]:
+    """Return the coefficients and intercepts of the refit on the support of w."""
     allowed = R.refit_set(task.shape)
     if task.loss.glm is None or allowed is None or allowed.radius < np.inf:  # Nothing can diverge.
         fit = on_support(task, R, x, w != 0)
         return fit, task.loss.intercept(fit)
     start = w if task.system.C.structure.identity else x
-    return _calibrated_refit(task, R, start, w != 0)
+    return _calibrated_refit(task, R, start, w != 0, tol)
 
 
 def on_columns(task: Task, chosen: Array, start: Array) -> tuple[Array, Array]:

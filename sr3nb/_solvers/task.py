@@ -10,6 +10,7 @@ import numpy as np
 from .._kernels import vectors
 from .._linalg.system import TIGHTEST_TOL, System
 from .._losses.base import Loss, LossState
+from .._operators.derived import diagonal
 from .._penalties.base import Penalty, Prox
 from .._runtime.layout import Shape, from_rows
 from .._runtime.lazy import lazy
@@ -126,6 +127,9 @@ class Task:
 
     def with_kappa(self, kappa: float) -> "Task":
         return replace(self, system=self.system.like(self.system.A, kappa)).compressed()
+
+    def with_diagonal_c(self, entries: np.ndarray, kappa: float) -> "Task":
+        return replace(self, system=self.system.like(self.system.A, kappa, diagonal(entries)))
 
     def for_many_solves(self) -> "Task":
         """Return this task, with its solver chosen again if that is still a provisional CG."""

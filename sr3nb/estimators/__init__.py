@@ -7,6 +7,7 @@ As `Lasso` does, they divide the loss by the total sample weight. So `alpha` and
 from .._inputs import checks
 
 checks.extra("sklearn", "sklearn", "sr3nb.estimators")
+checks.extra("narwhals", "sklearn", "sr3nb.estimators")
 
 from ._classifier import SR3Classifier  # noqa: E402
 from ._mixed import SR3MixedEffects  # noqa: E402

@@ -5,8 +5,9 @@ targets and an offset, and is the base of every estimator but the mixed model.
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,12 +16,17 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
 
 from .._inputs import checks, containers, dask_frames, memory
+from .._inputs.tables import columns, fitting, partitions
+from .._inputs.tables.encoding import Encoding, Layout
 from .._operators.convert import as_operator
 from .._operators.sparse import to_csr
-from .._runtime import warnings
+from .._runtime import costs, warnings
 from .._selection.search.linked_samples import loss_of
 from .._selection.search.samples import Rows
 from ..losses import Loss, loss_class
+
+# Takes a model and its linear predictor to a prediction.
+Link = Callable[[Any, np.ndarray], np.ndarray]
 
 _FLOAT_OR_CSR = {"accept_sparse": "csr", "dtype": np.float64}
 
@@ -42,16 +48,28 @@ def _as_matrix(X: Any, check_memory: bool) -> Any:
 
 @contextmanager
 def _naming_the_column(X: Any) -> Iterator[None]:
-    """If a table cannot be converted to numbers, say which of its columns is the cause."""
+    """If a table cannot be converted to finite numbers, raise the error of the column at fault."""
     try:
         yield
     except (TypeError, ValueError) as error:
-        if (column := containers.unreadable_column(X)) is None:
-            raise
-        kind = ValueError if isinstance(error, ValueError) else TypeError
-        raise kind(
-            f"X has the column {column!r}, which does not hold numbers; encode it or drop it"
-        ) from error
+        if columns.is_table(X):
+            table = columns.Table(X)
+            for name in table.names:
+                table.numbers(name)
+        elif hasattr(type(X), "schema"):  # polars' LazyFrame and pyarrow's RecordBatch have one.
+            raise TypeError(
+                f"X is a {type(X).__name__}; make a table of it first, as by collect()"
+            ) from error
+        raise
+
+
+def warn_of_lost_order(X: Any) -> None:
+    if dask_frames.is_shuffled(X):
+        warnings.warn(
+            "X comes from a merged or shuffled Dask frame, so the predictions have an order "
+            "of rows that no other computation of it need share; call persist() on it first",
+            UserWarning,
+        )
 
 
 def row_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
@@ -64,12 +82,74 @@ class LinearModel(BaseEstimator):
     """An estimator with `coef_` and `intercept_`, whose X may be a table or a Dask collection.
 
     Input passes two stages. The `_read_for_*` methods compute Dask arguments together, so that
-    their rows stay in one order. The `_checked_*` methods then convert and validate them.
+    their rows stay in one order. The `_checked_*` methods then encode, convert and validate them.
+
+    Attributes
+    ----------
+    _encoding : Encoding or None
+        How `fit` made a matrix of a table with factors or interactions.
+    _library : str or None
+        The module of the table that `fit` was given, whose kind `coef_table` returns.
     """
 
     fit_intercept: bool
     coef_: np.ndarray
     intercept_: Any
+    # The defaults for pickles of 0.1.0 and 0.2.0.
+    categorical: Any = None
+    interactions: Any = None
+    _encoding: Encoding | None = None
+    _library: str | None = None
+
+    @property
+    def coef_names_(self) -> np.ndarray:
+        """The name of each entry of `coef_`, such as "distance", "carrier[AA]" or "x3"."""
+        check_is_fitted(self, "n_features_in_")
+        if self._encoding is not None:
+            return self._encoding.names
+        if hasattr(self, "feature_names_in_"):
+            return self.feature_names_in_
+        return np.array([f"x{j}" for j in range(self.n_features_in_)], object)
+
+    @property
+    def _coef_terms(self) -> np.ndarray:
+        """The name of the term of each entry of `coef_`."""
+        if (layout := self._layout) is None:
+            return self.coef_names_
+        return layout.spread(np.array(layout.names, object))
+
+    @property
+    def _layout(self) -> Layout | None:
+        return None if self._encoding is None else self._encoding.layout
+
+    @property
+    def _width(self) -> int:
+        """The number of coefficients for each target."""
+        return self.n_features_in_ if self._encoding is None else self._encoding.width
+
+    def coef_table(self, nonzero: bool = True) -> Any:
+        """Return the effects with their names, in the order of `coef_`.
+
+        Parameters
+        ----------
+        nonzero : bool, default True
+            Whether to leave out the coefficients that are zero.
+
+        Returns
+        -------
+        table
+            The columns are "name", "term" and "coef". With several targets or more than two
+            classes, "target" tells which one a row is for. It is a pandas frame, unless `fit` was
+            given a table of polars or pyarrow.
+        """
+        check_is_fitted(self, "coef_")
+        coef = np.atleast_2d(self.coef_)
+        targets, places = np.nonzero((coef != 0) | (not checks.flag("nonzero", nonzero)))
+        names, terms = (each[places].astype(str) for each in (self.coef_names_, self._coef_terms))
+        table = {"name": names, "term": terms, "coef": coef[targets, places]}
+        if len(coef) > 1:
+            table["target"] = getattr(self, "classes_", np.arange(len(coef)))[targets]
+        return columns.new_table(table, self._library)
 
     @property
     def penalty(self) -> str:
@@ -85,26 +165,25 @@ class LinearModel(BaseEstimator):
         """Tell whether `fit` can use this X without gathering it from Dask's workers."""
         return False
 
+    def _is_read_once(self, width: int) -> bool:
+        """Tell whether one pass over a Dask X of so many columns is all that `fit` needs."""
+        return False
+
     def _read_for_fit(self, X: Any, **by_row: Any) -> list[Any]:
         """Return X and the other arguments of `fit`, with their rows in one order."""
         return dask_frames.read_together({"X": X, **by_row}, in_blocks=self._stays_in_blocks(X))
 
     def _read_for_predict(self, X: Any, **by_row: Any) -> list[Any]:
         """Return the arguments of `predict` in memory, with their rows in one order."""
-        if dask_frames.is_shuffled(X):
-            warnings.warn(
-                "X comes from a merged or shuffled Dask frame, so the predictions have an order "
-                "of rows that no other computation of it need share; call persist() on it first",
-                UserWarning,
-            )
+        warn_of_lost_order(X)
         return dask_frames.read_together({"X": X, **by_row})
 
-    def _read_for_score(self, X: Any, y: Any, **by_row: Any) -> list[Any]:
-        """Return the arguments of `score` in memory, with their rows in one order."""
+    def _read_for_score(self, X: Any, y: Any, in_blocks: bool = True, **by_row: Any) -> list[Any]:
+        """Return the arguments of `score`, with their rows in one order."""
         arguments = {"X": X, "y": y, **by_row}
         for name, value in arguments.items():
             checks.unmasked(name, value)
-        return dask_frames.read_together(arguments)
+        return dask_frames.read_together(arguments, in_blocks=in_blocks)
 
     def _require_y(self, X: Any, y: Any) -> None:
         """If y is None, raise the error that scikit-learn's own estimators raise."""
@@ -113,67 +192,86 @@ class LinearModel(BaseEstimator):
 
     def _checked_features(self, X: Any) -> Any:
         """Return the X of a prediction as floats, dense or CSR. It must have `fit`'s columns."""
-        given = dask_frames.gathered("X", X)
-        X = _as_matrix(given, check_memory=False)
+        if self._encoding is not None:
+            if not columns.is_table(X):
+                raise TypeError(f"X must be a table, as it was in fit; got {type(X).__name__}")
+            return self._encoding.matrix(columns.Table(X))
+        if columns.is_table(X):  # Wrong names are reported before wrong types.
+            validate_data(self, X, reset=False, skip_check_array=True)
         with _naming_the_column(X):
-            X = check_array(X, input_name="X", estimator=self, **_FLOAT_OR_CSR)
-        validate_data(self, given, reset=False, skip_check_array=True)
-        return X
+            matrix = _as_matrix(X, check_memory=False)
+            matrix = check_array(matrix, input_name="X", estimator=self, **_FLOAT_OR_CSR)
+        if not columns.is_table(X):
+            validate_data(self, X, reset=False, skip_check_array=True)
+        return matrix
+
+    def _encoded(self, X: Any) -> Any:
+        """Set `_encoding` for a training X, and return its matrix, or else X as it is.
+
+        A Dask X becomes a Dask array that is yet to be read, unless it is small.
+        """
+        self._encoding = self._library = None
+        if columns.is_table(X):
+            self._library = columns.Table(X).library
+            self._encoding, X = fitting.encoded(X, self.categorical, self.interactions)
+        elif isinstance(X, dask_frames.PinnedFrame):
+            self._encoding, X = partitions.encoded(X, self.categorical, self.interactions)
+        else:
+            for name in "categorical", "interactions":
+                if getattr(self, name) is not None:
+                    raise TypeError(f"{name} needs X to be a table, got {type(X).__name__}")
+        if not dask_frames.is_dask(X):
+            return X
+        m, d = as_operator("X", X, 1).shape
+        if X.dtype.kind == "c":
+            raise ValueError("X must be real, got complex entries")
+        if self._encoding is None and self._is_read_once(d):
+            return X
+        entries = m * (d if self._encoding is None else len(self._encoding.terms))
+        return X if entries > costs.DASK_GATHER_UP_TO_ENTRIES else dask_frames.stacked(X)
 
     def _checked_training_data(
         self, X: Any, y: Any, sample_weight: Any, **options: Any
     ) -> tuple[Any, np.ndarray, np.ndarray]:
         """Return X as floats, dense or CSR, with y and the weights. `options` go to `check_X_y`.
 
-        This sets `n_features_in_`, and `feature_names_in_` for a table.
+        The entries of a Dask X are checked later, as the fit reads them. This sets
+        `n_features_in_`, and `feature_names_in_` for a table.
         """
-        given = dask_frames.gathered("X", X)
-        X = _as_matrix(given, check_memory=True)
-        y = dask_frames.gathered("y", y, quietly=True)
         checks.unmasked("y", y)
-        self._require_y(given, y)
-        with _naming_the_column(X):
-            X, y = check_X_y(X, y, estimator=self, **_FLOAT_OR_CSR, **options)
-        validate_data(self, given, skip_check_array=True)
-        entries = X.data if sp.issparse(X) else X.ravel("K")
-        checks.sum_of_squares("X", float(np.einsum("i,i", entries, entries)), entries)
+        header = X.header if isinstance(X, dask_frames.PinnedFrame) else X
+        self._require_y(header, y)
+        X = self._encoded(X)
+        if dask_frames.is_dask(X):
+            y = check_X_y(np.zeros((X.shape[0], 1)), y, estimator=self, **options)[1]
+        else:
+            with _naming_the_column(X):
+                X = _as_matrix(X, check_memory=True)
+                X, y = check_X_y(X, y, estimator=self, **_FLOAT_OR_CSR, **options)
+            entries = X.data if sp.issparse(X) else X.ravel("K")
+            checks.sum_of_squares("X", float(np.einsum("i,i", entries, entries)), entries)
+        validate_data(self, header, skip_check_array=True)
         return X, y, row_weights(sample_weight, X.shape[0])
 
-    def _checked_dask_training_data(
-        self, X: Any, y: Any, sample_weight: Any
-    ) -> tuple[Any, np.ndarray, np.ndarray]:
-        """Do as `_checked_training_data`, but return X as a Dask array that has not been read.
-
-        The entries of X are checked later, as the fit reads them.
-        """
-        self._require_y(X, y)
-        array = dask_frames.as_array("X", X)
-        m, d = as_operator("X", array, 1).shape
-        if array.dtype.kind == "c":
-            raise ValueError("X must be real, got complex entries")
-        y = checks.array("y", y, real=True)
-        if y.ndim not in (1, 2) or len(y) != m:
-            raise ValueError(f"y has shape {y.shape}, but X has {m} rows")
-        header = X.header if isinstance(X, dask_frames.PinnedFrame) else np.empty((0, d))
-        validate_data(self, header, skip_check_array=True)
-        return array, y, row_weights(sample_weight, m)
-
     def _column_indices(self, name: str, given: Any) -> np.ndarray:
-        """Return the indices of columns that are given by index, by a mask or by their names."""
+        """Return indices into `coef_`, given as such, as a mask, or by entries' or terms' names."""
         listed = np.atleast_1d([] if given is None else given)
-        if listed.size and all(isinstance(each, str) for each in listed.tolist()):
-            names = list(getattr(self, "feature_names_in_", []))
-            if unknown := [each for each in listed.tolist() if each not in names]:
-                raise ValueError(f"{name} names {unknown[0]!r}, which is not a column of X")
-            listed = np.array([names.index(each) for each in listed])
-        return checks.indices(name, listed, self.n_features_in_)
+        if not (listed.size and all(isinstance(each, str) for each in listed.tolist())):
+            return checks.indices(name, listed, self._width)
+        chosen = np.zeros(self._width, bool)
+        names, terms = self.coef_names_, self._coef_terms
+        for each in listed.tolist():
+            if not (found := (names == each) | (terms == each)).any():
+                raise ValueError(f"{name} names {each!r}, which is not a column of X")
+            chosen |= found
+        return np.flatnonzero(chosen)
 
 
 class LossModel(LinearModel):
     """A model that minimises a loss of the linear predictor ``X @ coef_.T + intercept_ + offset``.
 
     Predictions depend on three facts about the fit, beside the public attributes. `_begin_fit`
-    alone sets them. Released pickles hold them under these names, and those of 0.1.0 fall back on
+    sets them. Released pickles hold them under these names, and those of 0.1.0 fall back on
     the defaults of the class.
 
     Attributes
@@ -199,9 +297,27 @@ class LossModel(LinearModel):
         """Return the loss to fit, and the data with y encoded for it. The offset is unchecked."""
         raise NotImplementedError
 
-    def _begin_fit(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
+    def _stays_in_blocks(self, X: Any) -> bool:
+        return dask_frames.is_dask(X) and len(X.shape) == 2 and not self._needs_entries()
+
+    def _needs_entries(self) -> bool:
+        """Tell whether the options call for a method that must have the entries of X at hand."""
+        return False
+
+    def _stratified(self, loss: Any, rows: Rows, strata: Any) -> tuple[Any, Rows]:
+        """Return the loss and the rows, with any strata joined to them."""
+        if strata is not None:
+            raise ValueError("strata is supported only with loss='cox'")
+        return loss, rows
+
+    def _begin_fit(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any, strata: Any = None
+    ) -> Rows:
         """Check the arguments of `fit`, record what predictions need, and return the rows."""
-        loss, rows = self._loss_and_rows(X, y, sample_weight, offset)
+        X, y, sample_weight, offset, strata = self._read_for_fit(
+            X, y=y, sample_weight=sample_weight, offset=offset, strata=strata
+        )
+        loss, rows = self._stratified(*self._loss_and_rows(X, y, sample_weight, offset), strata)
         self._loss = loss
         self._targets = self._loss_class.targets_of(rows.y)
         self._has_offset = rows.offset is not None
@@ -213,6 +329,9 @@ class LossModel(LinearModel):
             fit_intercept = checks.flag("fit_intercept", self.fit_intercept)
             loss_of(loss, rows, fit_intercept).check()
         return rows
+
+    def _end_fit(self, rows: Rows) -> None:
+        """Record what predictions need beside the coefficients, which have been set."""
 
     def _require_memory(self, rows: Rows) -> None:
         if not dask_frames.is_dask(rows.X):
@@ -236,7 +355,9 @@ class LossModel(LinearModel):
         model = copy.copy(self)
         model._set_coefficients(coefficients, intercept)  # noqa: SLF001
         model._held_out_offset = offset  # noqa: SLF001
-        model.__dict__.pop("feature_names_in_", None)  # the scorer passes an array, not a table
+        # The scorer passes a matrix, not a table.
+        model.__dict__.update(n_features_in_=self._width, _encoding=None)
+        model.__dict__.pop("feature_names_in_", None)
         return model
 
     def _prediction_offset(self, offset: Any, shape: tuple[int, ...]) -> np.ndarray | None:
@@ -251,10 +372,30 @@ class LossModel(LinearModel):
             )
         return None
 
-    def _decision(self, X: Any, offset: Any = None) -> np.ndarray:
-        """Return the linear predictor, ``X @ coef_.T + intercept_ + offset``."""
-        check_is_fitted(self, "coef_")
-        X, offset = self._read_for_predict(X, offset=offset)
+    def _linked(self, link: Link, X: Any, offset: Any) -> np.ndarray:
         u = self._checked_features(X) @ self.coef_.T + self.intercept_
         offset = self._prediction_offset(offset, u.shape)
-        return u if offset is None else u + offset
+        return link(self, u if offset is None else u + offset)
+
+    def _predicted(self, link: Link, X: Any, offset: Any) -> Any:
+        """Return the link of ``X @ coef_.T + intercept_ + offset``, lazily for a Dask frame."""
+        check_is_fitted(self, "coef_")
+        warn_of_lost_order(X)
+        if not (dask_frames.is_frame(X) and dask_frames.is_frame(offset)):
+            offset = dask_frames.gathered("offset", offset, quietly=True)
+        if not dask_frames.is_dask(X):
+            return self._linked(link, X, offset)
+
+        # What can be checked without the rows is checked now, and not when they are computed.
+        self._prediction_offset(None if offset is None else 0, (1,))
+        if self._encoding is not None and dask_frames.is_frame(X):
+            self._encoding.require_columns(columns.names_of(X))
+        empty = link(self, np.zeros((1, *self.coef_.shape[:-1])))[:0]
+        # The copy keeps a later fit from changing predictions that are yet to be computed.
+        predict = partial(LossModel._linked, copy.copy(self), link)
+        lazy = partitions.predictions(predict, X, offset, empty)
+        return lazy if dask_frames.is_frame(X) else lazy.compute()
+
+    def _decision(self, X: Any, offset: Any = None) -> Any:
+        """Return the linear predictor, ``X @ coef_.T + intercept_ + offset``."""
+        return self._predicted(lambda _, u: u, X, offset)

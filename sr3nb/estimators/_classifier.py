@@ -60,9 +60,6 @@ class Classifier(ClassifierMixin, RelaxedModel):
     def _loss_and_rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Any, Rows]:
         """Encode two classes as an indicator of the second, and more as one indicator for each."""
         multi_class = checks.choice("multi_class", self.multi_class, ("ovr", "multinomial"))
-        X, y, sample_weight, offset = self._read_for_fit(
-            X, y=y, sample_weight=sample_weight, offset=offset
-        )
         X, y, sample_weight = self._checked_training_data(X, y, sample_weight)
         check_classification_targets(y)
         self.classes_, labels = np.unique(y, return_inverse=True)
@@ -85,6 +82,9 @@ class Classifier(ClassifierMixin, RelaxedModel):
         indicators = labels if n_classes == 2 else labels[:, None] == np.arange(n_classes)
         return loss, Rows(X, indicators.astype(float), weights, offset, counts)
 
+    def _needs_entries(self) -> bool:
+        return self.refit == "subset" or super()._needs_entries()
+
     def _shaped_as_coef(self, coefficients: np.ndarray) -> np.ndarray:
         return coefficients  # as in `LogisticRegression`, two classes have a matrix of one row
 
@@ -103,8 +103,10 @@ class Classifier(ClassifierMixin, RelaxedModel):
         ndarray, shape (n_samples,) or (n_samples, n_classes)
             With two classes, the log-odds of the second. With more, a score for each class.
         """
-        scores = self._decision(X, offset)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+        return self._predicted(Classifier._scores, X, offset)
+
+    def _scores(self, u: np.ndarray) -> np.ndarray:
+        return u[:, 0] if u.shape[1] == 1 else u
 
     def predict(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
         """Predict the likeliest class of each row.
@@ -119,11 +121,12 @@ class Classifier(ClassifierMixin, RelaxedModel):
         Returns
         -------
         ndarray, shape (n_samples,)
-            Labels from `classes_`.
+            Labels from `classes_`. For a Dask frame, this and the other predictions are lazy.
         """
-        scores = self.decision_function(X, offset)
-        likeliest = (scores > 0).astype(int) if scores.ndim == 1 else scores.argmax(axis=1)
-        return self.classes_[likeliest]
+        return self._predicted(Classifier._labels, X, offset)
+
+    def _labels(self, u: np.ndarray) -> np.ndarray:
+        return self.classes_[(u[:, 0] > 0).astype(int) if u.shape[1] == 1 else u.argmax(axis=1)]
 
     def predict_log_proba(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
         """Predict the logarithm of each class's probability.
@@ -141,12 +144,13 @@ class Classifier(ClassifierMixin, RelaxedModel):
             The logarithms, in the order of `classes_`. They are finite even where a probability
             underflows.
         """
-        scores = self.decision_function(X, offset)
-        if scores.ndim == 1:
-            return log_expit(np.column_stack([-scores, scores]))
-        if not self._loss_class.has_classes:  # each class was fitted against the rest
-            scores = log_expit(scores)
-        return log_softmax(scores, axis=1)
+        return self._predicted(Classifier._log_probabilities, X, offset)
+
+    def _log_probabilities(self, u: np.ndarray) -> np.ndarray:
+        if u.shape[1] == 1:
+            return log_expit(np.column_stack([-u, u]))
+        # Without the multinomial loss, each class was fitted against the rest.
+        return log_softmax(u if self._loss_class.has_classes else log_expit(u), axis=1)
 
     def predict_proba(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
         """Predict each class's probability.
@@ -206,9 +210,10 @@ class SR3Classifier(Classifier):
     ----------
     alpha : float, default 0.01
         The weight of R.
-    kappa : float, optional
+    kappa : float or dict, optional
         The weight that ties w to x. The default is a quarter of the columns' mean variance, which
         is the loss's curvature at x = 0.
+        With `L1` and a table, a dict gives each term its own kappa.
     regularizer : regularizer, optional
         R, which may be any of sr3nb's regularizers. The default is ``L1()``.
     fit_intercept : bool, default True
@@ -237,6 +242,13 @@ class SR3Classifier(Classifier):
         Multiplies the weight of each class's rows. "balanced" gives all classes the same total.
     random_state : int or RandomState, optional
         Has no effect, since no fit is random.
+    categorical : list of column names, optional
+        Further columns of a table to take as factors, such as integer codes. Columns of text or of
+        a categorical type always are. Each level of a factor gets a coefficient. Beside a factor,
+        numeric columns are scaled to unit variance for the fit, and `coef_` is in their own units.
+    interactions : list of tuples of column names, optional
+        The columns of a table to cross. Each combination of levels that occurs gets a coefficient,
+        and a numeric column gives it a slope.
 
     Attributes
     ----------
@@ -248,10 +260,13 @@ class SR3Classifier(Classifier):
         The intercept of each row of `coef_`.
     x_, w_ : ndarray
         The solution of the relaxed problem, in the layout and the units of `coef_`.
-    kappa_ : float
+    kappa_ : float or dict
         The kappa that was used.
     n_iter_ : int
         The number of steps in the solve that gave `x_` and `w_`.
+    coef_names_ : ndarray of str
+        The name of each entry of `coef_`. For a table with factors, `coef_` has an entry for each
+        column of its encoding, and not for each feature.
     n_features_in_ : int
         The number of features that `fit` saw.
     feature_names_in_ : ndarray of str
@@ -275,7 +290,7 @@ class SR3Classifier(Classifier):
         self,
         alpha: float = 0.01,
         *,
-        kappa: float | None = None,
+        kappa: float | Mapping[str, float] | None = None,
         regularizer: Any = None,
         fit_intercept: bool = True,
         standardize: bool = False,
@@ -287,6 +302,8 @@ class SR3Classifier(Classifier):
         multi_class: str = "ovr",
         class_weight: Any = None,
         random_state: Any = None,
+        categorical: Any = None,
+        interactions: Any = None,
     ) -> None:
         self.alpha = alpha
         self.kappa = kappa
@@ -301,6 +318,8 @@ class SR3Classifier(Classifier):
         self.multi_class = multi_class
         self.class_weight = class_weight
         self.random_state = random_state
+        self.categorical = categorical
+        self.interactions = interactions
 
     def fit(
         self,

@@ -10,6 +10,7 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._inputs import checks, memory
+from .._inputs.tables import columns
 from .._models.mixed.design import GroupedData, MixedDesign, require_memory
 from .._models.mixed.selection import effects
 from .._penalties.base import Penalty
@@ -32,21 +33,11 @@ _NO_GROUPS = (
 )
 
 
-def _is_arrow(X: Any) -> bool:
-    return hasattr(type(X), "column_names")  # of the type, since in pandas it may name a column
-
-
-def _column_names(X: Any) -> list[Any]:
-    """List the column names of a pyarrow, pandas or polars table. An array has none."""
-    # In pyarrow, `columns` holds the data.
-    return list(X.column_names if _is_arrow(X) else getattr(X, "columns", ()))
-
-
 def _column_if_named(name: str, given: Any, X: Any) -> Any:
     """Return the column of X that the argument `given` names, or `given` if it is no string."""
     if not isinstance(given, str):
         return given
-    if given not in _column_names(X):
+    if given not in columns.names_of(X):
         raise ValueError(f"{name} names {given!r}, which is not a column of X")
     return X[given]
 
@@ -97,6 +88,7 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         every effect. By default the extended BIC chooses the effects.
     random : "all", None or array_like, default "all"
         The columns whose effect may vary by group: their indices, a mask, or a table's names.
+        In a table with factors, "all" stands for the numeric terms.
     random_intercept : bool, default True
         Whether each group has an intercept of its own. Its variance is not penalised.
     fit_intercept : bool, default True
@@ -104,6 +96,13 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
     regularizer : regularizer, optional
         The default is ``L1()``. It acts on the fixed effects and on the variances in turn, each
         with one entry for each column.
+    categorical : list of column names, optional
+        Further columns of a table to take as factors, such as integer codes. Columns of text or of
+        a categorical type always are. Each level of a factor gets a coefficient. Beside a factor,
+        numeric columns are scaled to unit variance for the fit, and `coef_` is in their own units.
+    interactions : list of tuples of column names, optional
+        The columns of a table to cross. Each combination of levels that occurs gets a coefficient,
+        and a numeric column gives it a slope.
 
     Attributes
     ----------
@@ -119,6 +118,9 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         The estimated variance of the noise, or the median of a known `variance`.
     random_effects_ : dict
         Maps each group's label to its predicted u: the intercept's, then one for each column.
+    coef_names_ : ndarray of str
+        The name of each entry of `coef_`. For a table with factors, `coef_` has an entry for each
+        column of its encoding, and not for each feature.
     n_features_in_ : int
         The number of features that `fit` saw.
     feature_names_in_ : ndarray of str
@@ -159,20 +161,23 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         random_intercept: bool = True,
         fit_intercept: bool = True,
         regularizer: Any = None,
+        categorical: Any = None,
+        interactions: Any = None,
     ) -> None:
         self.alpha = alpha
         self.random = random
         self.random_intercept = random_intercept
         self.fit_intercept = fit_intercept
         self.regularizer = regularizer
+        self.categorical = categorical
+        self.interactions = interactions
 
     def _feature_columns(self, X: Any) -> Any:
         """Return X without the columns that held the groups and the variance in `fit`."""
-        names = _column_names(X)
-        features = [name for name in names if not (isinstance(name, str) and name in self._named)]
-        if len(features) == len(names):
-            return X
-        return X.select(features) if _is_arrow(X) else X[features]
+        named = [
+            name for name in columns.names_of(X) if isinstance(name, str) and name in self._named
+        ]
+        return columns.Table(X).without(named) if named else X
 
     def _checked_penalty(self) -> Penalty:
         penalty = penalty_of("regularizer", L1() if self.regularizer is None else self.regularizer)
@@ -183,18 +188,20 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         if penalty.is_constraint and self.alpha is not None:
             raise ValueError(f"alpha has no effect with {self.regularizer!r}; leave it at None")
         # Binding raises if the regularizer's weights or groups do not fit the columns.
-        penalty.bind((self.n_features_in_,), np.dtype(float))
+        penalty.bind((self._width,), np.dtype(float))
         return penalty
 
     def _random_mask(self) -> np.ndarray:
         """Return which effects may vary by group: first the intercept, and then each column."""
         random_intercept = checks.flag("random_intercept", self.random_intercept)
-        columns = np.zeros(self.n_features_in_, bool)
+        varies = np.zeros(self._width, bool)
         if isinstance(self.random, str) and self.random == "all":
-            columns[:] = True
+            varies[:] = (
+                True if (layout := self._layout) is None else layout.spread(layout.is_numeric)
+            )
         else:
-            columns[self._column_indices("random", self.random)] = True
-        return np.append(random_intercept, columns)
+            varies[self._column_indices("random", self.random)] = True
+        return np.append(random_intercept, varies)
 
     def fit(self, X: Any, y: ArrayLike, groups: Any, variance: Any = None) -> Self:
         """Choose the fixed and the random effects, and fit them by maximum likelihood.
@@ -282,7 +289,7 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         check_is_fitted(self, "coef_")
         X, groups = self._read_for_predict(X, groups=groups)
         groups_column = self._named[0]
-        if groups is None and groups_column is not None and groups_column in _column_names(X):
+        if groups is None and groups_column is not None and groups_column in columns.names_of(X):
             groups = groups_column
         groups = _column_if_named("groups", groups, X)
         X = self._checked_features(self._feature_columns(X))
@@ -294,8 +301,8 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         labels, codes = encode_groups(groups, X.shape[0])
         u = self._random_effects_of(labels)
         varying = np.flatnonzero(self.variances_)
-        columns = X[:, varying].toarray() if sp.issparse(X) else X[:, varying]
-        return population + u[codes, 0] + np.einsum("ij,ij->i", columns, u[:, 1 + varying][codes])
+        slopes = X[:, varying].toarray() if sp.issparse(X) else X[:, varying]
+        return population + u[codes, 0] + np.einsum("ij,ij->i", slopes, u[:, 1 + varying][codes])
 
     def score(self, X: Any, y: ArrayLike, groups: Any = None, sample_weight: Any = None) -> float:
         """Return the R^2 of `predict`.
@@ -317,6 +324,6 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
             The share of the variance of y that the predictions explain.
         """
         X, y, groups, sample_weight = self._read_for_score(
-            X, y, groups=groups, sample_weight=sample_weight
+            X, y, in_blocks=False, groups=groups, sample_weight=sample_weight
         )
         return float(r2_score(y, self.predict(X, groups), sample_weight=sample_weight))

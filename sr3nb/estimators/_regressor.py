@@ -1,5 +1,6 @@
 """Regression with a given alpha and kappa, and the base class of all the regressors."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from typing import Any, Self
 
@@ -7,23 +8,28 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
 
-from .._inputs import checks, containers, memory
+from .._inputs import checks, containers, dask_frames, memory
+from .._operators.convert import as_operator
 from .._runtime import warnings
 from .._runtime.layout import from_rows, to_rows
 from .._selection.search import sources
 from .._selection.search.linked_samples import loss_of
 from .._selection.search.samples import Rows, Sample
 from .._sklearn import ConvergenceWarning
-from ..losses import loss_class
-from ._base import LossModel, row_weights
+from ..losses import StratifiedCox, loss_class
+from ._base import LossModel, row_weights, warn_of_lost_order
+from ._groups import encode_groups
 from ._relaxed import RelaxedModel
+from ._survival import Baselines
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, LossModel):
     """An estimator whose argument `loss` says how to read y, how to predict and how to score."""
 
     loss: Any = "least_squares"  # the default for pickles of 0.1.0
+    _baselines: Baselines | None = None  # of Cox's model; pickles of 0.2.0 have none
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -31,16 +37,22 @@ class Regressor(MultiOutputMixin, RegressorMixin, LossModel):
             tags.target_tags.positive_only = loss_class(self.loss).has_nonnegative_target
         return tags
 
-    def _stays_in_blocks(self, X: Any) -> bool:
-        return loss_class(self.loss).is_quadratic and sources.stays_in_blocks(X)
+    def _is_read_once(self, width: int) -> bool:
+        return sources.is_read_once(width, self.loss)
+
+    def _needs_entries(self) -> bool:
+        """A subset search takes Newton's steps under any loss but least squares.
+
+        `SR3Subset` has no argument `refit`, and always searches for a subset.
+        """
+        wants_subset = getattr(self, "refit", "subset") == "subset"
+        return (wants_subset and not loss_class(self.loss).is_quadratic) or super()._needs_entries()
 
     def _loss_and_rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Any, Rows]:
         loss = loss_class(self.loss)
         if not loss.has_rows:
             raise ValueError("loss must not be a CustomLoss, which has no rows; use sr3nb.Problem")
-        X, y, sample_weight, offset = self._read_for_fit(
-            X, y=y, sample_weight=sample_weight, offset=offset
-        )
+        vars(self).pop("classes_", None)  # An earlier fit may have had another loss.
         if loss.is_quadratic:
             with suppress(TypeError):  # scikit-learn reads numbers from strings too
                 y = containers.native("y", y)
@@ -50,14 +62,27 @@ class Regressor(MultiOutputMixin, RegressorMixin, LossModel):
             if loss.has_classes:  # y was given as labels, or as one column for each class
                 has_labels = np.size(given) == len(y)
                 self.classes_ = np.unique(given) if has_labels else np.arange(y.shape[1])
-        if self._stays_in_blocks(X):
-            X, y, weights = self._checked_dask_training_data(X, y, sample_weight)
-        else:
-            X, y, weights = self._checked_training_data(
-                X, y, sample_weight, y_numeric=True, multi_output=True
-            )
-            y = checks.numeric("y", y)
-        return self.loss, Rows(X, y, weights, offset)
+        X, y, weights = self._checked_training_data(
+            X, y, sample_weight, y_numeric=True, multi_output=True
+        )
+        return self.loss, Rows(X, checks.numeric("y", y), weights, offset)
+
+    def _stratified(self, loss: Any, rows: Rows, strata: Any) -> tuple[Any, Rows]:
+        self._baselines = None
+        if loss != "cox" or strata is None:
+            return super()._stratified(loss, rows, strata)
+        labels, codes = encode_groups(strata, len(rows.y), "strata")
+        self._baselines = Baselines(labels, [])  # `_end_fit` adds the hazards.
+        return StratifiedCox(), rows._replace(y=np.column_stack([rows.y, codes]))
+
+    def _end_fit(self, rows: Rows) -> None:
+        if not self._loss_class.is_shift_invariant:  # Only Cox's model has a baseline hazard.
+            return
+        self._loss = "cox"  # Predictions and scores take no strata.
+        u = as_operator("X", rows.X, 1).forward(self.coef_[None])[0]
+        u = u if rows.offset is None else u + rows.offset
+        labels = self._baselines.labels if self._baselines else None
+        self._baselines = Baselines.of(labels, rows.y, rows.weights, u)
 
     def predict(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
         """Predict the mean response.
@@ -74,12 +99,48 @@ class Regressor(MultiOutputMixin, RegressorMixin, LossModel):
         ndarray, shape (n_samples,) or (n_samples, n_targets)
             For least squares and Huber, ``u = X @ coef_.T + intercept_ + offset``. For counts and
             amounts it is ``exp(u)``, and for labels a probability. For Cox it is u, the log hazard
-            ratio.
+            ratio. For a Dask frame, it is a lazy Dask array.
         """
-        u = self._decision(X, offset)
+        return self._predicted(Regressor._mean, X, offset)
+
+    def _mean(self, u: np.ndarray) -> np.ndarray:
         if self._loss_class.is_quadratic:
             return u
         return from_rows(self._loss_class.mean(to_rows(u)), u.shape)
+
+    def predict_survival(
+        self, X: Any, times: ArrayLike, *, strata: Any = None, offset: ArrayLike | None = None
+    ) -> np.ndarray:
+        """Predict the chance of outlasting each time, from Cox's model and Breslow's baseline.
+
+        Parameters
+        ----------
+        X : array_like, sparse matrix or table, shape (n_samples, n_features)
+            The features, with the columns that `fit` saw.
+        times : array_like, shape (n_times,)
+            The times, in the units of y. A curve stays level after the last event that `fit` saw.
+        strata : array_like, shape (n_samples,), optional
+            Each row's stratum. It is required if `fit` was given strata.
+        offset : float or array_like, optional
+            Is added to the linear predictor. It is required if `fit` was given one.
+
+        Returns
+        -------
+        ndarray, shape (n_samples, n_times)
+            The survival curves.
+        """
+        check_is_fitted(self, "coef_")
+        if self._loss != "cox":
+            raise ValueError(f"predict_survival needs loss='cox', but fit had {self._loss!r}")
+        if not (self._baselines and self._baselines.hazards):
+            raise ValueError(
+                "a model in a scorer or from 0.2.0 has no baseline hazard; fit it again"
+            )
+        warn_of_lost_order(X)
+        X, strata, offset = dask_frames.read_together(
+            {"X": X, "strata": strata, "offset": offset}, in_blocks=True
+        )
+        return self._baselines.survival(self._decision(X, offset), times, strata)
 
     def score(
         self,
@@ -104,8 +165,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, LossModel):
         Returns
         -------
         float
-            R^2 for least squares and Huber, and the concordance for Cox. For the other losses it
-            is D^2, the share of the null deviance that the coefficients explain.
+            R^2 for least squares and Huber, and for Cox the concordance over all strata. For the
+            other losses it is D^2, the share of the null deviance that the coefficients explain.
         """
         X, y, sample_weight, offset = self._read_for_score(
             X, y, sample_weight=sample_weight, offset=offset
@@ -148,10 +209,11 @@ class SR3Regressor(Regressor, RelaxedModel):
     ----------
     alpha : float, default 1.0
         The weight of R, on the scale of `Lasso`'s alpha.
-    kappa : float, optional
+    kappa : float or dict, optional
         The weight that ties w to ``C x``. The default is the columns' total variance over
         ``||C||_F^2``, times the loss's mean curvature at x = 0. With `L1` and ``refit=False``, a
         large kappa gives the lasso.
+        With `L1` and a table, a dict gives each term its own kappa.
     regularizer : regularizer, optional
         R, which may be any of sr3nb's regularizers. The default is ``L1()``.
     C : matrix or operator, optional
@@ -182,7 +244,7 @@ class SR3Regressor(Regressor, RelaxedModel):
         The most steps in one solve.
     n_threads : int, optional
         The most threads for one solve. By default, the cores that the process may use.
-    loss : str, Huber or Tweedie, default "least_squares"
+    loss : str, Huber, Tweedie or NegativeBinomial, default "least_squares"
         "least_squares", "huber", "logistic", "multinomial", "poisson", "gamma", "cox", or a loss
         object. `sr3nb.losses` has the formulas.
     positive : bool, default False
@@ -191,6 +253,13 @@ class SR3Regressor(Regressor, RelaxedModel):
         Whether to start from the last fit's `w_`, if it has the right shape.
     random_state : int or RandomState, optional
         Has no effect, since no fit is random. It is accepted so that calls written for `Lasso` run.
+    categorical : list of column names, optional
+        Further columns of a table to take as factors, such as integer codes. Columns of text or of
+        a categorical type always are. Each level of a factor gets a coefficient. Beside a factor,
+        numeric columns are scaled to unit variance for the fit, and `coef_` is in their own units.
+    interactions : list of tuples of column names, optional
+        The columns of a table to cross. Each combination of levels that occurs gets a coefficient,
+        and a numeric column gives it a slope.
 
     Attributes
     ----------
@@ -202,12 +271,15 @@ class SR3Regressor(Regressor, RelaxedModel):
     x_, w_ : ndarray
         The solution of the relaxed problem, laid out as `coef_`. x is in the units of X, and so is
         w if there is no C.
-    kappa_ : float
+    kappa_ : float or dict
         The kappa that was used.
     n_iter_ : int
         The number of steps in the solve that gave `x_` and `w_`.
     classes_ : ndarray
         The labels, for the multinomial loss only.
+    coef_names_ : ndarray of str
+        The name of each entry of `coef_`. For a table with factors, `coef_` has an entry for each
+        column of its encoding, and not for each feature.
     n_features_in_ : int
         The number of features that `fit` saw.
     feature_names_in_ : ndarray of str
@@ -233,7 +305,7 @@ class SR3Regressor(Regressor, RelaxedModel):
         self,
         alpha: float = 1.0,
         *,
-        kappa: float | None = None,
+        kappa: float | Mapping[str, float] | None = None,
         regularizer: Any = None,
         C: Any = None,
         fit_intercept: bool = True,
@@ -248,6 +320,8 @@ class SR3Regressor(Regressor, RelaxedModel):
         positive: bool = False,
         warm_start: bool = False,
         random_state: Any = None,
+        categorical: Any = None,
+        interactions: Any = None,
     ) -> None:
         self.alpha = alpha
         self.kappa = kappa
@@ -265,6 +339,8 @@ class SR3Regressor(Regressor, RelaxedModel):
         self.positive = positive
         self.warm_start = warm_start
         self.random_state = random_state
+        self.categorical = categorical
+        self.interactions = interactions
 
     def _warm_start(self, sample: Sample) -> np.ndarray | None:
         """Return the last fit's w in the solver's units, or None to start afresh."""
@@ -281,6 +357,8 @@ class SR3Regressor(Regressor, RelaxedModel):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
+        *,
+        strata: Any = None,
     ) -> Self:
         """Fit the model to one target or several.
 
@@ -295,6 +373,8 @@ class SR3Regressor(Regressor, RelaxedModel):
         offset : float or array_like, optional
             A known term that is added to each row's linear predictor, such as the logarithm of an
             exposure for counts. Predictions then require an offset too.
+        strata : array_like, shape (n_samples,), optional
+            For the loss "cox", a label for each row. Each stratum has a baseline hazard of its own.
 
         Returns
         -------
@@ -304,10 +384,11 @@ class SR3Regressor(Regressor, RelaxedModel):
         alpha = checks.number("alpha", self.alpha)
         refit = self._checked_refit()
         with warnings.given_as(ConvergenceWarning), memory.explained("X", X):
-            rows = self._begin_fit(X, y, sample_weight, offset)
+            rows = self._begin_fit(X, y, sample_weight, offset, strata)
             sample = sources.source_of(rows, self._preparation()).final
             kappa = self.kappa
             if kappa is None and not (self._loss_class.is_quadratic and self.C is None):
                 kappa = sample.usual_kappa * sample.curvature
             self._fit_at(sample, alpha, kappa, refit, self._warm_start(sample), self.method)
+            self._end_fit(rows)
         return self

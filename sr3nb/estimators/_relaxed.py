@@ -1,10 +1,12 @@
 """The SR3 fit at one alpha and kappa, which the regressors and the classifiers share."""
 
+from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 from sklearn.utils import check_random_state
 
 from .._inputs import checks, memory
@@ -15,6 +17,7 @@ from ..problem import Problem
 from ..regularizers.base import Regularizer, penalty_of, with_positive
 from ..regularizers.penalties import L1
 from ..result import Result
+from . import _kappas
 from ._base import LossModel
 
 _TIE = 1e-6  # An entry of x is on the threshold if it is within this share of it.
@@ -66,7 +69,7 @@ class RelaxedModel(LossModel):
             "n_threads": self.n_threads,
             "loss": self._loss,
         }
-        return Preparation(centre, standardize, options)
+        return Preparation(centre, standardize, options, self._layout)
 
     def _checked_refit(self, *other_names: str) -> Refit:
         """Return the argument `refit`, which may be a share, "subset", "dense" or in `other_names`.
@@ -98,16 +101,19 @@ class RelaxedModel(LossModel):
         return self.refit
 
     def _blend(
-        self, sample: Sample, problem: Problem, result: Result, shrunk: Fit, share: float
+        self, sample: Sample, problem: Problem | None, result: Result, shrunk: Fit, share: float
     ) -> Fit:
-        """Return this share of the refit and the rest of the shrunk fit, on independent columns."""
+        """Return this share of the refit and the rest of the shrunk fit, on independent columns.
+
+        `problem` gave the result. It is None if each term had its own kappa.
+        """
         penalty = penalty_of("regularizer", result.regularizer)
         x, w = result.x, result.w
-        if penalty.is_l1 and self.C is None and w.any():
-            # A copy of a column in the support lies on the threshold, where rounding decides
-            # whether w has it. All such columns are let in, so that rounding decides nothing.
+        if penalty.is_l1 and problem is not None and self.C is None and w.any():
+            # A duplicate of an active column lies on the threshold. It is included, so that
+            # rounding does not decide the support.
             w = np.where(abs(x) > (1 - _TIE) * result.lam / result.kappa, x, w)
-        if self._loss_class.is_quadratic:
+        if problem is not None and self._loss_class.is_quadratic:
             coefficients = to_rows(problem.refit(replace(result, w=w)))
             refit = Fit(coefficients, sample.intercept(coefficients))
         else:
@@ -118,11 +124,36 @@ class RelaxedModel(LossModel):
             return blend
         return sample.independent(blend, to_rows(w != 0))
 
+    def _solve(
+        self, problem: Problem, R: Regularizer, lam: float, w0: np.ndarray | None, method: str
+    ) -> Result:
+        start = None if w0 is None else w0.T.reshape(-1, *self._targets)
+        return problem.solve(
+            R, lam=lam, method=method, tol=self.tol, max_iter=self.max_iter, w0=start
+        )
+
+    def _solve_by_term(
+        self, sample: Sample, alpha: float, kappas: Any, w0: np.ndarray | None, method: str
+    ) -> Result:
+        """Solve with a kappa for each term, and return the result with w in the units of x."""
+        regularizer, layout = self._regularizer(), self._layout
+        if cause := _kappas.why_unsupported(layout, regularizer, self.C):
+            raise ValueError(f"kappa must be a number with {cause}")
+        assert layout is not None
+        diagonal = _kappas.diagonal_of_c(kappas, layout)
+        problem = Problem(kappa=sample.total, **sample.arguments | {"C": sp.diags_array(diagonal)})
+        R, start = (
+            _kappas.for_diagonal_c(regularizer, diagonal),
+            None if w0 is None else w0 * diagonal,
+        )
+        result = self._solve(problem, R, alpha * sample.total, start, method)
+        return replace(result, w=(result.w.T / diagonal).T, regularizer=regularizer)
+
     def _fit_at(
         self,
         sample: Sample,
         alpha: float,
-        kappa: float | None,
+        kappa: Any,
         refit: Refit,
         w0: np.ndarray | None = None,
         method: str = "auto",
@@ -134,17 +165,16 @@ class RelaxedModel(LossModel):
         """
         regularizer = self._regularizer()
         penalty = penalty_of("regularizer", regularizer)
-        if kappa is not None:
-            kappa = checks.number("kappa", kappa, strict=True) * sample.total
-        problem = Problem(kappa=kappa, **sample.arguments)
-        result = problem.solve(
-            regularizer,
-            lam=alpha * sample.total,
-            method=method,
-            tol=self.tol,
-            max_iter=self.max_iter,
-            w0=None if w0 is None else w0.T.reshape(-1, *self._targets),
-        )
+        problem = None
+        if isinstance(kappa, Mapping):
+            result = self._solve_by_term(sample, alpha, kappa, w0, method)
+            self.kappa_: Any = dict(kappa)
+        else:
+            if kappa is not None:
+                kappa = checks.number("kappa", kappa, strict=True) * sample.total
+            problem = Problem(kappa=kappa, **sample.arguments)
+            result = self._solve(problem, regularizer, alpha * sample.total, w0, method)
+            self.kappa_ = problem.kappa / sample.total
         x, w = to_rows(result.x), to_rows(result.w)
 
         shrunk = w if self.C is None and refit != "dense" else x
@@ -158,5 +188,4 @@ class RelaxedModel(LossModel):
         self._set_coefficients(*fit.scaled(sample.scale))
         self.x_ = self._shaped_as_coef(x * sample.scale)
         self.w_ = self._shaped_as_coef(w * sample.scale if self.C is None else w)
-        self.kappa_ = problem.kappa / sample.total
         self.n_iter_ = max(result.n_iter, 1)  # scikit-learn's checks require at least 1

@@ -7,6 +7,7 @@ it the settings, the folds and their scorers, and then fits its choice to all th
 import copy
 import sys
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +19,8 @@ from sklearn.model_selection import PredefinedSplit, check_cv
 from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.parallel import Parallel, delayed
 
-from .._inputs import checks, memory
+from .._inputs import checks, dask_frames, memory
+from .._inputs.progress import progress_bar
 from .._penalties.base import Penalty
 from .._runtime import warnings
 from .._selection.search import scaling, sources
@@ -26,11 +28,11 @@ from .._selection.search.held_out import KEPT_ROWS
 from .._selection.search.pattern import Choice, Search
 from .._selection.search.rule import RULES
 from .._selection.search.samples import Rows, Sample
-from .._selection.search.settings import BLENDS, DEPTH, Refit, Settings
+from .._selection.search.settings import BLENDS, DEPTH, ByTerm, Refit, Settings
+from .._selection.variances import kappas_of_terms
 from .._sklearn import ConvergenceWarning
-from .._solvers.monitor import progress_bar
 from ..regularizers.base import penalty_of
-from . import _routing
+from . import _kappas, _routing
 from ._base import row_weights
 from ._classifier import Classifier
 from ._regressor import Regressor
@@ -82,7 +84,7 @@ def _without_untrained_classes(rows: Rows, splits: Iterable[Any]) -> list[Any]:
 
 
 def _survival_folds(y: np.ndarray, n_folds: int) -> PredefinedSplit:
-    """Return folds to which the rows are dealt in turn, in the order of event and time.
+    """Return folds to which the rows are dealt in turn, in the order of stratum, event and time.
 
     Survival data are often sorted. A fold of consecutive rows would then have nearly equal times,
     and could hardly tell one model from another.
@@ -109,9 +111,12 @@ class CrossValidatedModel(RelaxedModel):
     # `set_fit_request` takes groups, but by default they are routed only if the splitter asks.
     __metadata_request__fit = {"groups": False}  # noqa: RUF012
 
+    def _needs_entries(self) -> bool:
+        return self.scoring is not None
+
     # The settings of the search.
 
-    def _candidate_refits(self, penalty: Penalty) -> tuple[Refit, ...]:
+    def _candidate_refits(self, penalty: Penalty, in_blocks: bool) -> tuple[Refit, ...]:
         """Return the values of `refit` among which the search chooses."""
         refit = self._checked_refit("auto")
         if refit != "auto":
@@ -120,7 +125,8 @@ class CrossValidatedModel(RelaxedModel):
             return (False,)
         has_one_support = self._targets in ((), (1,)) or self._loss_class.has_classes
         picks_columns = penalty.selects_entries and not penalty.is_constraint and self.C is None
-        return (*BLENDS, "subset") if has_one_support and picks_columns else BLENDS
+        has_entries = self._loss_class.is_quadratic or not in_blocks
+        return (*BLENDS, "subset") if has_one_support and picks_columns and has_entries else BLENDS
 
     def _checked_alphas(self) -> int | np.ndarray:
         """Return how many alphas to try, or the alphas themselves in falling order."""
@@ -149,9 +155,9 @@ class CrossValidatedModel(RelaxedModel):
             )
         return depth
 
-    def _settings(self) -> Settings:
+    def _settings(self, in_blocks: bool) -> Settings:
         penalty = penalty_of("regularizer", self._regularizer())
-        refits = self._candidate_refits(penalty)
+        refits = self._candidate_refits(penalty, in_blocks)
         alphas = self._checked_alphas()
         kappas = None if self.kappas is None else _checked_grid("kappas", self.kappas, strict=True)
         rule = checks.choice("rule", self.rule, RULES)
@@ -168,6 +174,18 @@ class CrossValidatedModel(RelaxedModel):
             depth=self._grid_depth(alphas),
             every_fold=is_listed or self.cv is not None or rule == "1se",
         )
+
+    def _with_kappas_of_terms(self, settings: Settings, sample: Sample) -> tuple[Settings, Any]:
+        """Return the settings with a kappa for each term, and those kappas, if that applies."""
+        layout, regularizer = self._layout, self._regularizer()
+        is_wanted = settings.refits == ("dense",) and settings.kappas is None
+        if not is_wanted or layout is None or _kappas.why_unsupported(layout, regularizer, self.C):
+            return settings, None
+        found = kappas_of_terms(sample.task, layout, sample.observations) / sample.total
+        kappas = dict(zip(layout.names, found.tolist(), strict=True))
+        diagonal = _kappas.diagonal_of_c(kappas, layout)
+        penalty = penalty_of("regularizer", _kappas.for_diagonal_c(regularizer, diagonal))
+        return settings._replace(R=penalty, by_term=ByTerm(diagonal, sample.total)), kappas
 
     # Metadata routing.
 
@@ -210,7 +228,7 @@ class CrossValidatedModel(RelaxedModel):
     def _decoded_y(self, rows: Rows) -> np.ndarray:
         """Return y as a splitter or a scorer expects it, with labels in place of indicators."""
         if not self._has_labels:
-            return rows.y
+            return rows.y[:, :2] if self._loss_class.is_shift_invariant else rows.y
         return self.classes_[rows.y.astype(int) if rows.y.ndim == 1 else rows.y.argmax(axis=1)]
 
     def _splits(self, rows: Rows, metadata: dict[str, Any]) -> list[Any]:
@@ -219,8 +237,8 @@ class CrossValidatedModel(RelaxedModel):
         splitter = check_cv(self.cv, y, classifier=is_classifier(self))
         is_cox = self._loss_class.is_shift_invariant
         if is_cox and isinstance(self.cv, int | np.integer | None):
-            splitter = _survival_folds(y, splitter.get_n_splits())
-        X = np.empty((len(rows.y), 0)) if sources.stays_in_blocks(rows.X) else rows.X
+            splitter = _survival_folds(rows.y, splitter.get_n_splits())
+        X = np.empty((len(rows.y), 0)) if dask_frames.is_dask(rows.X) else rows.X
         splits = splitter.split(X, y, **metadata)
         if self.scoring is None and self._has_labels and rows.y.ndim == 2 and self.fit_intercept:
             splits = _without_untrained_classes(rows, splits)
@@ -230,9 +248,8 @@ class CrossValidatedModel(RelaxedModel):
         self, scorer: Any, rows: Rows, metadata: dict[str, Any], splits: list[Any]
     ) -> tuple[list[Any], list[FoldScorer]]:
         """Return the splits on which the score is defined, and a scorer for each."""
-        if sources.stays_in_blocks(rows.X):
-            raise ValueError("scoring is not supported with a Dask X, which is read only once")
         model = copy.copy(self)
+        model._loss = "cox" if self._loss_class.is_shift_invariant else self._loss  # noqa: SLF001
         model.cv = None  # a generator cannot be sent to another process
         rows = rows._replace(y=self._decoded_y(rows))
         kept, scorers, fault = [], [], None
@@ -264,12 +281,17 @@ class CrossValidatedModel(RelaxedModel):
 
     # The search.
 
-    def _starmap(self, function: Callable[..., Any], calls: list[tuple[Any, ...]]) -> Iterable[Any]:
+    def _starmap(
+        self, in_threads: bool, function: Callable[..., Any], calls: list[tuple[Any, ...]]
+    ) -> Iterable[Any]:
         """Return ``function(*arguments)`` for each call in order, from `n_jobs` workers."""
         if effective_n_jobs(self.n_jobs) == 1:
             return (function(*arguments) for arguments in calls)
         # Not every back end of joblib can return results as they come.
-        parallel = Parallel(self.n_jobs, return_as="generator" if self.progress else "list")
+        return_as = "generator" if self.progress else "list"
+        parallel = Parallel(
+            self.n_jobs, return_as=return_as, require="sharedmem" if in_threads else None
+        )
         return parallel(delayed(function)(*arguments) for arguments in calls)
 
     def _search(self, settings: Settings, source: sources.Source) -> Choice:
@@ -284,11 +306,14 @@ class CrossValidatedModel(RelaxedModel):
                 if is_verbose:
                     print(f"fold {number + 1}: least error {least:.5g}", file=sys.stderr)
 
-            choice = Search(settings, source, self._starmap, on_fold).choice()
+            # Blocks on Dask's workers cannot be sent to joblib's processes.
+            run = partial(self._starmap, source.whole.is_remote)
+            choice = Search(settings, source, run, on_fold).choice()
             if bar is not None:
                 bar.total = bar.n  # The search may have needed fewer folds.
         if is_verbose:
-            chosen = f"alpha={choice.alpha:.4g}, kappa={choice.kappa:.4g}, refit={choice.refit!r}"
+            kappa = "by term" if settings.by_term else f"{choice.kappa:.4g}"
+            chosen = f"alpha={choice.alpha:.4g}, kappa={kappa}, refit={choice.refit!r}"
             print(f"chosen: {chosen}", file=sys.stderr)
         return choice
 
@@ -308,6 +333,8 @@ class CrossValidatedModel(RelaxedModel):
         sample_weight: ArrayLike | None = None,
         groups: Any = None,
         offset: ArrayLike | None = None,
+        *,
+        strata: Any = None,
         **params: Any,
     ) -> Self:
         """Choose alpha and kappa by cross-validation, and then fit to all the rows.
@@ -327,6 +354,8 @@ class CrossValidatedModel(RelaxedModel):
         offset : float or array_like, optional
             A known term that is added to each row's linear predictor, such as the logarithm of an
             exposure for counts. Predictions then require an offset too.
+        strata : array_like, shape (n_samples,), optional
+            For the loss "cox", a label for each row. Each stratum has a baseline hazard of its own.
         **params
             Further metadata, which needs scikit-learn's metadata routing. The splitter and the
             scorer then get what they request, from these or from the arguments above.
@@ -336,28 +365,31 @@ class CrossValidatedModel(RelaxedModel):
         self
             The fitted estimator.
         """
+        metadata = {"sample_weight": sample_weight, "offset": offset, "groups": groups} | params
         other_sizes = "alphas, kappas or folds", "targets or classes in y"
         with warnings.given_as(ConvergenceWarning), memory.explained("X", X, *other_sizes):
-            metadata = {"sample_weight": sample_weight, "offset": offset, "groups": groups} | params
-            X, y, *values = self._read_for_fit(X, y=y, **metadata)
+            X, y, strata, *values = self._read_for_fit(X, y=y, strata=strata, **metadata)
             metadata = dict(zip(metadata, values, strict=True))
             sample_weight = self._unless_declined("sample_weight", metadata["sample_weight"])
             offset = self._unless_declined("offset", metadata["offset"])
-            rows = self._begin_fit(X, y, sample_weight, offset)
+            rows = self._begin_fit(X, y, sample_weight, offset, strata)
 
-            settings = self._settings()
+            settings = self._settings(in_blocks=dask_frames.is_dask(rows.X))
             splits, scorers = self._folds(rows, metadata)
             _require_memory_for_grid(settings, rows.X.shape, len(splits))
             source = sources.source_of(rows, self._preparation(), splits)
+            settings, by_term = self._with_kappas_of_terms(settings, source.whole)
             choice = self._search(settings._replace(scorers=scorers), source)
 
-            self.kappas_ = choice.kappas
+            self.kappas_ = np.array([[*by_term.values()]]) if by_term else choice.kappas
             self.alphas_ = choice.alphas
             self.mse_path_ = choice.errors
             self.alpha_ = choice.alpha
             self.refit_ = choice.refit
-            self._fit_at(source.final, choice.alpha, choice.kappa, choice.refit, choice.w0)
-            if not self.standardize:
+            kappa = by_term or choice.kappa
+            self._fit_at(source.final, choice.alpha, kappa, choice.refit, choice.w0)
+            self._end_fit(rows)
+            if not (self.standardize or (self._layout and self._layout.has_factor)):
                 self._warn_of_unequal_scales(rows.X, source.whole)
         return self
 
@@ -410,7 +442,7 @@ class SR3RegressorCV(Regressor, CrossValidatedModel):
     search_tol : float, optional
         The tolerance of the folds' solves. By default it is the larger of `tol` and 3e-3. But it is
         `tol` if that is below 1e-6, and for least squares with a list of alphas.
-    loss : str, Huber or Tweedie, default "least_squares"
+    loss : str, Huber, Tweedie or NegativeBinomial, default "least_squares"
         "least_squares", "huber", "logistic", "multinomial", "poisson", "gamma", "cox", or a loss
         object. `sr3nb.losses` has the formulas.
     positive : bool, default False
@@ -424,15 +456,26 @@ class SR3RegressorCV(Regressor, CrossValidatedModel):
         Has no effect, since no fit is random. To shuffle the folds, pass a splitter as `cv`.
     verbose : bool or int, default False
         Whether to print each fold's best error, and the choice, to standard error.
+    categorical : list of column names, optional
+        Further columns of a table to take as factors, such as integer codes. Columns of text or of
+        a categorical type always are. Each level of a factor gets a coefficient. Beside a factor,
+        numeric columns are scaled to unit variance for the fit, and `coef_` is in their own units.
+    interactions : list of tuples of column names, optional
+        The columns of a table to cross. Each combination of levels that occurs gets a coefficient,
+        and a numeric column gives it a slope.
 
     Attributes
     ----------
-    alpha_, kappa_ : float
-        The chosen alpha and kappa.
+    alpha_ : float
+        The chosen alpha.
+    kappa_ : float or dict
+        The chosen kappa. For a table with factors, `L1` and ``refit="dense"``, each term has its
+        own, unless `kappas` is given. It is the noise's variance over that of the term's effects,
+        for each unit of sample weight.
     refit_ : bool, float or str
         The value of `refit` to which `coef_` belongs.
     kappas_ : ndarray, shape (n_kappas,)
-        The kappas that were tried.
+        The kappas that were tried. If each term has its own, they are the one row of a matrix.
     alphas_ : ndarray, shape (n_kappas, n_alphas)
         The grid of alphas for each kappa.
     mse_path_ : ndarray, shape (n_kappas, n_alphas, n_folds)
@@ -451,6 +494,9 @@ class SR3RegressorCV(Regressor, CrossValidatedModel):
         The number of steps in the solve that gave `x_` and `w_`.
     classes_ : ndarray
         The labels, for the multinomial loss only.
+    coef_names_ : ndarray of str
+        The name of each entry of `coef_`. For a table with factors, `coef_` has an entry for each
+        column of its encoding, and not for each feature.
     n_features_in_ : int
         The number of features that `fit` saw.
     feature_names_in_ : ndarray of str
@@ -495,6 +541,8 @@ class SR3RegressorCV(Regressor, CrossValidatedModel):
         scoring: Any = None,
         random_state: Any = None,
         verbose: int = False,
+        categorical: Any = None,
+        interactions: Any = None,
     ) -> None:
         self.alphas = alphas
         self.kappas = kappas
@@ -518,6 +566,8 @@ class SR3RegressorCV(Regressor, CrossValidatedModel):
         self.scoring = scoring
         self.random_state = random_state
         self.verbose = verbose
+        self.categorical = categorical
+        self.interactions = interactions
 
 
 class SR3ClassifierCV(Classifier, CrossValidatedModel):
@@ -582,15 +632,26 @@ class SR3ClassifierCV(Classifier, CrossValidatedModel):
         Has no effect, since no fit is random. To shuffle the folds, pass a splitter as `cv`.
     verbose : bool or int, default False
         Whether to print each fold's best error, and the choice, to standard error.
+    categorical : list of column names, optional
+        Further columns of a table to take as factors, such as integer codes. Columns of text or of
+        a categorical type always are. Each level of a factor gets a coefficient. Beside a factor,
+        numeric columns are scaled to unit variance for the fit, and `coef_` is in their own units.
+    interactions : list of tuples of column names, optional
+        The columns of a table to cross. Each combination of levels that occurs gets a coefficient,
+        and a numeric column gives it a slope.
 
     Attributes
     ----------
-    alpha_, kappa_ : float
-        The chosen alpha and kappa.
+    alpha_ : float
+        The chosen alpha.
+    kappa_ : float or dict
+        The chosen kappa. For a table with factors, `L1` and ``refit="dense"``, each term has its
+        own, unless `kappas` is given. It is the noise's variance over that of the term's effects,
+        for each unit of sample weight.
     refit_ : bool, float or str
         The value of `refit` to which `coef_` belongs.
     kappas_ : ndarray, shape (n_kappas,)
-        The kappas that were tried.
+        The kappas that were tried. If each term has its own, they are the one row of a matrix.
     alphas_ : ndarray, shape (n_kappas, n_alphas)
         The grid of alphas for each kappa.
     mse_path_ : ndarray, shape (n_kappas, n_alphas, n_folds)
@@ -607,6 +668,9 @@ class SR3ClassifierCV(Classifier, CrossValidatedModel):
         w if there is no C.
     n_iter_ : int
         The number of steps in the solve that gave `x_` and `w_`.
+    coef_names_ : ndarray of str
+        The name of each entry of `coef_`. For a table with factors, `coef_` has an entry for each
+        column of its encoding, and not for each feature.
     n_features_in_ : int
         The number of features that `fit` saw.
     feature_names_in_ : ndarray of str
@@ -652,6 +716,8 @@ class SR3ClassifierCV(Classifier, CrossValidatedModel):
         scoring: Any = None,
         random_state: Any = None,
         verbose: int = False,
+        categorical: Any = None,
+        interactions: Any = None,
     ) -> None:
         self.alphas = alphas
         self.kappas = kappas
@@ -676,3 +742,5 @@ class SR3ClassifierCV(Classifier, CrossValidatedModel):
         self.scoring = scoring
         self.random_state = random_state
         self.verbose = verbose
+        self.categorical = categorical
+        self.interactions = interactions

@@ -27,13 +27,20 @@ class SR3Subset(SelectorMixin, Regressor):
         By default `criterion` chooses the number.
     criterion : {"ebic", "bic", "aic"}, default "ebic"
         The information criterion: the extended BIC, or the BIC or AIC, which keep more columns.
-    loss : str, Huber or Tweedie, default "least_squares"
+    loss : str, Huber, Tweedie or NegativeBinomial, default "least_squares"
         "least_squares", "huber", "logistic", "multinomial", "poisson", "gamma", "cox", or a loss
         object. `sr3nb.losses` has the formulas.
     keep : array_like, optional
-        Columns that must stay in: their indices, a mask, or a table's names for them.
+        Columns that must stay in: their indices, a mask, or names of terms or coefficients.
     fit_intercept : bool, default True
         Whether to fit an intercept, which is not penalised.
+    categorical : list of column names, optional
+        Further columns of a table to take as factors, such as integer codes. Columns of text or of
+        a categorical type always are. Each level of a factor gets a coefficient. Beside a factor,
+        numeric columns are scaled to unit variance for the fit, and `coef_` is in their own units.
+    interactions : list of tuples of column names, optional
+        The columns of a table to cross. Each combination of levels that occurs gets a coefficient,
+        and a numeric column gives it a slope.
 
     Attributes
     ----------
@@ -42,12 +49,15 @@ class SR3Subset(SelectorMixin, Regressor):
     intercept_ : float or ndarray, shape (n_targets,)
         The intercept of each target.
     support_ : ndarray of bool, shape (n_features,)
-        The mask of the chosen columns.
+        The mask of the chosen entries of `coef_`. `get_support` gives their columns of X.
     alternatives_ : dict
         Maps each chosen column's index to the indices of those that could replace it at a cost
         below 2 in the criterion, the cheapest first.
     classes_ : ndarray
         The labels, for the multinomial loss only.
+    coef_names_ : ndarray of str
+        The name of each entry of `coef_`. For a table with factors, `coef_` has an entry for each
+        column of its encoding, and not for each feature.
     n_features_in_ : int
         The number of features that `fit` saw.
     feature_names_in_ : ndarray of str
@@ -75,20 +85,24 @@ class SR3Subset(SelectorMixin, Regressor):
         loss: Any = "least_squares",
         keep: ArrayLike | None = None,
         fit_intercept: bool = True,
+        categorical: Any = None,
+        interactions: Any = None,
     ) -> None:
         self.n_nonzero = n_nonzero
         self.criterion = criterion
         self.loss = loss
         self.keep = keep
         self.fit_intercept = fit_intercept
+        self.categorical = categorical
+        self.interactions = interactions
 
     def _check_size(self, n_kept: int) -> None:
         if self.n_nonzero is None:
             return
-        if not n_kept <= checks.integer("n_nonzero", self.n_nonzero, low=0) <= self.n_features_in_:
+        if not n_kept <= checks.integer("n_nonzero", self.n_nonzero, low=0) <= self._width:
             raise ValueError(
                 f"n_nonzero must lie between the {n_kept} columns of keep and "
-                f"n_features={self.n_features_in_}, got {self.n_nonzero}"
+                f"n_features={self._width}, got {self.n_nonzero}"
             )
 
     def fit(
@@ -97,6 +111,8 @@ class SR3Subset(SelectorMixin, Regressor):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
+        *,
+        strata: Any = None,
     ) -> Self:
         """Choose the columns, and fit one target or several on them.
 
@@ -113,6 +129,8 @@ class SR3Subset(SelectorMixin, Regressor):
         offset : float or array_like, optional
             A known term that is added to each row's linear predictor, such as the logarithm of an
             exposure for counts. Predictions then require an offset too.
+        strata : array_like, shape (n_samples,), optional
+            For the loss "cox", a label for each row. Each stratum has a baseline hazard of its own.
 
         Returns
         -------
@@ -120,14 +138,14 @@ class SR3Subset(SelectorMixin, Regressor):
             The fitted estimator.
         """
         with warnings.given_as(ConvergenceWarning), memory.explained("X", X):
-            rows = self._begin_fit(X, y, sample_weight, offset)
+            rows = self._begin_fit(X, y, sample_weight, offset, strata)
             fit_intercept = checks.flag("fit_intercept", self.fit_intercept)
             kept = self._column_indices("keep", self.keep)
             self._check_size(kept.size)
             problem = Problem(
                 rows.X,
                 rows.y,
-                loss=self.loss,
+                loss=self._loss,
                 sample_weight=rows.weights,
                 offset=rows.offset,
                 fit_intercept=fit_intercept,
@@ -137,8 +155,13 @@ class SR3Subset(SelectorMixin, Regressor):
         self.intercept_ = np.zeros(self._targets) + subset.intercept
         self.support_ = subset.support
         self.alternatives_ = subset.alternatives
+        self._end_fit(rows)
         return self
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self, "support_")
-        return self.support_
+        if self._encoding is None:
+            return self.support_
+        pairs = zip(self._encoding.terms, self._encoding.layout.sums(self.support_), strict=True)
+        used = {name for term, is_chosen in pairs if is_chosen for name in term.columns}
+        return np.array([name in used for name in self._encoding.columns])

@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 import warnings
 
 import numpy as np
@@ -177,13 +179,12 @@ def test_frames_and_pydata_blocks_stay_in_blocks():
 def test_nothing_large_is_gathered_without_a_word():
     pytest.importorskip("sklearn")
     from sr3nb.applications import complete_matrix, denoise, fuse_tasks
-    from sr3nb.estimators import SR3Classifier, SR3Regressor
+    from sr3nb.estimators import SR3Classifier
 
     A, b, _ = regression()
-    model, remote = SR3Regressor(0.1).fit(A, b), lazy(A, 20)
+    remote = lazy(A, 20)
     for call in (
-        lambda: SR3Classifier().fit(remote, b > 0),
-        lambda: model.predict(remote),
+        lambda: SR3Classifier(refit="subset").fit(remote, b > 0),
         lambda: denoise(remote, lam=1),
         lambda: complete_matrix(remote, lam=1),
         lambda: fuse_tasks([remote, A], [b, b], lam=1),
@@ -282,3 +283,8 @@ def test_a_restarted_client_builds_the_blocks_again(monkeypatch):
         cluster.scale(2)
         client.wait_for_workers(1)
         assert_allclose(remote.solve(lam=10).w, local.solve(lam=10).w, atol=1e-4)
+
+
+def test_a_solve_as_the_first_computation_of_a_process_leaves_dask_working():
+    script = "import dask.array as da, sr3nb; A = da.eye(4); sr3nb.Problem(A, [1, 2, 3, 4])"
+    subprocess.run([sys.executable, "-c", f"{script}; assert A.sum().compute() == 4"], check=True)

@@ -42,11 +42,21 @@ def tweedie(p):
 
 
 def logistic(u, b):
-    return (1 + u.exp()).ln() - b * u, 1 / (1 + (-u).exp()) - b
+    entropy = -sum(p * p.ln() for p in (b, 1 - b) if p)
+    return (1 + u.exp()).ln() - b * u - entropy, 1 / (1 + (-u).exp()) - b
 
 
 def poisson(u, b):
     return u.exp() - b * u - (b - b * b.ln() if b else 0), u.exp() - b
+
+
+def negative_binomial(theta):
+    def exact(u, b):
+        mean = u.exp()
+        value = (b + theta) * ((mean + theta) / (b + theta)).ln() - (b * (u - b.ln()) if b else 0)
+        return value, theta * (mean - b) / (mean + theta)
+
+    return exact
 
 
 def gamma(u, b):
@@ -63,14 +73,15 @@ def huber(u, b):
 @pytest.mark.parametrize(
     ("loss", "exact", "responses"),
     [
-        ("logistic", logistic, [0, 1]),
+        ("logistic", logistic, [0, 1e-9, 0.3, 1]),
         ("poisson", poisson, [0, 3, 1e9]),
         ("gamma", gamma, [1e-30, 0.5, 1e9]),
         (sr3nb.Tweedie(1.5), tweedie(1.5), [0, 1e-30, 0.5, 1e9]),
         (sr3nb.Tweedie(3), tweedie(3), [1e-30, 0.5, 1e9]),
         ("huber", huber, [-1e20, 0.5]),
+        (sr3nb.NegativeBinomial(2), negative_binomial(2), [0, 3, 1e3]),
     ],
-    ids=["logistic", "poisson", "gamma", "tweedie 1.5", "tweedie 3", "huber"],
+    ids=["logistic", "poisson", "gamma", "tweedie 1.5", "tweedie 3", "huber", "negative binomial"],
 )
 def test_values_and_slopes_are_exact_even_where_exp_overflows_or_underflows(loss, exact, responses):
     u, b = (part.ravel().astype(float) for part in np.meshgrid(PREDICTORS, responses))

@@ -14,9 +14,10 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator
 
 from ..._inputs import checks
+from ..._inputs.progress import progress_bar
 from ..._penalties.moduli import singular_values
 from ..._runtime.warnings import listed, warn
-from ..._solvers.monitor import Monitor, progress_bar
+from ..._solvers.monitor import Monitor
 from ...operators import Mask
 from ...problem import solve
 from ...regularizers.base import penalty_of

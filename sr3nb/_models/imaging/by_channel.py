@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..._inputs import checks
+from ..._inputs.progress import progress_bar
 from ..._runtime.warnings import warn
-from ..._solvers.monitor import progress_bar
 from ..._solvers.task import DEFAULT_MAX_ITER, DEFAULT_TOL
 from ...regularizers.penalties import L1
 from ...result import Result

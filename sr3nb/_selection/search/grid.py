@@ -27,7 +27,9 @@ class Grid:
             self._settings.R,
             is_standard=is_standard,
             has_gram_oracle=lambda: sample.oracle is not None,
-            allows_rough_newton=lambda: allows_newton and sample.loss.convex,
+            allows_rough_newton=lambda: (
+                allows_newton and not sample.is_remote and sample.loss.convex
+            ),
         )
 
     @lazy
@@ -43,6 +45,8 @@ class Grid:
         return sample.usual_kappa * sample.curvature
 
     def kappa(self, rung: int) -> float:
+        if by_term := self._settings.by_term:
+            return by_term.total / self._sample.total
         listed = self._settings.kappas
         return self._default_kappa * 2.0**rung if listed is None else float(listed[rung])
 

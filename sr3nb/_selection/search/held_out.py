@@ -127,6 +127,7 @@ class HeldOutDeviance(HeldOutRows):
         super().__init__(rows)
         self._loss = loss
         self._sums_over_rows = loss.can_trim
+        self.parts = self.parts._replace(number=loss.independent_rows)
         if not self._sums_over_rows:
             self.parts = Parts(self.parts.total, 1, np.ones(1))
 

@@ -12,6 +12,7 @@ from ..._runtime.layout import to_rows
 from ..._runtime.lazy import lazy
 from ..._solvers import separated_refit
 from ..._solvers.build import build_task
+from ..._solvers.refit import TOL
 from ..._solvers.task import Task
 from ...losses import bind_loss, loss_class
 from .. import glm_subsets, subsets
@@ -40,7 +41,8 @@ class LinkedSample(Copied):
     def task(self) -> Task:
         task = build_task(**self.arguments)
         if (counts := self._given.counts_under(self._weights)) is not None:
-            task.loss.data = ClassWeighted.of(task.loss.data, counts[self._weights > 0])
+            counts = counts if self.is_remote else counts[self._weights > 0]
+            task.loss.data = ClassWeighted.of(task.loss.data, counts)
         return task
 
     @property
@@ -58,8 +60,8 @@ class LinkedSample(Copied):
         surrogate = Surrogate(self.loss, self.loss.fitted(x))
         return surrogate.system(), surrogate.mixed(x)
 
-    def refit(self, task: Task, R: Penalty, x: Array, w: Array) -> Fit:
-        return Fit(*separated_refit.refit(task, R, x, w))
+    def refit(self, task: Task, R: Penalty, x: Array, w: Array, tol: float = TOL) -> Fit:
+        return Fit(*separated_refit.refit(task, R, x, w, tol))
 
     def subset(self, R: Penalty, x: Array, roughly: bool = False) -> Fit:
         size, kept = subsets.size_for(R, x), np.empty(0, np.int64)

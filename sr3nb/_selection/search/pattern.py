@@ -109,7 +109,7 @@ class Search:
         if settings.kappas is not None:
             return range(settings.kappas.size), ()
         if self._is_dense:
-            return [0], _DENSE_STRIDES
+            return [0], () if settings.by_term else _DENSE_STRIDES
         if settings.R.is_l1 and whole.how.options["C"] is None and self._refits != (True,):
             wideness = whole.scale.size / whole.observations / _LASSO_WIDENESS
             return [_LASSO_RUNG + round(math.log2(max(wideness, 1)))], ()
@@ -359,7 +359,7 @@ class Search:
 
         grid = Grid(settings, self._source.whole, self._race.priority)
         kappas = np.array([grid.kappa(rung) for rung in rungs])
-        if self._is_dense and settings.kappas is None:
+        if self._is_dense and settings.kappas is None and not settings.by_term:
             # A ridge's best total weight does not grow with the rows.
             kappas *= self._source.training_share
         index = rungs.index(chosen.rung)

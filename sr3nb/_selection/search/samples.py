@@ -7,19 +7,20 @@ X and X X^T. `linked_samples.LinkedSample` is for the losses other than least sq
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
 from ..._inputs import checks
 from ..._linalg.dependence import on_independent_columns
 from ..._losses.base import LinearSystem, count_observations
 from ..._losses.squares import SquaresLoss
 from ..._operators.base import Operator
-from ..._operators.convert import WrappedOperator
+from ..._operators.convert import WrappedOperator, as_operator
 from ..._operators.dense import DenseOperator
-from ..._operators.derived import from_matrix
+from ..._operators.derived import composed, diagonal, from_matrix, times_columns
 from ..._operators.moments import Moments
 from ..._operators.weighting import columns, formed, shifted, weighted
 from ..._penalties.base import Penalty
@@ -29,13 +30,24 @@ from ..._runtime.lazy import lazy
 from ..._solvers import homotopy
 from ..._solvers.build import build_task
 from ..._solvers.prox_newton import GLMDesign
-from ..._solvers.refit import refit
+from ..._solvers.refit import TOL, on_support
 from ..._solvers.task import Task
 from ...losses import loss_class
 from .. import subsets
 from . import scaling
 
+if TYPE_CHECKING:
+    from ..._inputs.tables.encoding import Layout
+
 Array = np.ndarray
+
+
+class RemoteMatrix(WrappedOperator):
+    """A matrix whose blocks of rows stay on Dask's workers. A fold is a set of weights on them."""
+
+    def __getitem__(self, rows: Array) -> LinearOperator:
+        """Return some rows, which can only be multiplied by a vector."""
+        return LinearOperator((rows.size, self.shape[1]), lambda x: (self @ x)[rows], dtype=float)
 
 
 class Fit(NamedTuple):
@@ -55,8 +67,8 @@ class Fit(NamedTuple):
 class Rows(NamedTuple):
     """The user's checked data, in which every array has a row for each row of X.
 
-    X is a float array, a CSR matrix, or a Dask array of few columns. `y` has a column for each row
-    of `Data.b`, and `offset` has the shape of the predictions.
+    X is a float array, a CSR matrix, a Dask array or a `RemoteMatrix`. `y` has a column for each
+    row of `Data.b`, and `offset` has the shape of the predictions.
 
     Fractional class weights hide how many observations a row stands for. Where `weights` include
     them, `counts` has the weights without them.
@@ -80,21 +92,28 @@ class Rows(NamedTuple):
             weights if (counts := self.counts_under(weights)) is None else counts
         )
 
-    def weighted(self, weights: Array) -> "Rows":
-        """Return the rows that keep a weight, if each is given this whole multiple of its own."""
+    def weighted(self, weights: Array, to_fit: bool = False) -> "Rows":
+        """Return the rows that keep a weight, where each is its own times its count in a fold.
+
+        Remote rows cannot be copied out `to_fit` them, so then they all stay.
+        """
         rows = self._replace(weights=weights, counts=self.counts_under(weights))
-        if weights.all():
+        if weights.all() or (to_fit and isinstance(self.X, RemoteMatrix)):
             return rows
         chosen = np.flatnonzero(weights)
         return Rows._make(None if part is None else part[chosen] for part in rows)
 
 
 class Preparation(NamedTuple):
-    """How rows become a `Problem`. `options` are its arguments that do not depend on the rows."""
+    """How rows become a `Problem`. `options` are its arguments that do not depend on the rows.
+
+    `layout` is that of the terms, if X encodes a table.
+    """
 
     fit_intercept: bool
     standardize: bool
     options: dict[str, Any]
+    layout: "Layout | None" = None
 
 
 class Sample(ABC):
@@ -106,12 +125,12 @@ class Sample(ABC):
         The coefficients in X's units are the solver's times this.
     total, observations : float
         The sum of the weights, and the sample size.
-    is_sparse, has_classes : bool
-        Whether the solver is given a sparse matrix, and whether the targets are classes.
+    is_sparse, is_remote, has_classes : bool
+        Whether the solver gets a sparse matrix or a `RemoteMatrix`, and the targets are classes.
     """
 
     scale: Array
-    is_sparse = False
+    is_sparse = is_remote = False
 
     def __init__(self, weights: Array, how: Preparation) -> None:
         self.total, self.observations = float(weights.sum()), count_observations(weights)
@@ -200,9 +219,9 @@ class Sample(ABC):
             return Fit(x, fit.intercept)
         return Fit(x, fit.intercept + (fit.coefficients - x) @ (self.scale * self.centre[0]))
 
-    def refit(self, task: Task, R: Penalty, x: Array, w: Array) -> Fit:
+    def refit(self, task: Task, R: Penalty, x: Array, w: Array, tol: float = TOL) -> Fit:
         """Return the refit on the support of w. Raise `checks.Undefined` if it means nothing."""
-        fit = refit(task, R, x, w)
+        fit = on_support(task, R, x, w != 0, tol)
         return Fit(fit, self.intercept(fit))
 
 
@@ -214,15 +233,21 @@ class Copied(Sample):
         self._given, self._weights = rows, weights
         self.observations = rows.observations(weights)
         self.is_sparse = sp.issparse(rows.X)
+        self.is_remote = isinstance(rows.X, RemoteMatrix)
         self.scale = np.ones(rows.X.shape[1])
-        if how.standardize:
-            own = rows.weighted(weights)
-            X, self.scale = scaling.standardized(own.X, own.weights, how.fit_intercept)
+        if scaling.rescales(how.standardize, how.layout):
+            own = rows.weighted(weights, to_fit=True)
+            variances = scaling.variances(own.X, own.weights, how.fit_intercept)
+            self.scale = scaling.factors(variances, how.standardize, how.layout)
+            if self.is_remote:
+                X = RemoteMatrix(composed(as_operator("X", own.X, 1), diagonal(self.scale)))
+            else:
+                X = times_columns(own.X, self.scale)
             self._given, self._weights = own._replace(X=X), own.weights
 
     @property
     def arguments(self) -> dict[str, Any]:
-        X, y, weights, offset, _ = self._given.weighted(self._weights)
+        X, y, weights, offset, _ = self._given.weighted(self._weights, to_fit=True)
         options = {
             "sample_weight": weights,
             "offset": offset,
@@ -231,8 +256,11 @@ class Copied(Sample):
         return {"A": X, "b": y, **options, **self.how.options}
 
     def columns(self, chosen: Array) -> Operator:
-        threads = checks.threads(self.how.options["n_threads"])
-        A: Operator = from_matrix("X", self._given.X[:, chosen], threads)
+        if self.is_remote:
+            A = columns(as_operator("X", self._given.X, 1), chosen)
+        else:
+            threads = checks.threads(self.how.options["n_threads"])
+            A = from_matrix("X", self._given.X[:, chosen], threads)
         if self.how.fit_intercept:
             A = shifted(A, self._weights)[0]
         return formed(A, self._weights, self.how.fit_intercept)
@@ -240,7 +268,7 @@ class Copied(Sample):
     @lazy
     def centre(self) -> tuple[Array, Array]:
         (X, y, *_), shares = self._given, self._weights / self.total * self.how.fit_intercept
-        means = X.T @ shares if sp.issparse(X) else np.einsum("i,ij->j", shares, X)
+        means = np.einsum("i,ij->j", shares, X) if isinstance(X, np.ndarray) else X.T @ shares
         return means / self.scale, np.einsum("i,ik->k", shares, y.reshape(len(y), -1))
 
 
@@ -262,8 +290,8 @@ class Reduced(Sample):
         self._copy = copy
         self._centre = moments.means * how.fit_intercept, moments.target_means * how.fit_intercept
         spread = moments.gram.diagonal() / self.total + (moments.means - self._centre[0]) ** 2
-        self.scale = 1 / np.sqrt(np.where((spread > 0) & how.standardize, spread, 1))
-        self._moments = moments.scaled(self.scale) if how.standardize else moments
+        self.scale = scaling.factors(spread, how.standardize, how.layout)
+        self._moments = moments if (self.scale == 1).all() else moments.scaled(self.scale)
         self._targets = targets
 
     @property
@@ -310,7 +338,7 @@ class Wide(Copied):
 
     def __init__(self, rows: Rows, weights: Array, how: Preparation, X: WideMatrix) -> None:
         super().__init__(rows, weights, how)
-        if how.standardize:
+        if scaling.rescales(how.standardize, how.layout):
             X = WideMatrix(self._given.X, self._weights, how.fit_intercept, X.A.stored.threads)  # type: ignore[union-attr]
         self._X, self._rows = X, np.flatnonzero(self._weights)
         self._root = np.sqrt(self._weights[self._rows])

@@ -1,15 +1,18 @@
 """The columns' units: taking them out for a fit, and noticing when they have decided a search."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..._losses.base import LinearSystem
-from ..._operators.derived import from_matrix
+from ..._operators.convert import as_operator
 from ..._operators.weighting import shifted, weighted
 from ..._runtime.warnings import held_back, listed
+
+if TYPE_CHECKING:
+    from ..._inputs.tables.encoding import Layout
 
 Near = Callable[[np.ndarray], tuple[LinearSystem, np.ndarray]]  # as `samples.Sample.near`
 
@@ -18,25 +21,31 @@ _DWARFED = 30  # a column whose unit is this many times below the largest enters
 _MISSED_SHARE = 0.02  # of the target's variance
 
 
-def _variances(X: Any, weights: np.ndarray | None, centre: bool) -> np.ndarray:
+def factors(variances: np.ndarray, standardize: bool, layout: "Layout | None") -> np.ndarray:
+    """Return the factors by which a fit multiplies columns of these variances.
+
+    With `standardize`, each column gets unit variance. Otherwise each numeric term of a table with
+    a factor does, as a whole. A constant column keeps its units.
+    """
+    if not standardize:
+        if not rescales(standardize, layout):
+            return np.ones(variances.size)
+        assert layout is not None
+        variances = layout.spread(np.where(layout.is_numeric, layout.sums(variances), 1))
+    return 1 / np.sqrt(np.where(variances > 0, variances, 1))
+
+
+def rescales(standardize: bool, layout: "Layout | None") -> bool:
+    """Tell whether any of the `factors` may differ from 1."""
+    return standardize or bool(layout and layout.has_factor and layout.is_numeric.any())
+
+
+def variances(X: Any, weights: np.ndarray, centre: bool) -> np.ndarray:
     """Return the columns' variances, about zero unless `centre`. A constant column's is 0."""
-    A: Any = from_matrix("X", X, 1)
+    A = as_operator("X", X, 1)
     with held_back():  # the fit itself warns of a spread that is lost to rounding
         A = shifted(A, weights)[0] if centre else A
-    total = X.shape[0] if weights is None else weights.sum()
-    return weighted(A, weights, centre).norms.squared / total
-
-
-def standardized(X: Any, weights: np.ndarray | None, centre: bool) -> tuple[Any, np.ndarray]:
-    """Return X times the factors that give its columns unit variance, and those factors.
-
-    A constant column keeps its units.
-    """
-    spread = _variances(X, weights, centre)
-    scale = 1 / np.sqrt(np.where(spread > 0, spread, 1))
-    if sp.issparse(X):
-        return sp.csr_array((X.data * scale[X.indices], X.indices, X.indptr), X.shape), scale
-    return X * scale, scale
+    return weighted(A, weights, centre).norms.squared / weights.sum()
 
 
 def swamped_search(

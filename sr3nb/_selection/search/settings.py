@@ -37,6 +37,17 @@ def needs_refit(refit: Refit) -> bool:
     return not isinstance(refit, str) and refit > 0
 
 
+class ByTerm(NamedTuple):
+    """A kappa for each term: the `diagonal` of a C that has their roots, for a kappa of 1.
+
+    They are per unit of the `total` weight of all the rows. A variance does not depend on the
+    number of rows, so each fold keeps their product with that total.
+    """
+
+    diagonal: np.ndarray
+    total: float
+
+
 class Settings(NamedTuple):
     """The checked arguments of a search.
 
@@ -56,6 +67,8 @@ class Settings(NamedTuple):
         Whether every candidate is scored on all the folds, however soon the choice is clear.
     scorers : list of `held_out.Scorer`, or None
         The user's score for each fold, which takes the place of the held-out loss.
+    by_term : ByTerm or None
+        The kappas of a table's terms. The grid then has that one rung.
     """
 
     R: Penalty
@@ -68,6 +81,7 @@ class Settings(NamedTuple):
     depth: float
     every_fold: bool
     scorers: Any = None
+    by_term: ByTerm | None = None
 
     @property
     def lists_alphas(self) -> bool:

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from ..._inputs import checks, dask_frames
 from ..._linalg.base import positive
 from ..._operators.convert import as_operator
+from ..._operators.distributed import DaskOperator
 from ..._operators.moments import Moments
 from ..._runtime import costs
 from ..._runtime.layout import to_rows
@@ -18,7 +19,7 @@ from ..._runtime.lazy import lazy
 from ...losses import loss_class
 from .held_out import HeldOut, HeldOutDeviance, HeldOutMoments, HeldOutRows
 from .linked_samples import LinkedSample, loss_of
-from .samples import Copied, Preparation, Reduced, Rows, Sample, Wide, WideMatrix
+from .samples import Copied, Preparation, Reduced, RemoteMatrix, Rows, Sample, Wide, WideMatrix
 
 Array = np.ndarray
 Split = tuple[Array, Array]
@@ -27,12 +28,6 @@ Split = tuple[Array, Array]
 # from theirs. The columns get more room, since they are many and may be far from Gaussian.
 _UNLIKE_IN_Y, _UNLIKE_IN_X = 4, 6
 _RESOLVED = 1e-12  # A variance below this share of the mean square is lost to rounding.
-
-
-def stays_in_blocks(X: object) -> bool:
-    """Return whether X is a Dask collection that one pass can reduce."""
-    shape: tuple[int, ...] = getattr(X, "shape", ())
-    return dask_frames.is_dask(X) and len(shape) == 2 and shape[1] <= costs.DASK_GRAM_UP_TO_COLUMNS
 
 
 def _weights(rows: Rows, chosen: Array) -> Array:
@@ -78,8 +73,9 @@ class Source:
         if _largest_z_score(np.c_[y, abs(y - y.mean(axis=0))], is_inside, 1) > _UNLIKE_IN_Y:
             return False
         # A Dask X that is read only once gives one error for each fold, and so needs them all.
-        is_read_once = dask_frames.is_dask(X)
-        return not is_read_once and _largest_z_score(X, is_inside, self._threads) <= _UNLIKE_IN_X
+        if dask_frames.is_dask(X):
+            return False
+        return _largest_z_score(X, is_inside, self._threads) <= _UNLIKE_IN_X
 
     def _sample(self, weights: Array) -> Sample:
         return Copied(self._rows, weights, self._how)
@@ -105,7 +101,8 @@ class _LinkedSource(Source):
 
     def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
         X, (m, d) = rows.X, rows.X.shape
-        if splits and not sp.issparse(X) and np.count_nonzero(X) < costs.SPARSE_UP_TO_SHARE * m * d:
+        is_dense = isinstance(X, np.ndarray)
+        if splits and is_dense and np.count_nonzero(X) < costs.SPARSE_UP_TO_SHARE * m * d:
             rows = rows._replace(X=sp.csr_array(X))
         super().__init__(rows, how, splits)
 
@@ -209,16 +206,23 @@ def usable_splits(
     return usable
 
 
+def is_read_once(columns: int, loss: Any) -> bool:
+    """Tell whether one pass reduces a Dask X of so many columns to all that a fit needs."""
+    return loss_class(loss).is_quadratic and columns <= costs.DASK_GRAM_UP_TO_COLUMNS
+
+
 def source_of(rows: Rows, how: Preparation, splits: Sequence[Split] = ()) -> Source:
     """Return the source in which these splits, or a single fit, take the least time."""
     (m, d), sparse = rows.X.shape, sp.issparse(rows.X)
+    if dask_frames.is_dask(rows.X) and not is_read_once(d, how.options["loss"]):
+        rows = rows._replace(X=RemoteMatrix(DaskOperator.from_array("X", rows.X, keep=True)))
     if not loss_class(how.options["loss"]).is_quadratic:
         return _LinkedSource(rows, how, splits)
     if rows.offset is not None:
         rows = rows._replace(y=rows.y - rows.offset, offset=None)
     if dask_frames.is_dask(rows.X):
         return _ReducedSource(rows, how, splits)
-    if not splits:
+    if not splits or isinstance(rows.X, RemoteMatrix):
         return Source(rows, how, splits)
     # A sparse X of many columns is cheaper to multiply by than its Gram matrix is.
     short = d <= min(m, costs.HOMOTOPY_UP_TO_SIDE) and (not sparse or d * d <= 20 * rows.X.nnz)

@@ -109,7 +109,10 @@ class LoopWalk(Walk):
         task = sample.task
         task.bind(settings.R)  # This raises if R's weights or groups do not fit.
         is_usual = abs(self._kappa / task.system.kappa - 1) < 1e-14
-        self._task = task if is_usual else task.with_kappa(self._kappa)
+        if settings.by_term:
+            self._task = task.with_diagonal_c(settings.by_term.diagonal, self._kappa)
+        else:
+            self._task = task if is_usual else task.with_kappa(self._kappa)
         self._path = LBFGSPath(self._task, settings.R, Options(settings.tol, settings.max_iter))
         self._solved: dict[int, Outcome] = {}
         self._nearby: dict[int, Outcome] = {}
@@ -161,6 +164,8 @@ class LoopWalk(Walk):
             start = self._start_of_refit(self.x)
             fit = self._refit_start = refit.warm_fit(task, support, start, self._settings.tol / 10)
             return Fit(fit, sample.intercept(fit))
+        if refit.is_on_columns(task, R) and sample.is_remote:
+            return sample.refit(task, R, self.x, self.w, self._settings.tol)
         if refit.is_on_columns(task, R) and task.loss.convex:
             return self._refit_by_newton(
                 support, sample.design.model(self.w, task.loss.glm.fitted(self.w))
