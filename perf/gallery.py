@@ -64,7 +64,7 @@ def _schools(page: Any) -> Any:
     model = page.model
     ends = np.array([-3, 3])
     ax.plot(page.exam["standLRT"], page.exam["normexam"], ".", color="0.8", markersize=2)
-    intercept = model.intercept_ + page.X[model.feature_names_in_[1:]].mean() @ model.coef_[1:]
+    intercept = model.predict(page.X.assign(standLRT=0.0, school=-1)).mean()
     for u in model.random_effects_.values():
         own = ax.plot(ends, intercept + u[0] + (model.coef_[0] + u[1]) * ends, "C0", linewidth=0.5)
     common = ax.plot(ends, intercept + model.coef_[0] * ends, "C1", linewidth=2.5)

@@ -2,6 +2,7 @@
 
 import cProfile
 import pstats
+from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
@@ -12,6 +13,7 @@ from unittest import mock
 import numpy as np
 
 import sr3nb
+from sr3nb._operators.distributed import _RowBlock
 
 
 def gram_product(problem: sr3nb.Problem, count: int = 1) -> Callable[[], Any]:
@@ -87,3 +89,17 @@ def with_threshold(name: str, value: float, call: Callable[[], Any]) -> Callable
     from sr3nb._runtime import costs
 
     return mock.patch.object(costs, name, value)(lambda: call())
+
+
+def encoded(model: Any, table: Any) -> Any:
+    """Return the matrix that a fitted estimator makes of a table."""
+    return model._checked_features(table)
+
+
+def rows_held(dask_worker: Any) -> int:
+    """Return the most rows that a worker holds of any one matrix in blocks."""
+    rows: Counter[str] = Counter()
+    for key, value in [*dask_worker.data.items()]:
+        if isinstance(value, _RowBlock):
+            rows[key[0]] += value.operator.shape[0]
+    return max(rows.values(), default=0)

@@ -77,6 +77,17 @@ def glmnet_classifier(X: Any, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.atleast_2d(model.coef_).T, np.ravel(model.intercept_)
 
 
+def glum(train: Any, y: np.ndarray, test: Any, has_labels: bool) -> np.ndarray:
+    """Return the predictions of glum's cross-validated lasso, with every column as a factor."""
+    import pandas as pd
+    from glum import GeneralizedLinearRegressorCV
+
+    X = pd.concat([train, test]).astype("category")
+    family = "binomial" if has_labels else "normal"
+    model = GeneralizedLinearRegressorCV(l1_ratio=1, family=family, cv=FOLDS)
+    return model.fit(X[: len(train)], y).predict(X[len(train) :])
+
+
 def mcp_cv(X: np.ndarray, y: np.ndarray) -> Any:
     """Return skglm's MCP fit at the least cross-validated error on a warm path of 30 alphas."""
     from skglm import MCPRegression
