@@ -34,7 +34,7 @@ from .regularizers.composite import Group, Spectral
 from .regularizers.constraints import Ball, Box, FiniteSet, NonNegative, Sphere, TopK, Union
 from .regularizers.custom import Custom
 from .regularizers.penalties import CAD, L0, L1, MCP, SCAD, L2Squared, Lp, Mixed
-from .result import Path, Result
+from .result import Inference, Path, Result
 
 __version__ = "0.2.0"
 
@@ -52,6 +52,7 @@ __all__ = [
     "FiniteSet",
     "Group",
     "Huber",
+    "Inference",
     "L2Squared",
     "Lp",
     "Mixed",

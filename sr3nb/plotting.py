@@ -1,4 +1,4 @@
-"""Plots of paths, searches, convergence and spectra. They need the extra "plot"."""
+"""Plots of paths, searches, intervals, convergence and spectra. They need the extra "plot"."""
 
 from collections.abc import Sequence
 from numbers import Real
@@ -8,11 +8,13 @@ import numpy as np
 
 from . import theory
 from ._inputs import checks
-from .result import Path
+from .result import Inference, Path
 
 checks.extra("matplotlib", "plot", "sr3nb.plotting")
 
-__all__ = ["plot_convergence", "plot_cv", "plot_path", "plot_spectra"]
+__all__ = ["plot_convergence", "plot_cv", "plot_intervals", "plot_path", "plot_spectra"]
+
+_MOST_INTERVALS = 30  # More would leave no room for their names.
 
 
 def _axes(ax: Any) -> Any:
@@ -114,6 +116,50 @@ def plot_cv(model: Any, ax: Any = None) -> Any:
     if (errors.count(axis=-1) % errors.shape[-1]).any():
         ax.scatter([], [], s=16, facecolor="w", edgecolor="0.4", label="on fewer folds")
     ax.legend()
+    return ax
+
+
+def plot_intervals(inference: Inference, ax: Any = None) -> Any:
+    """Plot each effect with its confidence interval; of more than 30, those of least p-value.
+
+    An interval that holds zero is grey, and an infinite one is dotted.
+
+    Parameters
+    ----------
+    inference : Inference
+        The result of `infer`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on; by default those of a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes that were drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import sr3nb
+    >>> inference = sr3nb.Problem([[1], [2], [3]], [2.1, 3.9, 6.0]).infer()
+    >>> plot_intervals(inference, Figure().subplots()).get_xlabel()
+    'effect, with its 95% interval'
+    """
+    if not isinstance(inference, Inference):
+        raise TypeError(f"inference must be an Inference, got {type(inference).__name__}")
+    shown = np.sort(np.argsort(inference.p_value, kind="stable")[:_MOST_INTERVALS])
+    lower, upper, places = inference.lower[shown], inference.upper[shown], np.arange(shown.size)
+    colours, is_finite = np.where((lower > 0) | (upper < 0), "C0", "0.6"), np.isfinite(upper)
+    ax = _axes(ax)
+    ax.axvline(0, color="k", linewidth=0.8)
+    ax.hlines(places[is_finite], lower[is_finite], upper[is_finite], colours[is_finite].tolist())
+    ax.scatter(
+        inference.estimate[shown][is_finite], places[is_finite], 16, colours[is_finite].tolist()
+    )
+    for place in places[~is_finite]:
+        ax.axhline(place, color="0.6", linestyle=":")
+    ax.set_yticks(places, inference.names[shown], parse_math=False)
+    label = f"effect, with its {100 * inference.level:g}% interval"
+    ax.set(xlabel=label, ylim=(max(shown.size, 1) - 0.5, -0.5))
     return ax
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import LinearOperator
 
-from ._inputs import checks, dask_frames, memory
+from ._inputs import checks, containers, dask_frames, memory
 from ._inputs.progress import progress_bar
 from ._linalg import relaxed
 from ._losses.base import LinearSystem
@@ -19,7 +19,7 @@ from ._penalties.base import Penalty
 from ._runtime.layout import to_rows
 from ._runtime.lazy import lazy
 from ._runtime.warnings import warn
-from ._selection import criteria, glm_subsets, subsets
+from ._selection import criteria, glm_subsets, inference, subsets, working_model
 from ._solvers import diagnosis, driver, duality, null, path, trimming
 from ._solvers.build import build_task
 from ._solvers.monitor import Monitor
@@ -27,7 +27,7 @@ from ._solvers.refit import refit
 from ._solvers.task import DEFAULT_MAX_ITER, DEFAULT_TOL, Options, Outcome, Task
 from .regularizers.base import Regularizer, penalty_of
 from .regularizers.penalties import L1
-from .result import Path, Result, Subset
+from .result import Inference, Path, Result, Subset
 
 __all__ = ["Problem", "solve"]
 
@@ -616,6 +616,56 @@ class Problem:
         return Subset(
             self._to_user(found.x), intercept, np.isin(np.arange(d), found.columns), alternatives
         )
+
+    def infer(
+        self,
+        support: ArrayLike | None = None,
+        *,
+        columns: ArrayLike | None = None,
+        level: float = 0.95,
+        robust: bool = False,
+    ) -> Inference:
+        """Estimate the effects of columns, chosen or not, with approximate intervals and p-values.
+
+        Each column is fitted beside the support, with all the others as small random effects. That
+        allows for the selection, which least squares on the support does not. It takes one real
+        target, and any loss but Huber's, Cox's, the multinomial or a `CustomLoss`.
+
+        Parameters
+        ----------
+        support : array_like, optional
+            The columns that a sparse fit has chosen: a mask, indices or a frame's names. By default
+            they are those of `subset`.
+        columns : array_like, optional
+            The columns to report, by index or by name. By default they are all reported if the
+            problem is small enough to factor, and otherwise those of the support are.
+        level : float, default 0.95
+            The intervals' nominal coverage.
+        robust : bool, default False
+            Whether to allow for noise that differs by row, or for overdispersion, by a sandwich
+            estimate of the variance.
+
+        Returns
+        -------
+        Inference
+
+        Examples
+        --------
+        >>> rng = np.random.default_rng(0)
+        >>> A = rng.standard_normal((50, 100))
+        >>> print(Problem(A, 3 * A[:, 2] + rng.standard_normal(50)).infer().discoveries())
+        [2]
+        """
+        task = self._expect_many_solves()
+        working_model.require_suitable(task)
+        given, d = self._options["A"], task.system.A.shape[1]
+        labels = containers.column_names(getattr(given, "header", given))
+        names = np.array([*map(str, labels)] or [f"x{j}" for j in range(d)], object)
+        asked = None if columns is None else inference.checked_columns("columns", columns, names)
+        chosen = self.subset().support if support is None else support
+        mask = np.isin(np.arange(d), inference.checked_columns("support", chosen, names))
+        with self._explaining_memory_errors():
+            return inference.infer(task, mask, asked, names, level, robust)
 
     def select(
         self,

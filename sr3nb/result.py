@@ -1,4 +1,4 @@
-"""The values that `solve`, `Problem.subset` and `Problem.path` return."""
+"""The values that `solve`, `Problem.subset`, `Problem.path` and `Problem.infer` return."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -6,7 +6,11 @@ from typing import Any
 
 import numpy as np
 
-__all__ = ["Path", "Result", "Subset"]
+from ._inputs import checks
+
+__all__ = ["Inference", "Path", "Result", "Subset"]
+
+_SHOWN_ROWS = 20  # A longer table is printed with only this many of its least p-values.
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -163,3 +167,93 @@ class Path(Sequence[Result]):
         counts = [np.count_nonzero(result.w) for result in self._results]
         span = f", {min(counts)} to {max(counts)} nonzeros" if counts else ""
         return f"Path({len(self)} lams{span})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Inference:
+    """Approximate confidence intervals and p-values for the effects of some columns.
+
+    Each array has an entry for each of the `columns`. A column that the data cannot separate from
+    a few others has an infinite standard error, a p-value of 1, and an estimate that means nothing.
+    With `robust`, so does one that rests on a single row.
+
+    Attributes
+    ----------
+    columns : ndarray of int
+        The columns' indices.
+    names : ndarray of str
+        Their names in a table, or else "x0", "x1" and so on.
+    estimate, std_error : ndarray
+        The effect, without shrinkage and in the column's own units, and its standard error.
+    lower, upper : ndarray
+        The ends of the confidence interval.
+    p_value : ndarray
+        The two-sided p-value for an effect of zero, with no correction for multiple tests.
+    level : float
+        The intervals' nominal coverage.
+    n_tests : int
+        The number of tests that `discoveries` allows for. If only the support is reported by
+        default, this is still the number of all the columns, since the data chose among them.
+
+    Examples
+    --------
+    >>> import sr3nb
+    >>> rng = np.random.default_rng(0)
+    >>> A = rng.standard_normal((100, 3))
+    >>> sr3nb.Problem(A, 2 * A[:, 1] + rng.standard_normal(100)).infer()
+        estimate  std error  95% from       to  p-value
+    x0  -0.01161    0.08404   -0.1784   0.1551     0.89
+    x1     1.868    0.09172     1.686     2.05  3.6e-37
+    x2   -0.1571    0.09636   -0.3483  0.03415     0.11
+    """
+
+    columns: np.ndarray
+    names: np.ndarray
+    estimate: np.ndarray
+    std_error: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    p_value: np.ndarray
+    level: float
+    n_tests: int
+
+    def discoveries(self, fdr: float = 0.1) -> np.ndarray:
+        """Return the columns whose effects the method of Benjamini and Hochberg finds nonzero.
+
+        Parameters
+        ----------
+        fdr : float, default 0.1
+            The false discovery rate: the share of these columns that may have no effect, on
+            average.
+
+        Returns
+        -------
+        ndarray of int
+            Some of `columns`: indices into A or `coef_`, and not into the arrays here.
+        """
+        ordered = np.sort(self.p_value)
+        limits = checks.probability("fdr", fdr) * np.arange(1, ordered.size + 1) / self.n_tests
+        return self.columns[self.p_value <= ordered[ordered <= limits].max(initial=-1)]
+
+    def to_frame(self) -> Any:
+        """Return a pandas frame with a row for each column, and the columns' names as its index."""
+        try:
+            import pandas as pd
+        except ImportError as error:
+            raise ImportError("to_frame needs pandas; install it") from error
+        fields = "estimate", "std_error", "lower", "upper", "p_value"
+        index = pd.Index(self.names, name="name")
+        return pd.DataFrame({field: getattr(self, field) for field in fields}, index)
+
+    def __repr__(self) -> str:
+        shown = np.sort(np.argsort(self.p_value, kind="stable")[:_SHOWN_ROWS])
+        level = f"{100 * self.level:g}%"
+        table = [["", "estimate", "std error", f"{level} from", "to", "p-value"]]
+        for i in shown:
+            numbers = self.estimate[i], self.std_error[i], self.lower[i], self.upper[i]
+            table.append([self.names[i], *(f"{n:.4g}" for n in numbers), f"{self.p_value[i]:.2g}"])
+        first, *rest = (max(map(len, cells)) for cells in zip(*table, strict=True))
+        lines = ["  ".join([name.ljust(first), *map(str.rjust, row, rest)]) for name, *row in table]
+        if hidden := self.columns.size - shown.size:
+            lines.append(f"and {hidden:,} more with larger p-values; to_frame() has them all")
+        return "\n".join(lines)

@@ -28,6 +28,7 @@ CALLS = {
     "Problem.path": [((PROBLEM,), {})],
     "Problem.lam_max": [((PROBLEM,), {})],
     "Problem.subset": [((PROBLEM,), {})],
+    "Problem.infer": [((PROBLEM,), {})],
     "Problem.select": [((PROBLEM, PROBLEM.path(n_lams=3)), {})],
     **{name: [((), {})] for name in ("L0", "L1", "L2Squared", "Mixed", "Huber")},
     **{name: [((0.5,), {})] for name in ("CAD", "Lp", "MCP", "SCAD")},

@@ -61,3 +61,12 @@ def test_the_cv_plot_draws_a_dropped_point_at_its_gap_to_the_best(ax):
     grid = {"kappas_": [1], "alphas_": np.array([[4, 2, 1]]), "alpha_": 1, "kappa_": 1}
     plotting.plot_cv(SimpleNamespace(mse_path_=errors, **grid), ax)
     assert ax.lines[0].get_xydata().tolist() == [[4, 6], [1, 2]]
+
+
+def test_intervals_are_drawn_between_their_ends_and_an_infinite_one_across_the_axes(ax):
+    found = sr3nb.Problem(np.c_[A, A[:, 0]], B).infer(columns=[4, 0, 5])
+    assert plotting.plot_intervals(found, ax) is ax
+    drawn = np.array(ax.collections[0].get_segments())
+    assert_allclose(drawn[:, :, 0], np.c_[found.lower, found.upper][[0, 2]])
+    assert drawn[:, 0, 1].tolist() == [0, 2] and ax.lines[-1].get_ydata() == [1, 1]
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["x4", "x0", "x5"]

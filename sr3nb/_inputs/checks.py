@@ -44,6 +44,13 @@ def number(name: str, value: Any, *, low: float = 0.0, strict: bool = False) -> 
     return result
 
 
+def probability(name: str, value: Any) -> float:
+    """Return a number strictly between 0 and 1."""
+    if not (result := number(name, value, strict=True)) < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, got {value!r}")
+    return result
+
+
 def integer(name: str, value: Any, *, low: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}")

@@ -21,6 +21,13 @@ def is_frame(value: Any) -> bool:
     return is_instance(value, "pandas", "DataFrame")
 
 
+def column_names(table: Any) -> list[Any]:
+    """List the column names of any table. An array has none."""
+    # In pyarrow, `columns` holds the data. We ask the type, since pandas has columns as attributes.
+    is_arrow = hasattr(type(table), "column_names")
+    return list(table.column_names if is_arrow else getattr(table, "columns", ()))
+
+
 def from_objects(name: str, entries: np.ndarray) -> np.ndarray:
     """Return an array of Python objects as numbers, with NaN for None and for pandas' NA."""
     absent = getattr(sys.modules.get("pandas"), "NA", None)

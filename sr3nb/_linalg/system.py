@@ -130,9 +130,15 @@ class System:
         self._spent = 0.0  # nominal nanoseconds of CG
         self._next_review = _FIRST_REVIEW_STEPS * self.step_cost
 
-    def like(self, A: Operator, kappa: float | None = None, C: Operator | None = None) -> "System":
-        """Return a system with the same options for another A, and perhaps another kappa or C."""
-        options = self._linear_solver, self._chooser.targets, self._chooser.may_copy
+    def like(
+        self,
+        A: Operator,
+        kappa: float | None = None,
+        C: Operator | None = None,
+        targets: int | None = None,
+    ) -> "System":
+        """Return a system with the same options for another A, and perhaps other arguments."""
+        options = self._linear_solver, targets or self._chooser.targets, self._chooser.may_copy
         return System(A, C or self.C, kappa or self.kappa, *options)
 
     @property

@@ -80,8 +80,15 @@ class Evaluation(NamedTuple):
 class GLMLoss(Loss):
     """A loss that depends on x only through u. A subclass defines `after` and `best_shift`.
 
-    `rowwise.RowwiseLoss` defines both for a sum over the rows.
+    `rowwise.RowwiseLoss` defines both for a sum over the rows. A loss that
+    `has_variance_function` also defines `information`, and then has confidence intervals.
     """
+
+    has_variance_function = False
+
+    def information(self, u: Array, observed: bool) -> Array:
+        """Return each entry's curvature at a weight of 1: the `observed` or the expected one."""
+        raise NotImplementedError
 
     @abstractmethod
     def after(self, move: Move) -> Evaluation:

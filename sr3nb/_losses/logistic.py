@@ -52,6 +52,8 @@ class CategoricalLoss(RowwiseLoss):
 class LogisticLoss(CategoricalLoss, name="logistic"):
     """loss(u, b) = log(1 + exp(u)) - b u, for labels or proportions b. A label -1 counts as 0."""
 
+    has_variance_function = True
+
     def check(self) -> None:
         b = self.data.b
         if b.dtype.kind != "c" and not (0 <= b.min() <= b.max() <= 1 or np.isin(b, (-1, 1)).all()):
@@ -115,6 +117,9 @@ class LogisticLoss(CategoricalLoss, name="logistic"):
             slope + ridge_slope,
             likely * unlikely + ridge,
         )
+
+    def information(self, u: Array, observed: bool) -> Array:
+        return self.mean(u) * self.mean(-u)
 
     @staticmethod
     def mean(u: Array) -> Array:

@@ -22,6 +22,7 @@ class NegativeBinomialLoss(RowwiseLoss):
     """
 
     has_nonnegative_target = True
+    has_variance_function = True
 
     def __init__(self, data: Data, theta: float) -> None:
         super().__init__(data, theta=theta)
@@ -52,6 +53,10 @@ class NegativeBinomialLoss(RowwiseLoss):
         curvature = share * (b + theta) * (mean / (mean + theta))
         # The curvature has a floor, so that a Newton step in u is at most `LONGEST_STEP`.
         return 0.0 if value < 0 else value, slope, max(curvature, abs(slope) * (1 / LONGEST_STEP))
+
+    def information(self, u: Array, observed: bool) -> Array:
+        theta, mean = self.parameter, np.exp(u)
+        return theta * mean * ((self.data.b if observed else mean) + theta) / (mean + theta) ** 2
 
     @staticmethod
     def mean(u: Array) -> Array:

@@ -44,6 +44,7 @@ class PoissonLoss(RowwiseLoss, name="poisson"):
     """
 
     has_nonnegative_target = True
+    has_variance_function = True
 
     def check(self) -> None:
         b, name = self.data.b, self.data.name
@@ -64,6 +65,9 @@ class PoissonLoss(RowwiseLoss, name="poisson"):
         value = slope - b * (u - log_b)
         # The curvature has a floor, or a mean far below b would give a Newton step of b / mean.
         return 0.0 if value < 0 else value, slope, max(mean, b * (1 / LONGEST_STEP))
+
+    def information(self, u: Array, observed: bool) -> Array:
+        return np.exp(u)
 
     @staticmethod
     def mean(u: Array) -> Array:

@@ -53,6 +53,7 @@ class TweedieLoss(RowwiseLoss):
     """
 
     has_nonnegative_target = True
+    has_variance_function = True
 
     def __init__(self, data: Data, power: float) -> None:
         super().__init__(data, power=power)
@@ -117,6 +118,10 @@ class TweedieLoss(RowwiseLoss):
         q2, q1 = 2 - self.parameter, 1 - self.parameter
         factors = (1 / q2 if q2 else log_b) - (1 / q1 if q1 else log_b)
         return float(self.weigh(positive * np.exp(q2 * log_b) * factors).sum())
+
+    def information(self, u: Array, observed: bool) -> Array:
+        p, ratios = self.parameter, self.data.b * np.exp(-u) if observed and self.convex else 1
+        return np.exp((2 - p) * u) * (2 - p + (p - 1) * ratios)
 
     @staticmethod
     def mean(u: Array) -> Array:

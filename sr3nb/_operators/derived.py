@@ -127,8 +127,15 @@ def times_columns(matrix: Any, factors: np.ndarray) -> Any:
     return sp.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
 
 
+class _Diagonal(SparseOperator):
+    """A real diagonal matrix. For many targets, one multiplication beats the sparse kernels."""
+
+    def _gram(self, x: np.ndarray) -> np.ndarray:
+        return x * self.norms.squared
+
+
 def diagonal(entries: np.ndarray) -> SparseOperator:
-    return SparseOperator("C", sp.diags_array(entries, format="csr"), 1)
+    return _Diagonal("C", sp.diags_array(entries, format="csr"), 1)
 
 
 def selection(size: int, chosen: np.ndarray) -> SparseOperator:

@@ -15,6 +15,7 @@ chance. Paths use these formulas as they stand. The other users depart from them
     dynamics           tests one term at a time, against `one_column_penalty`
 """
 
+import bisect
 import functools
 import math
 import sys
@@ -203,10 +204,10 @@ class SubsetCriterion:
         """
         informative = min(self._rows, self._events - 1)
         most = max(min(self._candidates, int(MAX_SHARE_OF_ROWS * informative) - self._kept), 0)
-        for count in range(min(most, self._candidates // 2)):
-            if _log_binomial(self._candidates, count + 1) > self.observations:
-                return count
-        return most
+        counts = range(1, min(most, self._candidates // 2) + 1)  # Here the sets grow in number.
+        log_sets = functools.partial(_log_binomial, self._candidates)
+        allowed = bisect.bisect_right(counts, self.observations, key=log_sets)
+        return allowed if allowed < len(counts) else most
 
     def penalty(self, size: int) -> float:
         count = max(size - self._kept, 0)

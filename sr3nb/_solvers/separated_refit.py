@@ -136,11 +136,11 @@ def refit(task: Task, R: Penalty, x: Array, w: Array, tol: float = TOL) -> tuple
     return _calibrated_refit(task, R, start, w != 0, tol)
 
 
-def on_columns(task: Task, chosen: Array, start: Array) -> tuple[Array, Array]:
+def on_columns(task: Task, chosen: Array, start: Array, tol: float = TOL) -> tuple[Array, Array]:
     """Return every target's coefficients and intercept on the `chosen` columns, with C = I."""
     support = np.zeros(start.shape, bool)
     support[:, chosen] = True
-    return _calibrated_refit(task, ONE_NORM, np.where(support, start, 0), support)
+    return _calibrated_refit(task, ONE_NORM, np.where(support, start, 0), support, tol)
 
 
 def rough_refit(

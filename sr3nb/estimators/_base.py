@@ -389,7 +389,7 @@ class LossModel(LinearModel):
         # What can be checked without the rows is checked now, and not when they are computed.
         self._prediction_offset(None if offset is None else 0, (1,))
         if self._encoding is not None and dask_frames.is_frame(X):
-            self._encoding.require_columns(columns.names_of(X))
+            self._encoding.require_columns(containers.column_names(X))
         empty = link(self, np.zeros((1, *self.coef_.shape[:-1])))[:0]
         # The copy keeps a later fit from changing predictions that are yet to be computed.
         predict = partial(LossModel._linked, copy.copy(self), link)

@@ -9,7 +9,7 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from .._inputs import checks, memory
+from .._inputs import checks, containers, memory
 from .._inputs.tables import columns
 from .._models.mixed.design import GroupedData, MixedDesign, require_memory
 from .._models.mixed.selection import effects
@@ -37,7 +37,7 @@ def _column_if_named(name: str, given: Any, X: Any) -> Any:
     """Return the column of X that the argument `given` names, or `given` if it is no string."""
     if not isinstance(given, str):
         return given
-    if given not in columns.names_of(X):
+    if given not in containers.column_names(X):
         raise ValueError(f"{name} names {given!r}, which is not a column of X")
     return X[given]
 
@@ -175,7 +175,9 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
     def _feature_columns(self, X: Any) -> Any:
         """Return X without the columns that held the groups and the variance in `fit`."""
         named = [
-            name for name in columns.names_of(X) if isinstance(name, str) and name in self._named
+            name
+            for name in containers.column_names(X)
+            if isinstance(name, str) and name in self._named
         ]
         return columns.Table(X).without(named) if named else X
 
@@ -289,7 +291,11 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         check_is_fitted(self, "coef_")
         X, groups = self._read_for_predict(X, groups=groups)
         groups_column = self._named[0]
-        if groups is None and groups_column is not None and groups_column in columns.names_of(X):
+        if (
+            groups is None
+            and groups_column is not None
+            and groups_column in containers.column_names(X)
+        ):
             groups = groups_column
         groups = _column_if_named("groups", groups, X)
         X = self._checked_features(self._feature_columns(X))

@@ -19,13 +19,14 @@ from .._selection.search.linked_samples import loss_of
 from .._selection.search.samples import Rows, Sample
 from .._sklearn import ConvergenceWarning
 from ..losses import StratifiedCox, loss_class
-from ._base import LossModel, row_weights, warn_of_lost_order
+from ._base import row_weights, warn_of_lost_order
 from ._groups import encode_groups
+from ._inference import InferringModel
 from ._relaxed import RelaxedModel
 from ._survival import Baselines
 
 
-class Regressor(MultiOutputMixin, RegressorMixin, LossModel):
+class Regressor(MultiOutputMixin, RegressorMixin, InferringModel):
     """An estimator whose argument `loss` says how to read y, how to predict and how to score."""
 
     loss: Any = "least_squares"  # the default for pickles of 0.1.0
@@ -52,7 +53,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, LossModel):
         loss = loss_class(self.loss)
         if not loss.has_rows:
             raise ValueError("loss must not be a CustomLoss, which has no rows; use sr3nb.Problem")
-        vars(self).pop("classes_", None)  # An earlier fit may have had another loss.
+        self.__dict__.pop("classes_", None)  # An earlier fit may have had another loss.
         if loss.is_quadratic:
             with suppress(TypeError):  # scikit-learn reads numbers from strings too
                 y = containers.native("y", y)

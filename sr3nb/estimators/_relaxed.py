@@ -18,12 +18,12 @@ from ..regularizers.base import Regularizer, penalty_of, with_positive
 from ..regularizers.penalties import L1
 from ..result import Result
 from . import _kappas
-from ._base import LossModel
+from ._inference import InferringModel
 
 _TIE = 1e-6  # An entry of x is on the threshold if it is within this share of it.
 
 
-class RelaxedModel(LossModel):
+class RelaxedModel(InferringModel):
     """An estimator that solves the SR3 problem, and takes `coef_` from x, w or a refit."""
 
     regularizer: Any

@@ -74,13 +74,6 @@ def is_table(value: Any) -> bool:
     return nw.dependencies.is_into_dataframe(value)
 
 
-def names_of(table: Any) -> list[Any]:
-    """List the column names of any table. An array has none."""
-    # In pyarrow, `columns` holds the data. We ask the type, since pandas has columns as attributes.
-    is_arrow = hasattr(type(table), "column_names")
-    return list(table.column_names if is_arrow else getattr(table, "columns", ()))
-
-
 def new_table(columns: dict[str, Array], library: str | None) -> Any:
     """Return these columns as a table of a library; by default of the first that is installed."""
     for name in [library] if library else ["pandas", "polars", "pyarrow"]:
@@ -102,7 +95,7 @@ class Table:
 
     def __init__(self, native: Any, is_partition: bool = False) -> None:
         self._whose_rows = " of a partition" * is_partition
-        self.names = names_of(native)
+        self.names = containers.column_names(native)
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise ValueError(f"X has several columns named {repeated[0]!r}; rename or drop one")
         self._frame = nw.from_native(native, eager_only=True)

@@ -1,0 +1,256 @@
+"""Approximate standard errors for any column, whether a sparse fit has chosen it or not.
+
+SR3 puts a Gaussian prior on the coefficients outside the support S. So column j is estimated by
+generalised least squares on S and j, with the other columns as random effects. For columns a_k of
+unit length, let
+
+    K = A^T A + kappa diag(not in S),    z_j = A K^-1 e_j, scaled so that z_j^T a_j = 1.
+
+Then z_j is orthogonal to the other columns of S. With x the refit on S, the estimate is
+``x_j + z_j^T (b - A x)``, and its standard error is ``sigma ||z_j||``. It is close to the ridge
+projection of Bühlmann (Bernoulli 19, 2013), and becomes least squares as kappa falls to zero.
+
+The standard error counts only the noise. An unselected column k also biases the estimate, by its
+effect times its "leak" ``z_j^T a_k``. Where a leak is near 1, z_j is made orthogonal to a_k too,
+which widens the interval. If the support or a few "rivals" span a_j exactly, the standard error is
+infinite. The rivals are the columns with the largest entries in h = K^-1 e_j, which grows along any
+null vector of A that involves j.
+
+With many rows kappa is lowered, so that the prior allows larger effects. The variance that this
+adds to the leaks is counted. It is negligible unless some null vector of A involves j.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._inputs import checks
+from .._linalg.base import gram_matrix
+from .._linalg.gram_rows import column_lengths, inverse_lengths
+from .._operators.derived import diagonal
+from .._operators.weighting import columns as some_columns
+from .._runtime.warnings import warn
+from .._solvers.task import Task
+from ..result import Inference
+from .working_model import WorkingModel, completed, working_model
+
+Array = np.ndarray
+
+# The kappa for unit columns. The prior's standard deviation is then 1 / sqrt(kappa), or about three
+# standard errors, which is about the largest effect that a selection misses.
+_KAPPA = 0.1
+# With m > 5 d, least squares needs no prior, and kappa is multiplied by (5 d / m)^3, to a floor.
+_TALL, _LEAST_KAPPA = 5, 1e-6
+_MANY_ROWS = 10  # With more rows for each column, the result should hardly depend on the support.
+_NO_RIDGE = 1e-6  # The support gets this share of kappa, so that the diagonal can be inverted.
+
+_RIVALS = 6  # So many are the largest entries of h, and a step of matching pursuit adds as many.
+_ROWS_PER_RIVAL = 8  # With few rows there are fewer, since any columns would then span another.
+_LARGE_LEAK = 0.8  # A rival that leaks this share of its effect is projected out.
+_CONSTANT = 1e-7  # A column is constant if its spread is below this share of its mean.
+_SPANNED = 1e-10  # A column is spanned if its rivals leave less than this of its squared norm.
+_JITTER = 1e-14  # Rivals may depend on each other, so their Gram matrix gets this ridge.
+
+_SEPARATED = 0.1  # Under a link, rows whose squared residuals are below this share of the mean.
+_LEAST_DF = 0.5  # With no more degrees of freedom, a sandwich variance cannot be estimated.
+
+_TOL = 1e-4  # Of the solves with K. The variance is that of the z_j in use, so this suffices.
+# The entries in a batch of vectors. BLAS likes large batches, and CG those that stay in the cache.
+_BATCH_ENTRIES, _CG_BATCH_ENTRIES = 4e6, 5e5
+_LEAST_BATCH = 8  # One pass over a sparse A serves so many vectors.
+
+
+def _batches(count: int, length: int, by_cg: bool = False) -> list[slice]:
+    entries = _CG_BATCH_ENTRIES if by_cg else _BATCH_ENTRIES
+    size = _LEAST_BATCH * max(int(entries / length / _LEAST_BATCH), 1)
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+class _Projections:
+    """The vectors h with z_j = A h. `terms` numbers each column's term, if A encodes a table."""
+
+    def __init__(self, task: Task, model: WorkingModel, count: int, terms: Array | None) -> None:
+        self._A, self._support, self._terms = model.A, model.support, terms
+        lengths, uncentred = column_lengths(model.A), model.A.structure.uncentred
+        means = uncentred[1] if uncentred else np.zeros(1)
+        self._lengths = lengths = np.where(lengths > _CONSTANT * abs(means), lengths, 0)
+        self._n_rivals = max(
+            min(_RIVALS, int(model.observations / _ROWS_PER_RIVAL), lengths.size), 1
+        )
+        self._scale = inverse_lengths(lengths)
+        tallness = max(model.observations / (_TALL * lengths.size), 1)
+        kappa = max(_KAPPA / tallness**3, _LEAST_KAPPA)
+        self._added_prior = 1 / kappa - 1 / _KAPPA
+        ridge = kappa * np.where(model.support, _NO_RIDGE, 1)
+        C = diagonal(np.sqrt(ridge) * np.where(lengths > 0, lengths, 1))
+        self.system = task.system.like(model.A, 1.0, C, targets=count)
+
+    def _solved(self, columns: Array) -> tuple[Array, Array]:
+        """Return the unscaled h of each column, and the products of A h with the unit columns."""
+        rhs = np.zeros((columns.size, self._lengths.size))
+        rhs[np.arange(columns.size), columns] = self._lengths[columns]
+        if self.system.solver.direct:
+            h = self.system.equations().inverse.apply(rhs)
+        else:
+            h, converged = self.system.solve(rhs, _TOL)
+            if not converged:
+                warn("the standard errors are inexact; use linear_solver='cholesky'")
+        return h, self.system.solver.A.gram(h) * self._scale
+
+    def _of_others(self, columns: Array, values: Array) -> Array:
+        """Set each column's own entry of its row to zero, in place, and return the values."""
+        values[np.arange(columns.size), columns] = 0
+        if self._terms is not None:  # A level is measured against the others of its factor.
+            values[self._terms[columns, None] == self._terms] = 0
+        return values
+
+    def _largest(self, columns: Array, sizes: Array) -> tuple[Array, Array]:
+        """Return the other columns of largest size in each row, and a mask of those that count."""
+        sizes = self._of_others(columns, sizes)
+        rivals = np.argpartition(sizes, -self._n_rivals, axis=1)[:, -self._n_rivals :]
+        return rivals, np.take_along_axis(sizes, rivals, axis=1) > 0
+
+    def _regressed(self, columns: Array, rivals: Array, is_rival: Array) -> tuple[Array, Array]:
+        """Regress each unit column on its rivals. Return the coefficients and the residual sums."""
+        used, places = np.unique(np.c_[columns, rivals], return_inverse=True)
+        places = places.reshape(columns.size, -1)
+        gram = gram_matrix(some_columns(self._A, used))[places[:, :, None], places[:, None]]
+        scale = self._scale[used][places] * np.c_[np.ones(columns.size), is_rival]
+        gram *= scale[:, :, None] * scale[:, None]
+        among, with_own = gram[:, 1:, 1:] + _JITTER * np.eye(rivals.shape[1]), gram[:, 1:, :1]
+        coefficients = np.linalg.solve(among, with_own)
+        return coefficients[:, :, 0], gram[:, 0, 0] - (coefficients * with_own).sum(axis=(1, 2))
+
+    def _are_spanned(self, columns: Array, rivals: Array, is_rival: Array) -> Array:
+        """Tell whether each column is a combination of its rivals and of a few that they miss."""
+        residuals = np.zeros((columns.size, self._scale.size))
+        np.put_along_axis(residuals, rivals, -self._regressed(columns, rivals, is_rival)[0], axis=1)
+        residuals[np.arange(columns.size), columns] = 1
+        sizes = abs(self.system.solver.A.gram(residuals * self._scale)) * self._scale
+        np.put_along_axis(sizes, rivals, 0, axis=1)
+        more, counts = self._largest(columns, sizes)
+        return self._regressed(columns, np.c_[rivals, more], np.c_[is_rival, counts])[1] < _SPANNED
+
+    def _are_in_span_of_support(self, columns: Array, h: Array, products: Array) -> Array:
+        """Tell whether each column is a combination of the others of the support.
+
+        If a_j = A_S c, then h is nearly a multiple of the null vector (-c, 1), and z_j^T a_j equals
+        the sum of c_k z_j^T a_k. Otherwise that sum is zero. The test is midway between the two.
+        """
+        parts = h * self._lengths * products
+        own = parts[np.arange(columns.size), columns]
+        return -(parts[:, self._support].sum(axis=1) - own * self._support[columns]) > own / 2
+
+    def of(self, columns: Array) -> tuple[Array, Array, Array]:
+        """Return each column's h, ||A h||^2, and its leaks' variance at a noise variance of 1.
+
+        An inseparable column has zeros.
+        """
+        h, products = self._solved(columns)
+        own = products[np.arange(columns.size), columns]
+        rivals, is_rival = self._largest(columns, abs(h) * self._lengths)
+        is_separable = (own > 0) & ~self._are_in_span_of_support(columns, h, products)
+        is_separable &= ~self._are_spanned(columns, rivals, is_rival)
+
+        leaks = abs(np.take_along_axis(products, rivals, axis=1)) * is_rival
+        is_close = (leaks > _LARGE_LEAK * own[:, None]) & is_separable[:, None]
+        if (close := np.unique(rivals[is_close])).size:
+            rival_h, rival_products = self._solved(close)
+        for i in np.flatnonzero(is_close.any(axis=1)):
+            # Subtract the multiples of the rivals' z that make their products zero.
+            group = rivals[i, is_close[i]]
+            rows = np.searchsorted(close, group)
+            block = rival_products[np.ix_(rows, group)].T
+            weights = np.linalg.lstsq(block, products[i, group], rcond=_SPANNED)[0]
+            h[i] -= weights @ rival_h[rows]
+            products[i] -= weights @ rival_products[rows]
+            is_separable[i] = products[i, columns[i]] > _NO_RIDGE * own[i]
+            own[i] = products[i, columns[i]]
+
+        factors = self._scale[columns] / np.where(is_separable, own, np.inf)
+        squared_norms = np.einsum("ij,ij,j->i", h, products, self._lengths) * factors**2
+        h *= factors[:, None]
+        leaks = self._of_others(columns, products * factors[:, None])
+        return h, squared_norms, self._added_prior * np.einsum("ij,ij->i", leaks, leaks)
+
+
+def _robust_variances(model: WorkingModel, h: Array) -> tuple[Array, Array]:
+    """Return the sandwich variances of the estimates with z = A h, and their degrees of freedom.
+
+    Each squared residual is divided by one less the row's partial leverage, which is its share of
+    ||z||^2, and multiplied by HC1's factor for the other columns. A column of few rows has few
+    degrees of freedom, by Satterthwaite's formula.
+    """
+    variances, df = np.empty((2, len(h)))
+    for part in _batches(len(h), model.residuals.size):
+        squares = model.by_row.forward(h[part]) ** 2
+        with np.errstate(divide="ignore", invalid="ignore"):
+            leverages = squares / squares.sum(axis=1, keepdims=True) / model.copies
+            terms = squares / model.copies * model.residuals**2 / (1 - leverages)
+            variances[part] = terms.sum(axis=1) * model.observations / (model.df + 1)
+            df[part] = np.minimum(1 / (leverages**2 * model.copies).sum(axis=1) - 1, model.df)
+    return np.where(df > _LEAST_DF, variances, np.inf), df
+
+
+def checked_columns(name: str, given: Any, names: Array) -> Array:
+    """Return the indices of columns that are given by index, by name or as a mask, in order."""
+    listed = np.atleast_1d(given)
+    if listed.size and all(isinstance(each, str) for each in listed.tolist()):
+        places = {known: place for place, known in enumerate(names)}
+        if unknown := [each for each in listed.tolist() if each not in places]:
+            raise ValueError(f"{name} names {unknown[0]!r}, which is not a column")
+        listed = np.array([places[each] for each in listed.tolist()])
+    distinct = checks.indices(name, listed, len(names))
+    if listed.dtype == bool:
+        return distinct
+    if distinct.size < listed.size:
+        raise ValueError(f"{name} lists a column twice")
+    return listed.astype(np.int64) % len(names)
+
+
+def infer(
+    task: Task,
+    support: Array,
+    columns: Array | None,
+    names: Array,
+    level: float,
+    robust: bool,
+    terms: Array | None = None,
+) -> Inference:
+    """Return the inference for some columns: by default all if K is factored, or else the support.
+
+    `support` is a mask. `names` and `terms` have an entry for each column of A.
+    """
+    from scipy.special import stdtr, stdtrit
+
+    level, robust = checks.probability("level", level), checks.flag("robust", robust)
+    n_tests = support.size if columns is None else columns.size
+    model = working_model(task, support, robust)
+    if model.observations > _MANY_ROWS * support.size:
+        model = completed(task, model, robust)
+    count = int(np.count_nonzero(support)) if columns is None else columns.size
+    projections = _Projections(task, model, max(count, _LEAST_BATCH), terms)
+    is_factored = projections.system.solver.direct
+    if columns is None:
+        columns = np.arange(support.size) if is_factored else np.flatnonzero(support)
+
+    values, variances = model.x[columns], np.empty(columns.size)
+    df = np.full(columns.size, model.df)
+    for part in _batches(columns.size, support.size, by_cg=not is_factored):
+        h, squared_norms, leaked = projections.of(columns[part])
+        values[part] += h @ model.score
+        variances[part] = np.where(h.any(axis=1), model.variance * squared_norms, np.inf)
+        if robust:
+            sandwiches, df[part] = _robust_variances(model, h)
+            # Rows that a fit separates have no residuals, which shows nothing of their noise.
+            typical = squared_norms * (model.residuals**2).sum() / model.df
+            is_separated = (sandwiches < _SEPARATED * typical) & (not task.loss.is_quadratic)
+            variances[part] = np.where(is_separated, typical, sandwiches)
+        variances[part] += model.variance * leaked
+
+    errors, df = np.sqrt(variances), np.where(variances < np.inf, df, 1)
+    reach = stdtrit(df, (1 + level) / 2) * errors
+    with np.errstate(divide="ignore"):  # An exact fit has standard errors of zero.
+        p_values = 2 * stdtr(df, -np.divide(abs(values), errors, where=values != 0, out=0 * values))
+    bounds = values - reach, values + reach
+    return Inference(columns, names[columns], values, errors, *bounds, p_values, level, n_tests)
