@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from sr3nb.plotting import plot_intervals
+
 from .data.dynamics import integrate
 from .harness import Report, panels
 from .publish import DOCS
@@ -73,6 +75,12 @@ def _schools(page: Any) -> Any:
     return figure
 
 
+def _intervals(page: Any) -> Any:
+    figure, ax = panels(1, 1, 6, 2.4)
+    plot_intervals(page.some, ax)
+    return figure
+
+
 def _bounded(page: Any) -> Any:
     figure, axes = panels(1, 2, 4.2, 3, sharey=True)
     for ax, model in zip(axes, (page.plain, page.stable), strict=True):
@@ -123,6 +131,7 @@ def main() -> None:
     report.figure("fused", _fused(steps))
     report.figure("completed", _completed(_examples("completion.md")))
     report.figure("schools", _schools(_examples("mixed.md")))
+    report.figure("intervals", _intervals(_examples("inference.md")))
     report.figure("bounded", _bounded(_examples("stable.md")))
     report.figure("mri", _mri(_examples("from-pylops.md")))
 

@@ -24,6 +24,7 @@ EXPERIMENTS = DOCS / "experiments.md"
 OURS = "sr3nb at its defaults, s"
 STOPPED = "sr3nb stopped at the criterion, s"
 RELAXED = "relaxed lasso"
+INTERVALS = "effects covered", "zeros covered", "false discovery rate", "power", "width"
 
 Row = dict[str, Any]
 Tables = dict[str, str]  # the text of each block, by name
@@ -195,6 +196,11 @@ def _real_responses(tables: Tables) -> list[Row]:
     ]
 
 
+def _calibration(tables: Tables) -> list[Row]:
+    means = [row for row in as_rows(tables["calibration"]) if row["design"] == "mean"]
+    return [{key: row[key] for key in ("case", "method", *INTERVALS)} for row in means]
+
+
 def _sizes(tables: Tables) -> list[Row]:
     sizes = [
         (row["entries"], row["s"], number(row["peak MB"]) / 1e3)
@@ -284,6 +290,8 @@ EXTRACTS: dict[Path, dict[str, Extract]] = {
         "losses-supports": _columns(
             "losses-supports", "design", _in("F1", "SR3Subset", "SR3ClassifierCV", "abess")
         ),
+        "calibration": _calibration,
+        "beside-hidimstat": _columns("beside-hidimstat", "design", "method", *INTERVALS, _TIME),
         "images": _races("images", "denoise"),
         "chosen-lam": _columns(
             "chosen-lam",

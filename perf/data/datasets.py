@@ -237,14 +237,23 @@ def _numeric_columns(name: str) -> np.ndarray:
     return X[:, X.std(axis=0) > 0]
 
 
-def hard(name: str, seed: int) -> Planted:
-    """Plant ten coefficients of -1 or 1 in a design of `HARD`, at a signal-to-noise ratio of 10."""
+def hard_effects(name: str, seed: int, ratio: float) -> Planted:
+    """Plant ten coefficients of -1 or 1 in a design of `HARD`, and return them in place of a mask.
+
+    `ratio` is that of the signal's variance to the noise's.
+    """
     rng = np.random.default_rng(seed)
     X = _numeric_columns(name) if name in HARD_REAL else correlated(rng, *HARD_GAUSSIAN[name])
     X = standardised(X)[rng.permutation(len(X))]
     truth = signs(rng, X.shape[1], 10)
     signal = X @ truth
-    return X, signal + np.sqrt(signal.var() / 10) * rng.standard_normal(len(X)), truth != 0
+    return X, signal + np.sqrt(signal.var() / ratio) * rng.standard_normal(len(X)), truth
+
+
+def hard(name: str, seed: int) -> Planted:
+    """Return `hard_effects` at a signal-to-noise ratio of 10, with the mask of the support."""
+    X, y, truth = hard_effects(name, seed, 10)
+    return X, y, truth != 0
 
 
 def hard_labels(name: str, seed: int) -> Planted:

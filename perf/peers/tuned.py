@@ -88,6 +88,25 @@ def glum(train: Any, y: np.ndarray, test: Any, has_labels: bool) -> np.ndarray:
     return model.fit(X[: len(train)], y).predict(X[len(train) :])
 
 
+def desparsified_lasso(X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return the ends of hidimstat's 95% intervals, and its p-values."""
+    from hidimstat import DesparsifiedLasso
+
+    model = DesparsifiedLasso(random_state=0)
+    model.fit_importance(X, y)
+    return model.confidence_bound_min_, model.confidence_bound_max_, model.pvalues_
+
+
+def least_squares_intervals(X: np.ndarray, y: np.ndarray, support: np.ndarray) -> Any:
+    """Return the same from least squares on a support. Any other column has the interval [0, 0]."""
+    import statsmodels.api as sm
+
+    fit = sm.OLS(y, np.c_[np.ones(len(y)), X[:, support]]).fit()
+    found = np.repeat([[0.0], [0.0], [1.0]], X.shape[1], axis=1)
+    found[:, support] = np.c_[fit.conf_int(), fit.pvalues][1:].T
+    return found
+
+
 def mcp_cv(X: np.ndarray, y: np.ndarray) -> Any:
     """Return skglm's MCP fit at the least cross-validated error on a warm path of 30 alphas."""
     from skglm import MCPRegression
