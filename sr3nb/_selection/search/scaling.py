@@ -19,6 +19,7 @@ Near = Callable[[np.ndarray], tuple[LinearSystem, np.ndarray]]  # as `samples.Sa
 _SWAMPING = 1e3  # times the median column's unit; the other columns enter only at the grid's end
 _DWARFED = 30  # a column whose unit is this many times below the largest enters late, or never
 _MISSED_SHARE = 0.02  # of the target's variance
+_PARTS = 8  # A sparse X's indices are counted in parts, since `bincount` copies them to 64 bits.
 
 
 def factors(variances: np.ndarray, standardize: bool, layout: "Layout | None") -> np.ndarray:
@@ -61,7 +62,8 @@ def swamped_search(
         return None
     filled: Any = 1  # of a Dask array, which is not read again
     if sp.issparse(X):
-        filled = np.bincount(X.indices, minlength=X.shape[1])
+        parts = np.array_split(X.indices, _PARTS)
+        filled = sum(np.bincount(part, minlength=X.shape[1]) for part in parts)
     elif isinstance(X, np.ndarray):
         filled = np.count_nonzero(X, axis=0)
     units = np.sqrt(squares / np.maximum(filled, 1))  # a rare indicator is not in small units
