@@ -25,9 +25,8 @@ _PREFERENCE = 1e-6
 _ROUNDING = 1e-9  # A smaller coefficient of one unit column in another is zero.
 _PROBE_RIDGE = 1e-12  # Of the least squared norm. It only makes the probe's matrix invertible.
 _PROBE_TOL = 1e-8
-_IN_NULL_SPACE = (
-    1e-4  # A larger entry of the null vector, from a standard normal probe, is nonzero.
-)
+# A larger entry of the null vector, from a standard normal probe, is nonzero.
+_IN_NULL_SPACE = 1e-4
 _MOST_COLUMNS = 8000  # More suspects would take over a gigabyte, so x is then returned unchanged.
 
 

@@ -204,7 +204,8 @@ class SubsetCriterion:
         """
         informative = min(self._rows, self._events - 1)
         most = max(min(self._candidates, int(MAX_SHARE_OF_ROWS * informative) - self._kept), 0)
-        counts = range(1, min(most, self._candidates // 2) + 1)  # Here the sets grow in number.
+        # The number of sets rises with their size up to half of the candidates, so it is sorted.
+        counts = range(1, min(most, self._candidates // 2) + 1)
         log_sets = functools.partial(_log_binomial, self._candidates)
         allowed = bisect.bisect_right(counts, self.observations, key=log_sets)
         return allowed if allowed < len(counts) else most

@@ -98,8 +98,7 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         with one entry for each column.
     categorical : list of column names, optional
         Further columns of a table to take as factors, such as integer codes. Columns of text or of
-        a categorical type always are. Each level of a factor gets a coefficient. Beside a factor,
-        numeric columns are scaled to unit variance for the fit, and `coef_` is in their own units.
+        a categorical type always are. Each level of a factor gets a coefficient.
     interactions : list of tuples of column names, optional
         The columns of a table to cross. Each combination of levels that occurs gets a coefficient,
         and a numeric column gives it a slope.

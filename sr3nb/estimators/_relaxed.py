@@ -142,10 +142,8 @@ class RelaxedModel(InferringModel):
         assert layout is not None
         diagonal = _kappas.diagonal_of_c(kappas, layout)
         problem = Problem(kappa=sample.total, **sample.arguments | {"C": sp.diags_array(diagonal)})
-        R, start = (
-            _kappas.for_diagonal_c(regularizer, diagonal),
-            None if w0 is None else w0 * diagonal,
-        )
+        R = _kappas.for_diagonal_c(regularizer, diagonal)
+        start = None if w0 is None else w0 * diagonal
         result = self._solve(problem, R, alpha * sample.total, start, method)
         return replace(result, w=(result.w.T / diagonal).T, regularizer=regularizer)
 

@@ -73,11 +73,11 @@ class Factor:
         """Return the `places` of a column's rows."""
         found = table.levels(name)
         places = self.places(found.values)
-        if (places == len(self.levels)).any():
+        if (is_new := places == len(self.levels)).any():
             then, now = kinds_of(self.levels), kinds_of(found.values)
             if then and now and then.isdisjoint(now):
                 raise changed(name, str(main_kind(self.levels)), str(main_kind(found.values)))
-            if now and len(table) > FEW_ROWS and (places == len(self.levels)).all():
+            if now and len(table) > FEW_ROWS and is_new.all():
                 warn(
                     f"column {name!r} of X has no level that fit saw, so it has no effect; check "
                     f"the type and spelling of {found.values[0]!r} beside {self.levels[0]!r}",
@@ -225,7 +225,8 @@ class Encoding:
 
     def require_columns(self, names: Sequence[Any]) -> None:
         """Raise a ValueError if a table with these names lacks a column. It may have others."""
-        if absent := [name for name in self.columns if name not in set(names)]:
+        present = set(names)
+        if absent := [name for name in self.columns if name not in present]:
             raise ValueError(f"X has no column {absent[0]!r}, which fit saw; add it or rename it")
 
     def _places(self, term: Term, codes: dict[Any, Array], rows: int) -> Array:
