@@ -661,9 +661,11 @@ class Problem:
         given, d = self._options["A"], task.system.A.shape[1]
         labels = containers.column_names(getattr(given, "header", given))
         names = np.array([*map(str, labels)] or [f"x{j}" for j in range(d)], object)
-        asked = None if columns is None else inference.checked_columns("columns", columns, names)
+        asked = (
+            None if columns is None else checks.ordered_columns("columns", columns, names, names)
+        )
         chosen = self.subset().support if support is None else support
-        mask = np.isin(np.arange(d), inference.checked_columns("support", chosen, names))
+        mask = np.isin(np.arange(d), checks.ordered_columns("support", chosen, names, names))
         with self._explaining_memory_errors():
             return inference.infer(task, mask, asked, names, level, robust)
 

@@ -62,8 +62,10 @@ def _run(design: str, case: str, seed: int) -> dict[str, list[float]]:
 
 
 def _cells(runs: Any) -> Row:
-    means = np.mean(runs, axis=0)
-    return {k: "" if np.isnan(v) else f"{v:.3f}" for k, v in zip(INTERVALS, means, strict=True)}
+    """Return the measures' means over the runs, but the widths' median, as some are infinite."""
+    *shares, widths = np.transpose(runs)
+    cells = [*np.mean(shares, axis=1), np.median(widths)]
+    return {k: "" if np.isnan(v) else f"{v:.3f}" for k, v in zip(INTERVALS, cells, strict=True)}
 
 
 def _is_calibrated(runs: Any) -> bool:

@@ -184,6 +184,35 @@ def indices(name: str, value: Any, length: int) -> np.ndarray:
     return np.unique(given.astype(np.int64) % length)
 
 
+def are_names(value: Any) -> bool:
+    """Tell whether this is a string, or lists some strings and nothing else."""
+    listed = np.atleast_1d(value).tolist()
+    return bool(listed) and all(isinstance(each, str) for each in listed)
+
+
+def named_columns(name: str, value: Any, names: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Return the indices of the named columns, in order. A term's name stands for all its own."""
+    places: dict[str, list[int]] = {known: [] for known in terms}
+    for place, term in enumerate(terms):
+        places[term].append(place)
+    places = {known: [place] for place, known in enumerate(names)} | places
+    listed = np.atleast_1d(value).tolist()
+    if unknown := [each for each in listed if each not in places]:
+        raise ValueError(f"{name} names {unknown[0]!r}, which is not a column")
+    return np.concatenate([places[each] for each in listed])
+
+
+def ordered_columns(name: str, value: Any, names: np.ndarray, terms: np.ndarray) -> np.ndarray:
+    """Return distinct columns' indices in the order given, from numbers, names or a mask."""
+    listed = named_columns(name, value, names, terms) if are_names(value) else np.atleast_1d(value)
+    distinct = indices(name, listed, len(names))
+    if listed.dtype == bool:
+        return distinct
+    if distinct.size < listed.size:
+        raise ValueError(f"{name} lists a column twice")
+    return listed.astype(np.int64) % len(names)
+
+
 def mask(name: str, value: Any) -> np.ndarray:
     """Return a boolean mask of the observed entries, of which there must be at least one."""
     unmasked(name, value)

@@ -31,8 +31,8 @@ base class             the loss is                    define
 ====================== ============================== ===================================
 
 Set those attributes of `Loss` whose defaults are not true of it: the last two kinds usually need
-``can_trim = False``. Add `check` if some b must be refused, `mean` if the loss has a link, and
-`GLMLoss.dispersion` if it is not a log-likelihood. A loss with parameters passes them on to
+``sums_over_rows = False``. Add `check` if some b must be refused, `mean` if the loss has a link,
+and `GLMLoss.dispersion` if it is not a log-likelihood. A loss with parameters passes them on to
 `Loss.__init__` by keyword, and has a public class in `sr3nb.losses` instead of a name.
 
 Arrays
@@ -188,14 +188,16 @@ class Loss(ABC):
         Whether the loss is convex in x.
     has_rows : bool
         Whether the loss sees x through the rows of A, which can then be weighted and offset.
-    can_trim : bool
-        Whether each row has a loss of its own, which `row_losses` gives.
+    sums_over_rows : bool
+        Whether each row has a loss of its own, which `row_losses` gives. Trimming needs that.
     is_quadratic : bool
         Whether `quadratic` is defined. Any other loss that has rows defines `glm`.
     has_classes : bool
         Whether the targets are classes, so that adding one vector to all of them changes nothing.
     is_shift_invariant : bool
         Whether adding one number to every entry of u changes nothing.
+    is_survival : bool
+        Whether b holds times and events, and the model has a baseline hazard.
     has_nonnegative_target : bool
         Whether b must not be negative.
     """
@@ -203,10 +205,11 @@ class Loss(ABC):
     named: ClassVar[dict[str, type["Loss"]]] = {}
     convex = True
     has_rows = True
-    can_trim = True
+    sums_over_rows = True
     is_quadratic = False
     has_classes = False
     is_shift_invariant = False
+    is_survival = False
     has_nonnegative_target = False
 
     def __init_subclass__(cls, name: str | None = None) -> None:
@@ -251,6 +254,13 @@ class Loss(ABC):
     def independent_rows(self) -> float:
         """The number of rows whose losses vary independently, for a standard error."""
         return self.observations
+
+    @property
+    def copies(self) -> Array | int:
+        """The number of independent observations that each row stands for, and at least 1."""
+        weights = self.data.all_weights
+        repeats_rows = are_counts(weights) and self.independent_rows == self.data.total_weight
+        return np.maximum(weights, 1) if repeats_rows else 1
 
     # The value.
 

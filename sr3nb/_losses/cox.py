@@ -90,8 +90,9 @@ class CoxLoss(GLMLoss, name="cox"):
     their mean weight.
     """
 
-    can_trim = False
+    sums_over_rows = False
     is_shift_invariant = True
+    is_survival = True
 
     def __init__(self, data: Data) -> None:
         super().__init__(data._replace(fit_intercept=True))

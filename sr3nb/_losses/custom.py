@@ -51,7 +51,7 @@ class FunctionLoss(Loss):
     """
 
     has_rows = False
-    can_trim = False
+    sums_over_rows = False
     null_deviance = 0.0  # x = 0 may lie outside the domain, so it sets no scale.
 
     def __init__(self, data: Data, function: ValueAndGradient, convex: bool) -> None:

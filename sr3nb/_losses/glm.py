@@ -81,10 +81,12 @@ class GLMLoss(Loss):
     """A loss that depends on x only through u. A subclass defines `after` and `best_shift`.
 
     `rowwise.RowwiseLoss` defines both for a sum over the rows. A loss that
-    `has_variance_function` also defines `information`, and then has confidence intervals.
+    `has_variance_function` also defines `information`, and then has confidence intervals. It
+    `is_collapsible` if leaving out an independent column changes no other column's effect.
     """
 
     has_variance_function = False
+    is_collapsible = True
 
     def information(self, u: Array, observed: bool) -> Array:
         """Return each entry's curvature at a weight of 1: the `observed` or the expected one."""

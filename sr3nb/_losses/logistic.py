@@ -53,6 +53,7 @@ class LogisticLoss(CategoricalLoss, name="logistic"):
     """loss(u, b) = log(1 + exp(u)) - b u, for labels or proportions b. A label -1 counts as 0."""
 
     has_variance_function = True
+    is_collapsible = False
 
     def check(self) -> None:
         b = self.data.b

@@ -18,9 +18,9 @@ null vector of A that involves j.
 
 With many rows kappa is lowered, so that the prior allows larger effects. The variance that this
 adds to the leaks is counted. It is negligible unless some null vector of A involves j.
-"""
 
-from typing import Any
+Under the logistic loss, the estimates and standard errors are then divided by their `attenuation`.
+"""
 
 import numpy as np
 
@@ -32,6 +32,7 @@ from .._operators.weighting import columns as some_columns
 from .._runtime.warnings import warn
 from .._solvers.task import Task
 from ..result import Inference
+from .attenuation import attenuation
 from .working_model import WorkingModel, completed, working_model
 
 Array = np.ndarray
@@ -67,7 +68,10 @@ def _batches(count: int, length: int, by_cg: bool = False) -> list[slice]:
 
 
 class _Projections:
-    """The vectors h with z_j = A h. `terms` numbers each column's term, if A encodes a table."""
+    """The vectors h with z_j = A h. `terms` numbers each column's term, if A encodes a table.
+
+    `system` solves with K, and `scale` holds the factors that give the columns unit length.
+    """
 
     def __init__(self, task: Task, model: WorkingModel, count: int, terms: Array | None) -> None:
         self._A, self._support, self._terms = model.A, model.support, terms
@@ -77,7 +81,7 @@ class _Projections:
         self._n_rivals = max(
             min(_RIVALS, int(model.observations / _ROWS_PER_RIVAL), lengths.size), 1
         )
-        self._scale = inverse_lengths(lengths)
+        self.scale = inverse_lengths(lengths)
         tallness = max(model.observations / (_TALL * lengths.size), 1)
         kappa = max(_KAPPA / tallness**3, _LEAST_KAPPA)
         self._added_prior = 1 / kappa - 1 / _KAPPA
@@ -95,7 +99,7 @@ class _Projections:
             h, converged = self.system.solve(rhs, _TOL)
             if not converged:
                 warn("the standard errors are inexact; use linear_solver='cholesky'")
-        return h, self.system.solver.A.gram(h) * self._scale
+        return h, self.system.solver.A.gram(h) * self.scale
 
     def _of_others(self, columns: Array, values: Array) -> Array:
         """Set each column's own entry of its row to zero, in place, and return the values."""
@@ -115,7 +119,7 @@ class _Projections:
         used, places = np.unique(np.c_[columns, rivals], return_inverse=True)
         places = places.reshape(columns.size, -1)
         gram = gram_matrix(some_columns(self._A, used))[places[:, :, None], places[:, None]]
-        scale = self._scale[used][places] * np.c_[np.ones(columns.size), is_rival]
+        scale = self.scale[used][places] * np.c_[np.ones(columns.size), is_rival]
         gram *= scale[:, :, None] * scale[:, None]
         among, with_own = gram[:, 1:, 1:] + _JITTER * np.eye(rivals.shape[1]), gram[:, 1:, :1]
         coefficients = np.linalg.solve(among, with_own)
@@ -123,10 +127,10 @@ class _Projections:
 
     def _are_spanned(self, columns: Array, rivals: Array, is_rival: Array) -> Array:
         """Tell whether each column is a combination of its rivals and of a few that they miss."""
-        residuals = np.zeros((columns.size, self._scale.size))
+        residuals = np.zeros((columns.size, self.scale.size))
         np.put_along_axis(residuals, rivals, -self._regressed(columns, rivals, is_rival)[0], axis=1)
         residuals[np.arange(columns.size), columns] = 1
-        sizes = abs(self.system.solver.A.gram(residuals * self._scale)) * self._scale
+        sizes = abs(self.system.solver.A.gram(residuals * self.scale)) * self.scale
         np.put_along_axis(sizes, rivals, 0, axis=1)
         more, counts = self._largest(columns, sizes)
         return self._regressed(columns, np.c_[rivals, more], np.c_[is_rival, counts])[1] < _SPANNED
@@ -167,7 +171,7 @@ class _Projections:
             is_separable[i] = products[i, columns[i]] > _NO_RIDGE * own[i]
             own[i] = products[i, columns[i]]
 
-        factors = self._scale[columns] / np.where(is_separable, own, np.inf)
+        factors = self.scale[columns] / np.where(is_separable, own, np.inf)
         squared_norms = np.einsum("ij,ij,j->i", h, products, self._lengths) * factors**2
         h *= factors[:, None]
         leaks = self._of_others(columns, products * factors[:, None])
@@ -190,22 +194,6 @@ def _robust_variances(model: WorkingModel, h: Array) -> tuple[Array, Array]:
             variances[part] = terms.sum(axis=1) * model.observations / (model.df + 1)
             df[part] = np.minimum(1 / (leverages**2 * model.copies).sum(axis=1) - 1, model.df)
     return np.where(df > _LEAST_DF, variances, np.inf), df
-
-
-def checked_columns(name: str, given: Any, names: Array) -> Array:
-    """Return the indices of columns that are given by index, by name or as a mask, in order."""
-    listed = np.atleast_1d(given)
-    if listed.size and all(isinstance(each, str) for each in listed.tolist()):
-        places = {known: place for place, known in enumerate(names)}
-        if unknown := [each for each in listed.tolist() if each not in places]:
-            raise ValueError(f"{name} names {unknown[0]!r}, which is not a column")
-        listed = np.array([places[each] for each in listed.tolist()])
-    distinct = checks.indices(name, listed, len(names))
-    if listed.dtype == bool:
-        return distinct
-    if distinct.size < listed.size:
-        raise ValueError(f"{name} lists a column twice")
-    return listed.astype(np.int64) % len(names)
 
 
 def infer(
@@ -235,7 +223,7 @@ def infer(
         columns = np.arange(support.size) if is_factored else np.flatnonzero(support)
 
     values, variances = model.x[columns], np.empty(columns.size)
-    df = np.full(columns.size, model.df)
+    df = np.full(columns.size, np.inf if model.is_variance_known else model.df)
     for part in _batches(columns.size, support.size, by_cg=not is_factored):
         h, squared_norms, leaked = projections.of(columns[part])
         values[part] += h @ model.score
@@ -249,6 +237,9 @@ def infer(
         variances[part] += model.variance * leaked
 
     errors, df = np.sqrt(variances), np.where(variances < np.inf, df, 1)
+    if not (task.loss.is_quadratic or task.loss.glm.is_collapsible):
+        shrinkage = attenuation(model, projections.scale, task.loss.data.total_weight)
+        values, errors = values / shrinkage, errors / shrinkage
     reach = stdtrit(df, (1 + level) / 2) * errors
     with np.errstate(divide="ignore"):  # An exact fit has standard errors of zero.
         p_values = 2 * stdtr(df, -np.divide(abs(values), errors, where=values != 0, out=0 * values))

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._linalg.base import gram_matrix
 from .._linalg.gram_rows import inverse_lengths
-from .._losses.base import Loss, are_counts
+from .._losses.base import Loss
 from .._operators.base import Operator
 from .._operators.weighting import columns as some_columns
 from .._runtime import lapack
@@ -45,8 +45,7 @@ def _robust_gains(loss: Loss, columns: Array, enough: float) -> Array:
     """
     assert loss.quadratic_by_row is not None
     A, b = some_columns(loss.quadratic_by_row.A, columns), loss.quadratic_by_row.b
-    inverse, rows, weights = _inverse_gram(A), loss.observations, loss.data.all_weights
-    copies = np.maximum(weights, 1) if are_counts(weights) else 1
+    inverse, rows, copies = _inverse_gram(A), loss.observations, loss.copies
     x = A.adjoint(b) @ inverse
     residuals = (b - A.forward(x))[0]
     gains = np.full(columns.size, np.inf)

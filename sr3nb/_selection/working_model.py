@@ -10,7 +10,6 @@ import numpy as np
 
 from .._linalg.dependence import on_independent_columns
 from .._linalg.gram_rows import inverse_lengths
-from .._losses.base import are_counts
 from .._operators.base import Operator
 from .._operators.weighting import columns, formed
 from .._solvers import refit, separated_refit
@@ -34,6 +33,8 @@ class WorkingModel(NamedTuple):
         The frequency weights: how many independent observations each row stands for.
     variance, observations, df : float
         The noise's variance, the sample size, and the residuals' degrees of freedom.
+    is_variance_known : bool
+        Whether the loss fixes the variance. If not, it was estimated from the residuals.
     """
 
     A: Operator
@@ -46,6 +47,7 @@ class WorkingModel(NamedTuple):
     variance: float
     observations: float
     df: float
+    is_variance_known: bool
 
 
 def require_suitable(task: Task) -> None:
@@ -85,15 +87,13 @@ def working_model(task: Task, support: Array, robust: bool) -> WorkingModel:
             f"the support has {size} independent columns, which leave none of the {observations:g} "
             "rows to estimate the noise; use a smaller one"
         )
-    weights = data.all_weights
-    repeats_rows = are_counts(weights) and observations == data.total_weight
-    copies = np.maximum(weights, 1) if repeats_rows else 1
 
     if loss.quadratic_by_row is not None:
         x = refit.warm_fit(task, support[None], task.zeros(support.size), _REFIT_TOL)
         A, (by_row, b) = loss.design, loss.quadratic_by_row
         residuals = (b - by_row.forward(x))[0]
         variance = float(np.einsum("i,i", residuals, residuals)) / df
+        is_known = False
     else:
         chosen = np.flatnonzero(support)
         x, intercept = separated_refit.on_columns(
@@ -105,9 +105,20 @@ def working_model(task: Task, support: Array, robust: bool) -> WorkingModel:
         slopes = loss.glm.at(u).derivatives.slopes[0]
         residuals = -slopes / np.sqrt(np.where(information > 0, information, np.inf))
         variance = loss.glm.deviance_unit(u, size)
+        is_known = loss.glm.dispersion(u) is None
     score = by_row.adjoint(residuals[None])[0]
     return WorkingModel(
-        A, by_row, x[0], support, residuals, score, copies, variance, observations, df
+        A,
+        by_row,
+        x[0],
+        support,
+        residuals,
+        score,
+        loss.copies,
+        variance,
+        observations,
+        df,
+        is_known,
     )
 
 

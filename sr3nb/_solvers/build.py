@@ -61,7 +61,7 @@ def _refuse_row_options(bound: Loss, trim: float) -> None:
     for name, is_given in given.items():
         if is_given and not bound.has_rows:
             raise ValueError(f"{name} is not supported with a CustomLoss, which has no rows")
-    if trim > 0 and not bound.can_trim:
+    if trim > 0 and not bound.sums_over_rows:
         raise ValueError("trim is not supported with this loss, which is not a sum over the rows")
 
 

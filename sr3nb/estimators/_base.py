@@ -255,16 +255,9 @@ class LinearModel(BaseEstimator):
 
     def _column_indices(self, name: str, given: Any) -> np.ndarray:
         """Return indices into `coef_`, given as such, as a mask, or by entries' or terms' names."""
-        listed = np.atleast_1d([] if given is None else given)
-        if not (listed.size and all(isinstance(each, str) for each in listed.tolist())):
-            return checks.indices(name, listed, self._width)
-        chosen = np.zeros(self._width, bool)
-        names, terms = self.coef_names_, self._coef_terms
-        for each in listed.tolist():
-            if not (found := (names == each) | (terms == each)).any():
-                raise ValueError(f"{name} names {each!r}, which is not a column of X")
-            chosen |= found
-        return np.flatnonzero(chosen)
+        if checks.are_names(given):
+            given = checks.named_columns(name, given, self.coef_names_, self._coef_terms)
+        return checks.indices(name, [] if given is None else given, self._width)
 
 
 class LossModel(LinearModel):

@@ -226,15 +226,14 @@ class CrossValidatedModel(RelaxedModel):
     def _decoded_y(self, rows: Rows) -> np.ndarray:
         """Return y as a splitter or a scorer expects it, with labels in place of indicators."""
         if not self._has_labels:
-            return rows.y[:, :2] if self._loss_class.is_shift_invariant else rows.y
+            return rows.y[:, :2] if self._loss_class.is_survival else rows.y
         return self.classes_[rows.y.astype(int) if rows.y.ndim == 1 else rows.y.argmax(axis=1)]
 
     def _splits(self, rows: Rows, metadata: dict[str, Any]) -> list[Any]:
         """Return the training and test indices of each usable fold."""
         y = self._decoded_y(rows)
         splitter = check_cv(self.cv, y, classifier=is_classifier(self))
-        is_cox = self._loss_class.is_shift_invariant
-        if is_cox and isinstance(self.cv, int | np.integer | None):
+        if self._loss_class.is_survival and isinstance(self.cv, int | np.integer | None):
             splitter = _survival_folds(rows.y, splitter.get_n_splits())
         X = np.empty((len(rows.y), 0)) if dask_frames.is_dask(rows.X) else rows.X
         splits = splitter.split(X, y, **metadata)
@@ -247,7 +246,7 @@ class CrossValidatedModel(RelaxedModel):
     ) -> tuple[list[Any], list[FoldScorer]]:
         """Return the splits on which the score is defined, and a scorer for each."""
         model = copy.copy(self)
-        model._loss = "cox" if self._loss_class.is_shift_invariant else self._loss  # noqa: SLF001
+        model._loss = "cox" if self._loss_class.is_survival else self._loss  # noqa: SLF001
         model.cv = None  # a generator cannot be sent to another process
         rows = rows._replace(y=self._decoded_y(rows))
         kept, scorers, fault = [], [], None

@@ -36,15 +36,6 @@ class InferringModel(LossModel):
             raise ValueError(f"y must have the classes that fit saw, {self.classes_.tolist()}")
         return rows
 
-    def _asked_columns(self, columns: Any) -> np.ndarray:
-        """Return the indices of the entries of `coef_`. A term's name stands for all of its own."""
-        names, listed = self.coef_names_, np.atleast_1d(columns).tolist()
-        if (layout := self._layout) and all(isinstance(each, str) for each in listed):
-            terms = self._coef_terms
-            parts = (names[terms == each] if each in layout.names else [each] for each in listed)
-            columns = [name for part in parts for name in part]
-        return inference.checked_columns("columns", columns, names)
-
     def infer(
         self,
         X: Any,
@@ -85,7 +76,8 @@ class InferringModel(LossModel):
         check_is_fitted(self, "coef_")
         if getattr(self, "C", None) is not None:
             raise ValueError("infer is not supported with C")
-        asked = None if columns is None else self._asked_columns(columns)
+        if columns is not None:
+            columns = checks.ordered_columns("columns", columns, self.coef_names_, self._coef_terms)
         is_dense = getattr(self, "refit_", getattr(self, "refit", None)) == "dense"
         support = np.atleast_2d(getattr(self, "w_" if is_dense else "coef_"))[0] != 0
         options = {"C": None, "n_threads": getattr(self, "n_threads", None)}
@@ -95,4 +87,4 @@ class InferringModel(LossModel):
         with warnings.given_as(ConvergenceWarning), memory.explained("X", X):
             task = source_of(self._rows_for_inference(X, y, sample_weight, offset), how).whole.task
             working_model.require_suitable(task)
-            return inference.infer(task, support, asked, self.coef_names_, level, robust, terms)
+            return inference.infer(task, support, columns, self.coef_names_, level, robust, terms)

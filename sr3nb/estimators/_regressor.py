@@ -77,7 +77,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, InferringModel):
         return StratifiedCox(), rows._replace(y=np.column_stack([rows.y, codes]))
 
     def _end_fit(self, rows: Rows) -> None:
-        if not self._loss_class.is_shift_invariant:  # Only Cox's model has a baseline hazard.
+        if not self._loss_class.is_survival:
             return
         self._loss = "cox"  # Predictions and scores take no strata.
         u = as_operator("X", rows.X, 1).forward(self.coef_[None])[0]

@@ -123,7 +123,7 @@ def test_the_sums_of_one_pass_are_those_of_its_arrays(name, threads, monkeypatch
     assert point.slope_along == pytest.approx((slopes * du).sum())
     change = loss.at(point.u + h * du).value - loss.at(point.u - h * du).value
     assert point.slope_along == pytest.approx(change / (2 * h), rel=1e-6)
-    if loss.can_trim:
+    if loss.sums_over_rows:
         assert loss.half_deviance(point) == pytest.approx(loss.half_deviances(point.u) @ weights)
 
 

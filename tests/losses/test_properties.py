@@ -79,7 +79,7 @@ def test_the_curvature_is_never_below_the_gradients_change_and_mostly_equals_it(
     curvature = bound.start(u).curvature()
     curvature = curvature * weights if np.ndim(curvature) == 0 else curvature
     assert (curvature > change - 1e-6).all()
-    if bound.can_trim:
+    if bound.sums_over_rows:
         assert np.isclose(curvature, change, rtol=1e-5).mean() > 0.7
     else:  # rows act on each other, and the curvature leaves that out
         assert np.median(change[curvature > 0] / curvature[curvature > 0]) > 0.9
@@ -111,7 +111,7 @@ def test_trimming_takes_whole_weights_as_repeated_rows(loss, fit_intercept):
     _, A, b, options = case(loss, 1, m=90)
     counts = options["sample_weight"]
     shared = {"loss": loss, "fit_intercept": fit_intercept, "trim": 0.03, "n_starts": 12}
-    if not Loss.named[loss].can_trim:
+    if not Loss.named[loss].sums_over_rows:
         with pytest.raises(ValueError, match="trim is not supported with this loss"):
             sr3nb.Problem(A, b, **shared)
         return

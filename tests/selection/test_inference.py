@@ -112,12 +112,13 @@ def test_proportions_and_precisions_count_each_row_once(robust):
 @pytest.mark.parametrize("robust", [False, True])
 def test_the_units_of_the_columns_change_nothing(loss, robust):
     (A, b, _), units = wide(150), 10.0 ** np.random.default_rng(0).integers(-7, 8, 90)
-    b = b if loss == "least_squares" else b > 4
+    b, units[::3] = b if loss == "least_squares" else b > 4, -units[::3]
     plain, scaled = (
         sr3nb.Problem(M, b, loss=loss, fit_intercept=True).infer(robust=robust)
         for M in (A, (A + 50) * units)
     )
-    assert_allclose(scaled.upper * units, plain.upper, atol=1e-4)
+    upper = np.where(units > 0, scaled.upper, scaled.lower) * units
+    assert_allclose(upper, plain.upper, atol=1e-4)
     assert_allclose(scaled.p_value, plain.p_value, rtol=1e-3)
 
 
@@ -195,6 +196,21 @@ def test_the_intervals_cover_and_the_discoveries_are_mostly_true():
     assert np.array(covered)[:, truth != 0].mean() >= 0.92
     assert 0.94 <= np.array(covered)[:, truth == 0].mean() <= 0.96
     assert np.mean(false_shares) <= 0.12 and np.mean(powers) > 0.7
+
+
+@pytest.mark.parametrize("trials", [1, 5])
+def test_effects_that_the_support_misses_do_not_shrink_the_log_odds(trials):
+    """Uncorrected, the estimates would be 0.6 of the effects."""
+    means = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        A, truth = rng.standard_normal((500, 300)), 0.3 * (np.arange(300) < 40)
+        b = rng.binomial(trials, 1 / (1 + np.exp(-A @ truth))) / trials
+        problem = sr3nb.Problem(
+            A, b, loss="logistic", fit_intercept=True, sample_weight=np.full(500, trials)
+        )
+        means.append(problem.infer([], columns=range(40)).estimate.mean())
+    assert np.mean(means) == pytest.approx(0.3, rel=0.2)
 
 
 def test_discoveries_are_those_of_benjamini_and_hochberg_over_every_column_that_was_searched():

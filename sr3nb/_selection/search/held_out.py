@@ -126,15 +126,14 @@ class HeldOutDeviance(HeldOutRows):
     def __init__(self, rows: Rows, loss: GLMLoss) -> None:
         super().__init__(rows)
         self._loss = loss
-        self._sums_over_rows = loss.can_trim
         self.parts = self.parts._replace(number=loss.independent_rows)
-        if not self._sums_over_rows:
+        if not loss.sums_over_rows:
             self.parts = Parts(self.parts.total, 1, np.ones(1))
 
     def _error(self, u: Array) -> tuple[float, Array]:
         loss: Any = self._loss
         u = u if loss.data.offset is None else u + loss.data.offset
-        if self._sums_over_rows:
+        if loss.sums_over_rows:
             return self._mean(np.fmin(2 * loss.half_deviances(u), _LARGEST_DEVIANCE))
         deviance = np.fmin([2 * loss.at(u).value / self.parts.total], _LARGEST_DEVIANCE)
         return float(deviance[0]), deviance
