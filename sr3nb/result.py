@@ -188,7 +188,8 @@ class Inference:
     lower, upper : ndarray
         The ends of the confidence interval.
     p_value : ndarray
-        The two-sided p-value for an effect of zero, with no correction for multiple tests.
+        The two-sided p-value for an effect of zero, with no correction for multiple tests. It is
+        below 1 - `level` just if the interval leaves out zero.
     level : float
         The intervals' nominal coverage.
     n_tests : int

@@ -186,12 +186,16 @@ def indices(name: str, value: Any, length: int) -> np.ndarray:
 
 def are_names(value: Any) -> bool:
     """Tell whether this is a string, or lists some strings and nothing else."""
-    listed = np.atleast_1d(value).tolist()
+    listed = np.atleast_1d(np.asarray(value, object)).tolist()
     return bool(listed) and all(isinstance(each, str) for each in listed)
 
 
 def named_columns(name: str, value: Any, names: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    """Return the indices of the named columns, in order. A term's name stands for all its own."""
+    """Return the indices of the columns that the argument `name` lists by name, in its order.
+
+    Each column has one of the `names`, and belongs to the term of that name in `terms`. A term's
+    name stands for all of its columns, even if a column has that name too.
+    """
     places: dict[str, list[int]] = {known: [] for known in terms}
     for place, term in enumerate(terms):
         places[term].append(place)
@@ -204,13 +208,14 @@ def named_columns(name: str, value: Any, names: np.ndarray, terms: np.ndarray) -
 
 def ordered_columns(name: str, value: Any, names: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """Return distinct columns' indices in the order given, from numbers, names or a mask."""
-    listed = named_columns(name, value, names, terms) if are_names(value) else np.atleast_1d(value)
-    distinct = indices(name, listed, len(names))
+    value = named_columns(name, value, names, terms) if are_names(value) else value
+    distinct, listed = indices(name, value, len(names)), np.atleast_1d(value)
     if listed.dtype == bool:
         return distinct
-    if distinct.size < listed.size:
-        raise ValueError(f"{name} lists a column twice")
-    return listed.astype(np.int64) % len(names)
+    ordered = listed.astype(np.int64) % len(names)
+    if distinct.size < ordered.size:
+        raise ValueError(f"{name} lists a column twice: {names[np.bincount(ordered).argmax()]!r}")
+    return ordered
 
 
 def mask(name: str, value: Any) -> np.ndarray:

@@ -259,6 +259,7 @@ class Loss(ABC):
     def copies(self) -> Array | int:
         """The number of independent observations that each row stands for, and at least 1."""
         weights = self.data.all_weights
+        # The trials of a proportion are whole weights too, but they are not independent rows.
         repeats_rows = are_counts(weights) and self.independent_rows == self.data.total_weight
         return np.maximum(weights, 1) if repeats_rows else 1
 

@@ -10,7 +10,7 @@ Then z_j is orthogonal to the other columns of S. With x the refit on S, the est
 ``x_j + z_j^T (b - A x)``, and its standard error is ``sigma ||z_j||``. It is close to the ridge
 projection of Bühlmann (Bernoulli 19, 2013), and becomes least squares as kappa falls to zero.
 
-The standard error counts only the noise. An unselected column k also biases the estimate, by its
+That formula counts only the noise. An unselected column k also biases the estimate, by its
 effect times its "leak" ``z_j^T a_k``. Where a leak is near 1, z_j is made orthogonal to a_k too,
 which widens the interval. If the support or a few "rivals" span a_j exactly, the standard error is
 infinite. The rivals are the columns with the largest entries in h = K^-1 e_j, which grows along any
@@ -19,7 +19,7 @@ null vector of A that involves j.
 With many rows kappa is lowered, so that the prior allows larger effects. The variance that this
 adds to the leaks is counted. It is negligible unless some null vector of A involves j.
 
-Under the logistic loss, the estimates and standard errors are then divided by their `attenuation`.
+Under the logistic loss, the estimates and intervals are then corrected for their `attenuation`.
 """
 
 import numpy as np
@@ -32,7 +32,7 @@ from .._operators.weighting import columns as some_columns
 from .._runtime.warnings import warn
 from .._solvers.task import Task
 from ..result import Inference
-from .attenuation import attenuation
+from .attenuation import Attenuation, estimated_attenuation
 from .working_model import WorkingModel, completed, working_model
 
 Array = np.ndarray
@@ -42,12 +42,14 @@ Array = np.ndarray
 _KAPPA = 0.1
 # With m > 5 d, least squares needs no prior, and kappa is multiplied by (5 d / m)^3, to a floor.
 _TALL, _LEAST_KAPPA = 5, 1e-6
-_MANY_ROWS = 10  # With more rows for each column, the result should hardly depend on the support.
+_MANY_ROWS = 10  # With m > 10 d, the support is `completed`, and so hardly affects the result.
 _NO_RIDGE = 1e-6  # The support gets this share of kappa, so that the diagonal can be inverted.
 
 _RIVALS = 6  # So many are the largest entries of h, and a step of matching pursuit adds as many.
 _ROWS_PER_RIVAL = 8  # With few rows there are fewer, since any columns would then span another.
 _LARGE_LEAK = 0.8  # A rival that leaks this share of its effect is projected out.
+_RCOND = 1e-10  # Of the least-squares problem that projects such rivals out.
+_LEAST_LEFT = 1e-6  # A column is inseparable if that leaves a smaller share of z_j^T a_j.
 _CONSTANT = 1e-7  # A column is constant if its spread is below this share of its mean.
 _SPANNED = 1e-10  # A column is spanned if its rivals leave less than this of its squared norm.
 _JITTER = 1e-14  # Rivals may depend on each other, so their Gram matrix gets this ridge.
@@ -70,7 +72,8 @@ def _batches(count: int, length: int, by_cg: bool = False) -> list[slice]:
 class _Projections:
     """The vectors h with z_j = A h. `terms` numbers each column's term, if A encodes a table.
 
-    `system` solves with K, and `scale` holds the factors that give the columns unit length.
+    `system` solves with K, and `scale` holds the factors that give the columns unit length. About
+    `count` columns will be asked for, which decides whether K is worth factoring.
     """
 
     def __init__(self, task: Task, model: WorkingModel, count: int, terms: Array | None) -> None:
@@ -165,10 +168,10 @@ class _Projections:
             group = rivals[i, is_close[i]]
             rows = np.searchsorted(close, group)
             block = rival_products[np.ix_(rows, group)].T
-            weights = np.linalg.lstsq(block, products[i, group], rcond=_SPANNED)[0]
+            weights = np.linalg.lstsq(block, products[i, group], rcond=_RCOND)[0]
             h[i] -= weights @ rival_h[rows]
             products[i] -= weights @ rival_products[rows]
-            is_separable[i] = products[i, columns[i]] > _NO_RIDGE * own[i]
+            is_separable[i] = products[i, columns[i]] > _LEAST_LEFT * own[i]
             own[i] = products[i, columns[i]]
 
         factors = self.scale[columns] / np.where(is_separable, own, np.inf)
@@ -237,11 +240,11 @@ def infer(
         variances[part] += model.variance * leaked
 
     errors, df = np.sqrt(variances), np.where(variances < np.inf, df, 1)
-    if not (task.loss.is_quadratic or task.loss.glm.is_collapsible):
-        shrinkage = attenuation(model, projections.scale, task.loss.data.total_weight)
-        values, errors = values / shrinkage, errors / shrinkage
-    reach = stdtrit(df, (1 + level) / 2) * errors
     with np.errstate(divide="ignore"):  # An exact fit has standard errors of zero.
         p_values = 2 * stdtr(df, -np.divide(abs(values), errors, where=values != 0, out=0 * values))
-    bounds = values - reach, values + reach
-    return Inference(columns, names[columns], values, errors, *bounds, p_values, level, n_tests)
+    attenuation = Attenuation()
+    if not (task.loss.is_quadratic or task.loss.glm.is_collapsible):
+        attenuation = estimated_attenuation(model, task.loss.data, projections.scale)
+    estimates = attenuation.undone(values, errors)
+    bounds = attenuation.intervals(values, errors, stdtrit(df, (1 + level) / 2))
+    return Inference(columns, names[columns], *estimates, *bounds, p_values, level, n_tests)

@@ -18,6 +18,7 @@ from . import criteria, subsets
 
 Array = np.ndarray
 _REFIT_TOL = 1e-7  # The estimates correct the refit's own error to first order.
+_AIC_PENALTY = 2.0
 
 
 class WorkingModel(NamedTuple):
@@ -123,13 +124,15 @@ def working_model(task: Task, support: Array, robust: bool) -> WorkingModel:
 
 
 def completed(task: Task, model: WorkingModel, robust: bool) -> WorkingModel:
-    """Return the model with the columns added that the support has clearly missed.
+    """Return the model with the columns added that the support has missed.
 
-    They would inflate the noise's variance, and spoil the working weights. They are found by their
-    score statistics, at the extended BIC's threshold, and twice as many may enter in each round.
+    They are found by their score statistics, and twice as many may enter in each round. Under least
+    squares they only inflate the noise's variance, so the extended BIC's threshold suffices. Under
+    another loss even a weak one changes the working weights of its rows, so the AIC's is used.
     """
-    d = model.support.size
-    threshold = criteria.one_column_penalty(d, model.observations)
+    d, threshold = model.support.size, _AIC_PENALTY
+    if task.loss.is_quadratic:
+        threshold = criteria.one_column_penalty(d, model.observations)
     for doublings in range(d.bit_length()):
         gains = (model.score * inverse_lengths(np.sqrt(model.A.norms.squared))) ** 2
         missed = np.flatnonzero(~model.support & (gains > threshold * model.variance))

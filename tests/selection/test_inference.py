@@ -12,6 +12,7 @@ from scipy.sparse.linalg import aslinearoperator
 import sr3nb
 from perf.data import datasets
 from sr3nb._selection import inference
+from sr3nb._selection.attenuation import Attenuation
 
 from ..helpers import differences, regression
 
@@ -112,7 +113,8 @@ def test_proportions_and_precisions_count_each_row_once(robust):
 @pytest.mark.parametrize("robust", [False, True])
 def test_the_units_of_the_columns_change_nothing(loss, robust):
     (A, b, _), units = wide(150), 10.0 ** np.random.default_rng(0).integers(-7, 8, 90)
-    b, units[::3] = b if loss == "least_squares" else b > 4, -units[::3]
+    units[::3] *= -1
+    b = b if loss == "least_squares" else b > 4
     plain, scaled = (
         sr3nb.Problem(M, b, loss=loss, fit_intercept=True).infer(robust=robust)
         for M in (A, (A + 50) * units)
@@ -150,9 +152,16 @@ def test_with_many_rows_a_support_that_misses_the_effects_does_no_harm(loss):
     problem = sr3nb.Problem(A, b, loss=loss, offset=offset, fit_intercept=True)
     empty, full = problem.infer([]), problem.infer(range(10))
     assert_allclose(empty.std_error, full.std_error, rtol=0.01)
-    # Fisher's scoring is Newton's method only for a canonical link, which Gamma's log link is not.
-    share = 0.2 if loss == "gamma" else 0.1
-    assert (abs(empty.estimate - full.estimate) < share * full.std_error).all()
+    assert (abs(empty.estimate - full.estimate) < 0.1 * full.std_error).all()
+
+
+def test_with_many_rows_weak_effects_of_sparse_columns_have_statsmodels_standard_errors():
+    sm, rng = pytest.importorskip("statsmodels.api"), np.random.default_rng(0)
+    A = rng.standard_normal((1500, 10)) * (rng.random((1500, 10)) < 0.1)
+    b = 1.0 * (rng.logistic(size=1500) < A @ np.linspace(0, 0.7, 10))
+    found = sr3nb.Problem(A, b, loss="logistic", fit_intercept=True).infer([])
+    expected = sm.GLM(b, sm.add_constant(A), sm.families.Binomial()).fit().bse[1:]
+    assert_allclose(found.std_error, expected, rtol=0.05)
 
 
 @pytest.mark.parametrize("loss", ["poisson", sr3nb.Tweedie(1.5)], ids=str)
@@ -213,6 +222,29 @@ def test_effects_that_the_support_misses_do_not_shrink_the_log_odds(trials):
     assert np.mean(means) == pytest.approx(0.3, rel=0.2)
 
 
+@pytest.mark.parametrize(("d", "spread"), [(400, 1), (20_000, 0)], ids=["weights", "very wide"])
+def test_a_logistic_support_that_misses_nothing_keeps_its_coverage(d, spread):
+    covered = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        A, weights = rng.standard_normal((400, d)), rng.lognormal(0, spread, 400)
+        b = rng.logistic(size=400) < 2 * A[:, 0]
+        problem = sr3nb.Problem(A, b, loss="logistic", fit_intercept=True, sample_weight=weights)
+        found = problem.infer([0], columns=[0])
+        covered.append(found.lower[0] < 2 < found.upper[0])
+    assert sum(covered) >= 8
+
+
+def test_fiellers_interval_ends_where_the_ratio_is_just_rejected():
+    values, errors = np.array([3.0, -0.5, 1]), np.array([1, 0.3, np.inf])
+    ends = np.array(Attenuation(0.7, 0.02).intervals(values, errors, np.full(3, 2.0)))
+    statistics = (values - 0.7 * ends)[:, :2] / np.sqrt(errors**2 + 0.02 * ends**2)[:, :2]
+    assert_allclose([statistics[0, 1], *statistics[1]], [2, -2, -2])
+    assert ends[0, 0] == 3 - 2 * 1  # The end that is nearer to zero stays.
+    assert np.isinf(ends[:, 2]).all()
+    assert np.isinf(Attenuation(0.7, 0.2).intervals(values, errors, np.full(3, 2.0))).all()
+
+
 def test_discoveries_are_those_of_benjamini_and_hochberg_over_every_column_that_was_searched():
     A, b, truth = wide()
     every = sr3nb.Problem(A, b, fit_intercept=True).infer()
@@ -252,6 +284,7 @@ def test_an_inference_prints_its_least_p_values_and_survives_a_pickle():
         ({}, {"level": 95}, "level must lie between 0 and 1"),
         ({}, {"columns": [12]}, "columns has a column out of range"),
         ({}, {"columns": [1, 1]}, "columns lists a column twice"),
+        ({}, {"columns": [1, -11]}, "columns lists a column twice"),
         ({}, {"support": ["age"]}, "support names 'age'"),
         ({"A": np.eye(40)}, {"support": range(40)}, "use a smaller one"),
     ],
