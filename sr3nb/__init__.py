@@ -36,7 +36,7 @@ from .regularizers.custom import Custom
 from .regularizers.penalties import CAD, L0, L1, MCP, SCAD, L2Squared, Lp, Mixed
 from .result import Inference, Path, Result
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CAD",

@@ -149,6 +149,11 @@ def test_every_released_call_still_binds_and_nothing_else_is_public(suffix):
         assert all(still_binds(then, now[label]) for then in signatures), label
 
 
+def table():
+    pd = pytest.importorskip("pandas")
+    return pd.DataFrame({"size": X[:, 0], "site": np.array([*"abcdef"])[GROUPS], "id": GROUPS // 2})
+
+
 def core_objects():
     problem = sr3nb.Problem(X, Y, C=operators.Differences(12), loss=sr3nb.Huber(2.0), trim=0.05)
     return {
@@ -169,6 +174,7 @@ def core_objects():
         "subset": sr3nb.Problem(X, Y + 3, fit_intercept=True).subset(),
         "picture": applications.denoise(X),
         "completion": applications.complete_matrix(sp.csr_array(X * (X > 0)), lam=2),
+        "inference": sr3nb.Problem(X, Y).infer(level=0.9),
     }
 
 
@@ -192,6 +198,15 @@ def estimator_objects():
         "counts": SR3RegressorCV(alphas=8, loss="poisson").fit(X, abs(Y).round()),
         "best subset": SR3Subset().fit(X, Y),
         "mixed": SR3MixedEffects().fit(X, Y + GROUPS * (1 + X[:, 0]), GROUPS),
+        "table": SR3RegressorCV(
+            refit="dense", categorical=["id"], interactions=[("size", "site")]
+        ).fit(table(), Y + 3 * GROUPS * (1 + X[:, 0])),
+        "survival": SR3Regressor(0.01, loss="cox").fit(
+            X, np.c_[np.argsort(np.argsort(Y)) + 1, GROUPS > 0], strata=GROUPS % 2
+        ),
+        "overdispersed counts": SR3Regressor(0.1, loss=sr3nb.NegativeBinomial(2)).fit(
+            X, abs(Y).round()
+        ),
     }
 
 
@@ -214,6 +229,12 @@ def observed(name, item):
         return [item.coef, item.intercept, item.support, list(item.alternatives)]
     if name == "mixed":
         return [item.coef_, item.variances_, item.noise_variance_, item.predict(X, GROUPS)]
+    if name == "inference":
+        return [item.estimate, item.std_error, item.lower, item.p_value, item.discoveries()]
+    if name == "table":
+        return [item.coef_, list(item.kappa_.values()), item.predict(table())]
+    if name == "survival":
+        return [item.coef_, item.predict_survival(X, [5, 20], strata=GROUPS % 2)]
     if name == "stable":
         return [item.centre_, item.radius_, item.eigenvalues_, item.predict(X)]
     if name == "completion":
