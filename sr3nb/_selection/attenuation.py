@@ -1,8 +1,9 @@
 """How far the effects that a support has missed shrink every log odds ratio towards zero.
 
 Odds ratios are not collapsible. If omitted columns explain a share s of the variance of the labels
-that the fit leaves, every other effect appears 1 - s times as large as it is (Neuhaus and Jewell,
-Biometrika 80, 1993). With more columns than rows a fit misses most effects, so s can be large.
+that the fit leaves, every other effect appears 1 - s times as large as it is, since the mean of
+p (1 - p) over those columns falls by that factor. With more columns than rows a fit misses most
+effects, so s can be large.
 
 s is estimated by moments, as Haseman and Elston estimate a heritability. For the unit columns U
 outside the support, the quotient ``||U^T r||^2 / ||r||^2`` is larger if the residual r is a
