@@ -1,5 +1,6 @@
 """Very many entries, columns and threads."""
 
+import gc
 import tracemalloc
 
 import numpy as np
@@ -127,6 +128,24 @@ def test_memory_that_runs_out_later_is_blamed_on_a_only_if_it_is_large(limit, me
 
 def estimator(name, **options):
     return getattr(pytest.importorskip("sr3nb.estimators", exc_type=ImportError), name)(**options)
+
+
+@pytest.mark.parametrize("loss", ["least_squares", "logistic"])
+def test_a_subset_search_frees_its_matrices_without_a_collection_of_cycles(loss):
+    def operators():
+        return sum(type(each) is sparse.SparseOperator for each in gc.get_objects())
+
+    A = scattered()
+    b = A[:, [0]].toarray()[:, 0] + np.random.default_rng(0).random(300) > 0.7
+    sr3nb.Problem(A, b, loss=loss).subset()  # compiles
+    gc.collect()
+    gc.disable()
+    try:
+        before = operators()
+        sr3nb.Problem(A, b, loss=loss).subset()
+        assert operators() == before
+    finally:
+        gc.enable()
 
 
 def peak_of(work):

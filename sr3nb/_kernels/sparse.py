@@ -135,6 +135,20 @@ def gram_diagonal(indptr: Array, indices: Array, data: Array, weights: Array, d:
 
 
 @kernel
+def outer_gram_diagonal(indptr: Array, indices: Array, data: Array, weights: Array) -> Array:
+    """Return the diagonal of A diag(w) A^T for each row w of `weights`. A is real, with data."""
+    out = np.empty((len(weights), indptr.size - 1))
+    for target in range(len(weights)):
+        w = weights[target]
+        for i in range(indptr.size - 1):
+            total = 0.0
+            for e in range(indptr[i], indptr[i + 1]):
+                total += data[e] * data[e] * w[indices[e]]
+            out[target, i] = total
+    return out
+
+
+@kernel
 def gram_block(indptr: Array, indices: Array, data: Array, slots: Array, size: int) -> Array:
     """Return the lower triangle of A^H A on some columns.
 

@@ -3,12 +3,21 @@
 The L-BFGS loop has the faster `least_squares.LeastSquaresLoss`, which keeps no residuals.
 """
 
-from .base import Array
+from typing import Self
+
+from .base import Array, Loss
 from .rowwise import RowwiseLoss
 
 
 class SquaresLoss(RowwiseLoss):
     """loss(u, b) = (u - b)^2 / 2, for real data."""
+
+    @classmethod
+    def of(cls, loss: Loss) -> Self:
+        """Return least squares on the data of another loss, whose shifted copy of A it shares."""
+        squares = cls(loss.data)
+        squares._shifted = loss._shifted  # noqa: SLF001
+        return squares
 
     @staticmethod
     def formula(u: float, b: float, prepared: float, _: float) -> tuple[float, float, float]:

@@ -140,21 +140,13 @@ class SparseColumns(Columns):
     def forward(self, x: Array) -> Array:
         return kernels.adjoint(self.edges, self.rows, self.entries, x, 0, self.height)
 
-    def _column_sums(self, entries: Array, y: Array) -> Array:
-        """Return B^T y, where B has the pattern of A and these entries."""
+    def adjoint(self, y: Array) -> Array:
         out = np.empty((len(y), self.count))
-        kernels.forward(self.edges, self.rows, entries, y, out, 0)
+        kernels.forward(self.edges, self.rows, self.entries, y, out, 0)
         return out
 
-    def adjoint(self, y: Array) -> Array:
-        return self._column_sums(self.entries, y)
-
-    @lazy
-    def _squared_entries(self) -> Array:
-        return frozen(self.entries**2)
-
     def gram_diagonal(self, weights: Array) -> Array:
-        return self._column_sums(self._squared_entries, weights)
+        return kernels.outer_gram_diagonal(self.edges, self.rows, self.entries, weights)
 
     def _transposed(self, entries: Array) -> Any:
         """Return B^T as a CSR array, where B has the pattern of A and these entries."""

@@ -195,7 +195,9 @@ def minus_shifts(
     if constant is not None:
         moved[:, np.isin(chosen, constant)] = 0
     if A.is_sparse:
-        places = (np.tile(chosen, m), chosen.size * np.arange(m + 1, dtype=np.int64))
+        # With 64-bit places, SciPy would widen the indices of the whole result.
+        kind = np.int32 if max(m * chosen.size, A.shape[1]) < 2**31 else np.int64
+        places = (np.tile(chosen.astype(kind), m), chosen.size * np.arange(m + 1, dtype=kind))
         before, after = (sp.csr_array((part.ravel(), *places), A.shape) for part in (given, moved))
         matrix = A.matrix - before + after
     else:

@@ -10,7 +10,9 @@ and swaps by a cheap prediction of their effect, such as that of `_linalg.move_g
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from typing import Generic, TypeVar
+from inspect import ismethod
+from typing import Any, Generic, TypeVar
+from weakref import WeakMethod
 
 import numpy as np
 
@@ -42,7 +44,9 @@ class LocalSearch(Generic[Solution, Neighbour]):
         tried: Iterable[Neighbour] = (),
     ) -> None:
         self.best = start
-        self._improve = improve
+        # An owner that passes its own method must not be kept alive by it, or the owner's matrices
+        # would stay in memory until the next collection of cycles.
+        self._improve: Any = WeakMethod(improve) if ismethod(improve) else lambda: improve
         self._key = key
         self._tried = set() if key is None else set(map(key, tried))
 
@@ -53,7 +57,7 @@ class LocalSearch(Generic[Solution, Neighbour]):
             if key in self._tried:
                 return False
             self._tried.add(key)
-        better = self._improve(self.best, neighbour)
+        better = self._improve()(self.best, neighbour)
         if better is not None:
             self.best = better
         return better is not None

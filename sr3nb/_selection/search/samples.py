@@ -179,7 +179,12 @@ class Sample(ABC):
     @lazy
     def design(self) -> GLMDesign:
         """What proximal Newton steps need."""
-        return GLMDesign(self.loss.glm or SquaresLoss(self.loss.data))
+        return GLMDesign(self.loss.glm or SquaresLoss.of(self.loss))
+
+    def end_walks(self) -> None:
+        """Free the copy of X in `design`, unless the final fit may need it."""
+        if loss_class(self.how.options["loss"]).is_quadratic:
+            vars(self).pop("design", None)
 
     def intercept(self, coefficients: Array) -> Array:
         """Return the best intercepts for the solver's coefficients."""
