@@ -58,23 +58,23 @@ def scaling(report: Report) -> list[Row]:
 
 
 def huge_solve(report: Report) -> list[Row]:
-    """Time one solve on text-70x, beside the last release."""
+    """Time one solve on text-70x, beside the first release, against which its target was set."""
     work = workloads.huge(report.scale)
     entries = int(work.A.nnz)
     peak = peak_bytes(work.solve)
     allowed = _allowed_bytes(work.A, 1)
     del work  # each side loads its own
-    with releases.both_sides(releases.LAST_RELEASE_COMMIT, report.arguments.out) as sides:
+    with releases.both_sides(releases.FIRST_RELEASE_COMMIT, report.arguments.out) as sides:
         found = releases.compare(sides, "size", "text-70x", report.quick)
     ratio = found["times faster"]
     row = {
         "entries": entries,
-        f"{releases.LAST_RELEASE}, s": found["before, s"],
+        f"{releases.FIRST_RELEASE}, s": found["before, s"],
         "now, s": found["now, s"],
         "times faster": ratio,
         "peak GB": peak / 1e9,
         "allowed GB": allowed / 1e9,
-        f"objective, {releases.LAST_RELEASE} / now": found["objective, before / now"],
+        f"objective, {releases.FIRST_RELEASE} / now": found["objective, before / now"],
         "target": f"2.5: {verdict(ratio >= 2.5)}; memory: {verdict(peak < allowed)}",
     }
     return [row]
