@@ -195,10 +195,13 @@ def minus_shifts(
     if constant is not None:
         moved[:, np.isin(chosen, constant)] = 0
     if A.is_sparse:
-        # With 64-bit places, SciPy would widen the indices of the whole result.
-        kind = np.int32 if max(m * chosen.size, A.shape[1]) < 2**31 else np.int64
-        places = (np.tile(chosen.astype(kind), m), chosen.size * np.arange(m + 1, dtype=kind))
-        before, after = (sp.csr_array((part.ravel(), *places), A.shape) for part in (given, moved))
+        # With 64-bit indices here, SciPy would widen those of the whole result.
+        index_type = np.int32 if max(m * chosen.size, A.shape[1]) < 2**31 else np.int64
+        indices = np.tile(chosen.astype(index_type), m)
+        indptr = chosen.size * np.arange(m + 1, dtype=index_type)
+        before, after = (
+            sp.csr_array((part.ravel(), indices, indptr), A.shape) for part in (given, moved)
+        )
         matrix = A.matrix - before + after
     else:
         matrix = np.array(A.matrix, order="C")

@@ -78,7 +78,7 @@ def _posterior(estimate: float, deviation: float) -> Attenuation:
 
 
 def estimated_attenuation(model: WorkingModel, data: Data, scale: Array) -> Attenuation:
-    """Return that of a logistic model. Each column times its `scale` has unit length, or none."""
+    """Return a logistic model's attenuation. `scale` gives unit columns, and is 0 for constants."""
     # With the scores' signs, the probes give the same result if a column is negated.
     scale = np.copysign(scale, model.score) * ~model.support
     squares = model.residuals**2

@@ -31,7 +31,7 @@ from ..result import Path, Result
 
 NAMES = ("ebic", "bic", "aic")
 MAX_SHARE_OF_ROWS = 0.5  # Larger models are not judged: near an exact fit, any criterion falls.
-_AIC_PENALTY = 2  # for each parameter
+AIC_PENALTY: float = 2  # for each parameter
 _MAX_EXPONENT = 700  # The exponential of a larger number may overflow.
 _REFIT_ROUNDING = 1e-24  # A refit with this share of the sparsest point's rss is exact.
 _CHI_SQUARED_DEVIATIONS = 3  # An rss this far above its mean can still be noise.
@@ -60,7 +60,7 @@ def search_penalty(count: int, candidates: int, *, monotone: bool = False) -> fl
 @functools.lru_cache(4096)  # A subset search asks for the same few sizes thousands of times.
 def penalty(name: str, count: int, candidates: int, rows: float, targets: int = 1) -> float:
     """Return a criterion's penalty for `count` columns, each with a coefficient for each target."""
-    per_parameter = _AIC_PENALTY if name == "aic" else math.log(rows)
+    per_parameter = AIC_PENALTY if name == "aic" else math.log(rows)
     search = search_penalty(count, candidates) if name == "ebic" else 0
     return count * targets * per_parameter + search
 
@@ -78,7 +78,7 @@ def parameter_penalties(sample_sizes: np.ndarray, inflation: np.ndarray | float)
 
     For a very small sample that would be laxer than the AIC, so the AIC's penalty is the minimum.
     """
-    return np.maximum(inflation * np.log(sample_sizes), _AIC_PENALTY)
+    return np.maximum(inflation * np.log(sample_sizes), AIC_PENALTY)
 
 
 def wide_inflation(count: int, candidates: int, rows: float) -> float:

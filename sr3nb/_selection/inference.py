@@ -135,8 +135,9 @@ class _Projections:
         residuals[np.arange(columns.size), columns] = 1
         sizes = abs(self.system.solver.A.gram(residuals * self.scale)) * self.scale
         np.put_along_axis(sizes, rivals, 0, axis=1)
-        more, counts = self._largest(columns, sizes)
-        return self._regressed(columns, np.c_[rivals, more], np.c_[is_rival, counts])[1] < _SPANNED
+        added, is_added = self._largest(columns, sizes)
+        rivals, is_rival = np.c_[rivals, added], np.c_[is_rival, is_added]
+        return self._regressed(columns, rivals, is_rival)[1] < _SPANNED
 
     def _are_in_span_of_support(self, columns: Array, h: Array, products: Array) -> Array:
         """Tell whether each column is a combination of the others of the support.

@@ -18,7 +18,6 @@ from . import criteria, subsets
 
 Array = np.ndarray
 _REFIT_TOL = 1e-7  # The estimates correct the refit's own error to first order.
-_AIC_PENALTY = 2.0
 
 
 class WorkingModel(NamedTuple):
@@ -130,7 +129,7 @@ def completed(task: Task, model: WorkingModel, robust: bool) -> WorkingModel:
     squares they only inflate the noise's variance, so the extended BIC's threshold suffices. Under
     another loss even a weak one changes the working weights of its rows, so the AIC's is used.
     """
-    d, threshold = model.support.size, _AIC_PENALTY
+    d, threshold = model.support.size, criteria.AIC_PENALTY
     if task.loss.is_quadratic:
         threshold = criteria.one_column_penalty(d, model.observations)
     for doublings in range(d.bit_length()):

@@ -18,7 +18,7 @@ import scipy.sparse as sp
 
 from ..._runtime.lazy import lazy
 from ..._runtime.warnings import warn
-from .columns import Table, changed, in_order, kinds_of, main_kind, unusable
+from .columns import Table, changed, in_order, kinds_of, main_kind
 
 Array = np.ndarray
 FEW_ROWS = 20  # So few rows may all be distinct, or all new, by chance.
@@ -270,6 +270,4 @@ def _numbers(table: Table, name: Any) -> Array:
     held = table.holds(name)
     if held in ("text", "categories", "dates"):
         raise changed(name, "numbers", held)
-    if held == "other":
-        raise unusable(name, held)
     return table.numbers(name)

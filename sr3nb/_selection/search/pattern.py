@@ -369,5 +369,5 @@ class Search:
         alphas[index] = walk.alphas
         alpha, kappa = float(walk.alphas[chosen.place]), float(kappas[index])
         w0, errors = walk.cheap_solution(chosen.place), self._errors(rungs, chosen)
-        self._source.whole.end_walks()
+        self._source.whole.free_design()
         return Choice(alpha, kappa, chosen.refit, w0, kappas, alphas, errors)

@@ -181,7 +181,7 @@ class Sample(ABC):
         """What proximal Newton steps need."""
         return GLMDesign(self.loss.glm or SquaresLoss.of(self.loss))
 
-    def end_walks(self) -> None:
+    def free_design(self) -> None:
         """Free the copy of X in `design`, unless the final fit may need it."""
         if loss_class(self.how.options["loss"]).is_quadratic:
             vars(self).pop("design", None)
