@@ -18,6 +18,10 @@ from .._runtime.warnings import warn
 _LSMR_OPTIONS: dict[str, Any] = {"atol": 1e-14, "btol": 1e-14, "conlim": 0}
 _OUT_OF_STEPS = 7  # the status with which LSMR reports that it reached `maxiter`
 _EPS = np.finfo(float).eps
+# Centring and scaling magnify rounding, so columns that depend on each other can seem independent
+# by up to this relative singular value. A fit uses such a direction only if that leaves at most the
+# share below of the residual's norm, as it does for exact data on ill-conditioned columns.
+_DOUBTFUL_SINGULAR_VALUE, _CONVINCING_SHARE = 1e-9, 0.1
 _SAME_FIT = 1e-8  # the share of ||b|| by which two fits may differ and count as one
 
 # A fit is finished once the gradient in the scaled unknowns is below the sum of these shares of
@@ -34,8 +38,14 @@ def _unit_scale(column_norms: np.ndarray) -> np.ndarray:
 def _dense(A: np.ndarray, b: np.ndarray) -> np.ndarray:
     column_norms = np.sqrt(np.einsum("ij,ij->j", A.conj(), A).real)
     scale = _unit_scale(column_norms)
-    cutoff = 4 * _EPS * np.sqrt(max(A.shape))  # the relative rounding of the singular values
-    y, rank = lapack.lstsq(A * scale, b, cutoff)
+    cutoff, scaled = _DOUBTFUL_SINGULAR_VALUE, A * scale
+    y, rank = lapack.lstsq(scaled, b, cutoff)
+    if rank < np.count_nonzero(column_norms):
+        rounding = 4 * _EPS * np.sqrt(max(A.shape))  # relative, in the singular values
+        finer, finer_rank = lapack.lstsq(scaled, b, rounding)
+        misfit, finer_misfit = (np.linalg.norm(scaled @ each - b) for each in (y, finer))
+        if finer_rank == rank or finer_misfit < _CONVINCING_SHARE * misfit:
+            y, rank, cutoff = finer, finer_rank, rounding
     x = y * scale
     if rank < np.count_nonzero(column_norms):
         least_norm, unscaled_rank = lapack.lstsq(A, b, cutoff)

@@ -301,7 +301,7 @@ class Loss(ABC):
     # The Hessian.
 
     @lazy
-    def _shifted(self) -> tuple[Operator, Array]:
+    def predictor(self) -> tuple[Operator, Array]:
         """The pair from `weighting.shifted`: A minus a constant in each column, and the constants.
 
         An intercept absorbs the constants. If none is fitted, they are all 0.
@@ -314,7 +314,7 @@ class Loss(ABC):
     @lazy
     def design(self) -> Operator:
         """A, weighted and centred. For least squares its Gram matrix is the Hessian."""
-        return formed(self._shifted[0], self.data.weights, self.data.fit_intercept)
+        return formed(self.predictor[0], self.data.weights, self.data.fit_intercept)
 
     def hessian_root(self, curvature: Array) -> Operator:
         """Return the operator whose Gram matrix is one target's Hessian, given its curvature."""
@@ -359,5 +359,5 @@ class Loss(ABC):
 
     def restricted(self, N: Operator) -> Self:
         """Return the loss as a function of y, where x = N y."""
-        A = self._shifted[0].with_columns(lambda B: composed(B, N))
+        A = self.predictor[0].with_columns(lambda B: composed(B, N))
         return self.with_data(self.data._replace(A=A))

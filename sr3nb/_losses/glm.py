@@ -180,14 +180,9 @@ class GLMLoss(Loss):
     def glm(self) -> Self:
         return self
 
-    @property
-    def predictor(self) -> tuple[Operator, Array]:
-        """A minus the constant in each column that the intercept absorbs, and those constants."""
-        return self._shifted
-
     def _predictions(self, x: Array) -> Array:
         """Return A x + offset, with the shifted A and no intercept."""
-        A = self._shifted[0]
+        A = self.predictor[0]
         u = A.forward(x).copy() if x.any() else np.zeros((len(x), A.shape[0]))
         return u if self.data.offset is None else u + self.data.offset
 
@@ -204,7 +199,7 @@ class GLMLoss(Loss):
 
     def start(self, x: Array, products: Operator | None = None) -> "_GLMState":
         point = self.with_best_intercept(self._predictions(x))[1] if x.any() else self.null[1]
-        return _GLMState(self, self._shifted[0], point)
+        return _GLMState(self, self.predictor[0], point)
 
     @lazy
     def null(self) -> tuple[Array, Evaluation]:
@@ -224,10 +219,10 @@ class GLMLoss(Loss):
         if not self.data.fit_intercept:
             return super().intercept(x)
         shift = self.with_best_intercept(self._predictions(x))[0]
-        return shift - np.einsum("ij,j->i", x, self._shifted[1])
+        return shift - np.einsum("ij,j->i", x, self.predictor[1])
 
     def hessian_root(self, curvature: Array) -> Operator:
-        A = self._shifted[0]
+        A = self.predictor[0]
         centre = self.data.fit_intercept
         if A.remote:  # One pass over the workers' blocks may give the whole Gram matrix.
             no_targets = np.empty((0, A.shape[0]))
@@ -238,7 +233,7 @@ class GLMLoss(Loss):
 
     @lazy
     def design(self) -> Operator:
-        A = self._shifted[0]
+        A = self.predictor[0]
         if A.remote:
             return self.hessian_root(self.data.all_weights)
         return weighted(A, self.data.weights, self.data.fit_intercept)

@@ -126,7 +126,7 @@ class LeastSquaresLoss(Loss, name="least_squares"):
 
     @lazy
     def quadratic_by_row(self) -> LinearSystem:
-        A = formed(self._shifted[0], self.data.weights, self.data.fit_intercept)
+        A = formed(self.predictor[0], self.data.weights, self.data.fit_intercept)
         return LinearSystem(A, self._centred_b[0])
 
     @lazy
@@ -169,7 +169,7 @@ class LeastSquaresLoss(Loss, name="least_squares"):
     def _column_means(self) -> Array:
         if self._moments is not None:
             return self._moments.means
-        A, shift = self._shifted
+        A, shift = self.predictor
         return shift + column_means(A, self.data.weights)
 
     def intercept(self, x: Array) -> Array:

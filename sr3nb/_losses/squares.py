@@ -16,7 +16,7 @@ class SquaresLoss(RowwiseLoss):
     def of(cls, loss: Loss) -> Self:
         """Return least squares on the data of another loss, whose shifted copy of A it shares."""
         squares = cls(loss.data)
-        squares._shifted = loss._shifted  # noqa: SLF001
+        squares.predictor = loss.predictor
         return squares
 
     @staticmethod

@@ -148,10 +148,10 @@ class ProxNewtonPath:
 
     def polished(self, lam: float) -> Solution:
         """Return the solution after a few more steps, which on a small problem make it exact."""
-        converged = self.solve(lam).converged
-        self._newton.model = self.model
-        self._newton.polish(lam, self._kappa, _POLISHING_STEPS)
-        self._solved[min(lam, self.lam_max)] = self._newton.model, converged
+        if self.solve(lam).converged:  # The steps have no line search, so they need a near start.
+            self._newton.model = self.model
+            self._newton.polish(lam, self._kappa, _POLISHING_STEPS)
+            self._solved[min(lam, self.lam_max)] = self._newton.model, True
         return self.solve(lam)
 
     def follow(self, lams: Array) -> Iterator[Solution]:

@@ -58,6 +58,9 @@ _INNER_ACCURACY = 10
 
 _DENSIFYING_COST = 4.0  # Nanoseconds to allocate and fill one entry of a dense copy of the columns.
 
+# A row that is confidently wrong has a slope but next to no curvature. Its curvature is raised to
+# keep its Newton step, slope / curvature, within this length, from which the line search can return.
+_LONGEST_ROW_STEP = 1e6
 _ARMIJO = 1e-3  # the share of the predicted decrease that a step must achieve
 _MAX_HALVINGS = 40  # They shorten a step to 1e-12 of its length.
 _ROUNDING = 1e-13  # of the loss; a line search cannot confirm a smaller decrease
@@ -415,9 +418,12 @@ class ProxNewton:
                 return False
 
             # 2. Minimize the quadratic model plus the Huber terms.
+            slopes, curvatures, coupling = loss.derivatives
+            curvatures = np.maximum(curvatures, abs(slopes) / _LONGEST_ROW_STEP)
+            derivatives = Derivatives(slopes, curvatures, coupling)
             x = self.model.take(self._flat_places)
             x, decrease = self._quadratic.step(
-                loss.derivatives, x, lams, kappa, negligible / _INNER_ACCURACY, renew
+                derivatives, x, lams, kappa, negligible / _INNER_ACCURACY, renew
             )
             proposal = self.model.copy()
             proposal.ravel()[self._flat_places] = x

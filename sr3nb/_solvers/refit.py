@@ -18,6 +18,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from .._inputs.checks import Undefined
 from .._linalg import least_squares
+from .._linalg.dependence import rounded_copies
 from .._linalg.null_space import null_space_basis
 from .._linalg.system import System
 from .._losses.base import Data, LinearSystem
@@ -138,6 +139,20 @@ def _general_fit(
     return _general_fit(real, support, bounds, x.real.copy(), tol).astype(complex)
 
 
+def _without_rounded_copies(task: Task, support: np.ndarray) -> np.ndarray:
+    """Return the support less each column that is a combination of others plus a large constant.
+
+    An intercept leaves only rounding errors of such a column, which would get a huge coefficient.
+    """
+    data, support = task.loss.data, support.copy()
+    shifts = abs(task.loss.predictor[1]) * np.sqrt(data.total_weight)
+    for row in support:
+        chosen = np.flatnonzero(row)
+        if shifts[chosen].any() and 1 < chosen.size < data.observations:
+            row[chosen[rounded_copies(columns(task.loss.design, chosen), shifts[chosen])]] = False
+    return support
+
+
 def refit(task: Task, R: Penalty, x: np.ndarray, w: np.ndarray) -> np.ndarray:
     """Return the refit of the solution (x, w)."""
     return on_support(task, R, x, w != 0)
@@ -152,6 +167,8 @@ def on_support(
         raise Undefined("refit means nothing for a regularizer whose structure is not its zeros")
     C = task.system.C
     bounds = allowed.bounds and (to_rows(allowed.bounds[0]), to_rows(allowed.bounds[1]))
+    if is_on_columns(task, R) and task.dtype.kind == "f":
+        support = _without_rounded_copies(task, support)
 
     fit = _least_squares(task, support) if task.is_plain else None
     if fit is not None and bounds:

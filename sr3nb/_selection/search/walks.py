@@ -194,11 +194,12 @@ class NewtonWalk(Walk):
         self._model_of_w[:, : self._design.width] = self.w
         return converged
 
-    def cheap_solution(self, place: int) -> Array:
+    def cheap_solution(self, place: int) -> Array | None:
         """On a small X, also take the last digits by Newton's steps, which find them sooner."""
         lam = float(self.alphas[place]) * self._sample.total
         is_small = self._design.columns.entries.size <= costs.POLISH_BY_NEWTON_UP_TO_ENTRIES
-        return (self._path.polished(lam) if is_small else self._path.solve(lam)).w
+        solution = self._path.polished(lam) if is_small else self._path.solve(lam)
+        return solution.w if solution.converged else None
 
     def dense(self) -> Fit:
         return Fit(self.x, self._design.intercept(self._path.model))
