@@ -374,7 +374,7 @@ class Problem:
         if lam is None and not R.is_constraint:
             raise TypeError(f"lam is required for {regularizer!r}; lam_max() gives its scale")
         lam = 0.0 if lam is None else checks.number("lam", lam)
-        options = self._checked_options(R, lam, method, tol, max_iter, callback)
+        options = self._checked_options(R, method, tol, max_iter, callback)
         # Only a first solve that takes one run of the loop may go without a factor of H.
         is_single = driver.is_convex(R, lam) and method == "auto" and w0 is None
         task = self._task if is_single and not self._has_solved else self._expect_many_solves()
@@ -384,6 +384,9 @@ class Problem:
             solver = driver.Driver(task, R, method).solver(lam, monitor)
             outcome = solver(task, options.tol, self._start(w0))
             result = self._result(regularizer, lam, options, outcome, monitor)
+        # Badly scaled columns can lead a nonconvex solve to a poor local minimum.
+        if self._chose_kappa and not driver.is_convex(R, lam) and diagnosis.swamping_units(task):
+            diagnosis.refuse_lost_columns(task, lambda: outcome.w)
         if self._chose_kappa and (cause := diagnosis.only_smooths(task, R, lam, outcome)):
             warn(cause, UserWarning)
         return result
@@ -433,7 +436,7 @@ class Problem:
         order = np.argsort(-values, kind="stable")
         falling = values[order]
         w0 = options.pop("w0", None)
-        checked = self._checked_options(R, falling[0], **options)
+        checked = self._checked_options(R, **options)
 
         results = []
         explaining = self._explaining_memory_errors("lams (n_lams)", "targets")
@@ -466,13 +469,11 @@ class Problem:
     def _checked_options(
         self,
         R: Penalty,
-        largest_lam: float,
         method: str = "auto",
         tol: float = DEFAULT_TOL,
         max_iter: int = DEFAULT_MAX_ITER,
         callback: Callable[[Any], Any] | None = None,
     ) -> Options:
-        """Check the options of a solve, and warn if the columns' scales differ too much."""
         task = self._task
         checks.choice("method", method, driver.METHODS)
         tol = checks.number("tol", tol)
@@ -483,11 +484,6 @@ class Problem:
             self._require_least_squares(f"method={method!r}", allow_trim=True)
             if (task.n_starts or 1) > 1 and not (task.trim or R.convex):
                 raise ValueError(f"n_starts needs method='auto'; method={method!r} has one start")
-        # Badly scaled columns can lead a nonconvex solve to a poor local minimum that passes the
-        # stopping test. So the warning comes now, and not only on a failure to converge.
-        is_unchecked = self._chose_kappa and not driver.is_convex(R, largest_lam)
-        if is_unchecked and (cause := diagnosis.swamping_units(task)):
-            warn(f"the support may be poor, because {cause}", UserWarning)
         return Options(tol, max_iter, method, callback)
 
     def _start(self, w0: ArrayLike | None) -> Outcome | None:
@@ -720,12 +716,17 @@ class Problem:
         if noise is not None and not task.loss.is_quadratic:
             raise ValueError("noise holds for least squares alone")
         if noise is not None:
-            noise = checks.number("noise", noise, strict=True)
-            return criteria.by_noise(path, task, self._refit, noise)
-        name = checks.choice(
-            "criterion", "ebic" if criterion is None else criterion, criteria.NAMES
-        )
-        return criteria.by_criterion(path, task, self._refit, name)
+            best = criteria.by_noise(
+                path, task, self._refit, checks.number("noise", noise, strict=True)
+            )
+        else:
+            name = "ebic" if criterion is None else criterion
+            best = criteria.by_criterion(
+                path, task, self._refit, checks.choice("criterion", name, criteria.NAMES)
+            )
+        if not penalty_of("regularizer", best.regularizer).has_units:
+            diagnosis.refuse_lost_columns(task, lambda: self._refit(best)[1])
+        return best
 
 
 def split_options(options: dict[str, Any]) -> dict[str, Any]:

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from .._runtime import limits
 from .._runtime.layout import Shape, broadcast
+from .._runtime.warnings import listed
 from . import containers, dask_frames
 
 # A smaller sum of squares has rounding errors, 1e-16 of it, that are close to underflow.
@@ -142,10 +143,36 @@ def sample_weight(value: Any, rows: int) -> np.ndarray | None:
     return None if (weights == 1).all() else np.broadcast_to(weights, rows).copy()
 
 
+def row_weights(value: Any, rows: int) -> np.ndarray:
+    """Return `sample_weight`, with ones in place of None."""
+    weights = sample_weight(value, rows)
+    return np.ones(rows) if weights is None else weights
+
+
 def offset(value: Any, shape: Shape, dtype: Any = float) -> np.ndarray:
     """Return the offset as a read-only array in the shape of the predictions."""
     given = array("offset", by_row("offset", value), real=np.dtype(dtype).kind != "c")
     return broadcast("offset", given, shape, of="the predictions")
+
+
+def without_unexposed(name: str, counts: np.ndarray, weights: Any, offset: Any) -> tuple[Any, Any]:
+    """Return the weights and the offset, with zeros in the rows that have no exposure.
+
+    Under a log link those rows have the offset log(0). Their `counts`, called `name`, must be 0.
+    """
+    if offset is None or (given := by_row("offset", offset)).shape[:1] != counts.shape[:1]:
+        return weights, offset
+    is_unexposed = (given == -np.inf).reshape(len(given), -1).all(axis=1)
+    if not is_unexposed.any():
+        return weights, offset
+    if (
+        rows := np.flatnonzero(is_unexposed & (counts > 0).reshape(len(given), -1).any(axis=1))
+    ).size:
+        raise ValueError(
+            f"offset is -inf in {listed('row', rows)}, which means no exposure, but {name} is above "
+            "zero there; correct the exposure, or drop those rows"
+        )
+    return row_weights(weights, len(given)) * ~is_unexposed, np.where(is_unexposed, 0, given.T).T
 
 
 def finite(name: str, values: np.ndarray) -> None:
@@ -186,8 +213,8 @@ def indices(name: str, value: Any, length: int) -> np.ndarray:
 
 def are_names(value: Any) -> bool:
     """Tell whether this is a string, or lists some strings and nothing else."""
-    listed = np.atleast_1d(np.asarray(value, object)).tolist()
-    return bool(listed) and all(isinstance(each, str) for each in listed)
+    entries = np.atleast_1d(np.asarray(value, object)).tolist()
+    return bool(entries) and all(isinstance(each, str) for each in entries)
 
 
 def named_columns(name: str, value: Any, names: np.ndarray, terms: np.ndarray) -> np.ndarray:
@@ -200,19 +227,19 @@ def named_columns(name: str, value: Any, names: np.ndarray, terms: np.ndarray) -
     for place, term in enumerate(terms):
         places[term].append(place)
     places = {known: [place] for place, known in enumerate(names)} | places
-    listed = np.atleast_1d(value).tolist()
-    if unknown := [each for each in listed if each not in places]:
+    entries = np.atleast_1d(value).tolist()
+    if unknown := [each for each in entries if each not in places]:
         raise ValueError(f"{name} names {unknown[0]!r}, which is not a column")
-    return np.concatenate([places[each] for each in listed])
+    return np.concatenate([places[each] for each in entries])
 
 
 def ordered_columns(name: str, value: Any, names: np.ndarray, terms: np.ndarray) -> np.ndarray:
     """Return distinct columns' indices in the order given, from numbers, names or a mask."""
     value = named_columns(name, value, names, terms) if are_names(value) else value
-    distinct, listed = indices(name, value, len(names)), np.atleast_1d(value)
-    if listed.dtype == bool:
+    distinct, entries = indices(name, value, len(names)), np.atleast_1d(value)
+    if entries.dtype == bool:
         return distinct
-    ordered = listed.astype(np.int64) % len(names)
+    ordered = entries.astype(np.int64) % len(names)
     if distinct.size < ordered.size:
         raise ValueError(f"{name} lists a column twice: {names[np.bincount(ordered).argmax()]!r}")
     return ordered

@@ -3,6 +3,7 @@
 Neither library is imported: a caller who has one of their objects has imported it already.
 """
 
+import itertools
 import numbers
 import sys
 from typing import Any
@@ -28,6 +29,26 @@ def column_names(table: Any) -> list[Any]:
     return list(table.column_names if is_arrow else getattr(table, "columns", ()))
 
 
+def require_one_order(arguments: dict[str, Any]) -> None:
+    """Refuse pandas arguments whose indexes have the same labels in different orders.
+
+    Rows are matched by position, and such indexes are the sign that only one argument was sorted.
+    """
+    indexes = {
+        name: value.index
+        for name, value in arguments.items()
+        if is_instance(value, "pandas", "DataFrame", "Series")
+    }
+    for (name, index), (other, its_index) in itertools.pairwise(indexes.items()):
+        differ = len(index) == len(its_index) and not index.equals(its_index)
+        if differ and index.nlevels == its_index.nlevels and {*index} == {*its_index}:
+            raise ValueError(
+                f"{name} and {other} have the same index in different orders; pass "
+                f"{other}.loc[{name}.index] to match their rows by label, or {other}.to_numpy() to "
+                "match them by position"
+            )
+
+
 def from_objects(name: str, entries: np.ndarray) -> np.ndarray:
     """Return an array of Python objects as numbers, with NaN for None and for pandas' NA."""
     absent = getattr(sys.modules.get("pandas"), "NA", None)
@@ -46,13 +67,13 @@ def _column(name: str, column: Any) -> np.ndarray:
     return from_objects(name, column.to_numpy(object))
 
 
-def _is_sparse_column(dtype: Any) -> bool:
+def is_sparse_column(dtype: Any) -> bool:
     return is_instance(dtype, "pandas", "SparseDtype") and dtype.kind in "biufc"
 
 
 def _nonzeros(name: str, column: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows and values of a column's nonzeros. A missing value is not a zero."""
-    if _is_sparse_column(column.dtype):
+    if is_sparse_column(column.dtype):
         fill = from_objects(name, np.array([column.dtype.fill_value], object))
         if not fill.any():
             return column.array.sp_index.indices, column.array.sp_values
@@ -67,7 +88,7 @@ def _frame(name: str, frame: Any) -> Any:
     if all(isinstance(dtype, np.dtype) and dtype.kind in "biuf" for dtype in dtypes):
         return frame.to_numpy(float)
     columns = ((f"{name} (column {label!r})", column) for label, column in frame.items())
-    if not any(map(_is_sparse_column, dtypes)):
+    if not any(map(is_sparse_column, dtypes)):
         return np.column_stack([_column(*labelled) for labelled in columns])
     return _csc_from_columns([_nonzeros(*labelled) for labelled in columns], frame.shape)
 
@@ -86,7 +107,7 @@ def _coo_from_pydata(array: Any) -> Any:
 
 
 def _fills_with_nan(name: str, dtype: Any) -> bool:
-    if not _is_sparse_column(dtype):
+    if not is_sparse_column(dtype):
         return False
     return bool(np.isnan(from_objects(name, np.array([dtype.fill_value], object))).all())
 

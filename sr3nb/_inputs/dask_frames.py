@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._runtime.warnings import warn
-from .containers import is_instance, native
+from .containers import is_instance, native, require_one_order
 
 # The names of the tasks with which Dask shuffles a frame's rows in no fixed order. "zpartd" opens
 # the store (from the library partd) of a shuffle on disk. The others move rows between workers.
@@ -231,6 +231,7 @@ def read_together(arguments: dict[str, Any], *, in_blocks: bool = False) -> list
     """
     lazy = {name: value for name, value in arguments.items() if is_dask(value)}
     if not lazy:
+        require_one_order(arguments)
         return list(arguments.values())
     import dask
 

@@ -13,7 +13,7 @@ import numpy as np
 from .jit import kernel, summing_kernel, unsigned_range
 
 Array = np.ndarray
-_MAX_PASSES = 3000  # This only bounds the time. The caller takes another step if it needs one.
+MAX_PASSES = 100  # A descent that needs more has stalled. The caller goes on by other means.
 # A run on the support ends when a pass gains this many times less than the other unknowns did in
 # the last full pass. Those are then the better place to work.
 _SUPPORT_GAIN_RATIO = 30
@@ -137,19 +137,19 @@ def _sweep(
 @kernel
 def descend(
     x: Array, lams: Array, kappa: float, slopes: Array, atol: float, rtol: float, *H: Array
-) -> float:
-    """Improve x in place, and return the decrease of the model. `H` holds a `Hessian`'s fields.
+) -> tuple[float, bool]:
+    """Improve x in place. Return the decrease of the model, and whether the descent has stalled.
 
-    `slopes` is overwritten. It is the loss's gradient in the unknowns if H has a matrix, and else
-    in the predictions u. The descent ends when a full pass gains no more than `atol`, or than
-    `rtol` times the decrease so far.
+    `H` holds a `Hessian`'s fields. `slopes` is overwritten. It is the loss's gradient in the
+    unknowns if H has a matrix, and else in the predictions u. The descent ends when a full
+    pass gains no more than `atol`, or than `rtol` times the decrease so far.
     """
     coupled = np.zeros(slopes.shape[1])
     order = np.empty(x.size, np.uint32)
     total = threshold = 0.0
     is_full_pass = True
     count = 0
-    for _ in range(_MAX_PASSES):
+    for _ in range(MAX_PASSES):
         if is_full_pass:
             for n in range(x.size):
                 order[n] = n
@@ -160,7 +160,7 @@ def descend(
         total += gain
         if is_full_pass:
             if not gain > max(atol, rtol * total):
-                break
+                return total, False
             is_full_pass = False
             threshold = off_support / _SUPPORT_GAIN_RATIO
             count = 0
@@ -169,4 +169,4 @@ def descend(
                 count += kappa * abs(x[n]) >= lams[n]
         else:
             is_full_pass = not gain > max(atol / 2, rtol * total / 2, threshold)
-    return total
+    return total, True

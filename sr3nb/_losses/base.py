@@ -194,6 +194,8 @@ class Loss(ABC):
         Whether `quadratic` is defined. Any other loss that has rows defines `glm`.
     has_classes : bool
         Whether the targets are classes, so that adding one vector to all of them changes nothing.
+    takes_labels : bool
+        Whether b may be given as the labels of classes.
     is_shift_invariant : bool
         Whether adding one number to every entry of u changes nothing.
     is_survival : bool
@@ -208,6 +210,7 @@ class Loss(ABC):
     sums_over_rows = True
     is_quadratic = False
     has_classes = False
+    takes_labels = False
     is_shift_invariant = False
     is_survival = False
     has_nonnegative_target = False
@@ -315,6 +318,11 @@ class Loss(ABC):
     def design(self) -> Operator:
         """A, weighted and centred. For least squares its Gram matrix is the Hessian."""
         return formed(self.predictor[0], self.data.weights, self.data.fit_intercept)
+
+    @property
+    def kappa_factor(self) -> float:
+        """The factor for the default kappa, where the weights have units of their own."""
+        return 1.0
 
     def hessian_root(self, curvature: Array) -> Operator:
         """Return the operator whose Gram matrix is one target's Hessian, given its curvature."""

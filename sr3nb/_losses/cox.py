@@ -140,7 +140,7 @@ class CoxLoss(GLMLoss, name="cox"):
     def _event_weights(self) -> Array:
         return self.data.b[1] * self.data.all_weights
 
-    @property
+    @lazy
     def _strata(self) -> Array:
         return np.zeros(self.data.b.shape[1], np.int64)
 
@@ -204,18 +204,49 @@ class CoxLoss(GLMLoss, name="cox"):
         return super().floor(tol) + _FLOOR_PER_EVENT * float(self._event_weights.sum())
 
     def score(self, u: Array) -> float:
-        """Return Harrell's concordance: the share of comparable pairs that u puts in order."""
-        times, events = self.data.b
-        order = np.lexsort((events, -times))
-        ranks = np.unique(u[0], return_inverse=True)[1]
-        in_order, pairs = concordant(
-            *(part[order] for part in (times, events, ranks, self.data.all_weights))
-        )
+        """Return Harrell's concordance: the share of comparable pairs that u puts in order.
+
+        Only rows of one stratum are comparable.
+        """
+        (times, events), weights = self.data.b[:2], self.data.all_weights
+        order = np.lexsort((events, -times, self._strata))
+        in_order = pairs = 0.0
+        for rows in np.split(order, np.flatnonzero(np.diff(self._strata[order])) + 1):
+            ranks = np.unique(u[0, rows], return_inverse=True)[1]
+            found = concordant(times[rows], events[rows], ranks, weights[rows])
+            in_order, pairs = in_order + found[0], pairs + found[1]
         if not pairs:
             raise ValueError(
                 f"{self.data.name} has no event that another row outlasts, so no concordance"
             )
         return in_order / pairs
+
+    def baseline_hazards(self, u: Array) -> dict[int, tuple[Array, Array]]:
+        """Return each stratum's times of events, and the log of its cumulative hazard at u = 0.
+
+        Ties are treated as in the loss: a time adds ``sum_j 1 / (R - (j / d) T)``. The sums are
+        taken in logarithms, since u need not be near zero.
+        """
+        order, weights, events, ends, is_latest, node_ends, nodes = self._risk_sets
+        log_terms, strata = u[0, order] + np.log(weights), self._strata[order]
+        by_stratum = np.split(log_terms, np.flatnonzero(np.diff(strata)) + 1)
+        log_risks = np.concatenate([np.logaddexp.accumulate(each) for each in by_stratum])[ends - 1]
+        time_of_row = np.searchsorted(ends, np.arange(order.size), side="right")
+        tied_shares = np.bincount(time_of_row, events * np.exp(log_terms - log_risks[time_of_row]))
+        time_of_node = np.repeat(np.arange(ends.size), np.diff(node_ends, prepend=0))
+        sums = np.bincount(
+            time_of_node, nodes[:, 1] / (1 - nodes[:, 0] * tied_shares[time_of_node])
+        )
+        log_hazards = np.log(sums) - log_risks
+        last_rows, found = order[ends - 1], {}
+        for falling in np.split(np.arange(ends.size), np.flatnonzero(is_latest)[1:]):
+            rising = falling[::-1]
+            times = self.data.b[0, last_rows[rising]]
+            found[int(strata[ends[rising[0]] - 1])] = (
+                times,
+                np.logaddexp.accumulate(log_hazards[rising]),
+            )
+        return found
 
     def constant(self) -> float:
         return self._infimum
@@ -229,6 +260,6 @@ class StratifiedCoxLoss(CoxLoss):
         """Return the responses as they are, since the estimator has checked and joined them."""
         return given
 
-    @property
+    @lazy
     def _strata(self) -> Array:
         return self.data.b[2].astype(np.int64)

@@ -82,11 +82,16 @@ class GLMLoss(Loss):
 
     `rowwise.RowwiseLoss` defines both for a sum over the rows. A loss that
     `has_variance_function` also defines `information`, and then has confidence intervals. It
-    `is_collapsible` if leaving out an independent column changes no other column's effect.
+    `is_collapsible` if leaving out an independent column changes no other column's effect. It
+    `may_be_overdispersed` if its likelihood fixes a variance that real counts often exceed.
     """
 
     has_variance_function = False
     is_collapsible = True
+
+    @property
+    def may_be_overdispersed(self) -> bool:
+        return False
 
     def information(self, u: Array, observed: bool) -> Array:
         """Return each entry's curvature at a weight of 1: the `observed` or the expected one."""
@@ -136,6 +141,19 @@ class GLMLoss(Loss):
         if weights is None or are_counts(weights):
             return 1.0
         return float(np.average(weights, weights=weights / weights.max()))
+
+    def criterion_unit(self, u: Array, parameters: int) -> float:
+        """Return `deviance_unit`, or Pearson's dispersion if the counts vary more than that allows.
+
+        This is the quasi-likelihood form of an information criterion. Without it, useless columns
+        would be chosen to explain the excess.
+        """
+        unit = self.deviance_unit(u, parameters)
+        if not self.may_be_overdispersed:
+            return unit
+        variances = self.information(u, observed=False) * self.data.all_weights
+        pearson = (self.at(u).derivatives.slopes ** 2 / (variances + _TINY)).sum() / len(u)
+        return max(unit, float(pearson) / max(self.independent_rows - parameters - 1, 1))
 
     def _estimated_unit(self, dispersion: float, parameters: int) -> float:
         """Return the dispersion, corrected for the degrees of freedom, times the mean weight."""

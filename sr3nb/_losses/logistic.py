@@ -4,6 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._inputs import checks, labels
 from .._kernels.elementary import exp, log1p
 from .._runtime.lazy import lazy
 from .base import Array, Data, are_counts, count_observations
@@ -34,6 +35,8 @@ class ClassWeighted(Data):
 class CategoricalLoss(RowwiseLoss):
     """A loss of class labels, whose data may be `ClassWeighted`."""
 
+    takes_labels = True
+
     def _count(self, members: Array) -> float:
         """Return the number of observations in a class, given its share of each row."""
         counts = self.data.counts if isinstance(self.data, ClassWeighted) else None
@@ -55,6 +58,17 @@ class LogisticLoss(CategoricalLoss, name="logistic"):
     has_variance_function = True
     is_collapsible = False
 
+    @staticmethod
+    def responses(name: str, given: Any) -> Array:
+        """Return the responses as numbers. Of two text labels, the second in sorted order is 1."""
+        if not labels.are_text(array := labels.as_array(name, given)):
+            return checks.numeric(name, array)
+        classes, codes = labels.classes(name, array)
+        if classes.size != 2:
+            shown = ", ".join(map(repr, classes[:3].tolist())) + ", ..." * (classes.size > 3)
+            raise ValueError(f"{name} must have two labels for loss='logistic', but has {shown}")
+        return codes.astype(float)
+
     def check(self) -> None:
         b = self.data.b
         if b.dtype.kind != "c" and not (0 <= b.min() <= b.max() <= 1 or np.isin(b, (-1, 1)).all()):
@@ -72,6 +86,10 @@ class LogisticLoss(CategoricalLoss, name="logistic"):
     @lazy
     def _has_proportions(self) -> bool:
         return not are_counts(self.data.b)
+
+    @property
+    def may_be_overdispersed(self) -> bool:
+        return self._has_proportions
 
     @property
     def independent_rows(self) -> float:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._inputs import checks, dask_frames, memory
+from .._inputs import checks, labels, memory
 from .._kernels import losses as kernels
 from .._runtime.lazy import lazy
 from .._runtime.warnings import listed
@@ -20,22 +20,6 @@ _SHARES_TOLERANCE = 1e-6  # A row's shares may miss a sum of 1 by this, as in si
 _SLOPE_ROUNDING = 1e-13  # Per unit of weight: the rounding in a sum of the slopes p - b.
 
 
-def _indicators(name: str, labels: Array) -> Array:
-    """Return the one-hot matrix of the labels, with a column for each class in sorted order."""
-    if labels.dtype.kind in "fc":
-        labels = checks.array(name, labels, real=True)
-        if (labels != np.rint(labels)).any():
-            raise ValueError(f"{name} must hold labels for loss='multinomial', but has fractions")
-    try:
-        classes, codes = np.unique(labels, return_inverse=True)
-    except TypeError:
-        raise ValueError(f"{name} has labels that are missing, or of mixed types") from None
-    if labels.dtype.kind == "O" and (classes != classes).any():
-        raise ValueError(f"{name} contains NaN")
-    memory.require_classes(name, classes.size, (labels.size, 0))
-    return (codes[:, None] == np.arange(classes.size)).astype(float)
-
-
 class MultinomialLoss(CategoricalLoss, name="multinomial"):
     """loss(u, b) = log sum_k exp(u[k]) - sum_k b[k] u[k], over the classes k of one observation.
 
@@ -47,12 +31,13 @@ class MultinomialLoss(CategoricalLoss, name="multinomial"):
 
     @staticmethod
     def responses(name: str, given: Any) -> Array:
-        given = dask_frames.gathered(name, given, quietly=True)
-        if np.ma.is_masked(given) or (np.ndim(given) == 2 and np.shape(given)[1] > 1):
-            return checks.array(name, given, real=True)
-        if np.ndim(given) not in (1, 2):
-            raise ValueError(f"{name} must hold a label for each row, got shape {np.shape(given)}")
-        return _indicators(name, np.asarray(given).ravel())
+        """Return shares as they are, and labels as a column for each class, in sorted order."""
+        array = labels.as_array(name, given)
+        if array.ndim == 2 and array.shape[1] > 1:
+            return checks.array(name, array, real=True)
+        classes, codes = labels.classes(name, array)
+        memory.require_classes(name, classes.size, (codes.size, 0))
+        return (codes[:, None] == np.arange(classes.size)).astype(float)
 
     def check(self) -> None:
         b, name = self.data.b, self.data.name

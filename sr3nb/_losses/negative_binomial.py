@@ -23,6 +23,7 @@ class NegativeBinomialLoss(RowwiseLoss):
 
     has_nonnegative_target = True
     has_variance_function = True
+    may_be_overdispersed = True
 
     def __init__(self, data: Data, theta: float) -> None:
         super().__init__(data, theta=theta)

@@ -45,6 +45,7 @@ class PoissonLoss(RowwiseLoss, name="poisson"):
 
     has_nonnegative_target = True
     has_variance_function = True
+    may_be_overdispersed = True
 
     def check(self) -> None:
         b, name = self.data.b, self.data.name
@@ -84,6 +85,13 @@ class PoissonLoss(RowwiseLoss, name="poisson"):
         if self._event_size is None:
             return super().observations
         return float(np.count_nonzero(self.data.all_weights))
+
+    @property
+    def kappa_factor(self) -> float:
+        """For rates, the factor that gives the kappa of the counts, whatever the exposure's units."""
+        if self._event_size is None and are_counts(self.data.b):
+            return 1.0
+        return (self._event_size or 1.0) * self.observations / self.data.total_weight
 
     def deviance_unit(self, u: Array, parameters: int) -> float:
         """Return the size of an event if the weights are exposures, so that events are counted.

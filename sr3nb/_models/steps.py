@@ -6,6 +6,7 @@ a path is solved on a falling geometric grid of thresholds, the ladder. A noncon
 the subset search did not supply is then polished by a local search that moves one jump at a time.
 """
 
+import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
@@ -13,9 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator
 
+from .._linalg.base import positive
+from .._losses.base import Loss
 from .._runtime.warnings import held_back
 from .._selection import lam_search
+from .._solvers.build import build_task
 from .._solvers.local_search import LocalSearch
 from ..operators import Differences
 from ..problem import Problem
@@ -37,7 +42,11 @@ _ROUND_UP = 1 + 1e-9  # on lam, so that rounding cannot keep a jump that lies on
 _PATH_TOL = 1e-3  # enough to tell the supports apart
 _EXTRA_JUMPS = 10  # The walk ends once it has this many jumps beyond twice the best number.
 
-_SUBSET_UP_TO_ENTRIES = 2e7  # The subset search needs its columns dense: 160 MB.
+_SUBSET_UP_TO_ENTRIES = 2e7  # A dense matrix of the steps' images takes 160 MB.
+# In a long signal, each round may move a jump by these distances, and offers new places whose gain
+# is above this many variances of the noise.
+_NEARBY, _LEAST_GAIN = np.array([-27, -9, -3, -1, 0, 1, 3, 9, 27]), 9
+_MOST_ROUNDS = 30
 _CLEARANCE = 1.3  # The least jump must exceed every other difference of x by this factor.
 _MAX_GAP = 100  # A wider ratio between those two is treated as this, to keep the threshold high.
 
@@ -81,17 +90,73 @@ def _best_on_ladder(problem: Problem, R: Regularizer, noise: float | None) -> Re
     return alike[len(alike) // 2]  # This lam is the furthest from either change of the jumps.
 
 
+def _best_steps(A: Any, b: np.ndarray, places: np.ndarray, settings: Options) -> np.ndarray | None:
+    """Return the step function that `Problem.subset` fits with jumps among the sorted `places`.
+
+    The first place is 0, for the constant, which is kept. Return None if the matrix is too large
+    to form, and the loss needs its entries.
+    """
+    (m, d), count = A.shape, places.size
+    lengths = np.diff(places, append=d)
+    steps = LinearOperator(
+        (d, count),
+        matvec=lambda jumps: np.cumsum(jumps).repeat(lengths),
+        rmatvec=lambda x: np.cumsum(np.add.reduceat(x.ravel(), places)[::-1])[::-1],
+        dtype=float,
+    )
+    images = A @ steps
+    if (
+        m * count <= _SUBSET_UP_TO_ENTRIES
+    ):  # It is formed by rows or by columns, whichever are fewer.
+        images = (images.T @ np.eye(m)).T if m < count else images @ np.eye(count)
+    elif settings.get("loss", "least_squares") != "least_squares":
+        return None
+    return steps @ Problem(images, b, **settings).subset(keep=[0]).coef
+
+
+def _likely_places(loss: Loss, x: np.ndarray) -> np.ndarray:
+    """Return the places of the jumps of x, some near each, and some where its fit seems to lack one.
+
+    The last are the peaks of the moving-sum statistic: the contrast between the residuals on the
+    two sides of a place, in standard errors, for windows of several widths.
+    """
+    from scipy.ndimage import maximum_filter1d
+
+    d, jumps, state = x.size, np.flatnonzero(np.diff(x)) + 1, loss.start(x[None])
+    variance = 2 * state.half_deviance() / loss.observations
+    curvatures = loss.design.norms.squared * (loss.glm.null_curvature if loss.glm else 1)
+    sums = np.pad(np.cumsum([state.gradient[0], curvatures], axis=1), [(0, 0), (1, 0)])
+    found, middle = [[0], (jumps[:, None] + _NEARBY).ravel()], np.arange(d)
+    for width in 4 ** np.arange(math.ceil(math.log(d, 4))):
+        left = sums[:, middle] - sums[:, np.maximum(middle - width, 0)]
+        right = sums[:, np.minimum(middle + width, d)] - sums[:, middle]
+        information = left[1] * right[1] * (left[1] + right[1])
+        gains = (left[0] * right[1] - right[0] * left[1]) ** 2 / positive(information)
+        is_peak = gains == maximum_filter1d(gains, 2 * width + 1)
+        peaks = np.flatnonzero(is_peak & (information > 0) & (gains > _LEAST_GAIN * variance))
+        found.append(peaks[np.argsort(-gains[peaks])[: _EXTRA_JUMPS + jumps.size]])
+    return np.unique(np.clip(np.concatenate(found), 0, d - 1))
+
+
 def _best_subset_of_jumps(A: Any, b: np.ndarray, settings: Options) -> np.ndarray | None:
     """Return the jumps that `Problem.subset` finds, or None if it cannot take the problem.
 
-    Column j of its matrix is the image of a unit step at j. Column 0 is the constant, and is kept.
+    A long signal has too many places to try. So it is searched among the likely ones, again and
+    again, until its jumps stay where they are.
     """
     m, d = A.shape
     is_real = A.dtype.kind == b.dtype.kind == "f"
-    is_plain = not settings.get("trim") and settings.get("constraints") is None
-    if not (is_real and is_plain and max(m, d) * d <= _SUBSET_UP_TO_ENTRIES):
+    if not is_real or settings.get("trim") or settings.get("constraints") is not None:
         return None
-    return np.asarray(Problem(A @ np.tri(d), b, **settings).subset(keep=[0]).coef[1:])
+    if m * d <= _SUBSET_UP_TO_ENTRIES:
+        x = _best_steps(A, b, np.arange(d), settings)
+    else:
+        loss, x = build_task(A, b, **settings).loss, np.zeros(d)
+        for _ in range(_MOST_ROUNDS):
+            last, x = x, _best_steps(A, b, _likely_places(loss, x), settings)
+            if x is None or (last.any() and np.array_equal(np.diff(x) != 0, np.diff(last) != 0)):
+                break
+    return None if x is None else np.diff(x)
 
 
 def _solution_with_jumps(

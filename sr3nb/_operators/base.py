@@ -192,6 +192,10 @@ class Operator(ABC):
         """
         return self.norms.squared * weights.mean()
 
+    def density(self) -> np.ndarray:
+        """Return the share of each column's entries that are stored: 1, unless A is sparse."""
+        return np.ones(self.shape[1])
+
     def entries_from_products(self) -> np.ndarray:
         """Return A as an m x d array, at the price of min(m, d) products."""
         m, d = self.shape

@@ -224,6 +224,10 @@ def _gram_diagonal(block: Operator, weights: np.ndarray) -> tuple[Any, ...]:
     return (block.gram_diagonal(weights[0]),)
 
 
+def _stored_entries(block: Operator) -> tuple[Any, ...]:
+    return (block.density() * block.shape[0],)
+
+
 def _gram(block: Operator, x: np.ndarray) -> tuple[Any, ...]:
     return (block.gram(x),)
 
@@ -322,6 +326,9 @@ class DaskOperator(Operator):
             self._kept_targets = targets
         gradient, rss = self._run_round(_gradient_and_rss, x, targets[1])
         return gradient.copy(), rss
+
+    def density(self) -> np.ndarray:
+        return self._run_round(_stored_entries, None)[0] / self.shape[0]
 
     def gram_diagonal(self, weights: np.ndarray) -> np.ndarray:
         return self._run_round(_gram_diagonal, None, self._blocks.sent(weights[None]))[0]

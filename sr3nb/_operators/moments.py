@@ -116,6 +116,8 @@ class Moments(NamedTuple):
     gram, correlation, target_variation : ndarray
         A^H W A, A^H W b for each target, and b^H W b for each target. A and b are centred, and W
         is the diagonal matrix of the weights.
+    density : ndarray
+        As in `Operator.density`.
     """
 
     weight: float
@@ -124,6 +126,7 @@ class Moments(NamedTuple):
     gram: np.ndarray
     correlation: np.ndarray
     target_variation: np.ndarray
+    density: np.ndarray
 
     @staticmethod
     def of(A: StoredOperator, b: np.ndarray, weights: np.ndarray | None) -> "Moments":
@@ -131,8 +134,8 @@ class Moments(NamedTuple):
         m, d = A.shape
         weight = float(m if weights is None else weights.sum())
         if weight == 0:
-            zeros = np.zeros(len(b))
-            return Moments(0.0, np.zeros(d), zeros, np.zeros((d, d)), np.zeros((len(b), d)), zeros)
+            k = len(b)
+            return Moments(0.0, *map(np.zeros, (d, k, (d, d), (k, d), k, d)))
         near_zero, shifts = shifted(A, weights)
         means = column_means(near_zero, weights)
         target_means = b.mean(axis=1) if weights is None else b @ weights / weights.sum()
@@ -141,7 +144,8 @@ class Moments(NamedTuple):
         gram = B.dense_gram() - weight * np.outer(means.conj(), means)
         b = (b - target_means[:, None]) * (1 if weights is None else np.sqrt(weights))
         correlation = B.adjoint(b) if len(b) else np.zeros((0, d))
-        return Moments(weight, shifts + means, target_means, gram, correlation, _squared_norms(b))
+        second = gram, correlation, _squared_norms(b)
+        return Moments(weight, shifts + means, target_means, *second, A.density())
 
     @staticmethod
     def of_each(
@@ -156,6 +160,10 @@ class Moments(NamedTuple):
             own = None if (each[rows] == 1).all() else each[rows]
             found.append(Moments.of(from_matrix(name, matrix[rows], threads), b[:, rows], own))
         return found
+
+    def variances(self, centre: bool) -> np.ndarray:
+        """Return the columns' variances, which without `centre` are about zero."""
+        return self.gram.diagonal() / self.weight + (0 if centre else self.means**2)
 
     def scaled(self, factors: np.ndarray) -> "Moments":
         """Return the moments of ``A diag(factors)``."""
@@ -204,6 +212,7 @@ class Moments(NamedTuple):
             self.gram + other.gram + between * np.outer(delta_a.conj(), delta_a),
             self.correlation + other.correlation + between * np.outer(delta_b, delta_a.conj()),
             self.target_variation + other.target_variation + between * abs(delta_b) ** 2,
+            self.density + share * (other.density - self.density),
         )
 
     def warn_of_lost_digits(self, A: Operator, weights: np.ndarray | None) -> None:

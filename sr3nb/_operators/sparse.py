@@ -241,6 +241,10 @@ class SparseOperator(StoredOperator):
         gradients, rss = zip(*found, strict=True)
         return _sum_parts(gradients, self.threads), sum(rss)
 
+    def density(self) -> Array:
+        parts = np.array_split(self.matrix.indices, 8)  # `bincount` copies each part to 64 bits.
+        return sum(np.bincount(part, minlength=self.shape[1]) for part in parts) / self.shape[0]
+
     def gram_diagonal(self, weights: Array) -> Array:
         weights = np.ascontiguousarray(weights)
         if self._prefetches(self._values):

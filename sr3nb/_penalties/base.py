@@ -192,6 +192,11 @@ class Penalty(ABC):
         """Whether R is exactly the count of nonzeros, with no weights and any signs."""
         return self.plain_form() == (1, 0, 0)
 
+    @property
+    def has_units(self) -> bool:
+        """Whether R has weights or bounds, which would mean something else on scaled columns."""
+        return self.tells_entries_apart or (self.is_constraint and self.count_bound is None)
+
     # Paths and starts.
 
     def limit(self) -> "Penalty | None":

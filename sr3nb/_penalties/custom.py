@@ -18,6 +18,10 @@ class CustomPenalty(Penalty):
         self._prox = prox
         self.convex = convex
 
+    @property
+    def has_units(self) -> bool:
+        return True  # The user's functions may hold weights or bounds.
+
     def value(self, w: Array) -> float:
         value = checks.numeric("the output of value", self._value(w.copy()))
         if value.size != 1 or value.dtype.kind == "c" or np.isnan(value).any():

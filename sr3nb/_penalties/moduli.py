@@ -106,6 +106,10 @@ class GroupPenalty(_CompositePenalty):
         self._count = count
         self.positive = positive
 
+    @property
+    def has_units(self) -> bool:
+        return self._outer.has_units
+
     def _with_outer(self, outer: Penalty) -> "GroupPenalty":
         return GroupPenalty(self._labels, self._count, outer, self.positive)
 

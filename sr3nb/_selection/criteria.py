@@ -234,7 +234,7 @@ Refit = Callable[[Result], tuple[Task, np.ndarray]]
 
 
 class _RefitDeviance(NamedTuple):
-    """A point of a path, with the deviance of its refit and its `GLMLoss.deviance_unit`."""
+    """A point of a path, with the deviance of its refit and its `GLMLoss.criterion_unit`."""
 
     result: Result
     deviance: float
@@ -278,7 +278,7 @@ def _refit_deviance(refit: Refit, result: Result) -> _RefitDeviance:
     loss = trimmed.loss.glm
     parameters = np.count_nonzero(x) // len(x)
     deviance = 2 * loss.value_at(x)
-    return _RefitDeviance(result, deviance, loss.deviance_unit(loss.fitted(x), parameters))
+    return _RefitDeviance(result, deviance, loss.criterion_unit(loss.fitted(x), parameters))
 
 
 def by_count(path: Path, wanted: int) -> Result:
@@ -306,7 +306,7 @@ def by_noise(path: Path, task: Task, refit: Refit, noise: float) -> Result:
 def _by_scaled_deviance(fits: list[_RefitDeviance], penalties: np.ndarray) -> Result:
     """Return the point with the least ``deviance / unit + penalty``.
 
-    The unit is `GLMLoss.deviance_unit`. We alternate between selecting a fit with the current unit
+    The unit is `GLMLoss.criterion_unit`. We alternate between selecting a fit with the current unit
     and taking the unit of the selected fit.
     """
     deviances = np.array([fit.deviance for fit in fits])

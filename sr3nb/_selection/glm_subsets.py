@@ -53,7 +53,7 @@ class SubsetFit(NamedTuple):
     deviance : float
         Twice the loss.
     unit : float
-        The fit's `GLMLoss.deviance_unit`, by which a criterion divides the deviance.
+        The fit's `GLMLoss.criterion_unit`, by which a criterion divides the deviance.
     """
 
     columns: Array
@@ -108,7 +108,7 @@ class GLMSubsetSearch:
         model = np.zeros_like(start)
         model[:, places] = newton.model
         deviance = 2 * evaluation.value
-        return SubsetFit(np.sort(columns), model, deviance, loss.deviance_unit(u, columns.size))
+        return SubsetFit(np.sort(columns), model, deviance, loss.criterion_unit(u, columns.size))
 
     def _fit_if_better(self, best: SubsetFit, columns: Array) -> SubsetFit | None:
         criterion = self._criterion

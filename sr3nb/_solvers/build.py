@@ -36,8 +36,15 @@ def _checked_data(
         )
     if b.size == 0:
         raise ValueError(f"b is empty: it has shape {b.shape}")
+    if loss_class(loss).has_nonnegative_target:
+        sample_weight, offset = checks.without_unexposed("b", b, sample_weight, offset)
+    weights = checks.sample_weight(sample_weight, m)
     rows = to_rows(b).astype(np.result_type(b, dtype), copy=False)
-    checks.sum_of_squares("b", vectors.dot(rows, rows), b)
+    if (
+        weights is not None
+    ):  # A rate with no exposure is 0 / 0. It has no say, so any value will do.
+        np.copyto(rows, rows[:, [weights.argmax()]], where=np.isnan(rows) & (weights == 0))
+    checks.sum_of_squares("b", vectors.dot(rows, rows), rows)
     memory.require("A", A.shape, math.prod(targets))
     if offset is not None:
         offset = to_rows(checks.offset(offset, (m, *targets), rows.dtype)).astype(rows.dtype)
@@ -46,7 +53,6 @@ def _checked_data(
         raise ValueError(
             "fit_intercept is not supported with an A that is linear over the reals only"
         )
-    weights = checks.sample_weight(sample_weight, m)
     return Data(A, rows, targets, weights, offset, bool(fit_intercept))
 
 
@@ -128,7 +134,7 @@ def build_task(
     n_starts = None if n_starts is None else checks.integer("n_starts", n_starts)
 
     if kappa is None:
-        kappa = _default_kappa(loss.design, C)
+        kappa = _default_kappa(loss.design, C) * loss.kappa_factor
     kappa = checks.number("kappa", kappa, strict=True)
     one_solve = one_solve and loss.is_quadratic and polyhedron is None and not trimmed
     may_copy = loss.glm is not None and A.remote is None

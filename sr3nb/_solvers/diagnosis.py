@@ -1,16 +1,20 @@
 """Why a solve may have gone wrong, in words that tell the user what to change."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._linalg.base import factorable
 from .._penalties.base import Penalty
-from .._runtime.warnings import listed
+from .._runtime.warnings import held_back, listed
 from . import null
 from .monitor import Monitor
 from .task import Outcome, Task
 
 # A column of A is swamped if kappa ||C_j||^2 is more than this many times ||A_j||^2.
 _SWAMPED = 1e8
+_DWARFED = 30  # A column whose unit is this many times below the largest enters late, or never.
+_LOST_SHARE = 0.02  # A column clearly matters if it explains this share of the null deviance.
 _NEARLY_CONSTANT = 1e-8  # A column is nearly constant below this variance / mean square.
 _SINGLE_PRECISION = 1e-10  # An operator whose rounding exceeds this does not compute in float64.
 _AT_LAM_MAX = 1.01  # Up to this multiple of lam_max, we assume that the user intends w = 0.
@@ -30,6 +34,33 @@ def swamping_units(task: Task) -> str | None:
         f"the units of column {largest} swamp those of {listed('column', np.flatnonzero(weak))}: "
         f"its norm is {ratio:.0e} times as large, and one kappa serves them all; {_SCALE}"
     )
+
+
+def refuse_lost_columns(task: Task, fit: Callable[[], np.ndarray]) -> None:
+    """Raise if a sparse fit has left out a column that clearly matters, for its small units.
+
+    A column's unit is the size of its nonzeros, so that a rare indicator is not in small units.
+    """
+    loss = task.loss
+    if not task.system.C.structure.identity or task.constraints or task.trim or not loss.has_rows:
+        return
+    squares = task.system.A.norms.squared
+    units = np.sqrt(squares / np.maximum(loss.data.A.density(), 1 / loss.data.A.shape[0]))
+    is_suspect = (units > 0) & (_DWARFED * units < units.max())
+    if not is_suspect.any():
+        return
+    with held_back():
+        x = fit()
+    is_suspect &= ~x.any(axis=0)
+    state, curvature = loss.start(x), 1.0 if loss.glm is None else loss.glm.null_curvature
+    gains = (abs(state.gradient) ** 2).sum(axis=0) / curvature / np.where(squares, squares, np.inf)
+    by_chance = 8 * np.log(2 * units.size) * state.half_deviance() / loss.observations
+    lost = np.flatnonzero(is_suspect & (gains > by_chance + _LOST_SHARE * loss.null_deviance))
+    if lost.size:
+        raise ValueError(
+            f"the units of column {units.argmax()} swamp those of {listed('column', lost)}, which "
+            f"would improve the fit but cannot enter it; {_SCALE}, or use Problem.subset"
+        )
 
 
 def only_smooths(task: Task, R: Penalty, lam: float, outcome: Outcome) -> str | None:

@@ -148,10 +148,12 @@ class ProxNewtonPath:
 
     def polished(self, lam: float) -> Solution:
         """Return the solution after a few more steps, which on a small problem make it exact."""
-        if self.solve(lam).converged:  # The steps have no line search, so they need a near start.
-            self._newton.model = self.model
+        self.solve(lam)
+        self._newton.model = self.model
+        converged = self._newton.minimize(lam, self._kappa, _LEAST_PROVABLE_TOL, self._steps)
+        if converged:  # The last steps have no line search, so they need a near start.
             self._newton.polish(lam, self._kappa, _POLISHING_STEPS)
-            self._solved[min(lam, self.lam_max)] = self._newton.model, True
+        self._solved[min(lam, self.lam_max)] = self._newton.model, converged
         return self.solve(lam)
 
     def follow(self, lams: Array) -> Iterator[Solution]:

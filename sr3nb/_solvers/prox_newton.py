@@ -58,12 +58,14 @@ _INNER_ACCURACY = 10
 
 _DENSIFYING_COST = 4.0  # Nanoseconds to allocate and fill one entry of a dense copy of the columns.
 
-# A row that is confidently wrong has a slope but next to no curvature. Its curvature is raised to
-# keep its Newton step, slope / curvature, within this length, from which the line search can return.
-_LONGEST_ROW_STEP = 1e6
+# A row that is predicted with confidence has next to no curvature, so a step could run away. Its
+# curvature is raised to this share of the mean at x = 0, and so that its own Newton step, slope /
+# curvature, is at most this length, which a line search can undo.
+_LEAST_CURVATURE, _LONGEST_ROW_STEP = 1e-12, 1e6
 _ARMIJO = 1e-3  # the share of the predicted decrease that a step must achieve
 _MAX_HALVINGS = 40  # They shorten a step to 1e-12 of its length.
 _ROUNDING = 1e-13  # of the loss; a line search cannot confirm a smaller decrease
+_MOST_HELD = 20  # The entries that one active-set step may hold, each at the cost of a solve.
 _REFIT_STEPS = 40  # Separated classes gain only about one unit of u in a step.
 
 
@@ -78,8 +80,8 @@ class QuadraticModel(Protocol):
         kappa: float,
         atol: float,
         renew: bool,
-    ) -> tuple[Array, float]:
-        """Return the subproblem's minimizer, and the decrease that it predicts.
+    ) -> tuple[Array, float, bool]:
+        """Return the subproblem's minimizer, its decrease, and whether the descent stalled.
 
         `derivatives` holds the loss's derivatives at the unknowns x, and `atol` is a decrease too
         small to matter. With `renew`, no Hessian from an earlier step may be reused.
@@ -114,7 +116,7 @@ class _MatrixFreeModel(_CoordinateModel):
         kappa: float,
         atol: float,
         renew: bool,
-    ) -> tuple[Array, float]:
+    ) -> tuple[Array, float, bool]:
         slopes, curvatures, coupling = derivatives
         diagonal = self._A.gram_diagonal(curvatures)[self._places]
         if coupling is None:
@@ -122,8 +124,7 @@ class _MatrixFreeModel(_CoordinateModel):
         else:  # The kernel subtracts coupling coupling^T whole, with its diagonal.
             H = self._hessian(diagonal, _ABSENT, curvatures + coupling**2, coupling)
         x = x.copy()
-        decrease = coordinates.descend(x, lams, kappa, slopes.copy(), atol, _INNER_RTOL, *H)
-        return x, decrease
+        return x, *coordinates.descend(x, lams, kappa, slopes.copy(), atol, _INNER_RTOL, *H)
 
 
 class _FormedHessian(NamedTuple):
@@ -136,16 +137,16 @@ class _FormedHessian(NamedTuple):
     def has_drifted(self, curvatures: Array) -> bool:
         return abs(curvatures - self.curvatures).sum() > _MAX_DRIFT * curvatures.sum()
 
-    def newton_step(self, gradient: Array) -> Array | None:
-        """Return -H^-1 gradient, or None if H is singular or that is no descent direction."""
-        H = self.matrix
-        if not self.diagonal.all():  # a column of zeros, whose unknown stays where it is
-            H = H + np.diag(self.diagonal == 0)
-        try:
-            step = lapack.solve(H, -gradient)
-        except np.linalg.LinAlgError:
-            return None
-        return step if gradient @ step <= 0 else None
+
+def _newton_step(H: Array, gradient: Array) -> Array | None:
+    """Return -H^-1 gradient, or None if H is singular or that is no descent direction."""
+    if not H.diagonal().all():  # a column of zeros, whose unknown stays where it is
+        H = H + np.diag(H.diagonal() == 0)
+    try:
+        step = lapack.solve(H, -gradient)
+    except np.linalg.LinAlgError:
+        return None
+    return step if gradient @ step <= 0 else None
 
 
 class _DenseModel(_CoordinateModel):
@@ -205,7 +206,7 @@ class _DenseModel(_CoordinateModel):
         kappa: float,
         atol: float,
         renew: bool,
-    ) -> tuple[Array, float]:
+    ) -> tuple[Array, float, bool]:
         is_penalized = bool(lams.any())
         if renew or self._formed is None or self._formed.has_drifted(derivatives.curvatures):
             # Single precision suffices for coordinate descent. The direct solve at lam = 0 is
@@ -213,28 +214,59 @@ class _DenseModel(_CoordinateModel):
             self._formed = self._form(derivatives, in_single_precision=is_penalized)
         gradient = self._A.adjoint(derivatives.slopes)[self._places]
         if not is_penalized:
-            step = self._formed.newton_step(gradient)
+            step = _newton_step(self._formed.matrix, gradient)
             if step is not None:
-                return x + step, -float(gradient @ step) / 2
+                return x + step, -float(gradient @ step) / 2, False
         H = self._hessian(self._formed.diagonal, self._formed.matrix, _ABSENT, _ABSENT)
         x = x.copy()
-        decrease = coordinates.descend(x, lams, kappa, gradient[None], atol, _INNER_RTOL, *H)
+        return x, *coordinates.descend(x, lams, kappa, gradient[None], atol, _INNER_RTOL, *H)
+
+    def active_set_step(
+        self, derivatives: Derivatives, x: Array, lams: Array, kappa: float
+    ) -> tuple[Array, float]:
+        """Return a step of the active-set method from an x with no zeros in w, and its decrease.
+
+        The Huber terms are linear until an entry reaches the threshold lam / kappa. So Newton's
+        step is followed until one does. That entry is then held there, and the rest go on.
+        """
+        H = self._form(derivatives, in_single_precision=False).matrix
+        signs, x, decrease = np.sign(x), x.copy(), 0.0
+        gradient = self._A.adjoint(derivatives.slopes)[self._places] + lams * signs
+        moving = np.arange(x.size)
+        for _ in range(_MOST_HELD):
+            block = H[np.ix_(moving, moving)]
+            step = _newton_step(block, gradient[moving])
+            if step is None or not step.any():
+                break
+            approach = np.where(lams[moving] > 0, -step * signs[moving], 0)
+            room = np.maximum(abs(x[moving]) - lams[moving] / kappa, 0)
+            limits = np.divide(room, approach, np.full(step.size, np.inf), where=approach > 0)
+            t = min(limits.min(), 1.0)
+            decrease -= t * (1 - t / 2) * float(gradient[moving] @ step)
+            x[moving] += t * step
+            gradient[moving] += t * block @ step
+            if t == 1:
+                break
+            moving = np.delete(moving, limits.argmin())
         return x, decrease
+
+
+def _costs(A: Columns, columns: Array) -> tuple[float, float]:
+    """Return the costs of one pass of coordinate descent over these columns, and of forming H."""
+    count, is_sparse = columns.size, A.rows.size > 0
+    entries = float((A.edges[columns + 1] - A.edges[columns]).sum())
+    per_entry = costs.FLOP * count + 4 * costs.READ + _DENSIFYING_COST * is_sparse
+    pass_cost = entries * (costs.SPARSE_ENTRY if is_sparse else 2 * costs.READ)
+    return pass_cost, A.height * count * per_entry + count**2
 
 
 def _quadratic_model(A: Columns, places: tuple[Array, ...]) -> QuadraticModel:
     """Return a model that forms H, unless that costs more than the passes over A that it saves."""
-    columns = places[1]
-    count = columns.size
-    is_sparse = A.rows.size > 0
-    entries = float((A.edges[columns + 1] - A.edges[columns]).sum())
-    pass_cost = entries * (costs.SPARSE_ENTRY if is_sparse else 2 * costs.READ)
-    forming_cost = A.height * count * (costs.FLOP * count + 4 * costs.READ) + count**2
-    if is_sparse:
-        forming_cost += _DENSIFYING_COST * A.height * count
-    if not count or forming_cost > costs.HESSIAN_UP_TO_PASSES * pass_cost + costs.PYTHON_CALL:
+    pass_cost, forming_cost = _costs(A, places[1])
+    affordable = costs.HESSIAN_UP_TO_PASSES * pass_cost + costs.PYTHON_CALL
+    if not places[1].size or forming_cost > affordable:
         return _MatrixFreeModel(A, places)
-    return _DenseModel(DenseColumns(A.array()) if is_sparse else A, places)
+    return _DenseModel(DenseColumns(A.array()) if A.rows.size else A, places)
 
 
 class GLMDesign:
@@ -331,6 +363,8 @@ class ProxNewton:
         self._is_penalized = self._places[1] < width
         self._quadratic = _quadratic_model(columns, self._places)
         self._rate = _MIN_RATE  # the ratio of the last two decreases
+        self._least_curvatures = _LEAST_CURVATURE * loss.null_curvature * loss.data.all_weights
+        self._stalled_cost = 0.0  # of all the descents that have stalled
         self._evaluated: _EvaluatedModel | None = None
 
     def _evaluate(self, model: Array) -> _EvaluatedModel:
@@ -354,6 +388,18 @@ class ProxNewton:
         """The predictions last computed. They may miss the small final step of `minimize`."""
         return self.current()[0] if self._evaluated is None else self._evaluated.u
 
+    def _derivatives(self) -> Derivatives:
+        """Return the derivatives at the current model, with the curvatures that steps assume."""
+        slopes, curvatures, coupling = self.current()[1].derivatives
+        least = abs(slopes) / _LONGEST_ROW_STEP + self._least_curvatures
+        return Derivatives(slopes, np.maximum(curvatures, least), coupling)
+
+    def _with_unknowns(self, x: Array) -> Array:
+        """Return a copy of the model that has x in its free entries."""
+        model = self.model.copy()
+        model.ravel()[self._flat_places] = x
+        return model
+
     def polish(self, lam: float, kappa: float, steps: int) -> None:
         """Take full steps from a converged model, for as long as they shrink.
 
@@ -363,11 +409,10 @@ class ProxNewton:
         last = np.inf
         for _ in range(steps):
             derivatives, x = self.current()[1].derivatives, self.model.take(self._flat_places)
-            x, decrease = self._quadratic.step(derivatives, x, lams, kappa, 0.0, False)
+            x, decrease, _ = self._quadratic.step(derivatives, x, lams, kappa, 0.0, False)
             if not 0 < decrease < last:
                 return
-            self.model, last = self.model.copy(), decrease
-            self.model.ravel()[self._flat_places] = x
+            self.model, last = self._with_unknowns(x), decrease
 
     def move_if_better(self, model: Array) -> None:
         """Move to this guess, unless its loss is higher than that of the last model evaluated."""
@@ -408,7 +453,7 @@ class ProxNewton:
         scale of the loss.
         """
         lams = np.where(self._is_penalized, float(lam), 0.0)
-        last_decrease = None
+        last_decrease, exact_decrease = None, 0.0
         renew = False
         for _ in range(steps):
             # 1. Evaluate the loss and its derivatives.
@@ -418,21 +463,17 @@ class ProxNewton:
                 return False
 
             # 2. Minimize the quadratic model plus the Huber terms.
-            slopes, curvatures, coupling = loss.derivatives
-            curvatures = np.maximum(curvatures, abs(slopes) / _LONGEST_ROW_STEP)
-            derivatives = Derivatives(slopes, curvatures, coupling)
             x = self.model.take(self._flat_places)
-            x, decrease = self._quadratic.step(
-                derivatives, x, lams, kappa, negligible / _INNER_ACCURACY, renew
+            x, decrease, has_stalled = self._quadratic.step(
+                self._derivatives(), x, lams, kappa, negligible / _INNER_ACCURACY, renew
             )
-            proposal = self.model.copy()
-            proposal.ravel()[self._flat_places] = x
+            proposal = self._with_unknowns(x)
 
             # 3. Stop if the next decrease, extrapolated from this one, would be negligible. So
             #    small a step is taken without a line search.
-            if last_decrease is not None:
+            if last_decrease:
                 self._rate = min(max(decrease / last_decrease, _MIN_RATE), 1.0)
-            if decrease * self._rate <= negligible:
+            if max(decrease * self._rate, exact_decrease) <= negligible and not has_stalled:
                 self.model = proposal
                 return True
 
@@ -445,7 +486,37 @@ class ProxNewton:
             is_slow = last_decrease is not None and self._rate > _SLOW_RATE
             renew = t < 1 or is_slow
             last_decrease = decrease
+
+            # 6. Coordinate descent crawls on correlated columns and nearly separated classes. If it
+            #    stalls, take active-set steps as well, for as long as they gain more than it does.
+            is_ahead, exact_decrease = exact_decrease > decrease, 0.0
+            if is_ahead or (has_stalled and self._has_paid_for_an_active_set_step(lams, kappa)):
+                exact_decrease = self._take_active_set_step(lams, kappa)
         return False
+
+    def _is_active(self, lams: Array, kappa: float) -> Array:
+        """Return the mask of the unknowns that are on the support of w, or not penalized."""
+        return kappa * abs(self.model.take(self._flat_places)) >= lams
+
+    def _has_paid_for_an_active_set_step(self, lams: Array, kappa: float) -> bool:
+        """Count a stalled descent, and tell whether such descents have cost as much as that step."""
+        columns = self._places[1][self._is_active(lams, kappa)]
+        pass_cost, forming_cost = _costs(self.columns, columns)
+        self._stalled_cost += coordinates.MAX_PASSES * pass_cost
+        return self._stalled_cost > forming_cost + costs.FLOP * columns.size**3
+
+    def _take_active_set_step(self, lams: Array, kappa: float) -> float:
+        """Move the active unknowns by `_DenseModel.active_set_step`, and return the decrease."""
+        x, is_active = self.model.take(self._flat_places), self._is_active(lams, kappa)
+        targets, columns = (each[is_active] for each in self._places)
+        if not columns.size:
+            return 0.0
+        used, columns = np.unique(columns, return_inverse=True)
+        exact = _DenseModel(DenseColumns(self.columns.take(used).array()), (targets, columns))
+        x[is_active], decrease = exact.active_set_step(
+            self._derivatives(), x[is_active], lams[is_active], kappa
+        )
+        return decrease * self._backtrack(self._with_unknowns(x), decrease, lams, kappa)
 
 
 def on_support(

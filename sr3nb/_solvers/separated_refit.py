@@ -3,22 +3,26 @@
 That happens under complete separation, where the columns separate the classes; and under
 quasi-complete separation, where a column marks rows of a single class or rows with no counts.
 
-The refit minimizes `GLMLoss.regularized`, whose minimum is finite. The effects that would have
-diverged are then scaled down by the one factor that maximizes Firth's (1993) penalized likelihood.
+The refit minimizes `GLMLoss.regularized`, whose minimum is finite, and is then corrected by Firth's
+(1993) penalized likelihood. A fit that separates completely is scaled down as a whole. Otherwise,
+labels on a few columns get Firth's fit itself. In any other case, the single effects that would
+have diverged are scaled down.
 Coefficients have a row for each target, and a `model` is laid out as in `prox_newton`.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from .._losses.glm import GLMLoss
-from .._operators.columns import Products
+from .._operators.columns import Columns, Products
 from .._penalties.base import Penalty
 from .._penalties.entrywise import ONE_NORM
 from .._runtime.layout import to_rows
 from . import prox_newton
-from .refit import TOL, on_support
+from .firth import FirthLoss
+from .refit import TOL, is_on_columns, on_support
 from .task import Task
 
 Array = np.ndarray
@@ -28,6 +32,7 @@ _COLLAPSED_SHARE = 1e-3
 # A row's curvature falls about as exp(-|u|). So the information collapses only for |u| near minus
 # the log of that share. A fit whose predictions u span less than half of that needs no correction.
 _MIN_RANGE = -np.log(_COLLAPSED_SHARE) / 2
+_FIRTH_UP_TO_PRODUCTS = 3e7  # Forming the information then takes about a millisecond.
 _SHARE_TOL = 1e-7  # on the share that is taken off the diverging effects
 _ZERO_RTOL = 1e-9  # of the largest entry of C x; a smaller entry counts as zero
 _TINY = 1e-300  # in place of zero, in a divisor or a logarithm
@@ -78,6 +83,33 @@ def _shrink_diverging(loss: GLMLoss, A: Products, model: Array, u: Array) -> Arr
     return model + best.x * step
 
 
+def _suits_firth(loss: GLMLoss, A: Products, model: Array) -> bool:
+    """Tell whether the loss is of labels, and their information is cheap to form many times."""
+    work = loss.data.A.shape[0] * np.count_nonzero(model) ** 2
+    return loss.takes_labels and isinstance(A, Columns) and work <= _FIRTH_UP_TO_PRODUCTS
+
+
+def _by_firth(loss: GLMLoss, A: Any, model: Array, u: Array, open_targets: Array) -> Array | None:
+    """Return the model with Firth's fit for each of some targets that leaves a row's u unknown.
+
+    The information on that u has then collapsed, and its variance is above 1. If there is no such
+    target, return None.
+    """
+    free = (model != 0) & open_targets[:, None]
+    free[open_targets, A.count - loss.data.fit_intercept :] = True
+    unit = loss.deviance_unit(u, 0)
+    objective = FirthLoss(loss, A, free, unit)
+    variances, at_null = objective.variances(loss.at(u)), objective.variances(loss.null[1])
+    is_unknown = (variances > np.maximum(at_null / _COLLAPSED_SHARE, 1)) & (
+        loss.data.all_weights > 0
+    )
+    if not is_unknown.any():
+        return None
+    if not loss.has_classes:
+        free &= is_unknown.any(axis=1, keepdims=True)
+    return FirthLoss(loss, A, free, unit).minimizer(np.where(free, 0, model))
+
+
 def _calibrated(loss: GLMLoss, A: Products, model: Array, u: Array) -> Array | None:
     """Return a model on the columns A corrected for separation, or None if it needs no change."""
     if np.ptp(u) < _MIN_RANGE or loss.dispersion(u) is not None:
@@ -85,9 +117,15 @@ def _calibrated(loss: GLMLoss, A: Products, model: Array, u: Array) -> Array | N
     data = loss.data
     coefficients = model[:, :-1] if data.fit_intercept else model
     factors = loss.calibration_factor(u, np.count_nonzero(coefficients, axis=1))[:, None]
-    if (factors == 1).all():  # No target is completely separated.
-        return _shrink_diverging(loss, A, model, u)
-    model = factors * model
+    is_open = factors[:, 0] == 1  # These targets are not completely separated.
+    corrected = None
+    if _suits_firth(loss, A, model) and is_open.any():
+        corrected = _by_firth(loss, A, model, u, is_open)
+    elif is_open.all():
+        corrected = _shrink_diverging(loss, A, model, u)
+    if is_open.all():
+        return corrected
+    model = factors * (model if corrected is None else corrected)
     if data.offset is not None and data.fit_intercept:  # Scale the offset's mean as well.
         model[:, -1:] += (factors - 1) * np.average(data.offset, 1, data.weights, keepdims=True)
     return model
@@ -112,6 +150,15 @@ def _calibrated_refit(
     loss = task.loss.glm
     assert loss is not None
     regularized = loss.regularized()
+    used = np.flatnonzero(support.any(axis=0))
+    if loss.has_classes and loss.data.A.stored and is_on_columns(task, R) and used.size:
+        # Newton's Hessian couples the classes, which the L-BFGS loop would take long to learn.
+        design, start = prox_newton.GLMDesign(loss, used), start * support
+        model = design.model(start[:, used], loss.fitted(start))
+        model, calibrated, intercept = rough_refit(design, support[:, used], model, tol)
+        start[:, used] = calibrated
+        if (calibrated != model[:, : used.size]).any():
+            return start, intercept - intercept.mean()
     fit = on_support(replace(task, loss=regularized), R, start, support, tol)
     used = np.flatnonzero(fit.any(axis=0))
     if used.size:

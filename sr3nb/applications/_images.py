@@ -63,7 +63,7 @@ def denoise(
     Warns
     -----
     UserWarning
-        If the noise is to be estimated and none is found, or colours seem to lack `channel_axis`.
+        If the noise is to be estimated and none is found.
 
     Examples
     --------
@@ -117,12 +117,6 @@ def deblur(
     -------
     Result
         ``x`` has the shape of `image`, and ``w[i]`` holds the differences along the i-th axis.
-
-    Warns
-    -----
-    UserWarning
-        If the noise is to be estimated, and the image repeats its values or its colours seem to
-        lack `channel_axis`.
 
     Examples
     --------

@@ -5,62 +5,29 @@ targets and an offset, and is the base of every estimator but the mixed model.
 """
 
 import copy
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Self
 
 import numpy as np
 import scipy.sparse as sp
 from sklearn.base import BaseEstimator
-from sklearn.utils.validation import check_array, check_is_fitted, check_X_y, validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._inputs import checks, containers, dask_frames, memory
 from .._inputs.tables import columns, fitting, partitions
-from .._inputs.tables.encoding import Encoding, Layout
+from .._inputs.tables.encoding import Encoding, Layout, require_columns
 from .._operators.convert import as_operator
-from .._operators.sparse import to_csr
 from .._runtime import costs, warnings
+from .._runtime.layout import broadcast
 from .._selection.search.linked_samples import loss_of
 from .._selection.search.samples import Rows
 from ..losses import Loss, loss_class
+from . import _arguments
+from ._survival import Baselines
 
 # Takes a model and its linear predictor to a prediction.
 Link = Callable[[Any, np.ndarray], np.ndarray]
-
-_FLOAT_OR_CSR = {"accept_sparse": "csr", "dtype": np.float64}
-
-
-def _as_matrix(X: Any, check_memory: bool) -> Any:
-    """Return X as a NumPy array or a CSR matrix, if it holds numbers.
-
-    Any other X is returned as it is, since scikit-learn reads numbers from strings too.
-    """
-    checks.unmasked("X", X)
-    with suppress(TypeError):
-        X = containers.native("X", X)
-    if not (sp.issparse(X) and X.ndim == 2):
-        return X
-    if check_memory:
-        memory.require("X", X.shape)
-    return to_csr("X", X, check_all=True)
-
-
-@contextmanager
-def _naming_the_column(X: Any) -> Iterator[None]:
-    """If a table cannot be converted to finite numbers, raise the error of the column at fault."""
-    try:
-        yield
-    except (TypeError, ValueError) as error:
-        if columns.is_table(X):
-            table = columns.Table(X)
-            for name in table.names:
-                table.numbers(name)
-        elif hasattr(type(X), "schema"):  # polars' LazyFrame and pyarrow's RecordBatch have one.
-            raise TypeError(
-                f"X is a {type(X).__name__}; make a table of it first, as by collect()"
-            ) from error
-        raise
 
 
 def warn_of_lost_order(X: Any) -> None:
@@ -72,12 +39,6 @@ def warn_of_lost_order(X: Any) -> None:
         )
 
 
-def row_weights(sample_weight: Any, n_rows: int) -> np.ndarray:
-    """Return the checked weight of each row, which is 1 if `sample_weight` is None."""
-    weights = checks.sample_weight(sample_weight, n_rows)
-    return np.ones(n_rows) if weights is None else weights
-
-
 class LinearModel(BaseEstimator):
     """An estimator with `coef_` and `intercept_`, whose X may be a table or a Dask collection.
 
@@ -87,7 +48,7 @@ class LinearModel(BaseEstimator):
     Attributes
     ----------
     _encoding : Encoding or None
-        How `fit` made a matrix of a table with factors or interactions.
+        How `fit` made a matrix of a table. It is None if `fit` was given a matrix.
     _library : str or None
         The module of the table that `fit` was given, whose kind `coef_table` returns.
     """
@@ -105,7 +66,7 @@ class LinearModel(BaseEstimator):
     def coef_names_(self) -> np.ndarray:
         """The name of each entry of `coef_`, such as "distance", "carrier[AA]" or "x3"."""
         check_is_fitted(self, "n_features_in_")
-        if self._encoding is not None:
+        if self._encoding is not None and not self._encoding.is_plain:
             return self._encoding.names
         if hasattr(self, "feature_names_in_"):
             return self.feature_names_in_
@@ -114,13 +75,20 @@ class LinearModel(BaseEstimator):
     @property
     def _coef_terms(self) -> np.ndarray:
         """The name of the term of each entry of `coef_`."""
-        if (layout := self._layout) is None:
+        if self._encoding is None or self._encoding.is_plain:
             return self.coef_names_
+        layout = self._encoding.layout
         return layout.spread(np.array(layout.names, object))
 
     @property
     def _layout(self) -> Layout | None:
-        return None if self._encoding is None else self._encoding.layout
+        """The terms of a table that has a factor or an interaction, and otherwise None."""
+        return self._encoding.layout if self._encoding and self._encoding.has_terms else None
+
+    @property
+    def _centres_interactions(self) -> bool:
+        """Whether a fit centres the numbers in an interaction, which takes an intercept."""
+        return bool(self.interactions) and checks.flag("fit_intercept", self.fit_intercept)
 
     @property
     def _width(self) -> int:
@@ -145,7 +113,7 @@ class LinearModel(BaseEstimator):
         check_is_fitted(self, "coef_")
         coef = np.atleast_2d(self.coef_)
         targets, places = np.nonzero((coef != 0) | (not checks.flag("nonzero", nonzero)))
-        names, terms = (each[places].astype(str) for each in (self.coef_names_, self._coef_terms))
+        names, terms = self.coef_names_[places], self._coef_terms[places]
         table = {"name": names, "term": terms, "coef": coef[targets, places]}
         if len(coef) > 1:
             table["target"] = getattr(self, "classes_", np.arange(len(coef)))[targets]
@@ -159,6 +127,7 @@ class LinearModel(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        tags.input_tags.allow_nan = self._encoding is not None
         return tags
 
     def _stays_in_blocks(self, X: Any) -> bool:
@@ -170,88 +139,98 @@ class LinearModel(BaseEstimator):
         return False
 
     def _read_for_fit(self, X: Any, **by_row: Any) -> list[Any]:
-        """Return X and the other arguments of `fit`, with their rows in one order."""
-        return dask_frames.read_together({"X": X, **by_row}, in_blocks=self._stays_in_blocks(X))
+        """Return X and the other arguments of `fit`, as `_arguments.read` does."""
+        if by_row["y"] is None:  # This raises the error that scikit-learn's own estimators do.
+            validate_data(self, X, None, skip_check_array=True)
+        return _arguments.read(X, self._stays_in_blocks(X), **by_row)
 
     def _read_for_predict(self, X: Any, **by_row: Any) -> list[Any]:
         """Return the arguments of `predict` in memory, with their rows in one order."""
         warn_of_lost_order(X)
         return dask_frames.read_together({"X": X, **by_row})
 
-    def _read_for_score(self, X: Any, y: Any, in_blocks: bool = True, **by_row: Any) -> list[Any]:
-        """Return the arguments of `score`, with their rows in one order."""
-        arguments = {"X": X, "y": y, **by_row}
-        for name, value in arguments.items():
-            checks.unmasked(name, value)
-        return dask_frames.read_together(arguments, in_blocks=in_blocks)
-
-    def _require_y(self, X: Any, y: Any) -> None:
-        """If y is None, raise the error that scikit-learn's own estimators raise."""
-        if y is None:
-            validate_data(self, X, y, skip_check_array=True)
-
     def _checked_features(self, X: Any) -> Any:
         """Return the X of a prediction as floats, dense or CSR. It must have `fit`'s columns."""
-        if self._encoding is not None:
-            if not columns.is_table(X):
-                raise TypeError(f"X must be a table, as it was in fit; got {type(X).__name__}")
-            return self._encoding.matrix(columns.Table(X))
-        if columns.is_table(X):  # Wrong names are reported before wrong types.
-            validate_data(self, X, reset=False, skip_check_array=True)
-        with _naming_the_column(X):
-            matrix = _as_matrix(X, check_memory=False)
-            matrix = check_array(matrix, input_name="X", estimator=self, **_FLOAT_OR_CSR)
-        if not columns.is_table(X):
-            validate_data(self, X, reset=False, skip_check_array=True)
+        encoding = self._encoding
+        if encoding is not None and columns.is_table(X):
+            return encoding.matrix(columns.Table(X))
+        if encoding is not None and not encoding.is_plain:
+            raise TypeError(f"X must be a table, as it was in fit; got {type(X).__name__}")
+        matrix = X
+        if columns.is_table(X) and not (table := columns.Table(X)).has_sparse_columns:
+            names = getattr(self, "feature_names_in_", table.names)
+            require_columns(names, table.names)
+            matrix = table.numbers(dict.fromkeys(names, "numbers"))
+            table.refuse(np.isnan(matrix), names, "a missing number (NaN)")
+            if hasattr(self, "feature_names_in_"):
+                return matrix
+        matrix = _arguments.matrix(matrix, self)
+        validate_data(self, X, reset=False, skip_check_array=True)
         return matrix
 
-    def _encoded(self, X: Any) -> Any:
-        """Set `_encoding` for a training X, and return its matrix, or else X as it is.
-
-        A Dask X becomes a Dask array that is yet to be read, unless it is small.
-        """
+    def _encoded(self, X: Any, weights: np.ndarray) -> Any:
+        """Set `_encoding` for a training table, and return its matrix; or any other X as it is."""
         self._encoding = self._library = None
+        request = fitting.Request(self.categorical, self.interactions, self._centres_interactions)
         if columns.is_table(X):
             self._library = columns.Table(X).library
-            self._encoding, X = fitting.encoded(X, self.categorical, self.interactions)
+            self._encoding, X = fitting.encoded(X, request, weights)
         elif isinstance(X, dask_frames.PinnedFrame):
-            self._encoding, X = partitions.encoded(X, self.categorical, self.interactions)
+            self._encoding, X = partitions.encoded(X, request, weights)
         else:
             for name in "categorical", "interactions":
                 if getattr(self, name) is not None:
                     raise TypeError(f"{name} needs X to be a table, got {type(X).__name__}")
-        if not dask_frames.is_dask(X):
-            return X
+        return X
+
+    def _gathered_if_small(self, X: Any) -> Any:
+        """Return a Dask array in memory if it is small, and would be read many times."""
         m, d = as_operator("X", X, 1).shape
         if X.dtype.kind == "c":
             raise ValueError("X must be real, got complex entries")
-        if self._encoding is None and self._is_read_once(d):
+        if self._layout is None and self._is_read_once(d):
             return X
         entries = m * (d if self._encoding is None else len(self._encoding.terms))
         return X if entries > costs.DASK_GATHER_UP_TO_ENTRIES else dask_frames.stacked(X)
 
     def _checked_training_data(
-        self, X: Any, y: Any, sample_weight: Any, **options: Any
-    ) -> tuple[Any, np.ndarray, np.ndarray]:
-        """Return X as floats, dense or CSR, with y and the weights. `options` go to `check_X_y`.
+        self, X: Any, y: np.ndarray, sample_weight: Any, **options: Any
+    ) -> tuple[Any, np.ndarray]:
+        """Return X as floats, dense or CSR, and the weights. `options` go to `check_array`.
 
         The entries of a Dask X are checked later, as the fit reads them. This sets
         `n_features_in_`, and `feature_names_in_` for a table.
         """
-        checks.unmasked("y", y)
         header = X.header if isinstance(X, dask_frames.PinnedFrame) else X
-        self._require_y(header, y)
-        X = self._encoded(X)
+        is_in_memory_matrix = not (columns.is_table(X) or dask_frames.is_dask(X))
+        if sp.issparse(X) and X.ndim == 2:
+            memory.require("X", X.shape)
+        if is_in_memory_matrix:
+            X = _arguments.matrix(X, self, **options)
+        rows = X.shape[0]  # A Dask array may not know them, and is refused for that below.
+        if y.ndim not in (1, 2) or y.size == 0 or (len(y) != rows and not np.isnan(rows)):
+            raise ValueError(f"y has shape {y.shape}, but X has {rows} rows, and each needs a y")
+        weights = checks.row_weights(sample_weight, len(y))
+        X = self._encoded(X, weights)
         if dask_frames.is_dask(X):
-            y = check_X_y(np.zeros((X.shape[0], 1)), y, estimator=self, **options)[1]
-        else:
-            with _naming_the_column(X):
-                X = _as_matrix(X, check_memory=True)
-                X, y = check_X_y(X, y, estimator=self, **_FLOAT_OR_CSR, **options)
+            X = self._gathered_if_small(X)
+        if not dask_frames.is_dask(X):
+            X = X if is_in_memory_matrix else _arguments.matrix(X, self, **options)
             entries = X.data if sp.issparse(X) else X.ravel("K")
             checks.sum_of_squares("X", float(np.einsum("i,i", entries, entries)), entries)
-        validate_data(self, header, skip_check_array=True)
-        return X, y, row_weights(sample_weight, X.shape[0])
+
+        names = containers.column_names(header) if columns.is_table(header) else []
+        self.n_features_in_ = len(names) or X.shape[1]
+        vars(self).pop("feature_names_in_", None)
+        if names and all(isinstance(name, str) for name in names):
+            self.feature_names_in_ = np.array(names, object)
+        return X, weights
+
+    def _uncentred(self, coefficients: np.ndarray) -> tuple[np.ndarray, Any]:
+        """Return the fit's coefficients for the columns' own zeros, and the intercept's change."""
+        if self._encoding is None or not self._centres_interactions:
+            return coefficients, 0.0
+        return self._encoding.uncentred(coefficients)
 
     def _column_indices(self, name: str, given: Any) -> np.ndarray:
         """Return indices into `coef_`, given as such, as a mask, or by entries' or terms' names."""
@@ -263,7 +242,7 @@ class LinearModel(BaseEstimator):
 class LossModel(LinearModel):
     """A model that minimises a loss of the linear predictor ``X @ coef_.T + intercept_ + offset``.
 
-    Predictions depend on three facts about the fit, beside the public attributes. `_begin_fit`
+    Predictions depend on four facts about the fit, beside the public attributes. `_begin_fit`
     sets them. Released pickles hold them under these names, and those of 0.1.0 fall back on
     the defaults of the class.
 
@@ -275,12 +254,17 @@ class LossModel(LinearModel):
         The shape of one row's linear predictor: () for a single target, and otherwise (k,).
     _has_offset : bool
         Whether `fit` was given an offset, in which case predictions require one.
+    _baselines : Baselines or None
+        The strata of Cox's model, to which `_end_fit` adds their hazards.
     """
 
     _loss: Any = "least_squares"
     _targets: tuple[int, ...]
     _has_offset = False
-    _held_out_offset: np.ndarray | None = None  # set only on the copies that `_for_fold` makes
+    _baselines: Baselines | None = None
+    # These two are set only on the copies that `_for_fold` makes.
+    _held_out_offset: np.ndarray | None = None
+    _held_out_strata: np.ndarray | None = None
 
     @property
     def _loss_class(self) -> type[Loss]:
@@ -297,12 +281,6 @@ class LossModel(LinearModel):
         """Tell whether the options call for a method that must have the entries of X at hand."""
         return False
 
-    def _stratified(self, loss: Any, rows: Rows, strata: Any) -> tuple[Any, Rows]:
-        """Return the loss and the rows, with any strata joined to them."""
-        if strata is not None:
-            raise ValueError("strata is supported only with loss='cox'")
-        return loss, rows
-
     def _begin_fit(
         self, X: Any, y: Any, sample_weight: Any, offset: Any, strata: Any = None
     ) -> Rows:
@@ -310,8 +288,10 @@ class LossModel(LinearModel):
         X, y, sample_weight, offset, strata = self._read_for_fit(
             X, y=y, sample_weight=sample_weight, offset=offset, strata=strata
         )
-        loss, rows = self._stratified(*self._loss_and_rows(X, y, sample_weight, offset), strata)
+        loss, rows = self._loss_and_rows(X, y, sample_weight, offset)
+        loss, rows, names = _arguments.stratified(loss, rows, strata)
         self._loss = loss
+        self._baselines = Baselines(names, []) if self._loss_class.is_survival else None
         self._targets = self._loss_class.targets_of(rows.y)
         self._has_offset = rows.offset is not None
 
@@ -324,7 +304,9 @@ class LossModel(LinearModel):
         return rows
 
     def _end_fit(self, rows: Rows) -> None:
-        """Record what predictions need beside the coefficients, which have been set."""
+        """Complete the fitted attributes, given the coefficients for these rows."""
+        self.coef_, change = self._uncentred(self.coef_)
+        self.intercept_ = self.intercept_ + change
 
     def _require_memory(self, rows: Rows) -> None:
         if not dask_frames.is_dask(rows.X):
@@ -339,15 +321,15 @@ class LossModel(LinearModel):
         self.intercept_ = intercept.reshape(self.coef_.shape[:-1])[()]
 
     def _for_fold(
-        self, coefficients: np.ndarray, intercept: np.ndarray, offset: np.ndarray | None
+        self, coefficients: np.ndarray, intercept: np.ndarray, offset: Any, strata: Any
     ) -> Self:
         """Return a copy that predicts a fold's held-out rows from that fold's coefficients.
 
-        A scorer calls ``predict(X)`` with no offset, so the copy carries the rows' `offset`.
+        A scorer passes only X and y, so the copy carries the rows' `offset` and `strata`.
         """
         model = copy.copy(self)
         model._set_coefficients(coefficients, intercept)  # noqa: SLF001
-        model._held_out_offset = offset  # noqa: SLF001
+        model.__dict__.update(_held_out_offset=offset, _held_out_strata=strata)
         # The scorer passes a matrix, not a table.
         model.__dict__.update(n_features_in_=self._width, _encoding=None)
         model.__dict__.pop("feature_names_in_", None)
@@ -358,7 +340,10 @@ class LossModel(LinearModel):
         if offset is None:
             offset = self._held_out_offset
         if offset is not None:
-            return checks.offset(offset, shape)
+            offset = checks.by_row("offset", offset)
+            is_unexposed = (offset == -np.inf) & self._loss_class.has_nonnegative_target
+            checks.offset(np.where(is_unexposed, 0, offset), shape)
+            return broadcast("offset", offset, shape)
         if self._has_offset:
             raise ValueError(
                 "offset was given to fit, so predictions need it too; pass offset=0 for none"
@@ -382,7 +367,7 @@ class LossModel(LinearModel):
         # What can be checked without the rows is checked now, and not when they are computed.
         self._prediction_offset(None if offset is None else 0, (1,))
         if self._encoding is not None and dask_frames.is_frame(X):
-            self._encoding.require_columns(containers.column_names(X))
+            require_columns(self._encoding.used_columns, containers.column_names(X))
         empty = link(self, np.zeros((1, *self.coef_.shape[:-1])))[:0]
         # The copy keeps a later fit from changing predictions that are yet to be computed.
         predict = partial(LossModel._linked, copy.copy(self), link)

@@ -7,29 +7,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import log_expit, log_softmax
 from sklearn.base import ClassifierMixin
-from sklearn.metrics import accuracy_score
-from sklearn.utils.class_weight import compute_class_weight
-from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
 
-from .._inputs import checks, memory
+from .._inputs import checks, labels, memory
 from .._runtime import warnings
 from .._selection.search import sources
 from .._selection.search.samples import Rows
 from .._sklearn import ConvergenceWarning
+from . import _arguments
 from ._relaxed import RelaxedModel
 
 _LOGISTIC_CURVATURE = 0.25  # the second derivative of log(1 + exp(u)) at u = 0
 
 
-def _balanced_weights(labels: np.ndarray, weights: np.ndarray, n_classes: int) -> np.ndarray:
+def _balanced_weights(codes: np.ndarray, weights: np.ndarray, n_classes: int) -> np.ndarray:
     """Return the class weights that give each class the same total; 0 for a class with no rows."""
-    present, codes, sizes = np.unique(labels, return_inverse=True, return_counts=True)
-    balanced = np.zeros(n_classes)
-    balanced[present] = compute_class_weight("balanced", classes=present, y=labels)
-    # Before scikit-learn 1.7 that function takes no sample weights, so we divide out each class's
-    # mean weight ourselves.
-    balanced[present] *= weights.mean() / (np.bincount(codes, weights) / sizes)
-    return balanced
+    totals = np.bincount(codes, weights, n_classes)
+    return weights.sum() / np.count_nonzero(totals) / np.where(totals > 0, totals, np.inf)
 
 
 class Classifier(ClassifierMixin, RelaxedModel):
@@ -40,14 +34,14 @@ class Classifier(ClassifierMixin, RelaxedModel):
     multi_class = "ovr"
     class_weight: Any = None
 
-    def _class_weights(self, labels: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the weight of each class. `labels` are indices into `classes_`."""
+    def _class_weights(self, codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the weight of each class. `codes` are indices into `classes_`."""
         given = self.class_weight
         classes = self.classes_.tolist()
         if given is None:
             return np.ones(len(classes))
         if isinstance(given, str) and given == "balanced":
-            return _balanced_weights(labels[weights > 0], weights[weights > 0], len(classes))
+            return _balanced_weights(codes, weights, len(classes))
         if not isinstance(given, Mapping):
             raise ValueError(f"class_weight must be None, 'balanced' or a dict, got {given!r}")
         # A fold of an outer search may lack a class. So an unknown key is taken for a mistake only
@@ -60,16 +54,15 @@ class Classifier(ClassifierMixin, RelaxedModel):
     def _loss_and_rows(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> tuple[Any, Rows]:
         """Encode two classes as an indicator of the second, and more as one indicator for each."""
         multi_class = checks.choice("multi_class", self.multi_class, ("ovr", "multinomial"))
-        X, y, sample_weight = self._checked_training_data(X, y, sample_weight)
-        check_classification_targets(y)
-        self.classes_, labels = np.unique(y, return_inverse=True)
+        X, sample_weight = self._checked_training_data(X, y, sample_weight)
+        self.classes_, codes = labels.classes("y", column_or_1d(y, warn=True))
         n_classes = self.classes_.size
         if n_classes > 2:
             memory.require_classes("y", n_classes, X.shape, refits=True)
 
-        factors = self._class_weights(labels, sample_weight)[labels]
+        factors = self._class_weights(codes, sample_weight)[codes]
         weights = sample_weight * factors
-        if np.count_nonzero(np.bincount(labels, weights)) < 2:
+        if np.count_nonzero(np.bincount(codes, weights)) < 2:
             raise ValueError(
                 "y has only one class with positive weight; at least 2 classes are needed"
             )
@@ -79,7 +72,7 @@ class Classifier(ClassifierMixin, RelaxedModel):
         counts = None if repeats_rows else np.where(factors > 0, sample_weight, 0.0)
 
         loss = "multinomial" if n_classes > 2 and multi_class == "multinomial" else "logistic"
-        indicators = labels if n_classes == 2 else labels[:, None] == np.arange(n_classes)
+        indicators = codes if n_classes == 2 else codes[:, None] == np.arange(n_classes)
         return loss, Rows(X, indicators.astype(float), weights, offset, counts)
 
     def _needs_entries(self) -> bool:
@@ -126,7 +119,10 @@ class Classifier(ClassifierMixin, RelaxedModel):
         return self._predicted(Classifier._labels, X, offset)
 
     def _labels(self, u: np.ndarray) -> np.ndarray:
-        return self.classes_[(u[:, 0] > 0).astype(int) if u.shape[1] == 1 else u.argmax(axis=1)]
+        return self.classes_[self._likeliest(u)]
+
+    def _likeliest(self, u: np.ndarray) -> np.ndarray:
+        return (u[:, 0] > 0).astype(int) if u.shape[1] == 1 else u.argmax(axis=1)
 
     def predict_log_proba(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
         """Predict the logarithm of each class's probability.
@@ -194,10 +190,14 @@ class Classifier(ClassifierMixin, RelaxedModel):
         float
             The weighted share of the rows whose label is predicted correctly.
         """
-        X, y, sample_weight, offset = self._read_for_score(
-            X, y, sample_weight=sample_weight, offset=offset
+        X, y, sample_weight, offset = _arguments.read(
+            X, in_blocks=True, y=y, sample_weight=sample_weight, offset=offset
         )
-        return float(accuracy_score(y, self.predict(X, offset), sample_weight=sample_weight))
+        predicted = self._likeliest(self._decision(X, offset))
+        if y.size != predicted.size:
+            raise ValueError(f"y has shape {y.shape}, but X has {predicted.size} rows")
+        is_right = _arguments.class_indices(self.classes_, y) == predicted
+        return float(np.average(is_right, weights=checks.sample_weight(sample_weight, y.size)))
 
 
 class SR3Classifier(Classifier):
@@ -293,7 +293,7 @@ class SR3Classifier(Classifier):
         kappa: float | Mapping[str, float] | None = None,
         regularizer: Any = None,
         fit_intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | str = False,
         refit: bool | float | str = True,
         linear_solver: str = "auto",
         tol: float = 1e-6,
@@ -353,4 +353,5 @@ class SR3Classifier(Classifier):
             sample = sources.source_of(rows, self._preparation()).final
             kappa = sample.usual_kappa * _LOGISTIC_CURVATURE if self.kappa is None else self.kappa
             self._fit_at(sample, alpha, kappa, refit)
+            self._end_fit(rows)
         return self

@@ -16,24 +16,25 @@ from numpy.typing import ArrayLike
 from sklearn.base import is_classifier
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import PredefinedSplit, check_cv
+from sklearn.utils import check_random_state
 from sklearn.utils.metadata_routing import MetadataRouter
 from sklearn.utils.parallel import Parallel, delayed
 
-from .._inputs import checks, dask_frames, memory
+from .._inputs import checks, dask_frames, labels, memory
 from .._inputs.progress import progress_bar
 from .._penalties.base import Penalty
 from .._runtime import warnings
-from .._selection.search import scaling, sources
+from .._selection.search import sources
 from .._selection.search.held_out import KEPT_ROWS
 from .._selection.search.pattern import Choice, Search
 from .._selection.search.rule import RULES
 from .._selection.search.samples import Rows, Sample
 from .._selection.search.settings import BLENDS, DEPTH, ByTerm, Refit, Settings
+from .._selection.search.splits import DEFAULT_FOLDS, shuffled_folds
 from .._selection.variances import kappas_of_terms
 from .._sklearn import ConvergenceWarning
 from ..regularizers.base import penalty_of
 from . import _kappas, _routing
-from ._base import row_weights
 from ._relaxed import RelaxedModel
 from ._scoring import FoldScorer
 
@@ -81,17 +82,6 @@ def _without_untrained_classes(rows: Rows, splits: Iterable[Any]) -> list[Any]:
     return kept if any(test.size for _, test in kept) else given
 
 
-def _survival_folds(y: np.ndarray, n_folds: int) -> PredefinedSplit:
-    """Return folds to which the rows are dealt in turn, in the order of stratum, event and time.
-
-    Survival data are often sorted. A fold of consecutive rows would then have nearly equal times,
-    and could hardly tell one model from another.
-    """
-    if not 2 <= n_folds <= len(y):
-        raise ValueError(f"cv must lie between 2 and the {len(y)} rows, got {n_folds}")
-    return PredefinedSplit(np.argsort(np.lexsort(y.T)) % n_folds)
-
-
 class CrossValidatedModel(RelaxedModel):
     """An estimator whose `fit` chooses alpha, kappa and the kind of refit on held-out rows."""
 
@@ -111,6 +101,12 @@ class CrossValidatedModel(RelaxedModel):
 
     def _needs_entries(self) -> bool:
         return self.scoring is not None
+
+    def _standardize(self) -> bool | str:
+        """Listed alphas or kappas are in the user's units, so "auto" then scales nothing."""
+        standardize = super()._standardize()
+        is_listed = np.ndim(self._checked_alphas()) or self.kappas is not None
+        return False if standardize == "auto" and is_listed else standardize
 
     # The settings of the search.
 
@@ -153,7 +149,7 @@ class CrossValidatedModel(RelaxedModel):
             )
         return depth
 
-    def _settings(self, in_blocks: bool) -> Settings:
+    def _settings(self, in_blocks: bool, has_groups: bool) -> Settings:
         penalty = penalty_of("regularizer", self._regularizer())
         refits = self._candidate_refits(penalty, in_blocks)
         alphas = self._checked_alphas()
@@ -170,7 +166,7 @@ class CrossValidatedModel(RelaxedModel):
             tol=self._fold_tolerance(lists_alphas),
             max_iter=checks.integer("max_iter", self.max_iter),
             depth=self._grid_depth(alphas),
-            every_fold=is_listed or self.cv is not None or rule == "1se",
+            every_fold=is_listed or has_groups or self.cv is not None or rule == "1se",
         )
 
     def _with_kappas_of_terms(self, settings: Settings, sample: Sample) -> tuple[Settings, Any]:
@@ -229,14 +225,32 @@ class CrossValidatedModel(RelaxedModel):
             return rows.y[:, :2] if self._loss_class.is_survival else rows.y
         return self.classes_[rows.y.astype(int) if rows.y.ndim == 1 else rows.y.argmax(axis=1)]
 
+    def _default_splitter(self, rows: Rows, groups: Any) -> PredefinedSplit:
+        """Return shuffled folds that share out the classes or events, and keep groups whole."""
+        count = DEFAULT_FOLDS if self.cv is None else checks.integer("cv", self.cv, low=2)
+        used = np.flatnonzero(rows.weights)
+        y, classes, strata = rows.y[used], np.zeros(used.size, np.int8), None
+        if self._loss_class.is_survival:
+            classes, strata = y[:, 1].astype(int), y[:, 2].astype(int) if y.shape[1] > 2 else None
+        elif self._has_labels:
+            classes = y.astype(int) if y.ndim == 1 else y.argmax(axis=1)
+        if groups is not None:
+            groups = labels.encoded("groups", groups, len(rows.y)).codes[used]
+        random = check_random_state(0 if self.random_state is None else self.random_state)
+        folds = np.full(len(rows.y), -1)
+        folds[used] = shuffled_folds(count, random, classes, groups, strata)
+        if (filled := folds.max() + 1) < (2 if self.cv is None else count):
+            units = "n_samples" if groups is None else "groups"
+            raise ValueError(f"cv needs {count} folds, but there are only {units}={filled}")
+        return PredefinedSplit(folds)
+
     def _splits(self, rows: Rows, metadata: dict[str, Any]) -> list[Any]:
         """Return the training and test indices of each usable fold."""
-        y = self._decoded_y(rows)
-        splitter = check_cv(self.cv, y, classifier=is_classifier(self))
-        if self._loss_class.is_survival and isinstance(self.cv, int | np.integer | None):
-            splitter = _survival_folds(rows.y, splitter.get_n_splits())
-        X = np.empty((len(rows.y), 0)) if dask_frames.is_dask(rows.X) else rows.X
-        splits = splitter.split(X, y, **metadata)
+        if isinstance(self.cv, int | np.integer | None):
+            splits = self._default_splitter(rows, metadata.get("groups")).split()
+        else:
+            X = np.empty((len(rows.y), 0)) if dask_frames.is_dask(rows.X) else rows.X
+            splits = check_cv(self.cv).split(X, self._decoded_y(rows), **metadata)
         if self.scoring is None and self._has_labels and rows.y.ndim == 2 and self.fit_intercept:
             splits = _without_untrained_classes(rows, splits)
         return sources.usable_splits(rows, self._preparation(), splits, self.scoring is None)
@@ -248,10 +262,11 @@ class CrossValidatedModel(RelaxedModel):
         model = copy.copy(self)
         model._loss = "cox" if self._loss_class.is_survival else self._loss  # noqa: SLF001
         model.cv = None  # a generator cannot be sent to another process
+        strata = rows.y[:, 2] if self._baselines and self._baselines.labels else None
         rows = rows._replace(y=self._decoded_y(rows))
         kept, scorers, fault = [], [], None
         for split in splits:
-            fold = FoldScorer(scorer, model, rows, metadata, split, self._has_labels)
+            fold = FoldScorer(scorer, model, rows, strata, metadata, split, self._has_labels)
             if reason := fold.why_undefined(n_targets=int(np.prod(self._targets))):
                 fault = f"whose test rows lack a class ({reason})"
             else:
@@ -268,7 +283,7 @@ class CrossValidatedModel(RelaxedModel):
         """Return the splits, and the list of their scorers or None. `metadata` is that of `fit`."""
         splitter, scorer = self._splitter_and_scorer()
         if metadata["sample_weight"] is not None:
-            weights = row_weights(metadata["sample_weight"], len(rows.y))
+            weights = checks.row_weights(metadata["sample_weight"], len(rows.y))
             metadata = metadata | {"sample_weight": weights}
         for_splitter, for_scorer = _routing.route(type(self).__name__, splitter, scorer, metadata)
         splits = self._splits(rows, for_splitter)
@@ -314,15 +329,6 @@ class CrossValidatedModel(RelaxedModel):
             print(f"chosen: {chosen}", file=sys.stderr)
         return choice
 
-    def _warn_of_unequal_scales(self, X: Any, sample: Sample) -> None:
-        """Warn if the columns' scales differ so much that the search may have missed some."""
-        coefficients = np.ascontiguousarray(np.atleast_2d(self.coef_))
-        message = scaling.swamped_search(
-            X, sample.squared_norms, coefficients, sample.near, sample.observations
-        )
-        if message:
-            warnings.warn(message, UserWarning)
-
     def fit(
         self,
         X: Any,
@@ -347,7 +353,7 @@ class CrossValidatedModel(RelaxedModel):
             Multiplies each row's loss, in the fits and in the held-out errors. A `scoring` gets
             the weights too.
         groups : array_like, shape (n_samples,), optional
-            The rows' groups, for a splitter such as `GroupKFold`.
+            A label for each row. The default folds keep each group whole; a splitter gets them.
         offset : float or array_like, optional
             A known term that is added to each row's linear predictor, such as the logarithm of an
             exposure for counts. Predictions then require an offset too.
@@ -371,10 +377,11 @@ class CrossValidatedModel(RelaxedModel):
             offset = self._unless_declined("offset", metadata["offset"])
             rows = self._begin_fit(X, y, sample_weight, offset, strata)
 
-            settings = self._settings(in_blocks=dask_frames.is_dask(rows.X))
+            settings = self._settings(dask_frames.is_dask(rows.X), metadata["groups"] is not None)
+            fitted_rows = self._in_common_units(rows)
             splits, scorers = self._folds(rows, metadata)
             _require_memory_for_grid(settings, rows.X.shape, len(splits))
-            source = sources.source_of(rows, self._preparation(), splits)
+            source = sources.source_of(fitted_rows, self._preparation(), splits)
             settings, by_term = self._with_kappas_of_terms(settings, source.whole)
             choice = self._search(settings._replace(scorers=scorers), source)
 
@@ -383,9 +390,8 @@ class CrossValidatedModel(RelaxedModel):
             self.mse_path_ = choice.errors
             self.alpha_ = choice.alpha
             self.refit_ = choice.refit
+            self.standardize_ = self._standardize()
             kappa = by_term or choice.kappa
             self._fit_at(source.final, choice.alpha, kappa, choice.refit, choice.w0)
             self._end_fit(rows)
-            if not (self.standardize or (self._layout and self._layout.has_factor)):
-                self._warn_of_unequal_scales(rows.X, source.whole)
         return self

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from .._inputs import checks
-from .._inputs.tables.encoding import Layout
+from .._inputs.tables.encoding import Layout, name_of_term
 from ..regularizers.base import Regularizer
 from ..regularizers.penalties import L1
 
@@ -29,7 +29,7 @@ def why_unsupported(layout: Layout | None, regularizer: Regularizer, C: Any) -> 
 
 def diagonal_of_c(kappas: Mapping[Any, Any], layout: Layout) -> np.ndarray:
     """Return the root of each column's kappa, given the user's kappa for each term."""
-    given = {":".join(map(str, k)) if isinstance(k, tuple) else str(k): kappas[k] for k in kappas}
+    given = {name_of_term(k) if isinstance(k, tuple) else str(k): kappas[k] for k in kappas}
     if unknown := [name for name in given if name not in layout.names]:
         raise ValueError(f"kappa names {unknown[0]!r}, which is not among the terms {layout.names}")
     if absent := [name for name in layout.names if name not in given]:

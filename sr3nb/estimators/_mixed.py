@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from .._inputs import checks, containers, memory
+from .._inputs import checks, containers, labels, memory
 from .._inputs.tables import columns
 from .._models.mixed.design import GroupedData, MixedDesign, require_memory
 from .._models.mixed.selection import effects
@@ -18,14 +18,14 @@ from .._runtime import warnings
 from .._sklearn import ConvergenceWarning
 from ..regularizers.base import penalty_of
 from ..regularizers.penalties import L1
+from . import _arguments
 from ._base import LinearModel
-from ._groups import encode_groups
 
 # The smallest ratio of a row's known variance to the median. Rows are weighted by one over their
 # standard deviation, so next to a still more precise row the others would be lost to rounding.
 _LEAST_VARIANCE_RATIO = 1e-24
 _NO_GROUPS = (
-    "groups was given to fit but not here, so the prediction leaves out the random effects. Pass "
+    "groups was given to fit but not here, and the random effects cannot do without it. Pass "
     "groups to predict and score. Inside scikit-learn's tools, keep the labels in a column of X "
     "and give fit its name, as in params={'groups': 'site'}; metadata routing also delivers them, "
     "except in cross_val_predict or with scoring set. For the population-level prediction, pass "
@@ -228,47 +228,47 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         alpha = None if self.alpha is None else checks.number("alpha", self.alpha)
         if groups is None:
             raise ValueError("groups is required: give a label for each row")
-        X, y, groups, variance = self._read_for_fit(X, y=y, groups=groups, variance=variance)
         self._named = [each if isinstance(each, str) else None for each in (groups, variance)]
+        X, y, weights, groups, variance = self._read_for_fit(
+            X, y=y, sample_weight=None, groups=groups, variance=variance
+        )
         groups = _column_if_named("groups", groups, X)
         variance = _column_if_named("variance", variance, X)
-        X, y, _ = self._checked_training_data(
-            self._feature_columns(X), y, None, y_numeric=True, ensure_min_samples=2
+        X, weights = self._checked_training_data(
+            self._feature_columns(X), y, weights, ensure_min_samples=2
         )
-        y = checks.array("y", y, real=True)
+        y = _arguments.numbers(column_or_1d(y, warn=True))
+        if not (is_used := weights > 0).all():  # Some rows are empty.
+            X, y, groups = X[is_used], y[is_used], labels.as_array("groups", groups)[is_used]
+            variance = np.asarray(variance)[is_used] if np.ndim(variance) else variance
         checks.sum_of_squares("y", float(np.einsum("i,i", y, y)), y)
-        labels, codes = encode_groups(groups, len(y))
+        names, codes = labels.encoded("groups", groups, len(y))
         variance = _checked_variance(variance, len(y))
 
         random = self._random_mask()
-        _require_identifiable(len(labels), len(y), random, noise_is_known=variance is not None)
+        _require_identifiable(len(names), len(y), random, noise_is_known=variance is not None)
         penalty = self._checked_penalty()
         fit_intercept = checks.flag("fit_intercept", self.fit_intercept)
         threads = checks.threads(None)
-        require_memory(X.shape, int(random[1:].sum()), len(labels), threads)
+        require_memory(X.shape, int(random[1:].sum()), len(names), threads)
         with warnings.given_as(ConvergenceWarning), memory.explained("X", X):
             data = GroupedData(X.toarray() if sp.issparse(X) else X, y, codes, variance)
             design = MixedDesign(data, fit_intercept, random, penalty.positive, threads)
             fitted = effects(design, penalty, alpha)
 
-        self.intercept_, self.coef_ = float(fitted.fixed[0]), fitted.fixed[1:]
+        found = np.vstack([fitted.fixed, fitted.by_group])  # The intercepts are the first column.
+        found[:, 1:], change = self._uncentred(found[:, 1:])
+        found[:, 0] += change
+        self.intercept_, self.coef_ = float(found[0, 0]), found[0, 1:]
         self.intercept_variance_, self.variances_ = float(fitted.variances[0]), fitted.variances[1:]
         self.noise_variance_ = fitted.noise if variance is None else float(np.median(variance))
-        self.random_effects_ = dict(zip(labels, fitted.by_group, strict=True))
+        self.random_effects_ = dict(zip(names, found[1:], strict=True))
         return self
 
-    def _random_effects_of(self, labels: list[Any]) -> np.ndarray:
+    def _random_effects_of(self, names: list[Any]) -> np.ndarray:
         """Return a row of random effects for each label, with zeros for a label that is new."""
-        known = self.random_effects_
-        all_new = not any(label in known for label in labels)
-        if all_new and set(map(str, labels)) & set(map(str, known)):  # such as "1" for 1
-            given, seen = type(labels[0]).__name__, type(next(iter(known))).__name__
-            warnings.warn(
-                f"groups has labels of type {given}, and fit saw {seen}, so all count as new",
-                UserWarning,
-            )
-        zeros = np.zeros(1 + self.coef_.size)
-        return np.array([known.get(label, zeros) for label in labels])
+        places = labels.Index(list(self.random_effects_)).places(names)
+        return np.vstack([*self.random_effects_.values(), np.zeros(1 + self.coef_.size)])[places]
 
     def predict(self, X: Any, groups: Any = None) -> np.ndarray:
         """Predict from the fixed effects, and from the random effects of groups that `fit` saw.
@@ -279,8 +279,8 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
             The features, with the columns that `fit` saw.
         groups : array_like, shape (n_samples,), or str, optional
             Each row's group, or the name of their column. The default is the column that held them
-            in `fit`, if X has it. With no groups at all, the prediction is the population-level
-            one, with a warning. To ask for that on purpose, pass labels that `fit` never saw.
+            in `fit`, if X has it. They are required if the model has any random effect. For the
+            population-level prediction, pass labels that `fit` never saw.
 
         Returns
         -------
@@ -301,11 +301,11 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         population = X @ self.coef_ + self.intercept_
         if groups is None:
             if self.intercept_variance_ or self.variances_.any():
-                warnings.warn(_NO_GROUPS, UserWarning)
+                raise ValueError(_NO_GROUPS)
             return population
-        labels, codes = encode_groups(groups, X.shape[0])
-        u = self._random_effects_of(labels)
-        varying = np.flatnonzero(self.variances_)
+        names, codes = labels.encoded("groups", groups, X.shape[0])
+        u = self._random_effects_of(names)
+        varying = np.flatnonzero(u[:, 1:].any(axis=0))
         slopes = X[:, varying].toarray() if sp.issparse(X) else X[:, varying]
         return population + u[codes, 0] + np.einsum("ij,ij->i", slopes, u[:, 1 + varying][codes])
 
@@ -328,7 +328,9 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
         float
             The share of the variance of y that the predictions explain.
         """
-        X, y, groups, sample_weight = self._read_for_score(
-            X, y, in_blocks=False, groups=groups, sample_weight=sample_weight
+        X, y, groups, sample_weight = _arguments.read(
+            X, in_blocks=False, y=y, groups=groups, sample_weight=sample_weight
         )
-        return float(r2_score(y, self.predict(X, groups), sample_weight=sample_weight))
+        return float(
+            r2_score(_arguments.numbers(y), self.predict(X, groups), sample_weight=sample_weight)
+        )

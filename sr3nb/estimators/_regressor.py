@@ -10,7 +10,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
-from .._inputs import checks, containers, dask_frames, memory
+from .._inputs import checks, dask_frames, labels, memory
 from .._operators.convert import as_operator
 from .._runtime import warnings
 from .._runtime.layout import from_rows, to_rows
@@ -18,19 +18,17 @@ from .._selection.search import sources
 from .._selection.search.linked_samples import loss_of
 from .._selection.search.samples import Rows, Sample
 from .._sklearn import ConvergenceWarning
-from ..losses import StratifiedCox, loss_class
-from ._base import row_weights, warn_of_lost_order
-from ._groups import encode_groups
+from ..losses import loss_class
+from . import _arguments
+from ._base import warn_of_lost_order
 from ._inference import InferringModel
 from ._relaxed import RelaxedModel
-from ._survival import Baselines
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, InferringModel):
     """An estimator whose argument `loss` says how to read y, how to predict and how to score."""
 
     loss: Any = "least_squares"  # the default for pickles of 0.1.0
-    _baselines: Baselines | None = None  # of Cox's model; pickles of 0.2.0 have none
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -54,36 +52,24 @@ class Regressor(MultiOutputMixin, RegressorMixin, InferringModel):
         if not loss.has_rows:
             raise ValueError("loss must not be a CustomLoss, which has no rows; use sr3nb.Problem")
         self.__dict__.pop("classes_", None)  # An earlier fit may have had another loss.
-        if loss.is_quadratic:
-            with suppress(TypeError):  # scikit-learn reads numbers from strings too
-                y = containers.native("y", y)
-        elif y is not None:
-            given = y
-            y = loss.responses("y", given)
-            if loss.has_classes:  # y was given as labels, or as one column for each class
-                has_labels = np.size(given) == len(y)
-                self.classes_ = np.unique(given) if has_labels else np.arange(y.shape[1])
-        X, y, weights = self._checked_training_data(
-            X, y, sample_weight, y_numeric=True, multi_output=True
-        )
-        return self.loss, Rows(X, checks.numeric("y", y), weights, offset)
-
-    def _stratified(self, loss: Any, rows: Rows, strata: Any) -> tuple[Any, Rows]:
-        self._baselines = None
-        if loss != "cox" or strata is None:
-            return super()._stratified(loss, rows, strata)
-        labels, codes = encode_groups(strata, len(rows.y), "strata")
-        self._baselines = Baselines(labels, [])  # `_end_fit` adds the hazards.
-        return StratifiedCox(), rows._replace(y=np.column_stack([rows.y, codes]))
+        if loss.has_nonnegative_target:
+            counts = _arguments.numbers(y)
+            sample_weight, offset = checks.without_unexposed("y", counts, sample_weight, offset)
+        X, weights = self._checked_training_data(X, y, sample_weight)
+        if y.size == len(y) and (loss.has_classes or (loss.takes_labels and labels.are_text(y))):
+            self.classes_ = labels.classes("y", y)[0]
+        elif loss.has_classes:  # y has a column for each class.
+            self.classes_ = np.arange(y.shape[1])
+        return self.loss, Rows(X, _arguments.responses(loss, y), weights, offset)
 
     def _end_fit(self, rows: Rows) -> None:
-        if not self._loss_class.is_survival:
-            return
-        self._loss = "cox"  # Predictions and scores take no strata.
-        u = as_operator("X", rows.X, 1).forward(self.coef_[None])[0]
-        u = u if rows.offset is None else u + rows.offset
-        labels = self._baselines.labels if self._baselines else None
-        self._baselines = Baselines.of(labels, rows.y, rows.weights, u)
+        if self._baselines is not None:
+            u = as_operator("X", rows.X, 1).forward(self.coef_[None])
+            u = u if rows.offset is None else u + rows.offset
+            hazards = loss_of(self._loss, rows).baseline_hazards(u)
+            self._baselines = self._baselines.with_hazards(hazards)
+            self._loss = "cox"  # Predictions take no strata.
+        super()._end_fit(rows)
 
     def predict(self, X: Any, offset: ArrayLike | None = None) -> np.ndarray:
         """Predict the mean response.
@@ -112,7 +98,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, InferringModel):
     def predict_survival(
         self, X: Any, times: ArrayLike, *, strata: Any = None, offset: ArrayLike | None = None
     ) -> np.ndarray:
-        """Predict the chance of outlasting each time, from Cox's model and Breslow's baseline.
+        """Predict the chance of outlasting each time, from Cox's model and its baseline hazard.
 
         Parameters
         ----------
@@ -149,6 +135,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, InferringModel):
         y: ArrayLike,
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
+        *,
+        strata: Any = None,
     ) -> float:
         """Score the predictions by the measure that suits the loss. The best score is 1.
 
@@ -162,39 +150,49 @@ class Regressor(MultiOutputMixin, RegressorMixin, InferringModel):
             The weight of each row in the score.
         offset : float or array_like, optional
             Is added to the linear predictor. It is required if `fit` was given one.
+        strata : array_like, shape (n_samples,), optional
+            For the loss "cox", each row's stratum. It is required if `fit` was given strata.
 
         Returns
         -------
         float
-            R^2 for least squares and Huber, and for Cox the concordance over all strata. For the
+            R^2 for least squares and Huber, and for Cox the concordance within the strata. For the
             other losses it is D^2, the share of the null deviance that the coefficients explain.
         """
-        X, y, sample_weight, offset = self._read_for_score(
-            X, y, sample_weight=sample_weight, offset=offset
+        strata = self._held_out_strata if strata is None else strata
+        if strata is None and self._baselines and self._baselines.labels is not None:
+            raise ValueError("strata was given to fit, so score needs it too")
+        X, y, sample_weight, offset, strata = _arguments.read(
+            X, in_blocks=True, y=y, sample_weight=sample_weight, offset=offset, strata=strata
         )
+        kind = self._loss_class
+        has_labels = hasattr(self, "classes_") and y.size == len(y)
+        b = _arguments.responses(kind, self._indicators(y) if has_labels else y)
+        if kind.has_nonnegative_target:
+            sample_weight, offset = checks.without_unexposed("y", b, sample_weight, offset)
         u = self._decision(X, offset)
-        if not self._loss_class.is_quadratic:
-            score = self._score_of_loss(u, y, sample_weight, offset)
-            if score is not None:
-                return float(score)
-        return float(r2_score(y, u, sample_weight=sample_weight))
-
-    def _score_of_loss(
-        self, u: np.ndarray, y: Any, sample_weight: Any, offset: Any
-    ) -> float | None:
-        """Return the loss's own score of the linear predictor u, or None if R^2 suits the loss."""
-        loss = self._loss_class
-        if loss.has_classes and np.size(y) == len(u):
-            y = (np.reshape(y, (-1, 1)) == self.classes_).astype(float)
-        b = checks.array("y", loss.responses("y", y), real=True)
-        if len(b) != len(u) or np.prod(loss.targets_of(b)) != u[0].size:
+        if len(b) != len(u) or np.prod(kind.targets_of(b)) != u[0].size:
             raise ValueError(f"y has shape {b.shape}, which does not fit predictions of {u.shape}")
-        weights = row_weights(sample_weight, len(u))
+        weights = checks.row_weights(sample_weight, len(u))
         rows = Rows(None, b, weights, self._prediction_offset(offset, u.shape))
-        # The null model has an intercept, but y is checked without one. With an intercept, the
-        # check would refuse responses that are valid test data, such as a single class.
-        loss_of(self._loss, rows).check()
-        return loss_of(self._loss, rows, fit_intercept=True).score(to_rows(u))
+        loss, rows, _ = _arguments.stratified(self._loss, rows, strata)
+        score = None
+        if not kind.is_quadratic:
+            # The null model has an intercept, but y is checked without one. With an intercept, the
+            # check would refuse responses that are valid test data, such as a single class.
+            loss_of(loss, rows).check()
+            score = loss_of(loss, rows, fit_intercept=True).score(to_rows(u))
+        return float(r2_score(b, u, sample_weight=weights) if score is None else score)
+
+    def _indicators(self, y: np.ndarray) -> np.ndarray:
+        """Return labels as a column for each class; for the logistic loss, as 1 for the second."""
+        places = _arguments.class_indices(self.classes_, y)
+        if (is_new := places == self.classes_.size).any():
+            label = y.ravel().tolist()[is_new.argmax()]
+            raise ValueError(f"y has the label {label!r}, which fit did not see")
+        return (
+            places[:, None] == range(self.classes_.size) if self._loss_class.has_classes else places
+        )
 
 
 class SR3Regressor(Regressor, RelaxedModel):
@@ -310,7 +308,7 @@ class SR3Regressor(Regressor, RelaxedModel):
         regularizer: Any = None,
         C: Any = None,
         fit_intercept: bool = True,
-        standardize: bool = False,
+        standardize: bool | str = False,
         refit: bool | float | str = True,
         method: str = "auto",
         linear_solver: str = "auto",
@@ -350,7 +348,7 @@ class SR3Regressor(Regressor, RelaxedModel):
         length = sample.scale.size if self.C is None else sample.task.shape[0]
         if self.w_.shape != (*self._targets, length):
             return None
-        return np.atleast_2d(self.w_ / sample.scale if self.C is None else self.w_)
+        return np.atleast_2d(self.w_ / sample.scale if self.C is None else self.w_) / self._units
 
     def fit(
         self,
@@ -386,7 +384,7 @@ class SR3Regressor(Regressor, RelaxedModel):
         refit = self._checked_refit()
         with warnings.given_as(ConvergenceWarning), memory.explained("X", X):
             rows = self._begin_fit(X, y, sample_weight, offset, strata)
-            sample = sources.source_of(rows, self._preparation()).final
+            sample = sources.source_of(self._in_common_units(rows), self._preparation()).final
             kappa = self.kappa
             if kappa is None and not (self._loss_class.is_quadratic and self.C is None):
                 kappa = sample.usual_kappa * sample.curvature

@@ -10,7 +10,9 @@ import scipy.sparse as sp
 from sklearn.utils import check_random_state
 
 from .._inputs import checks, memory
+from .._operators.convert import as_operator
 from .._runtime.layout import to_rows
+from .._selection.search import scaling
 from .._selection.search.samples import Fit, Preparation, Rows, Sample
 from .._selection.search.settings import Refit, needs_refit
 from ..problem import Problem
@@ -27,7 +29,7 @@ class RelaxedModel(InferringModel):
     """An estimator that solves the SR3 problem, and takes `coef_` from x, w or a refit."""
 
     regularizer: Any
-    standardize: bool
+    standardize: bool | str
     refit: Refit
     linear_solver: str
     n_threads: int | None
@@ -37,6 +39,7 @@ class RelaxedModel(InferringModel):
     C: Any = None
     positive = False
     random_state: Any = None
+    _units: Any = 1.0  # The targets' spreads as a column, if `_in_common_units` divided by them.
 
     def _require_memory(self, rows: Rows) -> None:
         if self._loss_class.has_classes:
@@ -54,6 +57,42 @@ class RelaxedModel(InferringModel):
             raise ValueError(f"positive=True is not supported with {other}")
         return with_positive(regularizer)
 
+    def _speaks_of_units(self) -> bool:
+        """Tell whether C or the regularizer would mean something else on scaled columns."""
+        return self.C is not None or penalty_of("regularizer", self._regularizer()).has_units
+
+    @property
+    def _centres_interactions(self) -> bool:
+        """Centring changes the main effects, so it is not done under a constraint on them."""
+        return super()._centres_interactions and not (
+            self._speaks_of_units() or penalty_of("regularizer", self._regularizer()).positive
+        )
+
+    def _standardize(self) -> bool | str:
+        """Return the checked `standardize`, with False for an "auto" that must not scale."""
+        if not isinstance(self.standardize, str):
+            return checks.flag("standardize", self.standardize)
+        if self.standardize != "auto":
+            raise ValueError(f"standardize must be True, False or 'auto', got {self.standardize!r}")
+        return False if self._speaks_of_units() else "auto"
+
+    def _in_common_units(self, rows: Rows) -> Rows:
+        """Return the rows with unit variance in each target, if there are several under "auto"."""
+        self._units = 1.0
+        if self._standardize() != "auto" or not self._loss_class.is_quadratic or rows.y[0].size < 2:
+            return rows
+        y = rows.y if rows.offset is None else rows.y - rows.offset
+        variances = scaling.moments(as_operator("y", y, 1), rows.weights, self.fit_intercept)[1]
+        self._units = 1 / scaling.factors(variances, True, None)[:, None]
+        return rows._replace(y=y / self._units.T, offset=None)
+
+    def _set_coefficients(self, coefficients: np.ndarray, intercept: np.ndarray) -> None:
+        super()._set_coefficients(coefficients * self._units, intercept * np.ravel(self._units))
+
+    def _end_fit(self, rows: Rows) -> None:
+        self.x_, self.w_ = self._uncentred(self.x_)[0], self._uncentred(self.w_)[0]
+        super()._end_fit(rows)
+
     def _preparation(self) -> Preparation:
         """Return how training rows are to be centred, scaled and made into a `Problem`."""
         check_random_state(self.random_state)
@@ -62,14 +101,13 @@ class RelaxedModel(InferringModel):
         fit_intercept = checks.flag("fit_intercept", self.fit_intercept)
         # Centring cannot change the fit of a loss that ignores a shift, as Cox's does.
         centre = fit_intercept or self._loss_class.is_shift_invariant
-        standardize = checks.flag("standardize", self.standardize)
         options = {
             "C": self.C,
             "linear_solver": self.linear_solver,
             "n_threads": self.n_threads,
             "loss": self._loss,
         }
-        return Preparation(centre, standardize, options, self._layout)
+        return Preparation(centre, self._standardize(), options, self._layout)
 
     def _checked_refit(self, *other_names: str) -> Refit:
         """Return the argument `refit`, which may be a share, "subset", "dense" or in `other_names`.
@@ -184,6 +222,7 @@ class RelaxedModel(InferringModel):
                 fit = self._blend(sample, problem, result, fit, float(refit))
 
         self._set_coefficients(*fit.scaled(sample.scale))
-        self.x_ = self._shaped_as_coef(x * sample.scale)
-        self.w_ = self._shaped_as_coef(w * sample.scale if self.C is None else w)
+        scale = sample.scale * self._units
+        self.x_ = self._shaped_as_coef(x * scale)
+        self.w_ = self._shaped_as_coef(w * scale if self.C is None else w)
         self.n_iter_ = max(result.n_iter, 1)  # scikit-learn's checks require at least 1

@@ -89,6 +89,8 @@ class FoldScorer:
         The estimator, ready to predict but for its coefficients.
     rows : Rows
         All the rows, with y as the scorer is to see it.
+    strata : ndarray or None
+        Each row's stratum, if Cox's model has any.
     metadata : mapping
         The scorer's keyword arguments, for all the rows.
     split : tuple
@@ -102,6 +104,7 @@ class FoldScorer:
         scorer: Any,
         model: Any,
         rows: Rows,
+        strata: Array | None,
         metadata: Mapping[str, Any],
         split: tuple[Any, Any],
         has_classes: bool,
@@ -112,6 +115,7 @@ class FoldScorer:
         self._rows = rows
         self._metadata = metadata
         self._test = np.arange(len(rows.y))[test]
+        self._strata = None if strata is None else strata[test]
         # Two masks over the classes, which are empty if y holds no labels.
         self._class_is_in_test = np.zeros(0, bool)
         self._class_is_impossible = np.zeros(0, bool)
@@ -129,7 +133,7 @@ class FoldScorer:
             coefficients = np.where(self._class_is_impossible[:, None], 0, coefficients)
             intercept = np.where(self._class_is_impossible, _IMPOSSIBLE_INTERCEPT, intercept)
         offset = None if rows.offset is None else rows.offset[test]
-        model = self._model._for_fold(coefficients, intercept, offset)  # noqa: SLF001
+        model = self._model._for_fold(coefficients, intercept, offset, self._strata)  # noqa: SLF001
         metadata = {
             name: _take_rows(value, test, len(rows.y)) for name, value in self._metadata.items()
         }

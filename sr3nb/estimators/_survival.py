@@ -1,4 +1,4 @@
-"""The baseline hazards of Cox's model, by Breslow's estimator, and the survival curves from them.
+"""The baseline hazards of Cox's model, and the survival curves from them.
 
 Fitted estimators hold `Baselines`, so that class must stay in this module for their pickles.
 """
@@ -7,41 +7,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._inputs import checks
-from ._groups import encode_groups
+from .._inputs import checks, labels
 
 Array = np.ndarray
 
 
-def _breslow(times: Array, events: Array, weights: Array, u: Array) -> tuple[Array, Array]:
-    """Return the times of the events, and the logarithm of the cumulative hazard at u = 0.
-
-    Each time adds its events over the sum of exp(u) among the rows at risk. The sums are taken in
-    logarithms, since u need not be near zero.
-    """
-    order = np.argsort(times)
-    times, events, weights, u = times[order], events[order] > 0, weights[order], u[order]
-    log_risks = np.logaddexp.accumulate((u + np.log(weights))[::-1])[::-1]
-    event_times, places = np.unique(times[events], return_inverse=True)
-    log_hazards = np.log(np.bincount(places, weights[events]))
-    log_hazards -= log_risks[np.searchsorted(times, event_times)]
-    return event_times, np.logaddexp.accumulate(log_hazards)
-
-
 class Baselines(NamedTuple):
-    """The labels of the strata, or None if there are none, and each stratum's `_breslow`."""
+    """The labels of the strata, or None if there are none, and each stratum's hazard.
+
+    A hazard is the times of the events, and the logarithm of the cumulative hazard at each.
+    """
 
     labels: list[Any] | None
     hazards: list[tuple[Array, Array]]
 
-    @classmethod
-    def of(cls, labels: list[Any] | None, y: Array, weights: Array, u: Array) -> "Baselines":
-        """Estimate them from the linear predictor u. With strata, y's third column numbers them."""
-        codes = np.zeros(len(y), int) if labels is None else y[:, 2].astype(int)
-        order = np.argsort(codes, kind="stable")
-        members = np.split(order, np.cumsum(np.bincount(codes))[:-1])
-        members = [rows[weights[rows] > 0] for rows in members]
-        return cls(labels, [_breslow(y[i, 0], y[i, 1], weights[i], u[i]) for i in members])
+    def with_hazards(self, found: dict[int, tuple[Array, Array]]) -> "Baselines":
+        """Return the baselines with these strata's hazards. The other strata had no events."""
+        count, none = len(self.labels or [None]), (np.empty(0), np.empty(0))
+        return self._replace(hazards=[found.get(code, none) for code in range(count)])
 
     def _codes(self, strata: Any, n_rows: int) -> Array:
         if self.labels is None and strata is not None:
@@ -50,11 +33,12 @@ class Baselines(NamedTuple):
             return np.zeros(n_rows, int)
         if strata is None:
             raise ValueError("strata was given to fit, so predict_survival needs it too")
-        labels, codes = encode_groups(strata, n_rows, "strata")
-        known = {label: code for code, label in enumerate(self.labels)}
-        if new := [label for label in labels if label not in known]:
-            raise ValueError(f"strata has the label {new[0]!r}, for which fit saw no rows")
-        return np.array([known[label] for label in labels])[codes]
+        values, codes = labels.encoded("strata", strata, n_rows)
+        places = labels.Index(self.labels).places(values)
+        if (is_new := places == len(self.labels)).any():
+            new = values[is_new.argmax()]
+            raise ValueError(f"strata has the label {new!r}, for which fit saw no rows")
+        return places[codes]
 
     def survival(self, u: Array, times: Any, strata: Any) -> Array:
         """Return the survival probability S(t) for each row and time."""

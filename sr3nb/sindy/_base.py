@@ -78,8 +78,8 @@ class Optimizer(BaseOptimizer):
             raise ValueError(f"x_ has shape {x.shape} and y has {y.shape}; their rows must match")
         y = y.reshape(len(y), -1)
         weights = checks.sample_weight(sample_weight, len(x))
-        if np.isnan(x.sum() + y.sum()):
-            complete = ~(np.isnan(x).any(axis=1) | np.isnan(y).any(axis=1))
+        complete = ~(np.isnan(x).any(axis=1) | np.isnan(y).any(axis=1))
+        if not complete.all():
             x, y = x[complete], y[complete]
             weights = None if weights is None else weights[complete]
         if x.size == 0:
@@ -90,4 +90,8 @@ class Optimizer(BaseOptimizer):
         self.n_features_in_ = x.shape[1]
         with warnings.given_as(ConvergenceWarning):
             self._reduce(x, y, weights)
+        self._record_rows(complete)
         return self
+
+    def _record_rows(self, complete: np.ndarray) -> None:
+        """Extend what was found for the `complete` rows to all the rows that `fit` was given."""

@@ -274,6 +274,11 @@ class SR3Optimizer(Optimizer):
         self.objective_history = self.objective_history_ = [result.objective]
         if self.use_trimming:
             self.trimming_array = np.ones(len(x)) if outliers is None else (~outliers).astype(float)
-            self.history_trimming_ = [self.trimming_array]
         if self.verbose:
             print(result)
+
+    def _record_rows(self, complete: np.ndarray) -> None:
+        if self.use_trimming:  # A row with NaN was not fitted, so it is no outlier.
+            found, self.trimming_array = self.trimming_array, np.ones(complete.size)
+            self.trimming_array[complete] = found
+            self.history_trimming_ = [self.trimming_array]

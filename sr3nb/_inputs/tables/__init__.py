@@ -1,7 +1,8 @@
-"""Tables with text and categorical columns, and their encoding as a sparse matrix.
+"""Tables as they come, and their encoding as a matrix.
 
 ============= =====================================================================
-`columns`     one column of a pandas, polars or pyarrow table, as numbers or levels
+`text`        what a column of text holds: a factor, numbers or dates
+`columns`     the columns of a pandas, polars or pyarrow table, as numbers or levels
 `encoding`    the terms of a model, and the matrix that they make of a table
 `fitting`     which encoding a training table gets, and the warnings about it
 `partitions`  the same for a Dask frame, on the workers that hold it

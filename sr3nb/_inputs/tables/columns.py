@@ -4,74 +4,29 @@ The rows are handled by the table's own library, through narwhals. Python loops 
 column's distinct values.
 """
 
-import datetime
-import numbers
 from collections import Counter
-from collections.abc import Iterable
-from decimal import Decimal
+from collections.abc import Iterable, Sequence
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import Any
 
 import narwhals as nw
 import numpy as np
 
-from .. import containers
+from .. import containers, labels
+from ..labels import Levels
+from . import text
 
 Array = np.ndarray
-_TIMES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
 
 
-class Levels(NamedTuple):
-    """A column's distinct `values`, with None for a missing one, and each row's index in them."""
-
-    values: list[Any]
-    codes: Array
-
-
-def kinds_of(values: Iterable[Any]) -> set[str]:
-    """Return which of "numbers", "dates" and "text" the values are. None has no kind."""
-    return set(map(_kind_of_type, set(map(type, values)) - {type(None)}))
-
-
-def main_kind(values: Iterable[Any]) -> str | None:
-    """Return the values' kind, which for a mixture is "text"; or None if all are missing."""
-    kinds = kinds_of(values)
-    return "text" if len(kinds) > 1 else next(iter(kinds), None)
-
-
-def in_order(values: set[Any]) -> list[Any]:
-    """Return the values sorted within each kind, with None last."""
-    present = values - {None}
-    is_mixed = len(kinds_of(present)) > 1
-    key = (lambda value: (_kind_of_type(type(value)), value)) if is_mixed else None
-    return sorted(present, key=key) + [None] * (None in values)
-
-
-def _as_level(value: Any) -> Any:
-    """Return a decimal as a float, and an object that is no number or date as its text."""
-    if isinstance(value, Decimal):
-        return float(value)
-    return str(value) if value is not None and _kind_of_type(type(value)) == "text" else value
-
-
-def _kind_of_type(of: type) -> str:
-    if issubclass(of, _TIMES):
-        return "dates"
-    return "numbers" if issubclass(of, numbers.Number | np.bool_) else "text"
-
-
-def as_number(value: Any) -> float | None:
-    """Return the number that a level reads as, NaN for a missing one, or else None."""
-    try:
-        return np.nan if value is None else float(value)
-    except (TypeError, ValueError):
-        return None
+def _is_record_batch(value: Any) -> bool:
+    return containers.is_instance(value, "pyarrow", "RecordBatch")
 
 
 def is_table(value: Any) -> bool:
     """Tell whether `value` is a table in memory."""
-    return nw.dependencies.is_into_dataframe(value)
+    return nw.dependencies.is_into_dataframe(value) or _is_record_batch(value)
 
 
 def new_table(columns: dict[str, Array], library: str | None) -> Any:
@@ -98,117 +53,170 @@ class Table:
         self.names = containers.column_names(native)
         if repeated := [name for name, count in Counter(self.names).items() if count > 1]:
             raise ValueError(f"X has several columns named {repeated[0]!r}; rename or drop one")
+        if _is_record_batch(native):
+            native = import_module("pyarrow").table(native)
         self._frame = nw.from_native(native, eager_only=True)
+        self._schema = dict(self._frame.schema)
         self.library = nw.get_native_namespace(self._frame).__name__
         self._levels: dict[Any, Levels] = {}
 
     def __len__(self) -> int:
         return len(self._frame)
 
+    @property
+    def has_sparse_columns(self) -> bool:
+        native = self._frame.to_native()
+        return containers.is_frame(native) and any(map(containers.is_sparse_column, native.dtypes))
+
     def without(self, names: Iterable[Any]) -> Any:
         """Return the user's kind of table, less these columns."""
         return self._frame.drop(list(names)).to_native()
 
     def storage(self, name: Any) -> str:
-        """Return a column's type: "numbers", "categories", "dates", "objects" or "other".
-
-        Text counts as objects, and booleans as numbers.
-        """
-        column = self._frame.get_column(name)
-        dtype = column.dtype
-        numpy_kind = getattr(getattr(column.to_native(), "dtype", None), "kind", None)
-        if dtype in (nw.Categorical, nw.Enum):
-            return "categories"
-        if dtype.is_numeric() or dtype == nw.Boolean or numpy_kind in ("b", "i", "u", "f"):
+        """Return a column's type: "numbers", "dates", "factor", or "objects" for text and others."""
+        dtype = self._schema[name]
+        if dtype.is_numeric() or dtype == nw.Boolean:
             return "numbers"
         if dtype.is_temporal():
             return "dates"
-        is_opaque = dtype.is_nested() or dtype == nw.Binary or numpy_kind == "c"
-        return "other" if is_opaque else "objects"
+        if dtype in (nw.Categorical, nw.Enum):
+            return "factor"
+        native = self._frame.get_column(name).to_native()
+        numpy_kind = getattr(getattr(native, "dtype", None), "kind", "O")  # as of a sparse column
+        if dtype.is_nested() or dtype == nw.Binary or numpy_kind == "c":
+            raise _unusable(name)
+        return "numbers" if numpy_kind in "biuf" else "objects"
 
-    def holds(self, name: Any) -> str | None:
-        """Return what a column holds: "numbers", "categories", "dates", "text" or "other".
-
-        It is None for a column of objects that are all missing.
-        """
-        storage = self.storage(name)
-        return main_kind(self.levels(name).values) if storage == "objects" else storage
+    def declared_order(self, name: Any) -> list[Any]:
+        """Return the categories of an ordered categorical column, and none for any other."""
+        column = self._frame.get_column(name)
+        if column.dtype == nw.Enum:
+            return list(column.dtype.categories)  # type: ignore[attr-defined]
+        arrow = _as_arrow(column)
+        if arrow is None or not getattr(arrow.type, "ordered", False):
+            return []
+        return [value for chunk in arrow.chunks for value in chunk.dictionary.to_pylist()]
 
     def levels(self, name: Any) -> Levels:
-        """Return a column's levels."""
+        """Return a column's distinct values as they are spelled, with None for a missing one."""
         if name not in self._levels:
             try:
                 values, codes = _factorized(self._frame.get_column(name))
             except (TypeError, NotImplementedError) as error:
-                raise unusable(name, "other") from error
-            if not set(map(type, values)) <= {str, int, float, type(None)}:
-                values = [_as_level(value) for value in values]
+                raise _unusable(name) from error
+            if not set(map(type, values)) <= {str, int, type(None)}:
+                values = [as_level(value) for value in values]
             self._levels[name] = Levels(values, codes)
         return self._levels[name]
 
-    def numbers(self, name: Any) -> Array:
-        """Return a column as finite floats. Text must read as numbers."""
-        column, storage = self._frame.get_column(name), self.storage(name)
-        if storage in ("dates", "other"):
-            raise unusable(name, storage)
-        if storage != "numbers":
-            values = self._parsed(name)
-        elif column.implementation.is_pandas():
-            values = containers.native(f"X (column {name!r})", column.to_native())
-        else:
-            values = np.asarray(
-                (column.cast(nw.Float64) if column.null_count() else column).to_numpy(), float
-            )
-        if not (is_finite := np.isfinite(values)).all():
-            row = int(is_finite.argmin())
-            fault = "a missing number (NaN)" if np.isnan(values[row]) else "infinity"
+    def empty_rows(self) -> Array:
+        """Return the mask of the rows that have no value in any column."""
+        is_empty = np.ones(len(self), bool)
+        for name in self.names:
+            if self.storage(name) == "numbers":
+                is_empty &= np.isnan(self._stored_numbers([name])[:, 0])
+            else:
+                values, codes = self.levels(name)
+                is_empty &= np.array([labels.tidied(each) is None for each in values], bool)[codes]
+        return is_empty
+
+    def numbers(self, kinds: dict[Any, str]) -> Array:
+        """Return the matrix of some columns, given as their names with "numbers" or "dates".
+
+        Dates are in days, and a missing value is NaN. The result may share the table's memory.
+        """
+        stored = [name for name in kinds if kinds[name] == self.storage(name) == "numbers"]
+        matrix = self._stored_numbers(stored) if stored else np.empty((len(self), 0))
+        if len(stored) < len(kinds):
+            found = dict(zip(stored, matrix.T, strict=True))
+            matrix = np.array(
+                [found[n] if n in found else self._read(n, kinds[n]) for n in kinds]
+            ).T
+        self.refuse(np.isinf(matrix), list(kinds), "infinity")
+        return matrix
+
+    def refuse(self, is_faulty: Array, names: Sequence[Any], fault: str) -> None:
+        """Raise a ValueError if the mask marks any entry of the columns with these names."""
+        if is_faulty.any():
+            row, column = np.unravel_index(is_faulty.argmax(), is_faulty.shape)
             raise ValueError(
-                f"X has {fault} in column {name!r}, first in row {row}{self._whose_rows}; "
-                "fill it in or drop the row. If the column holds codes, list it in categorical"
+                f"X has {fault} in column {names[column]!r}, first in row {row}{self._whose_rows}; "
+                "replace it, or drop the row"
             )
-        return values
 
-    def _parsed(self, name: Any) -> Array:
-        levels = self.levels(name)
-        if main_kind(levels.values) == "dates":
-            raise unusable(name, "dates")
-        parsed = [as_number(value) for value in levels.values]
-        if None in parsed:
-            raise changed(name, "numbers", f"text such as {levels.values[parsed.index(None)]!r}")
-        return np.array(parsed, float)[levels.codes]
+    def _stored_numbers(self, names: list[Any]) -> Array:
+        places = {name: place for place, name in enumerate(self.names)}
+        part = self._frame if names == self.names else self._frame[:, [places[n] for n in names]]
+        if not part.implementation.is_pandas():
+            return np.asarray(part.to_numpy(), float)
+        matrix = containers.native("X", part.to_native())
+        return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+    def _read(self, name: Any, kind: str) -> Array:
+        if kind == "dates" and self._schema[name] in (nw.Date, nw.Datetime, nw.Duration):
+            column = self._frame.get_column(name)
+            if (times := column.to_numpy()).dtype.kind in "mM":
+                return (times - np.zeros((), times.dtype)) / np.timedelta64(1, "D")
+        values, codes = self.levels(name)
+        read = text.as_number if kind == "numbers" else text.as_days
+        found = [read(labels.tidied(value)) for value in values]
+        if None in found:
+            raise changed(name, kind, repr(values[found.index(None)]))
+        return np.array(found, float)[codes]
 
 
-def _factorized(column: Any) -> tuple[list[Any], Array]:
+def as_level(value: Any) -> Any:
+    """Return text as it is, a number or a time tidied, and any other object as its text."""
+    if isinstance(value, str):
+        return str(value)
+    value = labels.tidied(value)
+    return value if value is None or labels.kind_of(type(value)) != "text" else str(value)
+
+
+def _as_arrow(column: nw.Series[Any]) -> Any:
+    """Return a column of pyarrow, or of pandas with Arrow's types, as a chunked array; or None."""
     native = column.to_native()
-    if column.implementation.is_pandas():  # Its own method is several times faster.
-        codes, distinct = native.factorize()
-        values = distinct.tolist()
-        is_missing = codes < 0
-        return values + [None] * bool(is_missing.any()), np.where(is_missing, len(values), codes)
-    if column.implementation.is_pyarrow() and column.dtype == nw.Categorical:
-        column = nw.from_native(native.cast(native.type.value_type), series_only=True)
+    if containers.is_instance(getattr(native, "dtype", None), "pandas", "ArrowDtype"):
+        return native.array.__arrow_array__()
+    return native if column.implementation.is_pyarrow() else None
+
+
+def _decoded(arrow: Any) -> Any:
+    """Return a chunked array without a dictionary or string views, which few functions take."""
+    import pyarrow as pa
+
+    if pa.types.is_dictionary(arrow.type):
+        dictionaries = (_decoded(chunk.dictionary) for chunk in arrow.chunks)
+        chunks = [each.take(c.indices) for each, c in zip(dictionaries, arrow.chunks, strict=True)]
+        return pa.chunked_array(chunks or [pa.nulls(0)])
+    return arrow.cast(pa.large_string()) if str(arrow.type) == "string_view" else arrow
+
+
+def _factorized(column: nw.Series[Any]) -> Levels:
+    if (arrow := _as_arrow(column)) is not None:
+        column = nw.from_native(_decoded(arrow), series_only=True)
+    elif column.implementation.is_pandas():  # Its own method is several times faster.
+        codes, distinct = column.to_native().factorize()
+        has_missing = bool((codes < 0).any())
+        return Levels(distinct.tolist() + [None] * has_missing, codes % (len(distinct) + 1))
     elif column.dtype in (nw.Categorical, nw.Enum):
         column = column.cast(nw.String)
-    elif column.dtype == nw.Decimal:
-        column = column.cast(nw.Float64)
-    if column.dtype.is_float():
-        column = column.fill_nan(None)
-    missing = column.null_count()
-    if missing == len(column):
-        return [None] * bool(missing), np.zeros(missing, np.int64)
-    values = column.drop_nulls().unique().to_list()
-    count = len(values)
-    codes = column.replace_strict(values, list(range(count)), return_dtype=nw.Int64)
-    return values + [None] * bool(missing), codes.fill_null(count).to_numpy()
+
+    is_present = ~column.is_null().to_numpy()
+    present = column.drop_nulls()
+    if len(present) and (column.dtype == nw.String or column.dtype.is_signed_integer()):
+        values = present.unique().to_list()
+        codes = present.replace_strict(values, range(len(values)), return_dtype=nw.Int64).to_numpy()
+    else:  # Other types would lose digits on their way through Python's objects.
+        values, codes = labels.factorized(present.to_numpy())
+    if is_present.all():
+        return Levels(values, codes)
+    padded = np.full(len(column), len(values))
+    padded[is_present] = codes
+    return Levels([*values, None], padded)
 
 
-def unusable(name: Any, held: str) -> TypeError:
-    """Return the error for a column of "dates", or of any other type that cannot be fitted."""
-    if held == "dates":
-        return TypeError(
-            f"X has dates or times in column {name!r}; replace it by numbers, such as the days "
-            "since a start or the month, list it in categorical, or drop it"
-        )
+def _unusable(name: Any) -> TypeError:
     return TypeError(f"X has neither real numbers nor text in column {name!r}; convert or drop it")
 
 

@@ -1,29 +1,32 @@
-"""Decide which columns of a training table are factors, and warn of those that look mistaken."""
+"""Decide how each column of a training table is read, and warn of those that look mistaken."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._runtime.warnings import warn
-from .columns import Table, as_number, main_kind, unusable
-from .encoding import FEW_ROWS, Encoding
+from .. import labels
+from . import text
+from .columns import Table
+from .encoding import FEW_ROWS, Encoding, margins, name_of_term
 
-# A number as people write it: with separators, and perhaps a currency, brackets, % or a unit.
-_WRITTEN_NUMBER = re.compile(
-    r"[\s(+\-\u2212$€£¥<>~']*\d[\d\s.,']*([eE][+-]?\d+)?([\s)%$€£¥\-]*|(?<=\d)\s[^\W\d]{1,3})"
-)
-_MOSTLY = 0.5  # Text looks like numbers if more than this share of its levels do.
-_SAMPLED_LEVELS = 1000  # So many levels tell that share well enough.
 _NEARLY_EVERY_ROW = 0.9  # A factor with this many levels for each row is taken for an identifier.
 
 
-class Plan(NamedTuple):
-    """The columns to read as `factors`, those of them that only hold `text`, and `interactions`."""
+class Request(NamedTuple):
+    """The user's arguments, and whether the numbers in an interaction are to be `centred`."""
 
-    factors: list[Any]
-    text: list[Any]
+    categorical: Any
+    interactions: Any
+    centred: bool
+
+
+class Plan(NamedTuple):
+    """The interactions, and each column's kind as `Table.storage` or `text` names it."""
+
+    kinds: dict[Any, str]
     interactions: list[tuple[Any, ...]]
 
 
@@ -50,86 +53,69 @@ def _checked_interactions(given: Any, names: Sequence[Any]) -> list[tuple[Any, .
     for each in interactions:
         if len(set(each)) < len(each) or frozenset(each) in seen:
             raise ValueError(f"interactions repeats a column or a term in {each!r}; list it once")
-        if (name := ":".join(map(str, each))) in names:
+        if (name := name_of_term(each)) in names:
             raise ValueError(f"interactions gives the term {name!r}; rename that column of X")
         seen.add(frozenset(each))
     return interactions
 
 
-def plan_for(table: Table, categorical: Any, interactions: Any) -> Plan | None:
-    """Return the plan for a table and the user's arguments; None if it holds only numbers."""
-    names = table.names
-    declared = _checked_names("categorical", [] if categorical is None else categorical, names)
-    crossed = _checked_interactions([] if interactions is None else interactions, names)
-    factors, text = [], []
-    for name in names:
-        held = table.holds(name)
-        if held == "other" or (held == "dates" and name not in declared):
-            raise unusable(name, held)
-        if held != "numbers" or name in declared:
-            factors.append(name)
-        if held in ("text", None) and name not in declared:
-            text.append(name)
-    return Plan(factors, text, crossed) if factors or crossed else None
+def plan_for(table: Table, request: Request) -> Plan:
+    """Return the plan as far as the columns' types tell it. Some kinds may still be "objects"."""
+    categorical, interactions = ([] if each is None else each for each in request[:2])
+    kinds = {name: table.storage(name) for name in table.names}
+    kinds |= dict.fromkeys(_checked_names("categorical", categorical, table.names), "factor")
+    return Plan(kinds, _checked_interactions(interactions, table.names))
 
 
-def reads_as_numbers(plan: Plan, levels: dict[Any, list[Any]]) -> bool:
-    """Tell whether all the factors are text that reads as numbers, and nothing interacts.
+def settled(plan: Plan, levels_of: Callable[[Any], Sequence[Any]], centred: bool) -> Plan:
+    """Return the plan with a kind for each column of objects, given those columns' levels.
 
-    Such a table is read as scikit-learn reads it. `levels` has those of each factor.
+    Centring a number moves part of its interaction into the margins, so these become terms too.
     """
-    if plan.interactions or plan.factors != plan.text:
-        return False
-    return all(as_number(level) is not None for name in plan.text for level in levels[name])
+    kinds = dict(plan.kinds)
+    for name in [name for name in kinds if kinds[name] == "objects"]:
+        kinds[name] = text.kind_of_column(name, list(map(labels.tidied, levels_of(name))))
+    terms = {frozenset(columns): columns for columns in plan.interactions}
+    for columns in plan.interactions if centred else ():
+        for margin in margins(columns, [name for name in columns if kinds[name] != "factor"]):
+            if len(margin) > 1:
+                terms.setdefault(frozenset(margin), margin)
+    return Plan(kinds, list(terms.values()))
 
 
-def _suspicion(levels: list[Any], is_text: bool, rows: int) -> str | None:
-    """Return what seems wrong with a factor, to follow the words "column 'name'"."""
-    if levels == [None]:
-        return "has no values; drop it"
-    if is_text and main_kind(levels) == "text":
-        words = [str(level) for level in levels if level is not None]
-        sample = words[:: 1 + len(words) // _SAMPLED_LEVELS]
-        numeric = [word for word in sample if _WRITTEN_NUMBER.fullmatch(word)]
-        if len(numeric) > _MOSTLY * len(sample):
-            odd = next((word for word in reversed(words) if as_number(word) is None), numeric[0])
-            return (
-                f"holds text that looks like numbers. It has the value {odd!r}, and is fitted as "
-                f"a factor of {len(levels):,} levels; convert it, or list it in categorical"
-            )
-        known = set(words)
-        for word in words:
-            if (bare := word.strip()) != word and bare in known:
-                return (
-                    f"has the levels {bare!r} and {word!r}, which differ only in spaces; strip "
-                    "them, or list it in categorical"
-                )
-    if rows > FEW_ROWS and len(levels) > _NEARLY_EVERY_ROW * rows:
-        return (
-            f"has {len(levels):,} levels in {rows:,} rows, so it can tell nothing of new rows; "
-            "drop it if it is an identifier, or convert it if it holds numbers or dates"
-        )
-    return None
-
-
-def warn_of_mistakes(plan: Plan, encoding: Encoding, rows: int) -> None:
-    """Warn of each factor that is probably not meant to be one, and of a column with no name."""
-    for name in encoding.columns:
+def warn_of_mistakes(encoding: Encoding, rows: int) -> None:
+    """Warn of each column that is probably not meant as it was read."""
+    for name in encoding.used_columns:
         if re.fullmatch(r"\s*|Unnamed: \d+", str(name)):
             message = "has no name of its own; drop it if it numbers the rows, or else rename it"
             warn(f"column {name!r} of X {message}", UserWarning)
     for name, factor in encoding.factors.items():
-        if suspicion := _suspicion(factor.levels, name in plan.text, rows):
-            warn(f"column {name!r} of X {suspicion}", UserWarning)
+        labels.warn_of_lookalikes(f"column {name!r} of X", factor.levels)
+        if rows > FEW_ROWS and len(factor.levels) > _NEARLY_EVERY_ROW * rows:
+            warn(
+                f"column {name!r} of X has {len(factor.levels):,} levels in {rows:,} rows, so it can "
+                "tell nothing of new rows; drop it if it is an identifier, or convert it if it "
+                "holds numbers or dates",
+                UserWarning,
+            )
 
 
-def encoded(native: Any, categorical: Any, interactions: Any) -> tuple[Encoding | None, Any]:
-    """Return a training table's encoding and matrix; or None and the table, if it is numbers."""
+def is_sparse_matrix(table: Table, plan: Plan) -> bool:
+    """Tell whether a table is numbers alone, with sparse columns. It is read as a matrix."""
+    return (
+        table.has_sparse_columns and not plan.interactions and {*plan.kinds.values()} == {"numbers"}
+    )
+
+
+def encoded(native: Any, request: Request, weights: np.ndarray) -> tuple[Encoding | None, Any]:
+    """Return a training table's encoding and matrix; or None and the table, if it is a matrix."""
     table = Table(native)
-    plan = plan_for(table, categorical, interactions)
-    if plan is None or reads_as_numbers(plan, {n: table.levels(n).values for n in plan.text}):
+    plan = settled(
+        plan_for(table, request), lambda name: table.levels(name).values, request.centred
+    )
+    if is_sparse_matrix(table, plan):
         return None, native
-    encoding, places = Encoding.of(table, plan.factors, plan.interactions)
-    X = encoding.matrix(table, places)
-    warn_of_mistakes(plan, encoding, len(table))
-    return encoding, X
+    encoding, places = Encoding.of(table, *plan, weights)
+    encoding = encoding.completed()
+    warn_of_mistakes(encoding, len(table))
+    return encoding, encoding.matrix(table, request.centred, places)

@@ -1,7 +1,7 @@
 """Encode a Dask frame where it lies, and predict from it lazily.
 
-One pass finds each partition's levels, and a tree of tasks merges them. The matrix is then a Dask
-array of CSR blocks. As in `_operators.distributed`, the graphs are written by hand, and hold all
+One pass finds each partition's levels and means, and a tree of tasks merges them. The matrix is
+then a Dask array. As in `_operators.distributed`, the graphs are written by hand, and hold all
 that is needed to compute a lost block again.
 """
 
@@ -12,9 +12,10 @@ import numpy as np
 
 from .. import dask_frames
 from ..dask_frames import PinnedFrame, new_name
-from .columns import Table, main_kind, unusable
+from . import fitting
+from .columns import Table
 from .encoding import Encoding
-from .fitting import Plan, plan_for, reads_as_numbers, warn_of_mistakes
+from .fitting import Plan, Request
 
 _FAN_IN = 8  # The encodings that one task merges.
 
@@ -52,14 +53,16 @@ class _Constant:
         return self._value
 
 
-def _encoding_of(plan: Plan, partition: Any) -> Encoding:
-    return Encoding.of(Table(partition), plan.factors, plan.interactions)[0]
+def _encoding_of(plan: Plan, partition: Any, weights: np.ndarray) -> Encoding:
+    return Encoding.of(Table(partition, is_partition=True), *plan, weights)[0]
 
 
-def _merged_encoding(plan: Plan, frame: PinnedFrame) -> Encoding:
+def _merged_encoding(plan: Plan, frame: PinnedFrame, weights: np.ndarray) -> Encoding:
     from dask.delayed import Delayed
 
-    parts = _mapped(_encoding_of, plan, frame.array, frame.array.chunks[:1], np.empty(0, object))
+    rows = frame.array.chunks[:1]
+    own = np.split(weights, np.cumsum(rows[0])[:-1])
+    parts = _mapped(_encoding_of, plan, frame.array, rows, np.empty(0, object), own)
     graph, keys = dict(parts.__dask_graph__()), parts.__dask_keys__()
     while len(keys) > 1:
         name, groups = new_name("levels"), range(0, len(keys), _FAN_IN)
@@ -68,39 +71,38 @@ def _merged_encoding(plan: Plan, frame: PinnedFrame) -> Encoding:
     return Delayed(keys[0], graph).compute(optimize_graph=False)
 
 
-def _settled(plan: Plan, frame: PinnedFrame) -> tuple[Plan, Encoding]:
-    """Return the plan and its encoding. Only the rows show whether objects are text or numbers."""
-    found = _merged_encoding(plan, frame)
-    kinds = {name: main_kind(found.factors[name].levels) for name in plan.text}
-    if dates := [name for name in kinds if kinds[name] == "dates"]:
-        raise unusable(dates[0], "dates")
-    if "numbers" not in kinds.values():
-        return plan, found
-    factors, text = ([n for n in names if kinds.get(n) != "numbers"] for names in plan[:2])
-    return _settled(Plan(factors, text, plan.interactions), frame)
+def _matrix_of(shared: tuple[Encoding, bool], partition: Any) -> Any:
+    encoding, centred = shared
+    return encoding.matrix(Table(partition, is_partition=True), centred)
 
 
-def _matrix_of(encoding: Encoding | None, partition: Any) -> Any:
-    table = Table(partition, is_partition=True)
-    if encoding is None:
-        return np.column_stack([table.numbers(name) for name in table.names])
-    return encoding.matrix(table)
-
-
-def encoded(frame: PinnedFrame, categorical: Any, interactions: Any) -> tuple[Encoding | None, Any]:
+def encoded(
+    frame: PinnedFrame, request: Request, weights: np.ndarray
+) -> tuple[Encoding | None, Any]:
     """Do as `fitting.encoded` does, but return the matrix as a lazy Dask array."""
-    header, (rows, columns) = Table(frame.header), frame.array.chunks
-    if frame.array.dtype.kind == "c":
-        return None, frame.array  # The estimator refuses it.
-    plan, encoding = plan_for(header, categorical, interactions), None
-    if plan is not None:
-        plan, found = _settled(plan, frame)
-        if not reads_as_numbers(plan, {name: found.factors[name].levels for name in plan.text}):
-            encoding, columns = found, (found.width,)
-            warn_of_mistakes(plan, encoding, sum(rows))
-    elif any(hasattr(dtype, "fill_value") for dtype in frame.header.dtypes):
-        return None, frame.array  # Sparse columns stay sparse in `containers.native`.
-    return encoding, _mapped(_matrix_of, encoding, frame.array, (rows, columns), np.empty((0, 0)))
+    header, rows = Table(frame.header), frame.array.chunks[0]
+    plan = fitting.plan_for(header, request)
+    if fitting.is_sparse_matrix(header, plan):
+        return None, frame.array
+    # Only the rows show what a column of objects holds. It is usually a factor, so that is assumed,
+    # and a second pass is made if it proves wrong.
+    kinds = {name: "factor" if kind == "objects" else kind for name, kind in plan.kinds.items()}
+    found = _merged_encoding(assumed := plan._replace(kinds=kinds), frame, weights)
+    plan = fitting.settled(plan, lambda name: found.factors[name].levels, request.centred)
+    encoding = (found if plan == assumed else _merged_encoding(plan, frame, weights)).completed()
+    fitting.warn_of_mistakes(encoding, sum(rows))
+    shared, chunks = (encoding, request.centred), (rows, (encoding.width,))
+    return encoding, _mapped(_matrix_of, shared, frame.array, chunks, np.empty((0, 0)))
+
+
+def _empty_rows_of(_: None, partition: Any) -> np.ndarray:
+    return Table(partition, is_partition=True).empty_rows()
+
+
+def empty_rows(frame: PinnedFrame) -> np.ndarray:
+    """Return the mask of the rows that have no value in any column."""
+    rows = frame.array.chunks[:1]
+    return _mapped(_empty_rows_of, None, frame.array, rows, np.empty(0, bool)).compute()
 
 
 def _predicted(shared: tuple[Callable[..., Any], np.ndarray], rows: Any, offset: Any) -> Any:

@@ -16,7 +16,7 @@ from scipy.sparse.linalg import LinearOperator
 from ..._inputs import checks
 from ..._inputs.progress import progress_bar
 from ..._penalties.moduli import singular_values
-from ..._runtime.warnings import listed, warn
+from ..._runtime.warnings import warn
 from ..._solvers.monitor import Monitor
 from ...operators import Mask
 from ...problem import solve
@@ -73,24 +73,17 @@ def entries_at(matrix: Any, rows: np.ndarray, columns: np.ndarray) -> np.ndarray
     return matrix[rows, columns]
 
 
-def _warn_of_empty_lines(entries: Any) -> None:
-    empty = []
-    for noun, index, length in zip(
-        ("row", "column"), (entries.row, entries.col), entries.shape, strict=True
-    ):
-        counts = np.bincount(index, minlength=length)
-        if not counts.all():
-            empty.append(listed(noun, np.flatnonzero(counts == 0)))
-    if empty:
-        warn(
-            f"data has nothing observed in {' and in '.join(empty)}, so the entries there are only "
-            "0 or a mean; drop them, or fill them from another source",
-            UserWarning,
-        )
+def _fill_empty_lines(lines: np.ndarray, observed: np.ndarray) -> None:
+    """Replace each row of `lines` that is not among the `observed` by the mean of those that are.
+
+    Nothing is known of such a row or column of the matrix, and the penalty would make it zero.
+    """
+    is_empty = np.bincount(observed, minlength=len(lines)) == 0
+    lines[is_empty] = lines[~is_empty].mean(axis=0)
 
 
-def _warn_of_runaway(entries: Any, x: Any, rank: int) -> None:
-    """Warn if the filled entries dwarf the data, as those of a nonconvex fit can."""
+def _refuse_a_runaway(entries: Any, x: Any, rank: int) -> None:
+    """Raise if the filled entries dwarf the data, as those of a nonconvex fit can."""
     size, width = math.prod(entries.shape), entries.shape[1]
     rng = np.random.default_rng(0)
     places = np.arange(size) if size <= _MOST_CHECKED else rng.integers(size, size=_MOST_CHECKED)
@@ -104,11 +97,10 @@ def _warn_of_runaway(entries: Any, x: Any, rank: int) -> None:
     z = variables.apply(entries_at(x, rows, columns), rows, columns)
     distance = np.linalg.norm(z) / math.sqrt(z.size)
     if distance > _RUNAWAY:
-        warn(
+        raise ValueError(
             f"the filled entries lie {distance:.2g} standard deviations from the data, so the "
             f"observed ones may not determine a matrix of rank {rank}; ask for a lower "
-            "rank, or leave out lam and regularizer",
-            UserWarning,
+            "rank, or leave out lam and regularizer"
         )
 
 
@@ -157,7 +149,6 @@ def complete_dense(
     The `entries` must be in row-major order.
     """
     refuse(options, ROW_OPTIONS, "matrix completion")
-    _warn_of_empty_lines(entries)
     shape = entries.shape
     reported = Spectral(shape, settings.regularizer)
     problem = _problem_for(entries, settings, lam, noise, options)
@@ -178,8 +169,11 @@ def complete_dense(
     x, w = result.x.reshape(shape), result.w.reshape(shape)
     rank = min(int(np.count_nonzero(singular_values(w))) + standardization.offset_rank, *shape)
     x, w = standardization.undo(x, *everywhere), standardization.undo(w, *everywhere)
+    for matrix in () if options.keys() & _OPTIONS_IN_DATA_UNITS else (x, w):
+        _fill_empty_lines(matrix, entries.row)
+        _fill_empty_lines(matrix.T, entries.col)
     if not settings.regularizer.convex:
-        _warn_of_runaway(entries, x, rank)
+        _refuse_a_runaway(entries, x, rank)
     return replace(result, x=x, w=w, regularizer=reported), rank
 
 
@@ -190,7 +184,6 @@ def complete_sparse(
     checks.options(options, ("tol", "max_iter", "progress", "n_threads"))
     tol = checks.number("tol", options.get("tol", _SPARSE_TOL))
     max_iter = checks.integer("max_iter", options.get("max_iter", _SPARSE_MAX_ITER))
-    _warn_of_empty_lines(entries)
     regularizer, kappa, threads = settings
     reported = Spectral(entries.shape, regularizer)
     standardization, solved, lam, start = _problem_for(entries, settings, lam, noise, options)
@@ -211,6 +204,8 @@ def complete_sparse(
         )
 
     left, right = standardization.undo_factors(fit.factors)
+    _fill_empty_lines(left, entries.row)
+    _fill_empty_lines(right, entries.col)
     blend = fit.residuals.tocoo()  # x - w = P(b - w) / (1 + kappa)
     blend.data = blend.data * standardization.scale(blend.row, blend.col) / (1 + kappa)
     result = Result(
@@ -231,5 +226,5 @@ def complete_sparse(
     )
     rank = min(left.shape[1], *entries.shape)
     if not regularizer.convex:
-        _warn_of_runaway(entries, result.x, rank)
+        _refuse_a_runaway(entries, result.x, rank)
     return result, rank

@@ -213,9 +213,11 @@ def fit_stable(record: Record, R: Regularizer, lam: float, gamma: float) -> Stab
 
     eigenvalues = barrier.eigenvalues(*model)
     largest = float(eigenvalues[-1].real)
-    if largest > gamma:
-        warnings.warn(f"no stable model was found: an eigenvalue of {largest:.3g} is above gamma")
-        return StableFit(model.W, model.centre, np.inf, eigenvalues)
+    if not largest <= gamma:
+        raise ValueError(
+            f"no stable model was found: an eigenvalue of {largest:.3g} is above gamma. Bring "
+            "gamma nearer 0, and put the states in units where their squares sum to the energy"
+        )
     centre, radius = _trapping_ball(library, model, largest)
     if not penalty_of("regularizer", R).admits(model.W.T):
         warnings.warn(f"a stable model needs more terms than {R!r} allows", UserWarning)

@@ -5,7 +5,7 @@ all have runs of identical slices. Each run carries one draw of the noise.
 
 There are two tests. `_are_copies` decides whether slices are left out of the noise's estimate, so
 it is strict: it must not take a clean drawing or coarsely rounded noise for copies.
-`repeats_throughout` only decides on a warning, so it asks for no more than many repeats.
+`repeats_throughout` only decides on an error, so it asks for no more than many repeats.
 """
 
 import numpy as np
@@ -34,6 +34,13 @@ def repeats_throughout(values: Array, axis: int) -> bool:
     """Return whether slices repeat all along `axis`, and not just in a few flat regions."""
     runs = _run_lengths(_run_starts(values, axis))
     return bool(np.count_nonzero(runs > 1) >= max(_FEWEST_RUNS, runs.size / _RUNS_PER_REPEAT))
+
+
+def without_repeats(values: Array, axes: list[int]) -> Array:
+    """Return the values with one slice of each run along these axes, whatever its length."""
+    for axis in axes:
+        values = values.compress(_run_starts(values, axis), axis)
+    return values
 
 
 def _are_copies(values: Array, axis: int, starts: Array) -> bool:

@@ -1,4 +1,4 @@
-"""Estimates of the standard deviation of white noise on a signal, picture or volume.
+"""Estimates of the standard deviation of the noise on a signal, picture or volume.
 
 Each estimator looks where it expects little but noise: in the finest differences, in the weakest
 principal components of patches, in the flattest patches, or at the frequencies that a blur has
@@ -7,6 +7,7 @@ removed. Detail can only raise an estimate, so the least is taken.
 
 import math
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -37,6 +38,16 @@ _CEILING_STRIDE = 11
 _STOPBAND_SHARE = 0.06  # of the frequencies, those that a blur weakens most
 _FEWEST_FREQUENCIES = 100
 _MOST_TRANSFORMED = 300_000  # points
+
+# White noise gives estimates within this factor from all the points and from every second one.
+_WHITE_RISE = 1.3
+
+
+class Noise(NamedTuple):
+    """The noise's standard deviation, and about how many neighbours in a row share one draw."""
+
+    level: float
+    grain: int
 
 
 def _from_differences(values: Array, first_axis: int = 0) -> float:
@@ -139,3 +150,19 @@ def estimate(values: Array, kernel: Array | None = None) -> float:
     if kernel is not None and np.less_equal(kernel.shape, values.shape).all():
         noise = min(noise, _from_stopband(values, kernel))
     return _UNBIASING * noise
+
+
+def of_channel(values: Array, kernel: Array | None) -> Noise:
+    """Return the noise, allowing for a correlation of neighbours such as JPEG or scaling leaves.
+
+    `estimate` looks for white noise, and so finds little of such noise until points are skipped.
+    Texture raises that estimate too, but goes on raising it. So the noise counts as correlated if
+    the rise from every second point to every third is less than a third of the first, in logs.
+    """
+    white, values = estimate(values, kernel), without_copies(values)
+    if kernel is not None or values.size < 3**values.ndim * _FEWEST_FLAT:
+        return Noise(white, 1)
+    second, third = (estimate(values[(slice(None, None, step),) * values.ndim]) for step in (2, 3))
+    if second > _WHITE_RISE * white and (third / second) ** 3 * white < second:
+        return Noise(max(second, third), 2)
+    return Noise(white, 1)

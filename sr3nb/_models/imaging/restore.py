@@ -11,6 +11,8 @@ from ..options import ROW_OPTIONS, depend_on_layout, refuse, refuse_noise, witho
 from . import blur, by_channel, general, tuning
 from .problem import Array, Image, Restoration
 
+_LEAST_SIDE = 16  # points, for a slice of a volume to count as a picture
+
 
 def with_blur(
     restoration: Restoration, image: Image, kernel: Array, boundary: str, constraints: Any
@@ -35,12 +37,28 @@ def _sum_of_squares(values: Array) -> float:
     return float(abs(np.einsum(values, axes, conjugates, axes, [])))
 
 
+def _require_channel_axis(restoration: Restoration, image: Image) -> None:
+    """Refuse what looks like a colour picture, which as a volume would have its colours mixed."""
+    if image.channel_axis is not None or len(image.grid) != 3 or restoration.observed is not None:
+        return
+    for axis in -1, 0:
+        colours = np.moveaxis(image.values[0], axis, 0)
+        is_blurred_across = restoration.kernel is not None and restoration.kernel.shape[axis] > 1
+        has_that_shape = len(colours) in (3, 4) and min(colours.shape[1:]) >= _LEAST_SIDE
+        if has_that_shape and not is_blurred_across and (colours != colours[0]).any():
+            raise ValueError(
+                f"image has shape {image.grid}, like a colour picture; give channel_axis={axis}. "
+                "If it is a volume, make its short axis the middle one"
+            )
+
+
 def restore(
     restoration: Restoration, image: Image, lam: Any, noise: Any, options: dict[str, Any]
 ) -> Result:
     """Choose lam if there is none, and restore the image by the fastest solver that suits it."""
     observed = restoration.observed_values(image)
     checks.sum_of_squares("image", _sum_of_squares(observed), observed)
+    _require_channel_axis(restoration, image)
     options = without_defaults(options)
     refuse(options, ROW_OPTIONS, "an image")
     is_constraint = penalty_of("regularizer", restoration.regularizer).is_constraint

@@ -21,12 +21,13 @@ import numpy as np
 
 from ..._inputs import checks
 from ..._operators import structured
-from ..._runtime.warnings import held_back, listed, warn
+from ..._runtime.warnings import held_back, warn
 from ..._selection.lam_search import parabolic_offset, walk
 from ...regularizers.base import penalty_of
 from ..options import depend_on_layout, require_least_squares
 from . import blur, by_channel, copies, noise_level
 from .general import ImageProblem
+from .noise_level import Noise
 from .problem import Array, Image, Restoration
 
 Fitter = Callable[[float], Array]  # from lam to the fitted data
@@ -71,12 +72,6 @@ _MANY_CHANNELS = 8
 _ALIKE_NOISE = 2.0  # as a ratio
 _ALIKE_LAMS = 1.5  # as a ratio
 
-# The warnings.
-_CORRELATED = 10  # the factor by which skipping every other point must raise the noise's estimate
-_LEAST_SIDE = 16  # points, for a slice of a volume to count as a picture
-_MOST_COLOURS = 4  # An end axis no longer than this may hold colours, as in RGBA.
-_UNEVEN_NOISE = 2.0  # the ratio of one colour's noise to the whole volume's that earns a warning
-
 
 def _lam_for(restoration: Restoration, threshold: float) -> float:
     """Return the lam at which the prox flattens the differences below this threshold."""
@@ -100,10 +95,11 @@ def _tiles(grid: tuple[int, ...], kernel: Array | None, points: int) -> list[Til
     return [tuple(map(slice, corner, corner + sides)) for corner in corners]
 
 
-def _probe(channels: list[Array], tiles: list[Tile], sample: Array) -> Array:
+def _probe(channels: list[Array], tiles: list[Tile], sample: Array, grain: int) -> Array:
     """Return seeded random signs of unit variance for the sample: each channel's tiles in turn.
 
-    The signs are copied wherever the channel's values are, so they are correlated as its noise is.
+    The signs are copied wherever the channel's values are, and over `grain` points along each axis,
+    so that they are correlated as its noise is.
     """
     rng = np.random.default_rng(0)
     probe = rng.choice([-1.0, 1.0], sample.shape)
@@ -113,7 +109,7 @@ def _probe(channels: list[Array], tiles: list[Tile], sample: Array) -> Array:
     for signs, (originals, tile) in zip(probe, pieces, strict=True):
         axes = zip(originals, tile, strict=True)
         within_tile = [np.maximum(sources[part] - part.start, 0) for sources, part in axes]
-        signs[:] = signs[np.ix_(*within_tile)]
+        signs[:] = signs[np.ix_(*(sources // grain for sources in within_tile))]
     return probe
 
 
@@ -214,7 +210,7 @@ def _ladder(restoration: Restoration, noise: float, deviation: float) -> tuple[f
 
 
 def _lam_of_least_risk(
-    restoration: Restoration, channels: list[Array], noise: float, points: int, threads: int
+    restoration: Restoration, channels: list[Array], found: Noise, points: int, threads: int
 ) -> float:
     """Return the lam of least estimated error for some channels, judged on about so many points."""
     grid = channels[0].shape
@@ -224,67 +220,32 @@ def _lam_of_least_risk(
     if sample.shape[1:] != grid:  # A tile does not wrap round, even if the image does.
         restoration = restoration._replace(free_boundary=restoration.kernel is not None)
     deviation = math.sqrt(np.mean([each.var() for each in sample])) or float(channels[0].std())
-    noise = max(noise, _LEAST_NOISE * deviation)
+    noise = max(found.level, _LEAST_NOISE * deviation)
     threshold, ratio = _ladder(restoration, noise, deviation)
 
     def lam_at(rung: float) -> float:
         return _lam_for(restoration, ratio**rung * threshold)
 
-    risk = _risk_estimator(restoration, sample, _probe(channels, tiles, sample), noise, threads)
+    probe = _probe(channels, tiles, sample, found.grain)
+    risk = _risk_estimator(restoration, sample, probe, noise, threads)
     first_rungs = [0] if restoration.regularizer.convex else [0, _SECOND_VALLEY]
     return lam_at(_best_rung(lambda rung: risk(lam_at(rung)), first_rungs))
 
 
-def _finds_no_noise(values: Array, noise: float) -> bool:
-    """Return whether the estimate `noise` is nearly zero, or far below that on every other point.
-
-    The second case is a sign of interpolated values, whose noise is correlated.
-    """
-    if noise <= _LEAST_NOISE * values.std():
-        return True
-    every_other = values[(slice(None, None, 2),) * values.ndim]
-    return noise_level.estimate(every_other) > _CORRELATED * noise
-
-
-def _colour_axis(values: Array, noise: float) -> int | None:
-    """Return a short end axis of a volume along which the noise is not even and independent."""
-    if values.ndim != 3:
-        return None
-    for axis in 2, 0:
-        colours = np.moveaxis(values, axis, 0)
-        if 1 < len(colours) <= _MOST_COLOURS and min(colours.shape[1:]) >= _LEAST_SIDE:
-            noises = [noise_level.estimate(each) for each in colours]
-            if max(noises) > _UNEVEN_NOISE * min(noise, *noises):
-                return axis
-    return None
-
-
-def _doubt(kernel: Array | None, image: Image, noises: dict[int, float]) -> str | None:
-    """Return the reason, if there is one, to distrust these estimates of the channels' noise."""
-    has_channels = image.channel_axis is not None
-    axis = None if has_channels else _colour_axis(image.values[0], noises[0])
-    if axis is not None:
-        return (
-            f"the noise is uneven or shared along axis {axis} of image, so lam may be poor; "
-            f"if that axis holds colours, give channel_axis={axis}"
-        )
-    if kernel is not None:  # Deblurring is of use without noise too, so only repeats are suspect.
-        blurred_axes = [axis for axis, taps in enumerate(kernel.shape) if taps > 1]
-        pairs = itertools.product(noises, blurred_axes)
-        if any(copies.repeats_throughout(image.values[n], axis) for n, axis in pairs):
-            return (
-                "image repeats its values, which hides its noise and does not fit a blur; if it "
-                "was enlarged, deblur it at its original size, or else give lam"
+def _check_repeats(kernel: Array | None, image: Image, noises: dict[int, Noise]) -> None:
+    """Refuse an image whose repeated values hide its noise, and warn of one that has no noise."""
+    quiet = [n for n in noises if noises[n].level <= _LEAST_NOISE * image.values[n].std()]
+    for n in quiet if kernel is None else noises:  # Repeats do not fit a blur, whatever the noise.
+        axes = [axis for axis in range(len(image.grid)) if kernel is None or kernel.shape[axis] > 1]
+        repeated = [axis for axis in axes if copies.repeats_throughout(image.values[n], axis)]
+        originals = copies.without_repeats(image.values[n], repeated)
+        if repeated and (kernel is not None or noise_level.estimate(originals)):
+            raise ValueError(
+                "image repeats its values, which hides its noise; if it was enlarged, restore it "
+                "at its original size, or else give lam or noise"
             )
-        return None
-    quiet = [n for n, noise in noises.items() if _finds_no_noise(image.values[n], noise)]
-    if quiet:
-        where = f"{listed('channel', np.array(quiet))} of image" if has_channels else "image"
-        return (
-            f"no noise was found in {where}, so next to none is removed; if its values were "
-            "repeated or interpolated, pass the original ones, or give lam"
-        )
-    return None
+    if kernel is None and len(quiet) == len(noises):
+        warn("no noise was found in image, so next to none is removed; give lam", UserWarning)
 
 
 def _groups(noises: dict[int, float], points: int) -> list[list[int]]:
@@ -308,16 +269,16 @@ def _lams_by_risk(
         kernel = blur.cropped(kernel)[0]
         restoration = restoration._replace(kernel=kernel, centre=None)
     if noise is None:
-        noises = {n: noise_level.estimate(image.values[n], kernel) for n in channels}
-        if doubt := _doubt(kernel, image, noises):
-            warn(doubt, UserWarning)
+        noises = {n: noise_level.of_channel(image.values[n], kernel) for n in channels}
+        _check_repeats(kernel, image, noises)
     else:
-        noises = dict.fromkeys(channels, noise)
-    groups = _groups(noises, math.prod(image.grid))
+        noises = dict.fromkeys(channels, Noise(noise, 1))
+    groups = _groups({n: each.level for n, each in noises.items()}, math.prod(image.grid))
     points = max(_SAMPLE_POINTS // len(groups), _LEAST_SAMPLE_POINTS)
     lams: dict[int, float] = {}
     for group in groups:
-        pooled = math.sqrt(np.mean([noises[n] ** 2 for n in group]))
+        levels, grains = np.transpose([noises[n] for n in group])
+        pooled = Noise(math.sqrt(np.mean(levels**2)), int(grains.min()))
         values = [image.values[n] for n in group]
         lam = _lam_of_least_risk(restoration, values, pooled, points, threads)
         lams |= dict.fromkeys(group, lam)

@@ -155,6 +155,7 @@ class MixedDesign:
         distant = varies & (abs(means) > _DISTANT_MEAN * deviations)
         off_centre = varies & (abs(means) > deviations) & random[1:] & random[0]
         self._off_centre_means = np.where(off_centre, means, 0.0)
+        self._origin = np.zeros(d)  # `centred` records here what it has subtracted from X.
         self._subtracted_means = np.where(distant, means, 0.0)
         self._y_mean = y.mean() if intercept else 0.0
 
@@ -221,7 +222,9 @@ class MixedDesign:
     def centred(self) -> "MixedDesign":
         """Return a design with the same parameters, in which no column is off centre."""
         X = self._data.X - self._off_centre_means
-        return MixedDesign(self._data._replace(X=X), *self._options)
+        centred = MixedDesign(self._data._replace(X=X), *self._options)
+        centred._origin = self._off_centre_means
+        return centred
 
     def independent(self, wanted: Array) -> Array:
         """Return the mask `wanted`, less each effect that depends linearly on earlier ones.
@@ -247,7 +250,7 @@ class MixedDesign:
         values = theta * self._units
         fixed = np.zeros(1 + self.width)
         fixed[1 + self.columns[self.is_fixed]] = values[self.is_fixed]
-        fixed[0] += self._y_mean - self._subtracted_means @ fixed[1:]
+        fixed[0] += self._y_mean - (self._subtracted_means + self._origin) @ fixed[1:]
 
         random = np.flatnonzero(kept & ~self.is_fixed)[:-1]  # the last is the noise
         entries = 1 + self.columns[random]
@@ -255,4 +258,5 @@ class MixedDesign:
         variances[entries] = values[random]
         by_group = np.zeros((len(scores), 1 + self.width))
         by_group[:, entries] = scores * theta[random] * np.sqrt(self._units[random])
+        by_group[:, 0] -= by_group[:, 1:] @ self._origin
         return Effects(fixed, variances, float(values[-1]), by_group)

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._penalties.base import Penalty
-from ..._runtime.warnings import listed, warn
+from ..._runtime.warnings import warn
 from ..._selection import lam_search
 from ..._solvers.local_search import LocalSearch, ranked_neighbours
 from .criterion import extended_bic, is_movable, is_small_enough, predicted_changes
@@ -153,14 +153,14 @@ class _EffectSearch:
         return LocalSearch(start, self._fit_if_better).descend(self._neighbours)
 
 
-def _warn_of_off_centre_slopes(design: MixedDesign, best: _ScoredModel) -> None:
-    """Warn if the random slopes would fit better about their columns' means than about zero.
+def _with_better_origin(design: MixedDesign, best: _ScoredModel) -> tuple[MixedDesign, Array]:
+    """Return the design and parameters, with random slopes about the means if those fit better.
 
     A slope is uncorrelated with the intercept at its column's zero. Far from that zero it looks
     like a second intercept, and may be lost. So we go on with the search on centred columns.
     """
     if not design.off_centre.any():
-        return
+        return design, best.theta
     centred = design.centred()
     search = _EffectSearch(centred)
     kept = _mask(design, best.theta)
@@ -169,27 +169,22 @@ def _warn_of_off_centre_slopes(design: MixedDesign, best: _ScoredModel) -> None:
     # A change in the chosen effects matters at any gain. Otherwise the gain must be clear.
     margin = _MIN_IMPROVEMENT if (slopes & ~kept).any() else _STRONG_EVIDENCE
     if slopes.any() and other.score < best.score - margin:
-        warn(
-            f"X is off centre in {listed('column', design.columns[slopes])}, and random slopes "
-            "fit better about the mean than about zero; subtract the mean from those columns, or "
-            "leave them out of random",
-            UserWarning,
-        )
+        return centred, other.theta
+    return design, best.theta
 
 
-def _best_parameters(design: MixedDesign, R: Penalty) -> Array:
-    """Return the parameters with the least criterion that the search finds."""
+def _best_parameters(design: MixedDesign, R: Penalty) -> tuple[MixedDesign, Array]:
+    """Return the parameters with the least criterion that the search finds, and their design."""
     search = _EffectSearch(design)
     best = search.best_on_path(Relaxation(design, R))
     if not (R.selects_entries or (R.positive and not R.tells_entries_apart)):
-        return best.theta  # Single moves would undo what weights or groups ask for.
+        return design, best.theta  # Single moves would undo what weights or groups ask for.
     starts = [best]
     if not is_small_enough(design, design.optional):
         # The path began from a fit that is mostly noise, so forward selection gets a turn too.
         starts.append(search.scored(~design.optional, design.start))
     best = min(map(search.improved, starts), key=lambda model: model.score)
-    _warn_of_off_centre_slopes(design, best)
-    return best.theta
+    return _with_better_origin(design, best)
 
 
 def _warn_of_an_unreliable_fit(
@@ -221,7 +216,7 @@ def effects(design: MixedDesign, R: Penalty, alpha: float | None) -> Effects:
         relaxed, kept = relaxation.solve(alpha or 1.0, relaxation.start, _RELAXED_TOL)
         theta, converged = relaxed.point.theta, relaxed.converged
     elif alpha is None:
-        theta = _best_parameters(design, R)
+        design, theta = _best_parameters(design, R)
         kept = _mask(design, theta)
     else:
         theta = design.start

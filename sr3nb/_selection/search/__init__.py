@@ -9,6 +9,7 @@
 `folds`, `held_out` the fits of one fold, and their errors on its test rows
 `grid`, `walks`     the alphas and kappas of some rows, and the three ways to solve along them
 `sources`           the choice of a form for the rows, among those of `samples` and `linked_samples`
+`splits`            the default folds
 `scaling`           the columns' units
 =================== ==========================================================================
 

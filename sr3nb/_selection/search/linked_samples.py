@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._losses.base import Data, LinearSystem
+from ..._losses.base import Data
 from ..._losses.logistic import ClassWeighted
 from ..._operators.base import IdentityOperator
 from ..._penalties.base import Penalty
@@ -16,7 +16,6 @@ from ..._solvers.refit import TOL
 from ..._solvers.task import Task
 from ...losses import bind_loss, loss_class
 from .. import glm_subsets, subsets
-from ..surrogate import Surrogate
 from .samples import Copied, Fit, Rows
 
 Array = np.ndarray
@@ -51,14 +50,6 @@ class LinkedSample(Copied):
 
     def intercept(self, coefficients: Array) -> Array:
         return self.loss.intercept(coefficients)
-
-    @property
-    def squared_norms(self) -> Array:
-        return self.loss.design.norms.squared
-
-    def near(self, x: Array) -> tuple[LinearSystem, Array]:
-        surrogate = Surrogate(self.loss, self.loss.fitted(x))
-        return surrogate.system(), surrogate.mixed(x)
 
     def refit(self, task: Task, R: Penalty, x: Array, w: Array, tol: float = TOL) -> Fit:
         return Fit(*separated_refit.refit(task, R, x, w, tol))

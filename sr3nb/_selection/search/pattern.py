@@ -11,7 +11,7 @@ Held-out error is smooth in log kappa and log alpha, so a few points find its mi
    have lost, add as many folds as should settle the `race`, and go back to step 2.
 
 Values that the user has listed are all scored. No candidate is dropped and no fold is left out if
-the user has given values or folds, or if the first fold is unlike the others, as with sorted rows.
+the user has given values, folds or groups.
 """
 
 import math
@@ -64,8 +64,6 @@ class Search:
     def __init__(
         self, settings: Settings, source: Source, run: Runner, on_fold: Callable[[int, float], None]
     ) -> None:
-        if not (settings.every_fold or source.first_fold_is_typical()):
-            settings = settings._replace(every_fold=True)
         self._settings, self._source, self._on_fold = settings, source, on_fold
         self._race = Race(settings, source, run)
         self._tried: dict[int, set[int]] = {}  # in each rung, the places that have been scored

@@ -92,6 +92,13 @@ class Rows(NamedTuple):
             weights if (counts := self.counts_under(weights)) is None else counts
         )
 
+    def times_columns(self, factors: Array) -> "Rows":
+        """Return the rows with each column of X times its factor."""
+        if isinstance(self.X, RemoteMatrix):
+            scaled = composed(as_operator("X", self.X, 1), diagonal(factors))
+            return self._replace(X=RemoteMatrix(scaled))
+        return self._replace(X=times_columns(self.X, factors))
+
     def weighted(self, weights: Array, to_fit: bool = False) -> "Rows":
         """Return the rows that keep a weight, where each is its own times its count in a fold.
 
@@ -107,17 +114,19 @@ class Rows(NamedTuple):
 class Preparation(NamedTuple):
     """How rows become a `Problem`. `options` are its arguments that do not depend on the rows.
 
-    `layout` is that of the terms, if X encodes a table.
+    `layout` is that of the terms, if X encodes a table. A `Source` replaces ``standardize="auto"``
+    by a `scale` for each column, which all the folds share, and gives the samples X times that.
     """
 
     fit_intercept: bool
-    standardize: bool
+    standardize: Any
     options: dict[str, Any]
     layout: "Layout | None" = None
+    scale: Array | None = None
 
 
 class Sample(ABC):
-    """Training rows, which are scaled and centred by their own means and spreads alone.
+    """Training rows, which are centred by their own means, and scaled as `how` says.
 
     Attributes
     ----------
@@ -163,8 +172,8 @@ class Sample(ABC):
 
     @property
     def usual_kappa(self) -> float:
-        """`Problem`'s default kappa, for each unit of weight."""
-        return self.task.system.kappa / self.total
+        """The default kappa of least squares on these columns, for each unit of weight."""
+        return self.task.system.kappa / self.loss.kappa_factor / self.total
 
     @lazy
     def system(self) -> LinearSystem:
@@ -190,15 +199,6 @@ class Sample(ABC):
         """Return the best intercepts for the solver's coefficients."""
         means, target_means = self.centre
         return target_means - np.einsum("kj,j->k", coefficients, self.scale * means)
-
-    @property
-    def squared_norms(self) -> Array:
-        """The squared norms of the weighted and centred columns."""
-        return self.system.A.norms.squared
-
-    def near(self, x: Array) -> tuple[LinearSystem, Array]:
-        """Return the least-squares problem that stands for the loss near x, and x in its terms."""
-        return self.system, x
 
     def subset(self, R: Penalty, x: Array, roughly: bool = False) -> Fit:
         """Return the fit on the best subset that x, a solution for R, leads to.
@@ -239,16 +239,13 @@ class Copied(Sample):
         self.observations = rows.observations(weights)
         self.is_sparse = sp.issparse(rows.X)
         self.is_remote = isinstance(rows.X, RemoteMatrix)
-        self.scale = np.ones(rows.X.shape[1])
+        self.scale = np.ones(rows.X.shape[1]) if how.scale is None else how.scale
         if scaling.rescales(how.standardize, how.layout):
             own = rows.weighted(weights, to_fit=True)
-            variances = scaling.variances(own.X, own.weights, how.fit_intercept)
+            A = as_operator("X", own.X, 1)
+            variances = scaling.moments(A, own.weights, how.fit_intercept)[1]
             self.scale = scaling.factors(variances, how.standardize, how.layout)
-            if self.is_remote:
-                X = RemoteMatrix(composed(as_operator("X", own.X, 1), diagonal(self.scale)))
-            else:
-                X = times_columns(own.X, self.scale)
-            self._given, self._weights = own._replace(X=X), own.weights
+            self._given, self._weights = own.times_columns(self.scale), own.weights
 
     @property
     def arguments(self) -> dict[str, Any]:
@@ -294,8 +291,9 @@ class Reduced(Sample):
         super().__init__(weights, how)
         self._copy = copy
         self._centre = moments.means * how.fit_intercept, moments.target_means * how.fit_intercept
-        spread = moments.gram.diagonal() / self.total + (moments.means - self._centre[0]) ** 2
-        self.scale = scaling.factors(spread, how.standardize, how.layout)
+        variances = moments.variances(how.fit_intercept)
+        self.scale = scaling.factors(variances, how.standardize, how.layout)
+        self.scale = self.scale if how.scale is None else how.scale
         self._moments = moments if (self.scale == 1).all() else moments.scaled(self.scale)
         self._targets = targets
 

@@ -9,7 +9,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..._inputs import checks, dask_frames
-from ..._linalg.base import positive
 from ..._operators.convert import as_operator
 from ..._operators.distributed import DaskOperator
 from ..._operators.moments import Moments
@@ -17,17 +16,13 @@ from ..._runtime import costs
 from ..._runtime.layout import to_rows
 from ..._runtime.lazy import lazy
 from ...losses import loss_class
+from . import scaling
 from .held_out import HeldOut, HeldOutDeviance, HeldOutMoments, HeldOutRows
 from .linked_samples import LinkedSample, loss_of
 from .samples import Copied, Preparation, Reduced, RemoteMatrix, Rows, Sample, Wide, WideMatrix
 
 Array = np.ndarray
 Split = tuple[Array, Array]
-
-# A fold is unlike the other rows if its mean of y, or of a column of X, is so many standard errors
-# from theirs. The columns get more room, since they are many and may be far from Gaussian.
-_UNLIKE_IN_Y, _UNLIKE_IN_X = 4, 6
-_RESOLVED = 1e-12  # A variance below this share of the mean square is lost to rounding.
 
 
 def _weights(rows: Rows, chosen: Array) -> Array:
@@ -36,20 +31,11 @@ def _weights(rows: Rows, chosen: Array) -> Array:
     return rows.weights * np.bincount(np.arange(count)[chosen], minlength=count)
 
 
-def _largest_z_score(matrix: Any, is_inside: Array, threads: int) -> float:
-    """Return the most standard errors by which a column's mean over some rows is off the rest's."""
-    A, m, share = as_operator("X", matrix, threads), is_inside.size, is_inside.mean()
-    contrast = (is_inside - share) / np.sqrt(m * share * (1 - share))
-    differences, means = A.adjoint(np.array([contrast, np.full(m, 1 / m)]))
-    variances = (1 + _RESOLVED) * A.norms.squared / m - means**2
-    return float(np.sqrt(np.max(differences**2 / positive(variances))))
-
-
 class Source:
     """Makes each fold's rows when they are asked for, so that few copies of X exist at a time."""
 
     def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
-        self._rows, self._how, self._splits = rows, how, splits
+        self._rows, self._asked, self._splits = rows, how, splits
         self._threads = checks.threads(how.options["n_threads"])
 
     def _weights(self, chosen: Array) -> Array:
@@ -65,20 +51,32 @@ class Source:
         totals = [self._weights(train).sum() for train, _ in self._splits]
         return float(np.mean(totals) / self._rows.weights.sum())
 
-    def first_fold_is_typical(self) -> bool:
-        """Tell whether the first test rows look like a random sample, in X, y and y's spread."""
-        X, y = self._rows.X, self._rows.y.reshape(len(self._rows.y), -1)
-        is_inside = np.zeros(len(y), bool)
-        is_inside[self._splits[0][1]] = True
-        if _largest_z_score(np.c_[y, abs(y - y.mean(axis=0))], is_inside, 1) > _UNLIKE_IN_Y:
-            return False
-        # A Dask X that is read only once gives one error for each fold, and so needs them all.
-        if dask_frames.is_dask(X):
-            return False
-        return _largest_z_score(X, is_inside, self._threads) <= _UNLIKE_IN_X
+    def _column_summary(self) -> tuple[Array, Array, Array]:
+        """Return each column's mean, variance, and share of entries that are stored."""
+        A, centre = as_operator("X", self._rows.X, self._threads), self._asked.fit_intercept
+        return *scaling.moments(A, self._rows.weights, centre), A.density()
+
+    @lazy
+    def _how(self) -> Preparation:
+        """The samples' preparation, in which ``standardize="auto"`` has become a scale."""
+        how, scale = self._asked, None
+        if how.standardize != "auto":
+            return how
+        if how.layout is None or how.layout.is_numeric.any():
+            scale = scaling.automatic_factors(
+                *self._column_summary(), how.fit_intercept, how.layout
+            )
+        return how._replace(standardize=False, layout=None, scale=scale)
+
+    @lazy
+    def _scaled_rows(self) -> Rows:
+        scale = self._how.scale
+        return (
+            self._rows if scale is None or (scale == 1).all() else self._rows.times_columns(scale)
+        )
 
     def _sample(self, weights: Array) -> Sample:
-        return Copied(self._rows, weights, self._how)
+        return Copied(self._scaled_rows, weights, self._how)
 
     @lazy
     def whole(self) -> Sample:
@@ -100,14 +98,15 @@ class _LinkedSource(Source):
     """For a loss other than least squares. A search takes a dense X of few nonzeros as sparse."""
 
     def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
-        X, (m, d) = rows.X, rows.X.shape
+        super().__init__(rows, how, splits)
+        X, (m, d) = self._scaled_rows.X, rows.X.shape
         is_dense = isinstance(X, np.ndarray)
         if splits and is_dense and np.count_nonzero(X) < costs.SPARSE_UP_TO_SHARE * m * d:
-            rows = rows._replace(X=sp.csr_array(X))
-        super().__init__(rows, how, splits)
+            self._scaled_rows = rows._replace(X=sp.csr_array(X))
+            self._rows = rows._replace(X=sp.csr_array(rows.X))
 
     def _sample(self, weights: Array) -> Sample:
-        return LinkedSample(self._rows, weights, self._how)
+        return LinkedSample(self._scaled_rows, weights, self._how)
 
     def fold(self, number: int) -> tuple[Sample, HeldOut]:
         train, test = map(self._weights, self._splits[number])
@@ -121,10 +120,10 @@ class _WideSource(Source):
 
     def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
         super().__init__(rows, how, splits)
-        self._X = WideMatrix(rows.X, rows.weights, how.fit_intercept, self._threads)
+        self._X = WideMatrix(self._scaled_rows.X, rows.weights, how.fit_intercept, self._threads)
 
     def _sample(self, weights: Array) -> Sample:
-        return Wide(self._rows, weights, self._how, self._X)
+        return Wide(self._scaled_rows, weights, self._how, self._X)
 
 
 class _ReducedSource(Source):
@@ -153,10 +152,13 @@ class _ReducedSource(Source):
             return as_operator("X", X, 1).remote.moments(b, np.array(weights))  # type: ignore[union-attr]
         return Moments.of_each("X", X, b, np.array(weights), self._threads)
 
+    def _column_summary(self) -> tuple[Array, Array, Array]:
+        return self._all.means, self._all.variances(self._asked.fit_intercept), self._all.density
+
     def _reduced(self, moments: Moments, weights: Array) -> Sample:
         X, y = self._rows.X, self._rows.y
         few = isinstance(X, np.ndarray) and len(X) < 1.5 * X.shape[1]
-        copy = partial(Copied, self._rows, weights, self._how) if few else None
+        copy = partial(self._sample, weights) if few else None
         return Reduced(moments, weights, y.shape[1:], self._how, copy)
 
     @lazy
@@ -170,7 +172,7 @@ class _ReducedSource(Source):
         many = X.shape[0] * X.shape[1] > costs.COMPRESS_FROM_ENTRIES
         if dask_frames.is_dask(X) or (many and self._all.are_accurate(self._how.fit_intercept)):
             return self.whole
-        return Copied(self._rows, weights, self._how)
+        return self._sample(weights)
 
     def fold(self, number: int) -> tuple[Sample, HeldOut]:
         train, test = map(self._weights, self._splits[number])
