@@ -130,11 +130,50 @@ def test_a_penalty_that_is_lost_to_rounding_is_not_convergence(R):
         assert not sr3nb.solve(A, b, R, lam=20, kappa=1e22, w0=np.ones(12), max_iter=500).converged
 
 
-def test_units_that_spoil_a_nonconvex_fit_are_named():
-    A, b, _ = regression()
-    A[:, 5] *= 1e9
-    with pytest.warns(UserWarning, match="units of column 5 swamp"):
-        sr3nb.solve(A, b, sr3nb.L0(), lam=1)
+@pytest.mark.parametrize("loss", ["least_squares", "logistic"])
+def test_a_fit_that_has_lost_a_column_to_its_units_is_refused(loss):
+    A, b, _ = regression(200)
+    b = b if loss == "least_squares" else b + np.sin(np.arange(200)) * 3 > 0
+    alike, mixed = (sr3nb.Problem(A * units, b, loss=loss) for units in (1, [1e6] * 2 + [1] * 10))
+    assert alike.select(alike.path(n_lams=10)).support[::4].all()
+    with pytest.raises(ValueError, match="units of column [01] swamp those of column"):
+        mixed.select(mixed.path(n_lams=10))
+    with pytest.raises(ValueError, match="units of column [01] swamp those of column"):
+        mixed.solve(sr3nb.TopK(2))
+    harmless = sr3nb.Problem(A * np.where(np.arange(12) == 5, 1e-6, 1), b, loss=loss)
+    assert harmless.select(harmless.path(n_lams=10)).support[::4].all()
+
+
+@pytest.mark.parametrize("loss", ["least_squares", "logistic"])
+@pytest.mark.parametrize("shift", [14, 273.15, 1e6 + 0.1, 1.7e9])
+@pytest.mark.parametrize("iterative", [False, True])
+def test_a_column_that_is_another_plus_a_constant_gets_no_huge_effect(
+    loss, shift, iterative, monkeypatch
+):
+    monkeypatch.setattr(costs, "DENSE_COPY_UP_TO_ENTRIES", 0 if iterative else 1e9)
+    A, b, _ = regression(200, 4, noise=2)
+    b = b if loss == "least_squares" else b > 0
+    plain, doubled = (
+        sr3nb.Problem(sp.csr_array(M), b, loss=loss, fit_intercept=True)
+        for M in (A, np.c_[A, A[:, 0] + shift])
+    )
+    expected, found = (problem.refit(problem.solve(lam=0.01)) for problem in (plain, doubled))
+    assert abs(found).max() < 3
+    assert_allclose(found[:4] + [found[4], 0, 0, 0], expected, atol=1e-4)
+
+
+def test_the_default_kappa_of_rates_does_not_depend_on_the_units_of_their_exposure():
+    A, u, _ = regression(200, 4)
+    years = np.linspace(0.5, 2, 200)
+    counts = np.random.default_rng(0).poisson(years * np.exp(u / 4))
+    options = {"lam": 5, "loss": "poisson", "fit_intercept": True}
+    first, *others = (
+        sr3nb.solve(A, counts / exposure, sample_weight=exposure, **options)
+        for exposure in (years, 365 * years, years / 1000)
+    )
+    for other in others:
+        assert other.kappa == pytest.approx(first.kappa)
+        assert_allclose(other.w, first.w, atol=1e-4)
 
 
 @pytest.mark.parametrize("loss", ["least_squares", "huber"])
@@ -190,21 +229,14 @@ def test_the_estimators_predict_well_or_say_why_not(name, standardize):
 
 
 @pytest.mark.parametrize("scales", [[1e6, 1, 1, 1, 1, 1], [1, 1, 1, 1, 1e-7, 1]])
-def test_a_search_that_units_have_swamped_says_so(scales):
+@pytest.mark.parametrize("name", ["SR3RegressorCV", "SR3ClassifierCV"])
+@pytest.mark.parametrize("form", FORMS[:2])
+def test_the_default_search_does_not_depend_on_the_units_of_a_measurement(scales, name, form):
     estimators = pytest.importorskip("sr3nb.estimators", exc_type=ImportError)
-    X, y, _ = regression(200, 6)
-    with pytest.warns(UserWarning, match="swamp the search.*standardize=True"):
-        estimators.SR3RegressorCV(refit=True).fit(X * scales, y)
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        score = estimators.SR3RegressorCV().fit(X * scales, y).score(X * scales, y)
-    assert score > 0.99 or "swamp the search" in str(caught[0].message)  # a subset ignores units
-    with warnings.catch_warnings(action="error"):
-        assert (
-            estimators.SR3RegressorCV(standardize=True).fit(X * scales, y).score(X * scales, y)
-            > 0.99
-        )
-        rare = sp.hstack([sp.csr_array(X), sp.eye_array(200)])  # rare indicators are not tiny units
-        estimators.SR3RegressorCV(alphas=8).fit(rare, y)
+    X, y, _ = regression(200, 6, noise=2)
+    X, y = np.c_[X, X[:, 0] > 1], y > 0 if "Classifier" in name else y
+    scales, model = np.r_[scales, 1], getattr(estimators, name)(refit=False)
+    assert_allclose(model.fit(form(X * scales), y).coef_ * scales, model.fit(X, y).coef_, atol=1e-4)
 
 
 @pytest.mark.parametrize("name", ["SR3Regressor", "SR3RegressorCV", "SR3Classifier"])

@@ -169,8 +169,8 @@ def without_unexposed(name: str, counts: np.ndarray, weights: Any, offset: Any) 
         rows := np.flatnonzero(is_unexposed & (counts > 0).reshape(len(given), -1).any(axis=1))
     ).size:
         raise ValueError(
-            f"offset is -inf in {listed('row', rows)}, which means no exposure, but {name} is above "
-            "zero there; correct the exposure, or drop those rows"
+            f"offset is -inf in {listed('row', rows)}, which means no exposure, but {name} is "
+            "above zero there; correct the exposure, or drop those rows"
         )
     return row_weights(weights, len(given)) * ~is_unexposed, np.where(is_unexposed, 0, given.T).T
 

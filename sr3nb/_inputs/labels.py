@@ -156,9 +156,10 @@ def as_array(name: str, given: Any) -> Array:
 
 
 def factorized(values: Array | Sequence[Any]) -> Levels:
-    """Return the levels of a vector or a list, whose values are compared exactly."""
+    """Return the levels of a vector or a list, compared exactly, in the order they appear."""
     if isinstance(values, np.ndarray) and values.dtype.kind != "O":
-        distinct, codes = np.unique(values, return_inverse=True)
+        _, first, codes = np.unique(values, return_index=True, return_inverse=True)
+        distinct, codes = values[np.sort(first)], np.argsort(np.argsort(first))[codes]
         return Levels(list(distinct) if values.dtype.kind in "mM" else distinct.tolist(), codes)
     values = list(values)  # Each NaN then stays one object, by which a dictionary finds it.
     index = {value: code for code, value in enumerate(dict.fromkeys(values))}
@@ -173,10 +174,12 @@ def are_missing(values: Array) -> Array:
     return np.array([tidied(each) is None for each in distinct], bool)[codes].reshape(values.shape)
 
 
-def refuse_missing(name: str, is_missing: Array) -> None:
+def refuse_missing(name: str, is_missing: Array, noun: str = "label") -> None:
     if is_missing.any():
         where = listed("row", np.flatnonzero(is_missing))
-        raise ValueError(f"{name} has a missing value (NaN) in {where}; fill or drop those rows")
+        raise ValueError(
+            f"{name} contains NaN or a missing {noun} in {where}; fill or drop those rows"
+        )
 
 
 def encoded(name: str, given: Any, rows: int) -> Levels:
@@ -190,7 +193,7 @@ def encoded(name: str, given: Any, rows: int) -> Levels:
             raise ValueError(f"{name} must have one label for each row, got shape {given.shape}")
         given = given.ravel()
     if len(given) != rows:
-        raise ValueError(f"{name} has {len(given)} labels, but there are {rows} rows")
+        raise ValueError(f"{name} has {len(given)} labels, but X has {rows} rows")
     try:
         spellings, codes = factorized(given)
     except TypeError as error:

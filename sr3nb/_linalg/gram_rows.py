@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._operators.base import Operator
 from .._operators.derived import small_copy
@@ -102,7 +103,7 @@ class GramRows:
             return
         assert self._entries is not None
         B, means = self._entries
-        products = (part.B.matrix.T.tocsr()[given_order] @ B.matrix).tocsc()
+        products = sp.csc_array(part.B.matrix.T.tocsr()[given_order] @ B.matrix)
         for strip in strips:
             rows = products[:, strip].toarray()
             if means is not None:

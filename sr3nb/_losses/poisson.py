@@ -88,7 +88,7 @@ class PoissonLoss(RowwiseLoss, name="poisson"):
 
     @property
     def kappa_factor(self) -> float:
-        """For rates, the factor that gives the kappa of the counts, whatever the exposure's units."""
+        """For rates, the factor that gives the kappa of the counts, in any units of exposure."""
         if self._event_size is None and are_counts(self.data.b):
             return 1.0
         return (self._event_size or 1.0) * self.observations / self.data.total_weight

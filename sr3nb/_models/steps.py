@@ -115,7 +115,7 @@ def _best_steps(A: Any, b: np.ndarray, places: np.ndarray, settings: Options) ->
 
 
 def _likely_places(loss: Loss, x: np.ndarray) -> np.ndarray:
-    """Return the places of the jumps of x, some near each, and some where its fit seems to lack one.
+    """Return the places of the jumps of x, some near each, and some where it seems to lack one.
 
     The last are the peaks of the moving-sum statistic: the contrast between the residuals on the
     two sides of a place, in standard errors, for windows of several widths.

@@ -58,10 +58,9 @@ _INNER_ACCURACY = 10
 
 _DENSIFYING_COST = 4.0  # Nanoseconds to allocate and fill one entry of a dense copy of the columns.
 
-# A row that is predicted with confidence has next to no curvature, so a step could run away. Its
-# curvature is raised to this share of the mean at x = 0, and so that its own Newton step, slope /
-# curvature, is at most this length, which a line search can undo.
-_LEAST_CURVATURE, _LONGEST_ROW_STEP = 1e-12, 1e6
+# A row that is predicted with confidence has next to no curvature, so a step could run further than
+# a line search can undo. Its curvature is raised to this share of the mean at x = 0.
+_LEAST_CURVATURE = 1e-9
 _ARMIJO = 1e-3  # the share of the predicted decrease that a step must achieve
 _MAX_HALVINGS = 40  # They shorten a step to 1e-12 of its length.
 _ROUNDING = 1e-13  # of the loss; a line search cannot confirm a smaller decrease
@@ -391,8 +390,7 @@ class ProxNewton:
     def _derivatives(self) -> Derivatives:
         """Return the derivatives at the current model, with the curvatures that steps assume."""
         slopes, curvatures, coupling = self.current()[1].derivatives
-        least = abs(slopes) / _LONGEST_ROW_STEP + self._least_curvatures
-        return Derivatives(slopes, np.maximum(curvatures, least), coupling)
+        return Derivatives(slopes, np.maximum(curvatures, self._least_curvatures), coupling)
 
     def _with_unknowns(self, x: Array) -> Array:
         """Return a copy of the model that has x in its free entries."""
@@ -499,7 +497,7 @@ class ProxNewton:
         return kappa * abs(self.model.take(self._flat_places)) >= lams
 
     def _has_paid_for_an_active_set_step(self, lams: Array, kappa: float) -> bool:
-        """Count a stalled descent, and tell whether such descents have cost as much as that step."""
+        """Count a stalled descent, and tell whether all of them have cost as much as that step."""
         columns = self._places[1][self._is_active(lams, kappa)]
         pass_cost, forming_cost = _costs(self.columns, columns)
         self._stalled_cost += coordinates.MAX_PASSES * pass_cost

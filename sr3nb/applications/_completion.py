@@ -161,7 +161,7 @@ def complete_matrix(
     Warns
     -----
     UserWarning
-        If the means predict held-out entries as well.
+        If the means predict held-out entries as well, or the filled entries dwarf the data.
 
     Examples
     --------

@@ -41,7 +41,9 @@ def numbers(y: np.ndarray) -> np.ndarray:
             y = y.astype(float)
         except ValueError as error:
             raise ValueError(f"y must hold numbers ({error}); labels need a classifier") from None
-    return checks.array("y", y, real=True)
+    if y.dtype.kind == "c":  # scikit-learn's checks ask for these first words.
+        raise ValueError("Complex data not supported: y must be real")
+    return checks.array("y", y)
 
 
 def responses(loss: type[Loss], y: np.ndarray) -> np.ndarray:
@@ -101,7 +103,7 @@ def _without_empty_rows(X: Any, by_row: dict[str, Any]) -> dict[str, Any]:
         if name in arrays:
             has_none = checks.numeric(name, arrays[name]).reshape(len(y), -1) == no_exposure
             is_empty |= is_missing.any(axis=1) & has_none.all(axis=1)
-    labels.refuse_missing("y", is_missing.any(axis=1) & (~is_empty | is_empty.all()))
+    labels.refuse_missing("y", is_missing.any(axis=1) & (~is_empty | is_empty.all()), "value")
 
     stand_ins = np.where(is_empty, is_empty.argmin(), np.arange(len(y)))
     filled = by_row | {name: array[stand_ins] for name, array in arrays.items()}

@@ -83,7 +83,7 @@ class RelaxedModel(InferringModel):
             return rows
         y = rows.y if rows.offset is None else rows.y - rows.offset
         variances = scaling.moments(as_operator("y", y, 1), rows.weights, self.fit_intercept)[1]
-        self._units = 1 / scaling.factors(variances, True, None)[:, None]
+        self._units = 1 / scaling.to_unit_variance(variances)[:, None]
         return rows._replace(y=y / self._units.T, offset=None)
 
     def _set_coefficients(self, coefficients: np.ndarray, intercept: np.ndarray) -> None:

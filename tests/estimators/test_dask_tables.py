@@ -108,11 +108,18 @@ def test_predictions_of_a_frame_are_lazy(files):
 
 
 @pytest.mark.parametrize("columns", [["size"], FEATURES])
-def test_a_missing_number_in_a_partition_is_named(files, columns):
-    frame = dd.read_parquet(files)
-    X = frame[columns].assign(base=frame.base.where(frame.hour < 11))
-    with pytest.raises(ValueError, match="missing number .* column 'base'"):
-        SR3Regressor().fit(X, frame.y)
+def test_missing_numbers_dates_and_empty_rows_are_read_as_they_are_in_memory(files, columns):
+    table = dd.read_parquet(files).compute()
+    day = np.datetime64("2024-01-01") + table.base.rank().to_numpy(int)
+    X = table[columns].assign(
+        base=table.base.where(table.hour < 11), day=day.astype(str), none=np.nan
+    )
+    table = X.assign(y=table.y, sale=1.0 * table.sale).reindex(range(603))
+    local, remote = (
+        SR3Regressor(0.01).fit(each[[*X]], each.y) for each in (table, dd.from_pandas(table, 4))
+    )
+    assert remote.coef_names_[-3:].tolist() == ["base", "base[missing]", "day"]
+    assert_allclose(remote.coef_, local.coef_, atol=1e-6)
 
 
 def test_a_later_fit_does_not_change_lazy_predictions(files):

@@ -115,7 +115,7 @@ def test_with_c_the_coefficients_are_piecewise_constant():
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array])
 def test_the_search_scores_as_separate_fits_do(form):
     X, y, _ = shifted()
-    search = SR3RegressorCV(alphas=[0.01, 0.3], kappas=[0.5, 4], standardize=True, cv=3)
+    search = SR3RegressorCV(alphas=[0.01, 0.3], kappas=[0.5, 4], standardize=True, cv=KFold(3))
     search.fit(form(X), y)
     for i, j in np.ndindex(2, 2):
         single = SR3Regressor(search.alphas_[i, j], kappa=search.kappas_[i], standardize=True)

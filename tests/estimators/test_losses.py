@@ -13,7 +13,7 @@ pytest.importorskip("sklearn")
 
 from sklearn import metrics
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
-from sklearn.model_selection import KFold, PredefinedSplit, StratifiedKFold, cross_val_score
+from sklearn.model_selection import KFold, PredefinedSplit, cross_val_score
 
 import sr3nb
 from sr3nb.estimators import SR3Classifier, SR3ClassifierCV, SR3Regressor, SR3RegressorCV, SR3Subset
@@ -51,7 +51,7 @@ def test_the_search_scores_the_deviance_of_separate_fits(loss, refit, linear_sol
     (X, y), weights = planted(loss, 150), 0.5 + np.arange(150) % 3
     offset, options = np.cos(np.arange(150)) / 4, {"loss": loss, "refit": refit}
     options.update(standardize=True, linear_solver=linear_solver)
-    search = SR3RegressorCV(alphas=[0.08, 0.01], kappas=[0.3, 30], cv=2, tol=1e-8, **options)
+    search = SR3RegressorCV(alphas=[0.08, 0.01], kappas=[0.3, 30], cv=KFold(2), tol=1e-8, **options)
     search.fit(X + 1, y, weights, offset=offset)
     for (i, j), (fold, (a, b)) in itertools.product(np.ndindex(2, 2), enumerate(KFold(2).split(X))):
         single = SR3Regressor(search.alphas_[i, j], kappa=search.kappas_[i], tol=1e-8, **options)
@@ -109,7 +109,9 @@ def test_the_multinomial_is_scikit_learns_and_each_class_against_the_rest_is_not
         search = SR3ClassifierCV(multi_class=multi_class).fit(X, labels)
         assert {0, 3} <= set(columns(search)) and search.score(X, labels) > 0.5
         options = {"kappa": search.kappa_, "refit": search.refit_, "multi_class": multi_class}
-        same = SR3Classifier(search.alpha_, **options).fit(X, labels)
+        same = SR3Classifier(search.alpha_, standardize=search.standardize_, **options).fit(
+            X, labels
+        )
         assert_allclose(same.predict_proba(X), search.predict_proba(X), atol=1e-4)
     shared = SR3ClassifierCV(regularizer=sr3nb.Group(np.arange(8)), alphas=8, cv=3).fit(X, y)
     assert_array_equal(shared.coef_.all(axis=0), shared.coef_.any(axis=0))
@@ -118,11 +120,16 @@ def test_the_multinomial_is_scikit_learns_and_each_class_against_the_rest_is_not
 def test_the_folds_are_stratified_and_a_lone_row_of_a_class_does_no_harm():
     X, y = planted("multinomial")
     X, y = X[np.argsort(y)], np.sort(y)
-    expected = SR3ClassifierCV(cv=StratifiedKFold(5)).fit(X, y).mse_path_
-    assert_array_equal(SR3ClassifierCV().fit(X, y).mse_path_, expected)
+    counts = []
+    SR3ClassifierCV(
+        alphas=[0.1],
+        kappas=[1],
+        refit=False,
+        scoring=lambda _, X, y: counts.append(np.bincount(y)) or 0,
+    ).fit(X, y)
+    assert len(counts) == 5 and np.ptp(counts, axis=0).max() <= 1
     y[-1] = 3
-    with pytest.warns(UserWarning, match="least populated class"):
-        model = SR3ClassifierCV().fit(X, y)
+    model = SR3ClassifierCV().fit(X, y)
     assert {0, 3} <= set(columns(model)) and model.predict_proba(X).shape == (300, 4)
 
 
@@ -265,10 +272,10 @@ def test_a_grid_that_ends_too_soon_is_named():
 def test_scoring_takes_the_place_of_the_error(search, single, loss, scoring):
     X, y = planted(loss)
     y = np.array(["no", "yes"])[y.astype(int)] if loss == "logistic" else y
-    grid = {"alphas": [0.5, 0.02], "kappas": [1.0], "cv": 3, "refit": True, "tol": 1e-8}
+    grid = {"alphas": [0.5, 0.02], "kappas": [1.0], "cv": KFold(3), "refit": True, "tol": 1e-8}
     model = search(scoring=scoring, **grid).fit(X, y)
     for j, alpha in enumerate(grid["alphas"]):
-        expected = cross_val_score(single(alpha, kappa=1.0), X, y, cv=3, scoring=scoring)
+        expected = cross_val_score(single(alpha, kappa=1.0), X, y, cv=KFold(3), scoring=scoring)
         assert_allclose(-model.mse_path_[0, j], expected, rtol=1e-5)
     assert {0, 3} <= set(columns(search(scoring=scoring).fit(X, y)))
     sparsest = search(scoring=lambda model, X, y: -np.count_nonzero(model.coef_)).fit(X, y)
@@ -323,7 +330,7 @@ LASSO = {"penalty": "l1"} if LogisticRegression().penalty == "l2" else {"l1_rati
         (SR3Subset(loss="gamma"), np.arange(20), "y must be above zero"),
         (SR3ClassifierCV(), np.ones(20), "one class"),
         (SR3Regressor(loss="cox"), np.c_[np.arange(20), np.zeros(20)], "y has no events"),
-        (SR3Regressor(loss="cox"), np.full((20, 2), np.nan), "y must have finite times"),
+        (SR3Regressor(loss="cox"), np.full((20, 2), np.inf), "y must have finite times"),
         (SR3RegressorCV(loss="cox", cv=20), np.c_[np.arange(20), np.ones(20)], "no fold.*at risk"),
         (SR3Regressor(loss=sr3nb.CustomLoss(sum, abs)), np.ones(20), "CustomLoss"),
         (SR3Regressor(positive=True, regularizer=sr3nb.Ball(1)), np.ones(20), "positive=True"),

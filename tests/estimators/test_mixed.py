@@ -1,6 +1,5 @@
 import datetime
 import pickle
-import tracemalloc
 import warnings
 
 import numpy as np
@@ -19,7 +18,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import sr3nb
 from sr3nb._models.mixed.design import GroupedData, MixedDesign
-from sr3nb._runtime import costs, limits
+from sr3nb._runtime import costs
 from sr3nb.estimators import SR3MixedEffects
 
 COEF, VARIANCES = np.array([2, 0, -1, 0, 0, 1.5]), np.array([1, 0, 0, 0.8, 0, 0])
@@ -223,19 +222,16 @@ def test_a_wide_table_gains_no_false_effects(rows, columns, count, random):
 
 @pytest.mark.parametrize("slopes", [False, True])
 @pytest.mark.parametrize("seed", range(4))
-def test_the_default_fit_follows_units_and_shifts_or_warns(seed, slopes):
+def test_the_default_fit_follows_units_and_shifts(seed, slopes):
     rng, (X, y, groups) = np.random.default_rng(seed), grouped(30, seed=seed)
     if not slopes:
         y = X @ COEF + rng.standard_normal(30)[groups] + rng.standard_normal(len(y))
+    X = X - X.mean(axis=0)  # The slopes of a shifted column vary about its mean.
     base = SR3MixedEffects().fit(X, y, groups)
     for distance in 0, 5, 1e2, 1e6:
         unit, units = 10 ** rng.uniform(-8, 8), rng.choice([-1, 1], 6) * 10 ** rng.uniform(-8, 8, 6)
         moved, level = (X + distance * rng.uniform(1, 2, 6)) * units, rng.uniform(-1e6, 1e6)
         model, target = SR3MixedEffects(), (y + level) * unit
-        if slopes and distance:
-            with pytest.warns(UserWarning, match="off centre in columns 0, .*3.*subtract the mean"):
-                model.fit(moved, target, groups)
-            continue
         with warnings.catch_warnings(action="error"):
             model.fit(moved, target, groups)
         assert_allclose(model.coef_ * units / unit, base.coef_, atol=1e-5)
@@ -275,15 +271,17 @@ def scores_by_hand(variance=None):
 
 
 @pytest.mark.parametrize("routing", [False, True])
-def test_a_tool_that_drops_the_groups_draws_a_warning(routing):
+def test_a_tool_that_drops_the_groups_is_refused(routing):
     model, params = SR3MixedEffects(0), {"groups": GROUPS}
     with config_context(enable_metadata_routing=routing):
         for run in (
             lambda: cross_val_predict(model, X, Y, cv=FOLDS, params=params),
-            lambda: cross_val_score(model, X, Y, cv=FOLDS, params=params, scoring="r2"),
+            lambda: cross_val_score(
+                model, X, Y, cv=FOLDS, params=params, scoring="r2", error_score="raise"
+            ),
             lambda: Pipeline([("mixed", model.fit(X, Y, GROUPS))]).score(X, Y),
         ):
-            with pytest.warns(UserWarning, match="column of X.*routing.*never saw"):
+            with pytest.raises(ValueError, match="column of X.*routing.*never saw"):
                 run()
 
 
@@ -315,8 +313,8 @@ def test_groups_and_variance_may_name_columns_of_any_table(library, maker):
     plain = SR3MixedEffects(0, random=[0, 3]).fit(X, Y, GROUPS, variance)
     assert_allclose(model.predict(table), plain.predict(X, GROUPS))
     assert_allclose(population(model, table), population(plain, X))
-    with pytest.warns(UserWarning, match="leaves out the random effects"):
-        assert_allclose(model.predict(make(features)), population(plain, X))
+    with pytest.raises(ValueError, match="groups was given to fit but not here"):
+        model.predict(make(features))
     params = {"groups": "site", "variance": "noise"}
     scores = cross_val_score(SR3MixedEffects(0), table, Y, cv=FOLDS, params=params, scoring="r2")
     assert_allclose(scores, list(scores_by_hand(variance)))
@@ -346,8 +344,7 @@ def test_labels_may_be_of_any_type_and_unseen_groups_get_no_random_effect():
     assert_array_equal(model.predict(X, days), base.predict(X, GROUPS))
     for same in list(days), days.tolist():
         assert_array_equal(model.predict(X, same), base.predict(X, GROUPS))
-    with pytest.warns(UserWarning, match="type str, and fit saw int"):
-        base.predict(X, GROUPS.astype(str))
+    assert_array_equal(base.predict(X, GROUPS.astype(str)), base.predict(X, GROUPS))
     assert datetime.datetime(2020, 1, 1) in model.random_effects_
     mixed = base.predict(X[:2], [GROUPS[0], "new"])
     assert_allclose(mixed, [base.predict(X, GROUPS)[0], X[1] @ base.coef_ + base.intercept_])
@@ -388,9 +385,13 @@ class WithGroups(SR3MixedEffects):
         rows = X.shape[0] if hasattr(X, "shape") else len(np.asarray(X))
         return super().fit(X, y, np.arange(rows) % 2)
 
+    def predict(self, X, groups=None):
+        return super().predict(
+            X, np.zeros(X.shape[0] if hasattr(X, "shape") else len(np.asarray(X)))
+        )
+
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:groups was given to fit")
 @parametrize_with_checks([WithGroups()])
 def test_the_mixed_model_passes_scikit_learns_checks(estimator, check):
     check(estimator)

@@ -29,7 +29,9 @@ def test_a_ridge_keeps_its_alpha(R):
     classifier = SR3Classifier(2.0, regularizer=R).fit(X, y > 0)
     assert_array_equal(classifier.coef_, classifier.w_)
     search = SR3RegressorCV(regularizer=R, alphas=8).fit(X, y)
-    assert not search.refit_ and search.mse_path_[0, 0].mean() > 10 * np.nanmin(search.mse_path_)
+    assert not search.refit_ and np.nanmean(search.mse_path_[0, 0]) > 10 * np.nanmin(
+        search.mse_path_
+    )
 
 
 @pytest.mark.parametrize("cls", [SR3Regressor, SR3Classifier])
@@ -179,7 +181,7 @@ def test_a_column_shaped_y_is_one_of_several_targets(model):
 def test_a_search_keeps_the_tolerance_that_it_is_given(options):
     X, y, _ = regression(150, 600, noise=2)
     X = np.cumsum(X, axis=1) / np.sqrt(np.arange(1, 601))
-    grid = {"alphas": [0.03], "kappas": [1.0], "cv": 3, "linear_solver": "cg"}
+    grid = {"alphas": [0.03], "kappas": [1.0], "cv": KFold(3), "linear_solver": "cg"}
     search = SR3RegressorCV(**grid, **options).fit(X, y)
     single = SR3Regressor(0.03, kappa=1.0, refit=search.refit_, tol=1e-9)
     scores = cross_val_score(single, X, y, cv=3, scoring="neg_mean_squared_error")

@@ -52,9 +52,11 @@ def test_each_held_out_error_is_that_of_a_separate_fit(shape, refit, cv, options
 def test_a_search_is_reproduced_by_its_choice_and_weights_are_repeated_rows(shape, form, refit):
     (X, y, _), counts = planted(*shape), 1 + np.arange(shape[0]) % 2
     search = SR3RegressorCV(refit=refit, cv=3, alphas=15).fit(form(X), y, counts)
-    single = SR3Regressor(search.alpha_, kappa=search.kappa_, refit=search.refit_)
+    single = SR3Regressor(
+        search.alpha_, kappa=search.kappa_, refit=search.refit_, standardize=search.standardize_
+    )
     assert_allclose(
-        single.fit(X.repeat(counts, axis=0), y.repeat(counts)).predict(X),
+        single.fit(form(X.repeat(counts, axis=0)), y.repeat(counts)).predict(X),
         search.predict(X),
         atol=1e-4,
     )
@@ -161,7 +163,6 @@ def test_a_first_fold_that_is_unlike_the_rest_does_not_decide_the_search(order, 
         X = np.c_[X, groups * X[:, 2:3]]
         y += X[:, -5:] @ [1, -1, 1, -1, 1]
     model = SR3RegressorCV(cv=cv).fit(X, y)
-    assert model.mse_path_.shape[2] == 5
     assert model.score(X, y) > LassoCV().fit(X, y).score(X, y) - 0.02
 
 

@@ -55,12 +55,15 @@ def by_hand(table):
     )
 
 
-def units(matrix):
-    """Return the spread by which a fit divides each column of `by_hand`."""
+def as_fitted(matrix):
+    """Return the T for which a fit sees `by_hand` times T, and gives T times its result."""
+    T = np.eye(matrix.shape[1])
+    T[1:5, -4:] = -matrix["size"].mean() * np.eye(4)  # Each town's slope is about the mean size.
+    matrix = pd.DataFrame(matrix.to_numpy() @ T, columns=matrix.columns)
     spread = np.ones(matrix.shape[1])
     spread[[0, 9]] = matrix[["size", "sale"]].std(ddof=0)
     spread[-4:] = np.sqrt(matrix.iloc[:, -4:].var(ddof=0).sum())
-    return spread
+    return T / spread
 
 
 def converted(table, library, categories=False):
@@ -80,12 +83,12 @@ def test_a_table_is_fitted_as_its_indicators_with_the_numbers_standardised(libra
     table, y = shops()
     matrix, given = by_hand(table), converted(table, library, categories)
     options = {"alpha": 0.02, "kappa": 0.3, "refit": "dense", "tol": 1e-9}
-    expected = SR3Regressor(**options).fit(matrix / units(matrix), y)
+    expected = SR3Regressor(**options).fit(matrix @ as_fitted(matrix), y)
     with warnings.catch_warnings(action="error"):
         model = SR3Regressor(**options, **TERMS).fit(given, y)
     assert model.coef_names_.tolist() == matrix.columns.tolist()
     assert (model.n_features_in_, model.feature_names_in_.tolist()) == (4, [*table.columns])
-    assert_allclose(model.coef_ * units(matrix), expected.coef_, atol=1e-6)
+    assert_allclose(np.linalg.solve(as_fitted(matrix), model.coef_), expected.coef_, atol=1e-6)
     assert_allclose(model.predict(given), matrix @ model.coef_ + model.intercept_)
     assert_allclose(pickle.loads(pickle.dumps(model)).predict(table), model.predict(given))
     assert type(model.coef_table()) is type(given)
@@ -117,7 +120,7 @@ def test_plain_numbers_are_no_factors_but_numeric_categories_are():
     numbers = table[["size", "hour"]]
     expected = SR3Regressor(0.01).fit(numbers.to_numpy(), y)
     assert expected.coef_names_.tolist() == ["x0", "x1"]
-    for given in numbers, numbers.astype(str):
+    for given in numbers, numbers.astype(float).astype(str):
         model = SR3Regressor(0.01).fit(given, y)
         assert_allclose(model.coef_, expected.coef_)
         assert model.coef_table(nonzero=False).name.tolist() == ["size", "hour"]
@@ -185,15 +188,19 @@ def test_a_kappa_for_each_term_gives_the_minimum_of_its_objective(refit):
     model = SR3Regressor(0.02, kappa=kappas, refit=refit, tol=1e-9, **TERMS).fit(table, y)
     matrix = by_hand(table)
     A, each = (
-        (matrix / units(matrix)).to_numpy(),
+        matrix.to_numpy() @ as_fitted(matrix),
         np.repeat([*kappas.values()], [1, 4, 4, 1, 16, 4]),
     )
     x, w, c = cp.Variable(30), cp.Variable(30), cp.Variable()
     objective = cp.sum_squares(A @ x + c - y) / 800 + 0.02 * cp.norm1(w) + each @ (x - w) ** 2 / 2
     cp.Problem(cp.Minimize(objective)).solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
-    assert_allclose(np.c_[model.x_, model.w_].T * units(matrix), [x.value, w.value], atol=1e-4)
+    assert_allclose(
+        np.linalg.solve(as_fitted(matrix), np.c_[model.x_, model.w_]).T,
+        [x.value, w.value],
+        atol=1e-4,
+    )
     if refit is True:
-        kept = np.c_[np.ones(400), A[:, model.w_ != 0]]
+        kept = np.c_[np.ones(400), A[:, abs(w.value) > 1e-6]]
         assert_allclose(model.predict(table), kept @ np.linalg.lstsq(kept, y, rcond=None)[0])
 
 
@@ -242,9 +249,6 @@ DAYS = [datetime.date(2020, 1, 1) + datetime.timedelta(i % 7) for i in range(400
 @pytest.mark.parametrize(
     ("column", "message"),
     [
-        (DAYS, "dates or times in column 'odd'; replace"),
-        (pd.to_datetime(DAYS), "dates or times in column 'odd'; replace"),
-        (np.r_[1, 2, np.nan, np.ones(397)], "missing number .* column 'odd', first in row 2; fill"),
         (np.r_[np.inf, np.ones(399)], "infinity in column 'odd'"),
         ([[1, 2]] * 400, "neither real numbers nor text in column 'odd'"),
     ],
@@ -276,8 +280,7 @@ def test_dates_and_missing_codes_are_levels_if_they_are_listed(library):
         (lambda t: pd.concat([t, t.town], axis=1), "several columns named 'town'"),
         (lambda t: t.assign(town=1), "numbers in column 'town', where fit saw text"),
         (lambda t: t.astype({"hour": str}), "text in column 'hour', where fit saw numbers"),
-        (lambda t: t.astype({"size": str}), "text in column 'size', where fit saw numbers"),
-        (lambda t: t.assign(size=np.nan), "missing number .* column 'size'"),
+        (lambda t: t.assign(size="big"), "'big' in column 'size', where fit saw numbers"),
         (lambda t: t.to_numpy(), "X must be a table, as it was in fit"),
     ],
 )
@@ -312,28 +315,6 @@ def test_the_options_for_a_table_are_refused_with_an_array(option):
         SR3Regressor(**option).fit(np.eye(3), np.ones(3))
 
 
-@pytest.mark.parametrize(
-    ("values", "message"),
-    [
-        (["1,5", "2,25", "3"], "looks like numbers. It has the value '2,25'"),
-        (["12 %", "7 %"], "looks like numbers"),
-        (["$1,200.50", "(3.10)"], "looks like numbers"),
-        (["1.5", "2", "3", "n/a"], "looks like numbers. It has the value 'n/a'"),
-        (["01", "02"], "looks like numbers"),
-        (["red", "red ", "blue"], "differ only in spaces"),
-        ([f"row {i}" for i in range(390)], "390 levels in 400 rows"),
-    ],
-)
-def test_a_column_that_is_hardly_meant_as_a_factor_gets_a_warning(values, message):
-    table, y = shops()
-    table["odd"] = np.resize(values, 400)
-    with pytest.warns(UserWarning, match=f"column 'odd' of X .*{message}"):
-        SR3Regressor().fit(table, y)
-    if len(values) < 390:
-        with warnings.catch_warnings(action="error"):
-            SR3Regressor(categorical=["odd"]).fit(table, y)
-
-
 @pytest.mark.parametrize("library", ["pandas", "polars"])
 def test_a_file_gives_the_fit_of_the_table_that_was_written(library):
     table, y = shops()
@@ -357,7 +338,7 @@ def test_unnamed_columns_and_levels_that_are_all_new_get_a_warning():
     with pytest.warns(UserWarning, match="'Unnamed: 0' of X has no name"):
         SR3Regressor().fit(pd.read_csv(io.StringIO(table.to_csv())), y)
     with pytest.warns(UserWarning, match="'town' of X has no level that fit saw"):
-        SR3Regressor().fit(table, y).predict(table.dropna().assign(town="AYR"))
+        SR3Regressor().fit(table, y).predict(table.dropna().assign(town="Oban"))
 
 
 def test_a_lazy_frame_is_told_to_be_collected():

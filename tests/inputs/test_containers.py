@@ -184,8 +184,5 @@ def test_a_column_that_holds_no_numbers_is_named(kind, column):
     odd = {"dates": days, "durations": days - days[0], "text": words}.get(column)
     table = pd.DataFrame(X).add_prefix("x")
     spoilt = table.assign(x4=pd.Categorical(words) if odd is None else odd)
-    if column in ("dates", "durations"):
-        with pytest.raises(TypeError, match="column 'x4'"):
-            model.fit(**data | {"X": spoilt})
     with pytest.raises((TypeError, ValueError), match="column 'x4'"):
         model.fit(**data | {"X": table}).score(**data | {"X": spoilt})

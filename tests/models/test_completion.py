@@ -92,11 +92,15 @@ def test_predict_checks_its_indices():
 
 
 @pytest.mark.parametrize("form", [lambda A: np.where(A, A, np.nan), sp.csr_array])
-def test_a_row_or_column_with_nothing_observed_is_named(form):
-    data = np.outer(1 + np.arange(6), 1 + np.arange(5.0))
+def test_a_row_or_column_with_nothing_observed_gets_the_means_of_the_others(form):
+    full = np.outer(1 + np.arange(6), 1 + np.arange(5.0))
+    data = full.copy()
     data[4], data[:, [0, 2]] = 0, 0
-    with pytest.warns(UserWarning, match="nothing observed in row 4 and in columns 0, 2"):
-        complete_matrix(form(data), lam=0.1)
+    full[4] = np.delete(full, 4, axis=0).mean(axis=0)
+    full[:, [0, 2]] = full[:, [1, 3, 4]].mean(axis=1, keepdims=True)
+    assert_allclose(
+        complete_matrix(form(data), lam=1e-3).predict(*np.indices((6, 5))), full, rtol=1e-3
+    )
 
 
 def table(seed, complex_=False, shape=(60, 30)):

@@ -225,16 +225,34 @@ def test_noise_is_removed_from_repeated_values(shape, copy):
     assert psnr(denoise(image).x, truth) > psnr(image, truth) + 3
 
 
-def test_noise_that_cannot_be_measured_is_warned_of():
+def test_repeats_that_hide_the_noise_and_colours_without_their_axis_are_refused():
     image = noisy(scene((40, 40)), 20)
-    for hidden in image.repeat(8, 0), image[0].repeat(20), ndimage.zoom(image, 2, order=1):
-        with pytest.warns(UserWarning, match="no noise was found"):
+    for hidden in image.repeat(8, 0), image[0].repeat(20):
+        with pytest.raises(ValueError, match="repeats its values"):
             denoise(hidden)
-    for last in np.full(image.shape, 255), 0.5 * image:
-        with pytest.warns(UserWarning, match="give channel_axis=2"):
-            denoise(np.dstack([image, image, last]), tol=1e-2)
-    with pytest.warns(UserWarning, match="repeats its values"):
-        deblur(image.repeat(2, 0), np.ones((3, 3)), tol=1e-2)
+    with pytest.raises(ValueError, match="repeats its values"):
+        deblur(image.repeat(2, 0), np.ones((3, 3)))
+    colours = noisy(np.dstack([scene((40, 40))] * 3), 20)
+    for call in denoise, partial(denoise, lam=9), partial(deblur, kernel=np.ones((3, 3, 1))):
+        with pytest.raises(ValueError, match="give channel_axis=-1"):
+            call(colours)
+    with pytest.raises(ValueError, match="give channel_axis=0"):
+        denoise(colours.T)
+    assert denoise(colours.swapaxes(1, 2), tol=1e-2).w.shape == (3, 40, 3, 40)
+
+
+@pytest.mark.parametrize("width", [0.5, 0.8, "enlarged"])
+def test_noise_that_neighbours_share_is_removed_nearly_as_well_as_by_the_best_lam(width):
+    truth = scene((128, 128))
+    white = noisy(0 * truth, 1)
+    noise = (
+        ndimage.zoom(white[:64, :64], 2, order=1)
+        if width == "enlarged"
+        else ndimage.gaussian_filter(white, width)
+    )
+    image = truth + 20 * noise / noise.std()
+    best = max(psnr(denoise(image, lam=lam, tol=1e-3).x, truth) for lam in (15, 25, 40, 60))
+    assert psnr(denoise(image, tol=1e-3).x, truth) > best - 1.5
 
 
 @pytest.mark.parametrize("clean", [np.repeat([0.0, 3, 1, 5], 3), np.arange(90) // 3 % 2])

@@ -116,3 +116,19 @@ def test_options_that_mean_nothing_are_refused_by_name():
         for name, value in ("sample_weight", np.ones(9)), ("offset", 1.0), ("fit_intercept", True):
             with pytest.raises(ValueError, match=f"{name} is not supported"):
                 function(np.ones((3, 3)), lam=1, **{name: value})
+
+
+@pytest.mark.parametrize("seen", ["all", "blurred", "counts"])
+def test_a_long_signal_gets_its_jumps_as_a_short_one_does(seen):
+    rng, d = np.random.default_rng(1), 12_000
+    signal = np.repeat([0, 2, 1, 3, 1.5], [3000, 40, 4960, 1000, 3000])
+    A = (
+        sp.diags_array([0.2] * 5, offsets=range(-2, 3), shape=(d, d))
+        if seen == "blurred"
+        else sp.eye_array(d)
+    )
+    if seen == "counts":
+        found = recover_steps(A, rng.poisson(np.exp(signal + 1)), loss="poisson")
+    else:
+        found = recover_steps(A, A @ signal + 0.3 * rng.standard_normal(d))
+    assert_allclose(found.jumps, np.flatnonzero(np.diff(signal)), atol=2)

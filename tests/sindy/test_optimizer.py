@@ -347,3 +347,11 @@ def test_too_many_states_for_constraints_are_refused(monkeypatch):
     rules = {"constraint_lhs": sp.eye_array(5000, 40 * 861), "constraint_rhs": np.zeros(5000)}
     with pytest.raises(TooLarge, match="40 states with a library of 861 terms .* fewer"):
         SR3Optimizer(**rules).fit(np.ones((5, 861)), np.ones((5, 40)))
+
+
+def test_the_trimming_array_has_an_entry_for_each_row_even_if_some_have_nan():
+    A, b, _ = regression(100, 4, noise=0.01)
+    b[50:55] += 20
+    A[:10, 1] = np.nan
+    kept = SR3Optimizer(trimming_fraction=5 / 90).fit(A, b).trimming_array
+    assert kept.size == 100 and np.flatnonzero(kept == 0).tolist() == [50, 51, 52, 53, 54]

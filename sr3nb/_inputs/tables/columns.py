@@ -73,7 +73,7 @@ class Table:
         return self._frame.drop(list(names)).to_native()
 
     def storage(self, name: Any) -> str:
-        """Return a column's type: "numbers", "dates", "factor", or "objects" for text and others."""
+        """Return a column's type: "numbers", "dates", "factor", or for any other "objects"."""
         dtype = self._schema[name]
         if dtype.is_numeric() or dtype == nw.Boolean:
             return "numbers"

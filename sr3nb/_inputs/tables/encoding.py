@@ -382,7 +382,7 @@ class Encoding:
             if term.marks_missing:
                 column[:] = is_missing[:, index[term.columns[0]]]
             for j in map(index.__getitem__, term.numeric):
-                column *= numbers[:, j] - means[j] * (centred and len(term.columns) > 1)
+                column *= numbers[:, j] - (means[j] if centred and len(term.columns) > 1 else 0)
         return entries
 
     def matrix(

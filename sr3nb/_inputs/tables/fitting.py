@@ -93,8 +93,8 @@ def warn_of_mistakes(encoding: Encoding, rows: int) -> None:
         labels.warn_of_lookalikes(f"column {name!r} of X", factor.levels)
         if rows > FEW_ROWS and len(factor.levels) > _NEARLY_EVERY_ROW * rows:
             warn(
-                f"column {name!r} of X has {len(factor.levels):,} levels in {rows:,} rows, so it can "
-                "tell nothing of new rows; drop it if it is an identifier, or convert it if it "
+                f"column {name!r} of X has {len(factor.levels):,} levels in {rows:,} rows, so it "
+                "can tell nothing of new rows; drop it if it is an identifier, or convert it if it "
                 "holds numbers or dates",
                 UserWarning,
             )

@@ -81,6 +81,8 @@ def encoded(
 ) -> tuple[Encoding | None, Any]:
     """Do as `fitting.encoded` does, but return the matrix as a lazy Dask array."""
     header, rows = Table(frame.header), frame.array.chunks[0]
+    if frame.array.dtype.kind == "c":
+        return None, frame.array  # The estimator refuses it.
     plan = fitting.plan_for(header, request)
     if fitting.is_sparse_matrix(header, plan):
         return None, frame.array

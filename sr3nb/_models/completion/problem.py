@@ -82,8 +82,8 @@ def _fill_empty_lines(lines: np.ndarray, observed: np.ndarray) -> None:
     lines[is_empty] = lines[~is_empty].mean(axis=0)
 
 
-def _refuse_a_runaway(entries: Any, x: Any, rank: int) -> None:
-    """Raise if the filled entries dwarf the data, as those of a nonconvex fit can."""
+def _warn_of_runaway(entries: Any, x: Any, rank: int) -> None:
+    """Warn if the filled entries dwarf the data, as those of a nonconvex fit can."""
     size, width = math.prod(entries.shape), entries.shape[1]
     rng = np.random.default_rng(0)
     places = np.arange(size) if size <= _MOST_CHECKED else rng.integers(size, size=_MOST_CHECKED)
@@ -97,10 +97,11 @@ def _refuse_a_runaway(entries: Any, x: Any, rank: int) -> None:
     z = variables.apply(entries_at(x, rows, columns), rows, columns)
     distance = np.linalg.norm(z) / math.sqrt(z.size)
     if distance > _RUNAWAY:
-        raise ValueError(
+        warn(
             f"the filled entries lie {distance:.2g} standard deviations from the data, so the "
             f"observed ones may not determine a matrix of rank {rank}; ask for a lower "
-            "rank, or leave out lam and regularizer"
+            "rank, or leave out lam and regularizer",
+            UserWarning,
         )
 
 
@@ -173,7 +174,7 @@ def complete_dense(
         _fill_empty_lines(matrix, entries.row)
         _fill_empty_lines(matrix.T, entries.col)
     if not settings.regularizer.convex:
-        _refuse_a_runaway(entries, x, rank)
+        _warn_of_runaway(entries, x, rank)
     return replace(result, x=x, w=w, regularizer=reported), rank
 
 
@@ -226,5 +227,5 @@ def complete_sparse(
     )
     rank = min(left.shape[1], *entries.shape)
     if not regularizer.convex:
-        _refuse_a_runaway(entries, result.x, rank)
+        _warn_of_runaway(entries, result.x, rank)
     return result, rank

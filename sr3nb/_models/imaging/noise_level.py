@@ -41,6 +41,8 @@ _MOST_TRANSFORMED = 300_000  # points
 
 # White noise gives estimates within this factor from all the points and from every second one.
 _WHITE_RISE = 1.3
+# With so many points left, all the estimates come from patches, and so can be compared.
+_FEWEST_SKIPPED = 3 * _FEWEST_PATCHES // 2
 
 
 class Noise(NamedTuple):
@@ -152,6 +154,15 @@ def estimate(values: Array, kernel: Array | None = None) -> float:
     return _UNBIASING * noise
 
 
+def _thinned(values: Array, step: int) -> Array:
+    """Return copies that have every `step`-th point along each axis, from each start, end to end."""
+    ends = [length - length % step for length in values.shape]
+    starts = range(step if min(ends) else 1)
+    return np.concatenate(
+        [values[*(slice(start, end or 1, step) for end in ends)] for start in starts]
+    )
+
+
 def of_channel(values: Array, kernel: Array | None) -> Noise:
     """Return the noise, allowing for a correlation of neighbours such as JPEG or scaling leaves.
 
@@ -160,9 +171,9 @@ def of_channel(values: Array, kernel: Array | None) -> Noise:
     the rise from every second point to every third is less than a third of the first, in logs.
     """
     white, values = estimate(values, kernel), without_copies(values)
-    if kernel is not None or values.size < 3**values.ndim * _FEWEST_FLAT:
+    if kernel is not None or values.size < 3 ** (values.ndim - 1) * _FEWEST_SKIPPED:
         return Noise(white, 1)
-    second, third = (estimate(values[(slice(None, None, step),) * values.ndim]) for step in (2, 3))
+    second, third = (estimate(_thinned(values, step)) for step in (2, 3))
     if second > _WHITE_RISE * white and (third / second) ** 3 * white < second:
         return Noise(max(second, third), 2)
     return Noise(white, 1)

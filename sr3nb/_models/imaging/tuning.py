@@ -234,17 +234,18 @@ def _lam_of_least_risk(
 
 def _check_repeats(kernel: Array | None, image: Image, noises: dict[int, Noise]) -> None:
     """Refuse an image whose repeated values hide its noise, and warn of one that has no noise."""
-    quiet = [n for n in noises if noises[n].level <= _LEAST_NOISE * image.values[n].std()]
-    for n in quiet if kernel is None else noises:  # Repeats do not fit a blur, whatever the noise.
-        axes = [axis for axis in range(len(image.grid)) if kernel is None or kernel.shape[axis] > 1]
-        repeated = [axis for axis in axes if copies.repeats_throughout(image.values[n], axis)]
-        originals = copies.without_repeats(image.values[n], repeated)
-        if repeated and (kernel is not None or noise_level.estimate(originals)):
+    axes = [axis for axis in range(len(image.grid)) if kernel is None or kernel.shape[axis] > 1]
+    for n, noise in noises.items():
+        if not (repeated := [a for a in axes if copies.repeats_throughout(image.values[n], a)]):
+            continue
+        hidden = noise_level.estimate(copies.without_repeats(image.values[n], repeated))
+        if kernel is not None or hidden > _ALIKE_NOISE * noise.level:  # No blur leaves repeats.
             raise ValueError(
                 "image repeats its values, which hides its noise; if it was enlarged, restore it "
                 "at its original size, or else give lam or noise"
             )
-    if kernel is None and len(quiet) == len(noises):
+    is_quiet = [noises[n].level <= _LEAST_NOISE * image.values[n].std() for n in noises]
+    if kernel is None and all(is_quiet):
         warn("no noise was found in image, so next to none is removed; give lam", UserWarning)
 
 

@@ -114,19 +114,44 @@ class Rows(NamedTuple):
 class Preparation(NamedTuple):
     """How rows become a `Problem`. `options` are its arguments that do not depend on the rows.
 
-    `layout` is that of the terms, if X encodes a table. A `Source` replaces ``standardize="auto"``
-    by a `scale` for each column, which all the folds share, and gives the samples X times that.
+    `layout` is that of the terms, if X encodes a table. `density` is X's `Operator.density`, which
+    a `Source` fills in for ``standardize="auto"``.
     """
 
     fit_intercept: bool
-    standardize: Any
+    standardize: bool | str
     options: dict[str, Any]
     layout: "Layout | None" = None
-    scale: Array | None = None
+    density: Any = None
+
+    @property
+    def rescales(self) -> bool:
+        """Whether any of the `factors` may differ from 1."""
+        if self.layout is None or self.standardize is True:
+            return bool(self.standardize)
+        return self.layout.is_numeric.any() and (
+            self.layout.has_factor or self.standardize == "auto"
+        )
+
+    def factors(self, means: Array, variances: Array) -> Array:
+        """Return the factors by which a fit multiplies columns with these moments.
+
+        Even without `standardize`, the numeric terms beside a factor get unit variance.
+        """
+        if not self.rescales:
+            return np.ones(means.size)
+        if self.standardize is True:
+            return scaling.to_unit_variance(variances)
+        is_scaled = variances > 0
+        if self.standardize == "auto":
+            is_scaled &= ~scaling.are_indicators(means, variances, self.fit_intercept)
+        if self.layout is not None:
+            return scaling.by_term(variances * is_scaled, self.layout)
+        return scaling.by_column(variances, is_scaled, self.density)
 
 
 class Sample(ABC):
-    """Training rows, which are centred by their own means, and scaled as `how` says.
+    """Training rows, which are scaled and centred by their own means and spreads alone.
 
     Attributes
     ----------
@@ -239,12 +264,11 @@ class Copied(Sample):
         self.observations = rows.observations(weights)
         self.is_sparse = sp.issparse(rows.X)
         self.is_remote = isinstance(rows.X, RemoteMatrix)
-        self.scale = np.ones(rows.X.shape[1]) if how.scale is None else how.scale
-        if scaling.rescales(how.standardize, how.layout):
+        self.scale = np.ones(rows.X.shape[1])
+        if how.rescales:
             own = rows.weighted(weights, to_fit=True)
             A = as_operator("X", own.X, 1)
-            variances = scaling.moments(A, own.weights, how.fit_intercept)[1]
-            self.scale = scaling.factors(variances, how.standardize, how.layout)
+            self.scale = how.factors(*scaling.moments(A, own.weights, how.fit_intercept))
             self._given, self._weights = own.times_columns(self.scale), own.weights
 
     @property
@@ -291,9 +315,7 @@ class Reduced(Sample):
         super().__init__(weights, how)
         self._copy = copy
         self._centre = moments.means * how.fit_intercept, moments.target_means * how.fit_intercept
-        variances = moments.variances(how.fit_intercept)
-        self.scale = scaling.factors(variances, how.standardize, how.layout)
-        self.scale = self.scale if how.scale is None else how.scale
+        self.scale = how.factors(moments.means, moments.variances(how.fit_intercept))
         self._moments = moments if (self.scale == 1).all() else moments.scaled(self.scale)
         self._targets = targets
 
@@ -341,7 +363,7 @@ class Wide(Copied):
 
     def __init__(self, rows: Rows, weights: Array, how: Preparation, X: WideMatrix) -> None:
         super().__init__(rows, weights, how)
-        if scaling.rescales(how.standardize, how.layout):
+        if how.rescales:
             X = WideMatrix(self._given.X, self._weights, how.fit_intercept, X.A.stored.threads)  # type: ignore[union-attr]
         self._X, self._rows = X, np.flatnonzero(self._weights)
         self._root = np.sqrt(self._weights[self._rows])

@@ -1,4 +1,9 @@
-"""The columns' units, and the factors that take them out for a fit."""
+"""The columns' units, and the factors that take them out for a fit.
+
+Under ``standardize="auto"`` a measurement gets unit variance. Indicators keep their scale, since
+unit variance would favour the rare ones, about which least is known. For the same reason, so do
+sparse columns that share a unit, such as words.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -28,47 +33,29 @@ def moments(A: Operator, weights: Array, centre: bool) -> tuple[Array, Array]:
     return shifts + column_means(A, own), weighted(A, own, centre).norms.squared / weights.sum()
 
 
-def _to_unit_variance(variances: Array) -> Array:
+def are_indicators(means: Array, variances: Array, centre: bool) -> Array:
+    """Return the mask of the columns of zeros and ones, which have the variance of a coin."""
+    return abs(means * (1 - centre * means) - variances) <= _ROUNDING * variances
+
+
+def to_unit_variance(variances: Array) -> Array:
+    """Return the factors that give unit variance. A constant column keeps its units."""
     return 1 / np.sqrt(np.where(variances > 0, variances, 1))
 
 
-def _by_term(variances: Array, layout: "Layout") -> Array:
+def by_term(variances: Array, layout: "Layout") -> Array:
     """Return the factors that give each numeric term of a table unit variance, as a whole."""
-    return _to_unit_variance(layout.spread(np.where(layout.is_numeric, layout.sums(variances), 1)))
+    return to_unit_variance(layout.spread(np.where(layout.is_numeric, layout.sums(variances), 1)))
 
 
-def factors(variances: Array, standardize: bool, layout: "Layout | None") -> Array:
-    """Return the factors by which a fit multiplies columns of these variances.
+def by_column(variances: Array, is_measurement: Array, density: Array) -> Array:
+    """Return the factors that give a matrix's measurements unit variance, unless most are sparse.
 
-    With `standardize`, each column gets unit variance. Otherwise each numeric term of a table with
-    a factor does. A constant column keeps its units.
+    A sparse column's unit is the size of its nonzeros. Then only those columns are scaled whose
+    unit is far from the median's, and they are brought to that.
     """
-    if standardize:
-        return _to_unit_variance(variances)
-    return _by_term(variances, layout) if layout and layout.has_factor else np.ones(variances.size)
-
-
-def rescales(standardize: bool, layout: "Layout | None") -> bool:
-    """Tell whether any of the `factors` may differ from 1."""
-    return standardize or bool(layout and layout.has_factor and layout.is_numeric.any())
-
-
-def automatic_factors(
-    means: Array, variances: Array, density: Array, centre: bool, layout: "Layout | None"
-) -> Array:
-    """Return the factors for ``standardize="auto"``. `density` is as in `Operator.density`.
-
-    A measurement gets unit variance. Indicators keep their scale, since unit variance would favour
-    the rare ones, about which least is known. For the same reason, so do sparse columns that
-    share a unit, such as words; a column in another unit is brought to theirs.
-    """
-    # Only a column of zeros and ones has the variance of a coin with that mean.
-    is_indicator = abs(means * (1 - centre * means) - variances) <= _ROUNDING * variances
-    is_measurement = ~is_indicator & (variances > 0)
-    if layout is not None:
-        return _by_term(variances * is_measurement, layout)
     if not is_measurement.any() or np.median(density[is_measurement]) > 0.5:
-        return _to_unit_variance(variances * is_measurement)
+        return to_unit_variance(variances * is_measurement)
     units = np.sqrt(variances / np.where(density > 0, density, 1))
     ratios = np.where(is_measurement, units / np.median(units[variances > 0]), 1)
     return np.where((ratios > _SAME_UNIT) | (ratios < 1 / _SAME_UNIT), 1 / ratios, 1)

@@ -35,7 +35,7 @@ class Source:
     """Makes each fold's rows when they are asked for, so that few copies of X exist at a time."""
 
     def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
-        self._rows, self._asked, self._splits = rows, how, splits
+        self._rows, self._how, self._splits = rows, how, splits
         self._threads = checks.threads(how.options["n_threads"])
 
     def _weights(self, chosen: Array) -> Array:
@@ -51,32 +51,8 @@ class Source:
         totals = [self._weights(train).sum() for train, _ in self._splits]
         return float(np.mean(totals) / self._rows.weights.sum())
 
-    def _column_summary(self) -> tuple[Array, Array, Array]:
-        """Return each column's mean, variance, and share of entries that are stored."""
-        A, centre = as_operator("X", self._rows.X, self._threads), self._asked.fit_intercept
-        return *scaling.moments(A, self._rows.weights, centre), A.density()
-
-    @lazy
-    def _how(self) -> Preparation:
-        """The samples' preparation, in which ``standardize="auto"`` has become a scale."""
-        how, scale = self._asked, None
-        if how.standardize != "auto":
-            return how
-        if how.layout is None or how.layout.is_numeric.any():
-            scale = scaling.automatic_factors(
-                *self._column_summary(), how.fit_intercept, how.layout
-            )
-        return how._replace(standardize=False, layout=None, scale=scale)
-
-    @lazy
-    def _scaled_rows(self) -> Rows:
-        scale = self._how.scale
-        return (
-            self._rows if scale is None or (scale == 1).all() else self._rows.times_columns(scale)
-        )
-
     def _sample(self, weights: Array) -> Sample:
-        return Copied(self._scaled_rows, weights, self._how)
+        return Copied(self._rows, weights, self._how)
 
     @lazy
     def whole(self) -> Sample:
@@ -98,15 +74,14 @@ class _LinkedSource(Source):
     """For a loss other than least squares. A search takes a dense X of few nonzeros as sparse."""
 
     def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
-        super().__init__(rows, how, splits)
-        X, (m, d) = self._scaled_rows.X, rows.X.shape
+        X, (m, d) = rows.X, rows.X.shape
         is_dense = isinstance(X, np.ndarray)
         if splits and is_dense and np.count_nonzero(X) < costs.SPARSE_UP_TO_SHARE * m * d:
-            self._scaled_rows = rows._replace(X=sp.csr_array(X))
-            self._rows = rows._replace(X=sp.csr_array(rows.X))
+            rows = rows._replace(X=sp.csr_array(X))
+        super().__init__(rows, how, splits)
 
     def _sample(self, weights: Array) -> Sample:
-        return LinkedSample(self._scaled_rows, weights, self._how)
+        return LinkedSample(self._rows, weights, self._how)
 
     def fold(self, number: int) -> tuple[Sample, HeldOut]:
         train, test = map(self._weights, self._splits[number])
@@ -120,10 +95,10 @@ class _WideSource(Source):
 
     def __init__(self, rows: Rows, how: Preparation, splits: Sequence[Split]) -> None:
         super().__init__(rows, how, splits)
-        self._X = WideMatrix(self._scaled_rows.X, rows.weights, how.fit_intercept, self._threads)
+        self._X = WideMatrix(rows.X, rows.weights, how.fit_intercept, self._threads)
 
     def _sample(self, weights: Array) -> Sample:
-        return Wide(self._scaled_rows, weights, self._how, self._X)
+        return Wide(self._rows, weights, self._how, self._X)
 
 
 class _ReducedSource(Source):
@@ -144,6 +119,7 @@ class _ReducedSource(Source):
             *parts, self._all = self._moments([*trains, *tests, rows.weights])
             self._trains, self._tests = parts[: len(splits)], parts[len(splits) :]
         if dask_frames.is_dask(rows.X):
+            self._how = how._replace(density=self._all.density)
             self._all.warn_of_lost_digits(as_operator("X", rows.X, 1), rows.weights)
 
     def _moments(self, weights: list[Array]) -> list[Moments]:
@@ -151,9 +127,6 @@ class _ReducedSource(Source):
         if dask_frames.is_dask(X):
             return as_operator("X", X, 1).remote.moments(b, np.array(weights))  # type: ignore[union-attr]
         return Moments.of_each("X", X, b, np.array(weights), self._threads)
-
-    def _column_summary(self) -> tuple[Array, Array, Array]:
-        return self._all.means, self._all.variances(self._asked.fit_intercept), self._all.density
 
     def _reduced(self, moments: Moments, weights: Array) -> Sample:
         X, y = self._rows.X, self._rows.y
@@ -213,11 +186,27 @@ def is_read_once(columns: int, loss: Any) -> bool:
     return loss_class(loss).is_quadratic and columns <= costs.DASK_GRAM_UP_TO_COLUMNS
 
 
+def _with_density(rows: Rows, how: Preparation) -> Preparation:
+    """Return the preparation with the density that "auto" needs for a matrix.
+
+    If that leaves a sparse X as it is, the folds are not scaled either, which saves their copies.
+    """
+    if how.standardize != "auto" or how.layout is not None or dask_frames.is_dask(rows.X):
+        return how
+    if isinstance(rows.X, np.ndarray):
+        return how._replace(density=np.ones(rows.X.shape[1]))
+    A = as_operator("X", rows.X, checks.threads(how.options["n_threads"]))
+    how = how._replace(density=A.density())
+    factors = how.factors(*scaling.moments(A, rows.weights, how.fit_intercept))
+    return how._replace(standardize=False) if (factors == 1).all() else how
+
+
 def source_of(rows: Rows, how: Preparation, splits: Sequence[Split] = ()) -> Source:
     """Return the source in which these splits, or a single fit, take the least time."""
     (m, d), sparse = rows.X.shape, sp.issparse(rows.X)
     if dask_frames.is_dask(rows.X) and not is_read_once(d, how.options["loss"]):
         rows = rows._replace(X=RemoteMatrix(DaskOperator.from_array("X", rows.X, keep=True)))
+    how = _with_density(rows, how)
     if not loss_class(how.options["loss"]).is_quadratic:
         return _LinkedSource(rows, how, splits)
     if rows.offset is not None:
