@@ -32,7 +32,7 @@ from .harness import PAUSE_SECONDS, Report, Row
 from .publish import ROOT
 
 FIRST_RELEASE, FIRST_RELEASE_COMMIT = "0.1.0", "69225f9"
-LAST_RELEASE_COMMIT = "b3a6804"
+LAST_RELEASE_COMMIT = "9ace215"
 SECONDS = 3.0  # a case ends once a side has had this long, or 8 times as long in under 3 rounds
 LEAST_SECONDS = 0.02  # a shorter call is repeated, or waking the process would be most of its time
 

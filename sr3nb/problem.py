@@ -65,7 +65,8 @@ class Problem:
         The identity by default. A list of matrices or operators is stacked.
     kappa : float, optional
         By default ``||A||_F^2 / ||C||_F^2``, with A weighted, and centred if there is an
-        intercept; for an operator, a seeded estimate of that.
+        intercept; for an operator, a seeded estimate of that. For Poisson rates, it does not
+        depend on the unit of the exposures.
     linear_solver : {"auto", "cholesky", "cg"}
         How to solve with H. "auto" chooses from predicted fill and cost, or uses the structure
         of `sr3nb.operators`, under the names "diagonal", "fourier" and "blocks".
@@ -386,7 +387,7 @@ class Problem:
             result = self._result(regularizer, lam, options, outcome, monitor)
         # Badly scaled columns can lead a nonconvex solve to a poor local minimum.
         if self._chose_kappa and not driver.is_convex(R, lam) and diagnosis.swamping_units(task):
-            diagnosis.refuse_lost_columns(task, lambda: outcome.w)
+            diagnosis.refuse_lost_columns(task, lambda: outcome.w, R, lam)
         if self._chose_kappa and (cause := diagnosis.only_smooths(task, R, lam, outcome)):
             warn(cause, UserWarning)
         return result
@@ -554,8 +555,8 @@ class Problem:
         Returns
         -------
         ndarray, shape (d,) or (d, k)
-            The coefficients; those of least norm if the fit is not unique. `intercept` gives
-            their intercept.
+            The coefficients; those of least norm if the fit is not unique, except that of columns
+            which differ by a constant only the first is used. `intercept` gives their intercept.
 
         Examples
         --------
@@ -724,8 +725,8 @@ class Problem:
             best = criteria.by_criterion(
                 path, task, self._refit, checks.choice("criterion", name, criteria.NAMES)
             )
-        if not penalty_of("regularizer", best.regularizer).has_units:
-            diagnosis.refuse_lost_columns(task, lambda: self._refit(best)[1])
+        if not (R := penalty_of("regularizer", best.regularizer)).has_units:
+            diagnosis.refuse_lost_columns(task, lambda: self._refit(best)[1], R, lam=0)
         return best
 
 

@@ -138,8 +138,14 @@ def test_a_fit_that_has_lost_a_column_to_its_units_is_refused(loss):
     assert alike.select(alike.path(n_lams=10)).support[::4].all()
     with pytest.raises(ValueError, match="units of column [01] swamp those of column"):
         mixed.select(mixed.path(n_lams=10))
-    with pytest.raises(ValueError, match="units of column [01] swamp those of column"):
-        mixed.solve(sr3nb.TopK(2))
+    if loss == "logistic":  # Least squares finds the three effects in spite of the units.
+        with pytest.raises(ValueError, match="units of column [01] swamp those of column"):
+            mixed.solve(sr3nb.TopK(3))
+    else:
+        assert mixed.solve(sr3nb.TopK(3)).support[::4].all()
+    # The effects are equal, so these are right to leave out the ones in small units.
+    assert mixed.solve(sr3nb.TopK(1)).support.sum() == 1
+    assert not mixed.solve(sr3nb.L0(), lam=1e9).support[2:].any()
     harmless = sr3nb.Problem(A * np.where(np.arange(12) == 5, 1e-6, 1), b, loss=loss)
     assert harmless.select(harmless.path(n_lams=10)).support[::4].all()
 

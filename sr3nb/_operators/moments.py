@@ -135,7 +135,8 @@ class Moments(NamedTuple):
         weight = float(m if weights is None else weights.sum())
         if weight == 0:
             k = len(b)
-            return Moments(0.0, *map(np.zeros, (d, k, (d, d), (k, d), k, d)))
+            shapes: list[int | tuple[int, int]] = [d, k, (d, d), (k, d), k, d]
+            return Moments(0.0, *map(np.zeros, shapes))
         near_zero, shifts = shifted(A, weights)
         means = column_means(near_zero, weights)
         target_means = b.mean(axis=1) if weights is None else b @ weights / weights.sum()

@@ -243,7 +243,8 @@ class SparseOperator(StoredOperator):
 
     def density(self) -> Array:
         parts = np.array_split(self.matrix.indices, 8)  # `bincount` copies each part to 64 bits.
-        return sum(np.bincount(part, minlength=self.shape[1]) for part in parts) / self.shape[0]
+        counts = [np.bincount(part, minlength=self.shape[1]) for part in parts]
+        return np.sum(counts, axis=0) / self.shape[0]
 
     def gram_diagonal(self, weights: Array) -> Array:
         weights = np.ascontiguousarray(weights)

@@ -15,6 +15,7 @@ from .task import Outcome, Task
 _SWAMPED = 1e8
 _DWARFED = 30  # A column whose unit is this many times below the largest enters late, or never.
 _LOST_SHARE = 0.02  # A column clearly matters if it explains this share of the null deviance.
+_CLEARLY = 2  # It must also gain this many times what it would cost to enter the fit.
 _NEARLY_CONSTANT = 1e-8  # A column is nearly constant below this variance / mean square.
 _SINGLE_PRECISION = 1e-10  # An operator whose rounding exceeds this does not compute in float64.
 _AT_LAM_MAX = 1.01  # Up to this multiple of lam_max, we assume that the user intends w = 0.
@@ -36,8 +37,11 @@ def swamping_units(task: Task) -> str | None:
     )
 
 
-def refuse_lost_columns(task: Task, fit: Callable[[], np.ndarray]) -> None:
+def refuse_lost_columns(task: Task, fit: Callable[[], np.ndarray], R: Penalty, lam: float) -> None:
     """Raise if a sparse fit has left out a column that clearly matters, for its small units.
+
+    It matters if it would lower the deviance by more than `lam R` charges for it, or under a bound
+    on the count, by more than the weakest column in the fit does.
 
     A column's unit is the size of its nonzeros, so that a rare indicator is not in small units.
     """
@@ -55,7 +59,17 @@ def refuse_lost_columns(task: Task, fit: Callable[[], np.ndarray]) -> None:
     state, curvature = loss.start(x), 1.0 if loss.glm is None else loss.glm.null_curvature
     gains = (abs(state.gradient) ** 2).sum(axis=0) / curvature / np.where(squares, squares, np.inf)
     by_chance = 8 * np.log(2 * units.size) * state.half_deviance() / loss.observations
-    lost = np.flatnonzero(is_suspect & (gains > by_chance + _LOST_SHARE * loss.null_deviance))
+    is_suspect &= gains > max(by_chance, _LOST_SHARE * loss.null_deviance)
+
+    def price(j: int) -> float:
+        if R.count_bound is not None:
+            shares = (abs(x) ** 2).sum(axis=0) * squares * curvature
+            return min(shares[shares > 0], default=np.inf)
+        moved = x.copy()
+        moved[:, j] -= state.gradient[:, j] / curvature / squares[j]
+        return 2 * lam * (R.value(moved) - R.value(x)) if lam else 0.0
+
+    lost = np.array([j for j in np.flatnonzero(is_suspect) if gains[j] > _CLEARLY * price(j)])
     if lost.size:
         raise ValueError(
             f"the units of column {units.argmax()} swamp those of {listed('column', lost)}, which "

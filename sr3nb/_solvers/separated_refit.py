@@ -85,7 +85,7 @@ def _shrink_diverging(loss: GLMLoss, A: Products, model: Array, u: Array) -> Arr
 
 def _suits_firth(loss: GLMLoss, A: Products, model: Array) -> bool:
     """Tell whether the loss is of labels, and their information is cheap to form many times."""
-    work = loss.data.A.shape[0] * np.count_nonzero(model) ** 2
+    work = loss.data.A.shape[0] * int(np.count_nonzero(model)) ** 2
     return loss.takes_labels and isinstance(A, Columns) and work <= _FIRTH_UP_TO_PRODUCTS
 
 
@@ -164,12 +164,12 @@ def _calibrated_refit(
     if used.size:
         design = prox_newton.GLMDesign(loss, used)
         u = regularized.fitted(fit)
-        model = _calibrated(loss, design.columns, design.model(fit[:, used], u), u)
-        if model is not None:
+        scaled = _calibrated(loss, design.columns, design.model(fit[:, used], u), u)
+        if scaled is not None:
             calibrated = np.zeros_like(fit)
-            calibrated[:, used] = model[:, : used.size]
+            calibrated[:, used] = scaled[:, : used.size]
             if _is_allowed(task, R, calibrated, support):
-                return calibrated, design.intercept(model)
+                return calibrated, design.intercept(scaled)
     return fit, regularized.intercept(fit)
 
 

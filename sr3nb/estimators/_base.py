@@ -221,7 +221,7 @@ class LinearModel(BaseEstimator):
 
         names = containers.column_names(header) if columns.is_table(header) else []
         self.n_features_in_ = len(names) or X.shape[1]
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if names and all(isinstance(name, str) for name in names):
             self.feature_names_in_ = np.array(names, object)
         return X, weights

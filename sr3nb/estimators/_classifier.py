@@ -218,9 +218,9 @@ class SR3Classifier(Classifier):
         R, which may be any of sr3nb's regularizers. The default is ``L1()``.
     fit_intercept : bool, default True
         Whether to fit an intercept, which is not penalised.
-    standardize : bool, default False
+    standardize : bool or "auto", default False
         Whether to scale the columns to unit variance for the fit. The penalty then acts on that
-        scale, and `coef_` is still in the units of X.
+        scale, and `coef_` is still in the units of X. "auto" scales as the searches do by default.
     refit : bool, float, "subset" or "dense", default True
         What `coef_` holds: the unpenalised fit on the support of w (True), w (False), a blend with
         this share of the former, the result of a subset search ("subset") or x ("dense"); see

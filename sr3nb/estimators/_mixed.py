@@ -112,7 +112,8 @@ class SR3MixedEffects(RegressorMixin, LinearModel):
     variances_ : ndarray, shape (n_features,)
         The variance of each column's random effect, which is 0 if it has none.
     intercept_variance_ : float
-        The variance of the random intercept.
+        The variance of the random intercept, at the origin of the random slopes. That is zero, or
+        the columns' means if the search finds that those fit better.
     noise_variance_ : float
         The estimated variance of the noise, or the median of a known `variance`.
     random_effects_ : dict

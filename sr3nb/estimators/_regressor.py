@@ -219,9 +219,9 @@ class SR3Regressor(Regressor, RelaxedModel):
         R acts on ``C x``. The default is the identity.
     fit_intercept : bool, default True
         Whether to fit an intercept, which is not penalised.
-    standardize : bool, default False
+    standardize : bool or "auto", default False
         Whether to scale the columns to unit variance for the fit. The penalty then acts on that
-        scale, and `coef_` is still in the units of X.
+        scale, and `coef_` is still in the units of X. "auto" scales as the searches do by default.
     refit : bool, float, "subset" or "dense", default True
         What `coef_` holds.
 

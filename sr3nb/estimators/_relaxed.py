@@ -35,6 +35,8 @@ class RelaxedModel(InferringModel):
     n_threads: int | None
     tol: float
     max_iter: int
+    x_: np.ndarray
+    w_: np.ndarray
     # Defaults for the estimators that do not take these arguments, and for pickles of 0.1.0.
     C: Any = None
     positive = False

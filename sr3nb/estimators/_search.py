@@ -26,9 +26,9 @@ class SR3RegressorCV(Regressor, CrossValidatedModel):
         gives up at most 0.005 of R^2, or of D^2 under another `loss`. It also distrusts a refit's
         narrow lead over w.
     cv : int, splitter or iterable, optional
-        The folds, as in scikit-learn, all of which are used. By default there are 5, not shuffled,
-        and the search uses only as many as settle its choice. For the loss "cox", a number of
-        folds are dealt the rows in the order of event and time.
+        The folds, all of which are used. By default there are 5, and the search uses only as many
+        as settle its choice. A number of folds are shuffled, and keep each of the `groups` and
+        each small stratum whole. A splitter is used as it is.
     n_jobs : int, optional
         The number of folds to run at once, through joblib. The default is one.
     progress : bool, default False
@@ -39,9 +39,10 @@ class SR3RegressorCV(Regressor, CrossValidatedModel):
         R acts on ``C x``. The default is the identity.
     fit_intercept : bool, default True
         Whether to fit an intercept, which is not penalised.
-    standardize : bool, default False
-        Whether to scale the columns to unit variance for the fit. The penalty then acts on that
-        scale, and `coef_` is still in the units of X.
+    standardize : bool or "auto", default "auto"
+        Whether to scale the columns to unit variance for the fit; `coef_` is still in the units of
+        X. "auto" scales measurements, but not indicators or sparse columns that share a unit. It
+        is False if `alphas` or `kappas` are listed, or another argument speaks of X's units.
     refit : bool, float, "auto", "subset" or "dense", default "auto"
         What `coef_` holds; see `SR3Regressor`. "auto" lets the `rule` choose among w, its refit,
         three blends of them, and the subset. "dense" searches kappas from a faint ridge to the
@@ -68,7 +69,7 @@ class SR3RegressorCV(Regressor, CrossValidatedModel):
         A scorer of scikit-learn's to choose by, in place of the held-out loss. The rule "capped"
         then gives up at most 0.5% of the gain over the empty model.
     random_state : int or RandomState, optional
-        Has no effect, since no fit is random. To shuffle the folds, pass a splitter as `cv`.
+        The seed with which the folds are shuffled. The default is a fixed seed.
     verbose : bool or int, default False
         Whether to print each fold's best error, and the choice, to standard error.
     categorical : list of column names, optional
@@ -89,6 +90,8 @@ class SR3RegressorCV(Regressor, CrossValidatedModel):
         for each unit of sample weight.
     refit_ : bool, float or str
         The value of `refit` to which `coef_` belongs.
+    standardize_ : bool or "auto"
+        The `standardize` with which an estimator at `alpha_` repeats this fit.
     kappas_ : ndarray, shape (n_kappas,)
         The kappas that were tried. If each term has its own, they are the one row of a matrix.
     alphas_ : ndarray, shape (n_kappas, n_alphas)
@@ -202,8 +205,9 @@ class SR3ClassifierCV(Classifier, CrossValidatedModel):
         but gives up at most 0.5% of the empty model's deviance. It also distrusts a refit's narrow
         lead over w.
     cv : int, splitter or iterable, optional
-        The folds, as in scikit-learn, all of which are used. By default there are 5 stratified
-        folds, not shuffled, and the search uses only as many as settle its choice.
+        The folds, all of which are used. By default there are 5, and the search uses only as many
+        as settle its choice. A number of folds are shuffled and stratified, and keep each of the
+        `groups` whole. A splitter is used as it is.
     n_jobs : int, optional
         The number of folds to run at once, through joblib. The default is one.
     progress : bool, default False
@@ -214,9 +218,10 @@ class SR3ClassifierCV(Classifier, CrossValidatedModel):
         R acts on ``C x``. The default is the identity. This is not `LogisticRegression`'s C.
     fit_intercept : bool, default True
         Whether to fit an intercept, which is not penalised.
-    standardize : bool, default False
-        Whether to scale the columns to unit variance for the fit. The penalty then acts on that
-        scale, and `coef_` is still in the units of X.
+    standardize : bool or "auto", default "auto"
+        Whether to scale the columns to unit variance for the fit; `coef_` is still in the units of
+        X. "auto" scales measurements, but not indicators or sparse columns that share a unit. It
+        is False if `alphas` or `kappas` are listed, or another argument speaks of X's units.
     refit : bool, float, "auto", "subset" or "dense", default "auto"
         What `coef_` holds; see `SR3Classifier`. "auto" lets the `rule` choose among w, its refit,
         three blends of them, and the subset. "dense" takes the least deviance of x.
@@ -244,7 +249,7 @@ class SR3ClassifierCV(Classifier, CrossValidatedModel):
         A scorer of scikit-learn's to choose by, in place of the held-out loss. The rule "capped"
         then gives up at most 0.5% of the gain over the empty model.
     random_state : int or RandomState, optional
-        Has no effect, since no fit is random. To shuffle the folds, pass a splitter as `cv`.
+        The seed with which the folds are shuffled. The default is a fixed seed.
     verbose : bool or int, default False
         Whether to print each fold's best error, and the choice, to standard error.
     categorical : list of column names, optional
@@ -265,6 +270,8 @@ class SR3ClassifierCV(Classifier, CrossValidatedModel):
         for each unit of sample weight.
     refit_ : bool, float or str
         The value of `refit` to which `coef_` belongs.
+    standardize_ : bool or "auto"
+        The `standardize` with which an estimator at `alpha_` repeats this fit.
     kappas_ : ndarray, shape (n_kappas,)
         The kappas that were tried. If each term has its own, they are the one row of a matrix.
     alphas_ : ndarray, shape (n_kappas, n_alphas)

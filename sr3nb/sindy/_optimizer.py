@@ -91,7 +91,7 @@ class SR3Optimizer(Optimizer):
     intercept_ : float
         Always 0. A constant is a term of the library.
     trimming_array : ndarray, shape (n_samples,)
-        With trimming, 0 for each row that was set aside, and 1 for the others.
+        With trimming, 0 for each row that was set aside, and 1 for the others and any with NaN.
     result_ : Result
         The solver's result, in the scaled units if `normalize_columns` is set.
     iters : int

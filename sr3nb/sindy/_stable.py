@@ -42,7 +42,7 @@ class StableOptimizer(Optimizer):
         The centre of the ball in which the trajectories end; for a linear model, the equilibrium.
     radius_ : float
         Every trajectory ends within this distance of `centre_`. It is 0 for a linear model. If no
-        stable model was found, it is infinite, and `fit` warns.
+        stable model is found, `fit` raises a ValueError.
     eigenvalues_ : ndarray, shape (n_targets,)
         The eigenvalues that `gamma` bounds, by rising real part.
     intercept_ : float

@@ -1,5 +1,6 @@
 import datetime
 import pickle
+import tracemalloc
 import warnings
 
 import numpy as np
@@ -18,7 +19,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import sr3nb
 from sr3nb._models.mixed.design import GroupedData, MixedDesign
-from sr3nb._runtime import costs
+from sr3nb._runtime import costs, limits
 from sr3nb.estimators import SR3MixedEffects
 
 COEF, VARIANCES = np.array([2, 0, -1, 0, 0, 1.5]), np.array([1, 0, 0, 0.8, 0, 0])

@@ -14,6 +14,7 @@ import sr3nb
 from perf.data.dynamics import LORENZ, MEAN_FIELD, SYSTEMS, System, escapes, rates, record
 from perf.harness import peak_bytes
 from sr3nb._inputs.memory import TooLarge
+from sr3nb._models.dynamics import stable_fit
 from sr3nb._models.dynamics.library import Library
 from sr3nb._models.dynamics.stability import LyapunovBarrier, TrappingBarrier
 from sr3nb._runtime import limits
@@ -181,6 +182,15 @@ def test_a_stable_linear_model_is_left_alone_however_far_from_normal():
     assert_allclose(optimizer.coef_, W, atol=1e-9)
     assert_allclose(optimizer.eigenvalues_, [-2, -1, -0.5])
     assert_allclose(W @ np.r_[1, optimizer.centre_], 0, atol=1e-9)
+
+
+def test_a_model_that_could_not_be_made_stable_is_refused(monkeypatch):
+    def unchanged(misfit, barrier, support, W):
+        return stable_fit.CentredModel(W, np.zeros(len(W)))
+
+    monkeypatch.setattr(stable_fit, "_stabilized", unchanged)
+    with pytest.raises(ValueError, match="no stable model was found: an eigenvalue of 0.5"):
+        StableOptimizer().fit(STATES, 0.5 * STATES)
 
 
 @pytest.mark.parametrize("L", [[[0.5, 3], [-1, 0.2]], [[1, 4], [0.5, -3]], [[0.5, 1], [0.3, 0.6]]])

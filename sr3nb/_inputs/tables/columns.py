@@ -91,7 +91,7 @@ class Table:
         """Return the categories of an ordered categorical column, and none for any other."""
         column = self._frame.get_column(name)
         if column.dtype == nw.Enum:
-            return list(column.dtype.categories)  # type: ignore[attr-defined]
+            return list(column.dtype.categories)
         arrow = _as_arrow(column)
         if arrow is None or not getattr(arrow.type, "ordered", False):
             return []
@@ -138,7 +138,7 @@ class Table:
     def refuse(self, is_faulty: Array, names: Sequence[Any], fault: str) -> None:
         """Raise a ValueError if the mask marks any entry of the columns with these names."""
         if is_faulty.any():
-            row, column = np.unravel_index(is_faulty.argmax(), is_faulty.shape)
+            row, column = divmod(int(is_faulty.argmax()), len(names))
             raise ValueError(
                 f"X has {fault} in column {names[column]!r}, first in row {row}{self._whose_rows}; "
                 "replace it, or drop the row"

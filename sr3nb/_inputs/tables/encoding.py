@@ -250,7 +250,8 @@ class Encoding:
         numeric = {name: kind for name, kind in kinds.items() if kind != "factor"}
         measures = _measures(numeric, table.numbers(numeric), weights)
 
-        encoding, places = cls(table.names, factors, measures, []), {}
+        encoding = cls(table.names, factors, measures, [])
+        places: dict[tuple[Any, ...], Array] = {}
         crossed = {name for columns in interactions for name in columns if name in factors}
         levels = {name: factors[name].codes(table, name)[rows] for name in crossed}
         for columns in [*((name,) for name in table.names), *interactions]:

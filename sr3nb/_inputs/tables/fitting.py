@@ -61,7 +61,8 @@ def _checked_interactions(given: Any, names: Sequence[Any]) -> list[tuple[Any, .
 
 def plan_for(table: Table, request: Request) -> Plan:
     """Return the plan as far as the columns' types tell it. Some kinds may still be "objects"."""
-    categorical, interactions = ([] if each is None else each for each in request[:2])
+    categorical = [] if request.categorical is None else request.categorical
+    interactions = [] if request.interactions is None else request.interactions
     kinds = {name: table.storage(name) for name in table.names}
     kinds |= dict.fromkeys(_checked_names("categorical", categorical, table.names), "factor")
     return Plan(kinds, _checked_interactions(interactions, table.names))

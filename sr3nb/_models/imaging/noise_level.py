@@ -6,7 +6,7 @@ removed. Detail can only raise an estimate, so the least is taken.
 """
 
 import math
-from functools import reduce
+from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,7 @@ _STOPBAND_SHARE = 0.06  # of the frequencies, those that a blur weakens most
 _FEWEST_FREQUENCIES = 100
 _MOST_TRANSFORMED = 300_000  # points
 
+_GRAINS = 2, 3  # the numbers of neighbours in a row that may share their noise
 # White noise gives estimates within this factor from all the points and from every second one.
 _WHITE_RISE = 1.3
 # With so many points left, all the estimates come from patches, and so can be compared.
@@ -155,7 +156,7 @@ def estimate(values: Array, kernel: Array | None = None) -> float:
 
 
 def _thinned(values: Array, step: int) -> Array:
-    """Return copies that have every `step`-th point along each axis, from each start, end to end."""
+    """Return copies with every `step`-th point along each axis, from each start, end to end."""
     ends = [length - length % step for length in values.shape]
     starts = range(step if min(ends) else 1)
     return np.concatenate(
@@ -167,13 +168,16 @@ def of_channel(values: Array, kernel: Array | None) -> Noise:
     """Return the noise, allowing for a correlation of neighbours such as JPEG or scaling leaves.
 
     `estimate` looks for white noise, and so finds little of such noise until points are skipped.
-    Texture raises that estimate too, but goes on raising it. So the noise counts as correlated if
-    the rise from every second point to every third is less than a third of the first, in logs.
+    Texture raises that estimate too, but goes on raising it. So the noise has a grain of g points
+    if the estimate from every g-th point has levelled off: in logs, its rise so far is more than
+    g squared times its next rise.
     """
     white, values = estimate(values, kernel), without_copies(values)
-    if kernel is not None or values.size < 3 ** (values.ndim - 1) * _FEWEST_SKIPPED:
-        return Noise(white, 1)
-    second, third = (estimate(_thinned(values, step)) for step in (2, 3))
-    if second > _WHITE_RISE * white and (third / second) ** 3 * white < second:
-        return Noise(max(second, third), 2)
+    thinned = cache(lambda step: estimate(_thinned(values, step)))
+    for grain in _GRAINS if kernel is None else ():
+        if values.size < (grain + 1) ** (values.ndim - 1) * _FEWEST_SKIPPED:
+            break
+        level, next_level = thinned(grain), thinned(grain + 1)
+        if level > _WHITE_RISE * white and (next_level / level) ** grain**2 * white < level:
+            return Noise(max(level, next_level), grain)
     return Noise(white, 1)

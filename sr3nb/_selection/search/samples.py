@@ -129,7 +129,7 @@ class Preparation(NamedTuple):
         """Whether any of the `factors` may differ from 1."""
         if self.layout is None or self.standardize is True:
             return bool(self.standardize)
-        return self.layout.is_numeric.any() and (
+        return bool(self.layout.is_numeric.any()) and (
             self.layout.has_factor or self.standardize == "auto"
         )
 
