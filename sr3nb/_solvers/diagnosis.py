@@ -61,7 +61,7 @@ def refuse_lost_columns(task: Task, fit: Callable[[], np.ndarray], R: Penalty, l
     by_chance = 8 * np.log(2 * units.size) * state.half_deviance() / loss.observations
     is_suspect &= gains > max(by_chance, _LOST_SHARE * loss.null_deviance)
 
-    def price(j: int) -> float:
+    def price(j: np.intp) -> float:
         if R.count_bound is not None:
             shares = (abs(x) ** 2).sum(axis=0) * squares * curvature
             return min(shares[shares > 0], default=np.inf)

@@ -17,7 +17,9 @@ from .prox_newton import ProxNewton
 Array = np.ndarray
 
 _JITTER = 1e-8  # This share of the information at x = 0 keeps dependent columns invertible.
-_TOL, _MOST_STEPS = 1e-4, 100
+# Scoring converges only linearly, and the objective is flat. So a fit stops at this tolerance, or
+# after so many steps for each digit that is asked for.
+_LEAST_TOL, _STEPS_PER_DIGIT = 1e-4, 4
 
 
 class FirthLoss:
@@ -72,8 +74,9 @@ class FirthLoss:
     def scale(self, point: Evaluation) -> float:
         return self._loss.null_deviance
 
-    def minimizer(self: Any, start: Array) -> Array:
+    def minimizer(self: Any, start: Array, tol: float) -> Array:
         """Return the best model, by Fisher's scoring from `start`."""
         newton = ProxNewton(self, self._A, start, 0.0, self._free)
-        newton.minimize(lam=0.0, kappa=1.0, tol=_TOL, steps=_MOST_STEPS)
+        steps = int(-_STEPS_PER_DIGIT * np.log10(tol)) + 1
+        newton.minimize(lam=0.0, kappa=1.0, tol=max(tol, _LEAST_TOL), steps=steps)
         return newton.model

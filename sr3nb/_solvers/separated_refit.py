@@ -33,6 +33,7 @@ _COLLAPSED_SHARE = 1e-3
 # the log of that share. A fit whose predictions u span less than half of that needs no correction.
 _MIN_RANGE = -np.log(_COLLAPSED_SHARE) / 2
 _FIRTH_UP_TO_PRODUCTS = 3e7  # Forming the information then takes about a millisecond.
+_ROUGH_TOL = 1e-4  # A refit to a looser tolerance is a rough one.
 _SHARE_TOL = 1e-7  # on the share that is taken off the diverging effects
 _ZERO_RTOL = 1e-9  # of the largest entry of C x; a smaller entry counts as zero
 _TINY = 1e-300  # in place of zero, in a divisor or a logarithm
@@ -83,13 +84,20 @@ def _shrink_diverging(loss: GLMLoss, A: Products, model: Array, u: Array) -> Arr
     return model + best.x * step
 
 
-def _suits_firth(loss: GLMLoss, A: Products, model: Array) -> bool:
-    """Tell whether the loss is of labels, and their information is cheap to form many times."""
+def _suits_firth(loss: GLMLoss, A: Products, model: Array, tol: float) -> bool:
+    """Tell whether the loss is of labels, and their information is cheap to form many times.
+
+    A search makes hundreds of rough refits, for which it is too dear with more than two classes.
+    """
+    if loss.has_classes and tol > _ROUGH_TOL:
+        return False
     work = loss.data.A.shape[0] * int(np.count_nonzero(model)) ** 2
     return loss.takes_labels and isinstance(A, Columns) and work <= _FIRTH_UP_TO_PRODUCTS
 
 
-def _by_firth(loss: GLMLoss, A: Any, model: Array, u: Array, open_targets: Array) -> Array | None:
+def _by_firth(
+    loss: GLMLoss, A: Any, model: Array, u: Array, open_targets: Array, tol: float
+) -> Array | None:
     """Return the model with Firth's fit for each of some targets that leaves a row's u unknown.
 
     The information on that u has then collapsed, and its variance is above 1. If there is no such
@@ -107,10 +115,10 @@ def _by_firth(loss: GLMLoss, A: Any, model: Array, u: Array, open_targets: Array
         return None
     if not loss.has_classes:
         free &= is_unknown.any(axis=1, keepdims=True)
-    return FirthLoss(loss, A, free, unit).minimizer(np.where(free, 0, model))
+    return FirthLoss(loss, A, free, unit).minimizer(np.where(free, 0, model), tol)
 
 
-def _calibrated(loss: GLMLoss, A: Products, model: Array, u: Array) -> Array | None:
+def _calibrated(loss: GLMLoss, A: Products, model: Array, u: Array, tol: float) -> Array | None:
     """Return a model on the columns A corrected for separation, or None if it needs no change."""
     if np.ptp(u) < _MIN_RANGE or loss.dispersion(u) is not None:
         return None
@@ -119,8 +127,8 @@ def _calibrated(loss: GLMLoss, A: Products, model: Array, u: Array) -> Array | N
     factors = loss.calibration_factor(u, np.count_nonzero(coefficients, axis=1))[:, None]
     is_open = factors[:, 0] == 1  # These targets are not completely separated.
     corrected = None
-    if _suits_firth(loss, A, model) and is_open.any():
-        corrected = _by_firth(loss, A, model, u, is_open)
+    if _suits_firth(loss, A, model, tol) and is_open.any():
+        corrected = _by_firth(loss, A, model, u, is_open, tol)
     elif is_open.all():
         corrected = _shrink_diverging(loss, A, model, u)
     if is_open.all():
@@ -164,7 +172,7 @@ def _calibrated_refit(
     if used.size:
         design = prox_newton.GLMDesign(loss, used)
         u = regularized.fitted(fit)
-        scaled = _calibrated(loss, design.columns, design.model(fit[:, used], u), u)
+        scaled = _calibrated(loss, design.columns, design.model(fit[:, used], u), u, tol)
         if scaled is not None:
             calibrated = np.zeros_like(fit)
             calibrated[:, used] = scaled[:, : used.size]
@@ -202,7 +210,7 @@ def rough_refit(
     model = np.zeros_like(start)
     model[:, chosen] = newton.model
     calibrated = model.copy()
-    corrected = _calibrated(design.loss, newton.columns, newton.model, newton.last_predictions)
+    corrected = _calibrated(design.loss, newton.columns, newton.model, newton.last_predictions, tol)
     if corrected is not None:
         calibrated[:, chosen] = corrected
     return model, calibrated[:, : design.width], design.intercept(calibrated)

@@ -115,3 +115,11 @@ def test_the_last_solve_on_real_text_ends_as_a_cold_fit_does():
     search = SR3ClassifierCV(max_iter=500, refit=False, cv=StratifiedKFold()).fit(X, y)
     cold = SR3Classifier(search.alpha_, kappa=search.kappa_, refit=False).fit(X, y)
     assert_allclose(search.predict_proba(X), cold.predict_proba(X), atol=1e-3)
+
+
+def test_one_far_out_row_does_not_leave_a_classifier_empty():
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((300, 5))
+    y = 2 * X[:, 0] + 2 * X[:, 1] + rng.logistic(size=300) > 0
+    X[np.flatnonzero(~y)[0], 0] = 999_999
+    assert SR3ClassifierCV().fit(X, y).coef_[0, 1] > 0.5

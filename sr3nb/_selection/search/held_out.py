@@ -20,6 +20,9 @@ Scorer = Callable[[Array, Array], float]
 # per cent. The errors themselves are over all the rows.
 KEPT_ROWS = 5000
 _LARGEST_DEVIANCE = 1e100  # A mean may overflow on a far-out row.
+# A held-out label's probability counts as at least 1e-5, as in glmnet. Otherwise one row with a
+# far-out value, such as a code of 999999, would leave only the empty model.
+_LARGEST_LABEL_DEVIANCE = -2 * np.log(1e-5)
 _FEW_COLUMNS = 1 / 2  # Below this share of a dense X, copying the columns in use saves time.
 
 
@@ -134,6 +137,8 @@ class HeldOutDeviance(HeldOutRows):
         loss: Any = self._loss
         u = u if loss.data.offset is None else u + loss.data.offset
         if loss.sums_over_rows:
-            return self._mean(np.fmin(2 * loss.half_deviances(u), _LARGEST_DEVIANCE))
+            labels = 1 if loss.has_classes else len(u)
+            largest = labels * _LARGEST_LABEL_DEVIANCE if loss.takes_labels else _LARGEST_DEVIANCE
+            return self._mean(np.fmin(2 * loss.half_deviances(u), largest))
         deviance = np.fmin([2 * loss.at(u).value / self.parts.total], _LARGEST_DEVIANCE)
         return float(deviance[0]), deviance
