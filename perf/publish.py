@@ -196,6 +196,11 @@ def _real_responses(tables: Tables) -> list[Row]:
     ]
 
 
+def _survey(tables: Tables) -> list[Row]:
+    everything = as_rows(tables["survey-summary"])[-1]
+    return [{name: cell for name, cell in everything.items() if name != "tables"}]
+
+
 def _calibration(tables: Tables) -> list[Row]:
     means = [row for row in as_rows(tables["calibration"]) if row["design"] == "mean"]
     return [{key: row[key] for key in ("case", "method", *INTERVALS)} for row in means]
@@ -238,6 +243,7 @@ EXTRACTS: dict[Path, dict[str, Extract]] = {
         "dense-refit": _columns(
             "dense-fit", "task", 'refit="dense", s', 'refit="dense", score', "ridge, score"
         ),
+        "survey": _survey,
         "real-responses": _real_responses,
         "low-signal": _columns(
             "low-signal",

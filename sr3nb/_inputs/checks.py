@@ -19,6 +19,7 @@ from . import containers, dask_frames
 
 # A smaller sum of squares has rounding errors, 1e-16 of it, that are close to underflow.
 _MIN_SUM_OF_SQUARES = 1e-290
+_WIDEST_LOG_EXPOSURES = 100  # The exposures would differ by a factor of 1e43.
 
 
 class Undefined(ValueError):
@@ -153,6 +154,16 @@ def offset(value: Any, shape: Shape, dtype: Any = float) -> np.ndarray:
     """Return the offset as a read-only array in the shape of the predictions."""
     given = array("offset", by_row("offset", value), real=np.dtype(dtype).kind != "c")
     return broadcast("offset", given, shape, of="the predictions")
+
+
+def log_exposures(offset: np.ndarray, counts: np.ndarray) -> None:
+    """Refuse an offset under a log link that no exposures can have given. A target is a row."""
+    for own, has_counts in zip(offset, counts > 0, strict=True):
+        if has_counts.any() and (span := np.ptp(own[has_counts])) > _WIDEST_LOG_EXPOSURES:
+            raise ValueError(
+                f"offset spans {span:.3g}, which is too large for its link; it is added on the log "
+                "scale, so pass the logarithm of an exposure"
+            )
 
 
 def without_unexposed(name: str, counts: np.ndarray, weights: Any, offset: Any) -> tuple[Any, Any]:

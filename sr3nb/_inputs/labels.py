@@ -1,12 +1,16 @@
 """Labels: the values that name classes, groups, strata and the levels of a factor.
 
 Two labels are one if they have the same `key`: text that differs only in surrounding spaces or in
-Unicode form, or one number or time in two types. Python loops run over the distinct values alone.
+Unicode form, or one number or time in two types. A new value that matches no label in this way
+takes the only one that differs from it in case or type, if there is such a one.
+
+Python loops run over the distinct values alone.
 """
 
 import datetime
 import itertools
 import numbers
+import re
 import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from decimal import Decimal
@@ -18,7 +22,12 @@ from .._runtime.warnings import listed, warn
 from . import checks, containers, dask_frames
 
 Array = np.ndarray
-_TIMES = datetime.date | datetime.time | datetime.timedelta | np.datetime64 | np.timedelta64
+_DATES = datetime.date | np.datetime64
+_DURATIONS = (
+    datetime.time | datetime.timedelta | np.timedelta64
+)  # A clock tells one since midnight.
+# A whole number or a day, with the zeros that a round trip through a file may add or drop.
+_PADDED = re.compile(r"0*(?P<whole>\d+)(\.0*)?|(?P<day>\d{4}-\d\d-\d\d)[t ]00:00:00")
 _EPOCH = datetime.datetime(1970, 1, 1)
 
 
@@ -30,9 +39,9 @@ class Levels(NamedTuple):
 
 
 def kind_of(of: type) -> str:
-    """Return whether the values of a type are "numbers", "dates" or "text"."""
-    if issubclass(of, _TIMES):
-        return "dates"
+    """Return whether the values of a type are "numbers", "dates", "durations" or "text"."""
+    if issubclass(of, _DATES | _DURATIONS):
+        return "dates" if issubclass(of, _DATES) else "durations"
     return "numbers" if issubclass(of, numbers.Number | np.bool_) else "text"
 
 
@@ -44,9 +53,8 @@ def kinds_of(values: Iterable[Any]) -> set[str]:
 def nanoseconds(time: Any) -> int:
     """Return the time since 1970 in UTC, the time since midnight, or the length of a duration."""
     if isinstance(time, np.datetime64 | np.timedelta64):
-        coarse = time.astype(
-            f"{time.dtype.kind}8[us]"
-        )  # Nanoseconds overflow after three centuries.
+        # Nanoseconds overflow after three centuries, so microseconds carry the bulk.
+        coarse = time.astype(f"{time.dtype.kind}8[us]")
         return 1000 * int(coarse.astype(np.int64)) + int((time - coarse) / np.timedelta64(1, "ns"))
     if isinstance(time, datetime.time):
         time = datetime.datetime.combine(_EPOCH, time)
@@ -70,17 +78,17 @@ def tidied(label: Any) -> Any:
     if isinstance(label, Decimal) and Decimal(repr(float(label))) == label:
         return float(label)
     if isinstance(label, np.datetime64 | np.timedelta64):
-        coarse = label.astype(f"{label.dtype.kind}8[us]")
-        return (
-            label.item() if label.dtype == "M8[D]" else coarse.item() if coarse == label else label
-        )
+        # It becomes one of Python's own types, unless that would lose nanoseconds.
+        plain = label if label.dtype == "M8[D]" else label.astype(f"{label.dtype.kind}8[us]")
+        if plain == label:
+            return plain.item()
     return label
 
 
 def key(label: Any) -> Any:
     """Return what decides whether two labels are one. Keys of one kind sort as their labels do."""
     label = tidied(label)
-    return ("time", nanoseconds(label)) if isinstance(label, _TIMES) else label
+    return ("time", nanoseconds(label)) if isinstance(label, _DATES | _DURATIONS) else label
 
 
 def as_text(label: Any) -> str:
@@ -88,16 +96,22 @@ def as_text(label: Any) -> str:
     if isinstance(label, float) and label.is_integer():
         return str(int(label))
     if isinstance(label, float) and float(np.float32(label)) == label:
-        return str(np.float32(label))
+        # A decimal of up to six digits survives single precision.
+        short = f"{label:.6g}"
+        return short if np.float32(short) == np.float32(label) else str(label)
     return str(label)
 
 
 def _likeness(label: Any) -> Any:
-    """Return what labels share if they differ in no more than case, type or single precision."""
+    """Return what labels share if they differ only in case, width, type or single precision."""
     label = tidied(label)
     if isinstance(label, float) and not label.is_integer():
         label = float(np.float32(label))
-    return label if label is None else as_text(label).casefold()
+    if label is None:
+        return None
+    text = unicodedata.normalize("NFKC", as_text(label)).casefold()
+    plain = _PADDED.fullmatch(text)
+    return (plain["whole"] or plain["day"]) if plain else text
 
 
 class Index:
@@ -105,10 +119,11 @@ class Index:
 
     def __init__(self, known: Sequence[Any]) -> None:
         self._known = known
-        self._by_form: dict[Any, dict[Any, int]] = {None: dict(zip(known, itertools.count()))}
+        self._exact = dict(zip(known, itertools.count()))
+        self._by_form: dict[Any, dict[Any, int]] = {}
 
     def _places_by(self, form: Callable[[Any], Any]) -> dict[Any, int]:
-        """Return the index of each label that has a form of its own."""
+        """Return the labels' indices by their `form`. A form that several share counts as new."""
         if form not in self._by_form:
             found: dict[Any, int] = {}
             for place, each in enumerate(map(form, self._known)):
@@ -117,12 +132,12 @@ class Index:
         return self._by_form[form]
 
     def places(self, values: Sequence[Any]) -> Array:
-        """Return each value's index among the labels, or their number for a new value.
+        """Return each value's index among the labels. A new value gets `len(known)`.
 
         A value matches itself, or else a label with its key, or else the only label like it.
         """
         new = len(self._known)
-        found = np.fromiter(map(self._by_form[None].get, values, itertools.repeat(new)), np.int64)
+        found = np.fromiter(map(self._exact.get, values, itertools.repeat(new)), np.int64)
         for form in key, _likeness:
             if unmatched := np.flatnonzero(found == new).tolist():
                 places = self._places_by(form)
@@ -132,11 +147,14 @@ class Index:
 
 def warn_of_lookalikes(owner: str, labels: Sequence[Any]) -> None:
     """Warn if labels differ only in case or type. Case can carry meaning, so they stay apart."""
+    if "text" not in kinds_of(labels):
+        return
     seen: dict[Any, Any] = {}
-    for label in labels if "text" in kinds_of(labels) else ():
+    for label in labels:
         if (other := seen.setdefault(_likeness(label), label)) is not label:
             message = f"{owner} has both {other!r} and {label!r}, which are kept apart"
-            return warn(f"{message}; if they mean the same, spell them alike", UserWarning)
+            warn(f"{message}; if they mean the same, spell them alike", UserWarning)
+            return
 
 
 def as_array(name: str, given: Any) -> Array:
@@ -187,6 +205,8 @@ def encoded(name: str, given: Any, rows: int) -> Levels:
 
     Each level has its tidy spelling if that occurs, and otherwise the first that does.
     """
+    if isinstance(given, str):
+        raise ValueError(f"{name} must have one label for each row; pass the column {given!r}")
     if not isinstance(given, list | tuple):  # A list may hold tuples as labels.
         given = as_array(name, given)
         if given.ndim == 0 or given.shape[1:] not in ((), (1,)):

@@ -105,9 +105,8 @@ def _best_steps(A: Any, b: np.ndarray, places: np.ndarray, settings: Options) ->
         dtype=float,
     )
     images = A @ steps
-    if (
-        m * count <= _SUBSET_UP_TO_ENTRIES
-    ):  # It is formed by rows or by columns, whichever are fewer.
+    if m * count <= _SUBSET_UP_TO_ENTRIES:
+        # The matrix is formed by rows or by columns, whichever are fewer.
         images = (images.T @ np.eye(m)).T if m < count else images @ np.eye(count)
     elif settings.get("loss", "least_squares") != "least_squares":
         return None
@@ -128,12 +127,12 @@ def _likely_places(loss: Loss, x: np.ndarray) -> np.ndarray:
     sums = np.pad(np.cumsum([state.gradient[0], curvatures], axis=1), [(0, 0), (1, 0)])
     found, middle = [[0], (jumps[:, None] + _NEARBY).ravel()], np.arange(d)
     for width in 4 ** np.arange(math.ceil(math.log(d, 4))):
-        left = sums[:, middle] - sums[:, np.maximum(middle - width, 0)]
-        right = sums[:, np.minimum(middle + width, d)] - sums[:, middle]
-        information = left[1] * right[1] * (left[1] + right[1])
-        gains = (left[0] * right[1] - right[0] * left[1]) ** 2 / positive(information)
+        left_slope, left_weight = sums[:, middle] - sums[:, np.maximum(middle - width, 0)]
+        right_slope, right_weight = sums[:, np.minimum(middle + width, d)] - sums[:, middle]
+        spread = left_weight * right_weight * (left_weight + right_weight)
+        gains = (left_slope * right_weight - right_slope * left_weight) ** 2 / positive(spread)
         is_peak = gains == maximum_filter1d(gains, 2 * width + 1)
-        peaks = np.flatnonzero(is_peak & (information > 0) & (gains > _LEAST_GAIN * variance))
+        peaks = np.flatnonzero(is_peak & (spread > 0) & (gains > _LEAST_GAIN * variance))
         found.append(peaks[np.argsort(-gains[peaks])[: _EXTRA_JUMPS + jumps.size]])
     return np.unique(np.clip(np.concatenate(found), 0, d - 1))
 

@@ -49,6 +49,8 @@ def _checked_data(
     if offset is not None:
         offset = to_rows(checks.offset(offset, (m, *targets), rows.dtype)).astype(rows.dtype)
         checks.sum_of_squares("offset", vectors.dot(offset, offset), offset)
+        if loss_class(loss).has_nonnegative_target:
+            checks.log_exposures(offset, rows)
     if checks.flag("fit_intercept", fit_intercept) and A.structure.real_linear:
         raise ValueError(
             "fit_intercept is not supported with an A that is linear over the reals only"

@@ -38,7 +38,7 @@ def swamping_units(task: Task) -> str | None:
 
 
 def refuse_lost_columns(task: Task, fit: Callable[[], np.ndarray], R: Penalty, lam: float) -> None:
-    """Raise if a sparse fit has left out a column that clearly matters, for its small units.
+    """Raise if a sparse fit has left out a column that clearly matters, as its units are small.
 
     It matters if it would lower the deviance by more than `lam R` charges for it, or under a bound
     on the count, by more than the weakest column in the fit does.
@@ -58,6 +58,7 @@ def refuse_lost_columns(task: Task, fit: Callable[[], np.ndarray], R: Penalty, l
     is_suspect &= ~x.any(axis=0)
     state, curvature = loss.start(x), 1.0 if loss.glm is None else loss.glm.null_curvature
     gains = (abs(state.gradient) ** 2).sum(axis=0) / curvature / np.where(squares, squares, np.inf)
+    # The largest gain among d idle columns is about 2 log(2 d) times the dispersion. This is twice.
     by_chance = 8 * np.log(2 * units.size) * state.half_deviance() / loss.observations
     is_suspect &= gains > max(by_chance, _LOST_SHARE * loss.null_deviance)
 

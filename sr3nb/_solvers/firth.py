@@ -2,7 +2,8 @@
 
 It minimizes the loss less half the log determinant of its Hessian H, the Fisher information. The
 slope of that determinant in a row's probabilities p is ``diag(V) - 2 V p``, where V is the
-covariance that H^-1 gives the row's u. A `model` is laid out as in `prox_newton`.
+covariance that H^-1 gives the row's linear predictor u. A `model` is laid out as in
+`prox_newton`.
 """
 
 from typing import Any
@@ -33,6 +34,7 @@ class FirthLoss:
         self.null_curvature = loss.null_curvature
         self._targets, columns = np.nonzero(free)
         self._Z = A.array()[columns]  # Each unknown's column, as a row.
+        # The first is 1 where a target has an unknown, and the second where two unknowns share one.
         self._by_target = 1.0 * (self._targets == np.arange(len(free))[:, None])
         self._same_target = self._by_target.T @ self._by_target
         self._jitter = _JITTER * loss.null_curvature * self._Z**2 @ loss.data.all_weights + 1e-300
@@ -75,7 +77,7 @@ class FirthLoss:
         return self._loss.null_deviance
 
     def minimizer(self: Any, start: Array, tol: float) -> Array:
-        """Return the best model, by Fisher's scoring from `start`."""
+        """Return the best model, by Fisher's scoring from `start`. `self` poses as a `GLMLoss`."""
         newton = ProxNewton(self, self._A, start, 0.0, self._free)
         steps = int(-_STEPS_PER_DIGIT * np.log10(tol)) + 1
         newton.minimize(lam=0.0, kappa=1.0, tol=max(tol, _LEAST_TOL), steps=steps)

@@ -96,15 +96,15 @@ def _suits_firth(loss: GLMLoss, A: Products, model: Array, tol: float) -> bool:
 
 
 def _by_firth(
-    loss: GLMLoss, A: Any, model: Array, u: Array, open_targets: Array, tol: float
+    loss: GLMLoss, A: Any, model: Array, u: Array, unseparated: Array, tol: float
 ) -> Array | None:
-    """Return the model with Firth's fit for each of some targets that leaves a row's u unknown.
+    """Refit by Firth's method the targets in which some row's predictor u has a huge variance.
 
-    The information on that u has then collapsed, and its variance is above 1. If there is no such
-    target, return None.
+    Only those that are `unseparated` are considered. If none is refitted, return None.
     """
-    free = (model != 0) & open_targets[:, None]
-    free[open_targets, A.count - loss.data.fit_intercept :] = True
+    free = (model != 0) & unseparated[:, None]
+    if loss.data.fit_intercept:
+        free[unseparated, -1] = True
     unit = loss.deviance_unit(u, 0)
     objective = FirthLoss(loss, A, free, unit)
     variances, at_null = objective.variances(loss.at(u)), objective.variances(loss.null[1])
@@ -125,13 +125,13 @@ def _calibrated(loss: GLMLoss, A: Products, model: Array, u: Array, tol: float) 
     data = loss.data
     coefficients = model[:, :-1] if data.fit_intercept else model
     factors = loss.calibration_factor(u, np.count_nonzero(coefficients, axis=1))[:, None]
-    is_open = factors[:, 0] == 1  # These targets are not completely separated.
+    unseparated = factors[:, 0] == 1  # These targets are not completely separated.
     corrected = None
-    if _suits_firth(loss, A, model, tol) and is_open.any():
-        corrected = _by_firth(loss, A, model, u, is_open, tol)
-    elif is_open.all():
+    if _suits_firth(loss, A, model, tol) and unseparated.any():
+        corrected = _by_firth(loss, A, model, u, unseparated, tol)
+    elif unseparated.all():
         corrected = _shrink_diverging(loss, A, model, u)
-    if is_open.all():
+    if unseparated.all():
         return corrected
     model = factors * (model if corrected is None else corrected)
     if data.offset is not None and data.fit_intercept:  # Scale the offset's mean as well.
@@ -166,7 +166,8 @@ def _calibrated_refit(
         model, calibrated, intercept = rough_refit(design, support[:, used], model, tol)
         start[:, used] = calibrated
         if (calibrated != model[:, : used.size]).any():
-            return start, intercept - intercept.mean()
+            return start, intercept - intercept.mean()  # A refit on columns has no bounds to break.
+        # Nothing needed correcting, so Newton's answer is a start for the exact refit.
     fit = on_support(replace(task, loss=regularized), R, start, support, tol)
     used = np.flatnonzero(fit.any(axis=0))
     if used.size:

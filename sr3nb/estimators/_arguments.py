@@ -53,9 +53,9 @@ def responses(loss: type[Loss], y: np.ndarray) -> np.ndarray:
 
 
 def class_indices(classes: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """Return each label's index among the classes, or their number for a new label."""
+    """Return each label's index among the classes. A new label gets `len(classes)`."""
     values, codes = labels.encoded("y", y, len(y))
-    known = classes.tolist()
+    known = list(classes) if classes.dtype.kind in "mM" else classes.tolist()
     if labels.kinds_of(values).isdisjoint(labels.kinds_of(known)):
         raise ValueError(f"y has labels such as {values[0]!r}, where fit saw {known[0]!r}")
     return labels.Index(known).places(values)[codes]
@@ -80,7 +80,7 @@ def _are_empty(X: Any, rows: int) -> np.ndarray:
     return np.zeros(rows, bool)
 
 
-def _without_empty_rows(X: Any, by_row: dict[str, Any]) -> dict[str, Any]:
+def _with_empty_rows_unweighted(X: Any, by_row: dict[str, Any]) -> dict[str, Any]:
     """Return the arguments with y as an array in which no value is missing.
 
     y may be missing in a row that has no exposure, or that is empty in X too, as a spreadsheet's
@@ -103,7 +103,8 @@ def _without_empty_rows(X: Any, by_row: dict[str, Any]) -> dict[str, Any]:
         if name in arrays:
             has_none = checks.numeric(name, arrays[name]).reshape(len(y), -1) == no_exposure
             is_empty |= is_missing.any(axis=1) & has_none.all(axis=1)
-    labels.refuse_missing("y", is_missing.any(axis=1) & (~is_empty | is_empty.all()), "value")
+    is_empty &= ~is_empty.all()  # One real row must remain.
+    labels.refuse_missing("y", is_missing.any(axis=1) & ~is_empty, "value")
 
     stand_ins = np.where(is_empty, is_empty.argmin(), np.arange(len(y)))
     filled = by_row | {name: array[stand_ins] for name, array in arrays.items()}
@@ -113,10 +114,10 @@ def _without_empty_rows(X: Any, by_row: dict[str, Any]) -> dict[str, Any]:
 
 
 def read(X: Any, in_blocks: bool, **by_row: Any) -> list[Any]:
-    """Return X and the arguments `by_row`, with their rows in one order and none of them empty.
+    """Return X and the arguments `by_row`, with their rows in one order.
 
     Those include y and sample_weight. They are brought into memory, and so is X unless it is to
     stay `in_blocks`.
     """
     X, *values = dask_frames.read_together({"X": X, **by_row}, in_blocks=in_blocks)
-    return [X, *_without_empty_rows(X, dict(zip(by_row, values, strict=True))).values()]
+    return [X, *_with_empty_rows_unweighted(X, dict(zip(by_row, values, strict=True))).values()]

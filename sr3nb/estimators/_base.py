@@ -83,7 +83,8 @@ class LinearModel(BaseEstimator):
     @property
     def _layout(self) -> Layout | None:
         """The terms of a table that has a factor or an interaction, and otherwise None."""
-        return self._encoding.layout if self._encoding and self._encoding.has_terms else None
+        encoding = self._encoding
+        return encoding.layout if encoding and encoding.has_factor_or_interaction else None
 
     @property
     def _centres_interactions(self) -> bool:
@@ -227,7 +228,7 @@ class LinearModel(BaseEstimator):
         return X, weights
 
     def _uncentred(self, coefficients: np.ndarray) -> tuple[np.ndarray, Any]:
-        """Return the fit's coefficients for the columns' own zeros, and the intercept's change."""
+        """Undo the centring of interactions; return the coefficients and the intercept's gain."""
         if self._encoding is None or not self._centres_interactions:
             return coefficients, 0.0
         return self._encoding.uncentred(coefficients)

@@ -231,7 +231,8 @@ class CrossValidatedModel(RelaxedModel):
         used = np.flatnonzero(rows.weights)
         y, classes, strata = rows.y[used], np.zeros(used.size, np.int8), None
         if self._loss_class.is_survival:
-            classes, strata = y[:, 1].astype(int), y[:, 2].astype(int) if y.shape[1] > 2 else None
+            classes = y[:, 1].astype(int)
+            strata = y[:, 2].astype(int) if y.shape[1] > 2 else None
         elif self._has_labels:
             classes = y.astype(int) if y.ndim == 1 else y.argmax(axis=1)
         if groups is not None:
@@ -239,9 +240,10 @@ class CrossValidatedModel(RelaxedModel):
         random = check_random_state(0 if self.random_state is None else self.random_state)
         folds = np.full(len(rows.y), -1)
         folds[used] = shuffled_folds(count, random, classes, groups, strata)
-        if (filled := folds.max() + 1) < (2 if self.cv is None else count):
+        filled, needed = folds.max() + 1, 2 if self.cv is None else count
+        if filled < needed:
             units = "n_samples" if groups is None else "groups"
-            raise ValueError(f"cv needs {count} folds, but there are only {units}={filled}")
+            raise ValueError(f"cv needs {needed} folds, but there are only {units}={filled}")
         return PredefinedSplit(folds)
 
     def _splits(self, rows: Rows, metadata: dict[str, Any]) -> list[Any]:

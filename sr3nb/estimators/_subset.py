@@ -1,5 +1,6 @@
 """The best subset of the columns, as a regressor and a feature selector."""
 
+from itertools import compress
 from typing import Any, Self
 
 import numpy as np
@@ -8,6 +9,7 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.validation import check_is_fitted
 
 from .._inputs import checks, memory
+from .._inputs.tables import columns
 from .._runtime import warnings
 from .._sklearn import ConvergenceWarning
 from ..problem import Problem
@@ -156,6 +158,20 @@ class SR3Subset(SelectorMixin, Regressor):
         self.alternatives_ = subset.alternatives
         self._end_fit(rows)
         return self
+
+    def transform(self, X: Any) -> Any:
+        """Return the chosen columns of X.
+
+        They are an array or a sparse matrix, as in scikit-learn. But a table that has factors,
+        dates or missing numbers stays a table, since an array would lose what they mean.
+        """
+        kept, encoding = super().transform(X), self._encoding
+        if encoding and isinstance(kept, np.ndarray) and columns.is_table(X):
+            has_times = any(each.kind != "numbers" for each in encoding.measures.values())
+            if has_times or not encoding.is_plain:
+                table = columns.Table(X)
+                return table.without(compress(table.names, ~self.get_support()))
+        return kept
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self, "support_")

@@ -72,7 +72,8 @@ def test_dates_of_any_type_are_days_since_1970(library, spell):
     table = pd.DataFrame({"day": spell(times), "town": "Ayr"})
     model = SR3Regressor(0).fit(converted(table, library), 2 * days + 1)
     assert_allclose([model.coef_[0], model.intercept_], [2, 1], atol=1e-5)
-    assert_allclose(model.predict(table.assign(day=times)), 2 * days + 1)
+    later = table if table.day.dtype.kind == "m" else table.assign(day=times)
+    assert_allclose(model.predict(later), 2 * days + 1)
 
 
 @LIBRARIES
@@ -82,6 +83,7 @@ def test_dates_of_any_type_are_days_since_1970(library, spell):
         (["01067", "04109", "9"], ["x[01067]", "x[04109]", "x[9]"]),
         (["1.5", " -2", "3e2"], ["x"]),
         (["1.5", "2", " "], ["x", "x[missing]"]),
+        (["2008-09", "2009-10", "2010-11"], ["x[2008-09]", "x[2009-10]", "x[2010-11]"]),
         (["2024-01", "2024-02", "2025-01"], ["x"]),
         (["36 months", "60 months", "n/a"], ["x[36 months]", "x[60 months]", "x[n/a]"]),
         (["<2.5", ">=2.5", "<2.5 "], ["x[<2.5]", "x[>=2.5]"]),
@@ -287,3 +289,61 @@ def test_a_missing_label_is_refused_by_its_row(model, form):
 def test_an_error_about_y_names_y(model, y, message):
     with pytest.raises(ValueError, match=message):
         model.fit(EFFECTS[:, None], y)
+
+
+def test_ranges_of_hours_are_a_factor():
+    X = pd.DataFrame({"shift": np.array(["08:00-12:00", "12:00-16:00", "16:00-20:00"])[CODES]})
+    assert_allclose(SR3Regressor(1e-3).fit(X, EFFECTS).predict(X), EFFECTS, atol=1e-6)
+
+
+@pytest.mark.parametrize("other", [pd.to_timedelta(CODES, "D"), ["10:30"] * CODES.size])
+def test_durations_do_not_pass_for_dates(other):
+    model = SR3Regressor(1e-3).fit(pd.DataFrame({"day": pd.to_datetime(CODES, unit="D")}), EFFECTS)
+    with pytest.raises(TypeError, match="column 'day', where fit saw dates"):
+        model.predict(pd.DataFrame({"day": other}))
+
+
+def test_labels_that_are_nanosecond_times_can_be_scored():
+    X, y = np.eye(3)[CODES], CODES.astype("M8[D]").astype("M8[ns]")
+    assert SR3Classifier(1e-3).fit(X, y).score(X, y) == 1
+
+
+def test_a_level_is_named_with_all_its_digits():
+    X = pd.DataFrame({"price": np.array([0.1, 1234567.25, 2], np.float32)[CODES]})
+    names = SR3Regressor(categorical="price").fit(X, EFFECTS).coef_names_
+    assert names.tolist() == ["price[0.1]", "price[2]", "price[1234567.25]"]
+
+
+def test_the_index_that_pandas_saves_is_no_predictor():
+    pa = pytest.importorskip("pyarrow")
+    table = pa.Table.from_pandas(pd.DataFrame({"x": CODES}, np.arange(90) ** 2))
+    assert table.num_columns == 2
+    assert SR3Regressor().fit(table, EFFECTS).coef_names_.tolist() == ["x"]
+
+
+@pytest.mark.parametrize(
+    ("seen", "read_back"),
+    [
+        (["001", "020", "300"], [1, 20, 300]),
+        ([1, 20, 300], ["1.0", "20.0", "300.0"]),
+        (pd.date_range("2024-01-01", periods=3), ["2024-01-01", "2024-01-02", "2024-01-03"]),
+    ],
+)
+def test_groups_are_known_again_after_a_file_has_changed_their_type(seen, read_back):
+    X = np.random.default_rng(0).standard_normal((90, 2))
+    model = SR3MixedEffects().fit(X[:, :1], EFFECTS + X[:, 1] / 10, np.array(seen)[CODES])
+    assert_allclose(model.predict(X[:, :1], np.array(read_back)[CODES]), EFFECTS, atol=0.1)
+
+
+def test_a_selected_factor_is_still_a_factor_in_the_next_step():
+    from sklearn.pipeline import make_pipeline
+
+    X = pd.DataFrame({"diet": pd.Categorical(CODES), "idle": np.sin(np.arange(90))})
+    pipeline = make_pipeline(SR3Subset(2), SR3Regressor(1e-3)).fit(X, EFFECTS)
+    assert pipeline[-1].feature_names_in_.tolist() == ["diet"]
+    assert_allclose(pipeline.predict(X), EFFECTS, atol=1e-6)
+
+
+def test_an_exposure_in_place_of_its_logarithm_is_refused():
+    with pytest.raises(ValueError, match="pass the logarithm of an exposure"):
+        SR3RegressorCV(loss="poisson").fit(np.eye(3)[CODES], CODES + 1, offset=30 * np.arange(90))

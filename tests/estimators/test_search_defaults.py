@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 pytest.importorskip("sklearn")
 
 import sr3nb
+from sr3nb._selection.search.splits import shuffled_folds
 from sr3nb.estimators import SR3Classifier, SR3ClassifierCV, SR3Regressor, SR3RegressorCV
 
 from ..helpers import differences, regression
@@ -123,3 +124,12 @@ def test_one_far_out_row_does_not_leave_a_classifier_empty():
     y = 2 * X[:, 0] + 2 * X[:, 1] + rng.logistic(size=300) > 0
     X[np.flatnonzero(~y)[0], 0] = 999_999
     assert SR3ClassifierCV().fit(X, y).coef_[0, 1] > 0.5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_folds_share_out_the_large_groups_and_those_with_a_rare_class(seed):
+    random = np.random.RandomState(seed)
+    groups = np.repeat(np.arange(25), [100] * 5 + [1] * 20)
+    assert np.bincount(shuffled_folds(5, random, 0 * groups, groups, None)).tolist() == [104] * 5
+    groups, is_rare = np.arange(200) // 4, np.isin(np.arange(200), [3, 22, 41, 83, 142])
+    assert sorted(shuffled_folds(5, random, 1 * is_rare, groups, None)[is_rare]) == [0, 1, 2, 3, 4]

@@ -6,6 +6,7 @@ column's distinct values.
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import partial
 from importlib import import_module
 from importlib.util import find_spec
 from typing import Any
@@ -73,12 +74,12 @@ class Table:
         return self._frame.drop(list(names)).to_native()
 
     def storage(self, name: Any) -> str:
-        """Return a column's type: "numbers", "dates", "factor", or for any other "objects"."""
+        """Return a column's type: "numbers", "dates", "durations", "factor", or else "objects"."""
         dtype = self._schema[name]
         if dtype.is_numeric() or dtype == nw.Boolean:
             return "numbers"
         if dtype.is_temporal():
-            return "dates"
+            return "dates" if dtype in (nw.Date, nw.Datetime) else "durations"
         if dtype in (nw.Categorical, nw.Enum):
             return "factor"
         native = self._frame.get_column(name).to_native()
@@ -121,9 +122,10 @@ class Table:
         return is_empty
 
     def numbers(self, kinds: dict[Any, str]) -> Array:
-        """Return the matrix of some columns, given as their names with "numbers" or "dates".
+        """Return the matrix of some columns, given as their names with their kinds.
 
-        Dates are in days, and a missing value is NaN. The result may share the table's memory.
+        Dates and durations are in days, and a missing value is NaN. The result may share the
+        table's memory.
         """
         stored = [name for name in kinds if kinds[name] == self.storage(name) == "numbers"]
         matrix = self._stored_numbers(stored) if stored else np.empty((len(self), 0))
@@ -153,12 +155,12 @@ class Table:
         return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
     def _read(self, name: Any, kind: str) -> Array:
-        if kind == "dates" and self._schema[name] in (nw.Date, nw.Datetime, nw.Duration):
+        if kind == self.storage(name) and self._schema[name] != nw.Time:
             column = self._frame.get_column(name)
             if (times := column.to_numpy()).dtype.kind in "mM":
                 return (times - np.zeros((), times.dtype)) / np.timedelta64(1, "D")
         values, codes = self.levels(name)
-        read = text.as_number if kind == "numbers" else text.as_days
+        read = text.as_number if kind == "numbers" else partial(text.as_days, kind=kind)
         found = [read(labels.tidied(value)) for value in values]
         if None in found:
             raise changed(name, kind, repr(values[found.index(None)]))

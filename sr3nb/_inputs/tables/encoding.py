@@ -99,7 +99,7 @@ class Factor:
 
 
 class Measure(NamedTuple):
-    """What `fit` saw of a column whose `kind` is "numbers" or "dates".
+    """What `fit` saw of a column whose `kind` is "numbers", "dates" or "durations".
 
     `weight` is the total weight of the rows that have a value, and `mean` is their mean.
     """
@@ -235,7 +235,7 @@ class Encoding:
     ) -> tuple["Encoding", dict[tuple[Any, ...], Array]]:
         """Return the encoding of the rows that have weight, and the `_places` of the interactions.
 
-        `kinds` has "factor", "numbers" or "dates" for each column. The result is not `completed`.
+        `kinds` has "factor" or a `Measure`'s kind for each column. The result is not `completed`.
         """
         cause = f"interactions gives {len(interactions):,} terms on {len(table):,} rows"
         memory.require_floats(
@@ -258,7 +258,8 @@ class Encoding:
             own = tuple(name for name in columns if name in factors)
             if len(own) > 1:
                 combinations, ranks = encoding._distinct(own, [levels[name] for name in own])
-                places |= {columns: ranks} if ranks.size == len(table) else {}
+                if ranks.size == len(table):
+                    places[columns] = ranks
             elif own:
                 combinations = np.arange(len(factors[own[0]].levels), dtype=np.int32)[None]
             else:
@@ -293,29 +294,31 @@ class Encoding:
         return whole
 
     def completed(self) -> "Encoding":
-        """Return the encoding without its empty columns, and with terms for the missing numbers."""
-        factors = {name: each for name, each in self.factors.items() if each.levels != [None]}
-        measures = {name: each for name, each in self.measures.items() if each.weight}
+        """Return the encoding with terms for the missing numbers.
+
+        Empty columns are left out. So is the index that pandas saves in Parquet and Arrow.
+        """
+        unused = {name for name in self.columns if str(name).startswith("__index_level_")}
+        unused |= {name for name, each in self.factors.items() if each.levels == [None]}
+        unused |= {name for name, each in self.measures.items() if not each.weight}
+        factors = {name: each for name, each in self.factors.items() if name not in unused}
+        measures = {name: each for name, each in self.measures.items() if name not in unused}
         terms = []
         for term in self.terms:
-            if all(name in factors or name in measures for name in term.columns):
+            if unused.isdisjoint(term.columns):
                 terms.append(term)
-                if (
-                    len(term.columns) == 1
-                    and term.numeric
-                    and measures[term.numeric[0]].has_missing
-                ):
+                is_one_number = len(term.columns) == 1 and term.numeric
+                if is_one_number and measures[term.columns[0]].has_missing:
                     terms.append(term._replace(marks_missing=True))
         if not terms:
-            raise ValueError("X has no column with a value in it")
+            raise ValueError("X has no column with a value in it; for a mean alone, pass ones")
         return Encoding(self.columns, factors, measures, terms)
 
     def _distinct(self, factors: Sequence[Any], codes: Sequence[Array]) -> tuple[Array, Array]:
         return _distinct(codes, [len(self.factors[name].levels) + 1 for name in factors])
 
     @property
-    def has_terms(self) -> bool:
-        """Whether there is a factor or an interaction, and not only single numbers."""
+    def has_factor_or_interaction(self) -> bool:
         return bool(self.factors) or len(self.terms[-1].columns) > 1
 
     @property
@@ -358,7 +361,7 @@ class Encoding:
         return [*self.factors, *self.measures]
 
     def _places(self, term: Term, codes: dict[Any, Array]) -> Array | int:
-        """Return each row's index among a term's columns, or their number for a new combination."""
+        """Return each row's index among a term's columns. A new combination gets its width."""
         if len(term.factors) < 2:
             return codes[term.factors[0]] if term.factors else 0
         pairs = zip(term.combinations, term.factors, strict=True)
@@ -429,7 +432,9 @@ class Encoding:
         pairs = list(zip(self.terms, starts, strict=True))
         by_columns = {frozenset(t.columns): (t, start) for t, start in pairs if not t.marks_missing}
         for term, start in pairs:
-            for rest in margins(term.columns, term.numeric) if len(term.columns) > 1 else ():
+            if len(term.columns) == 1:
+                continue
+            for rest in margins(term.columns, term.numeric):
                 factor = math.prod(-self.measures[n].mean for n in term.columns if n not in rest)
                 part = factor * coefficients[..., start : start + term.width]
                 if not rest:

@@ -76,8 +76,10 @@ def settled(plan: Plan, levels_of: Callable[[Any], Sequence[Any]], centred: bool
     kinds = dict(plan.kinds)
     for name in [name for name in kinds if kinds[name] == "objects"]:
         kinds[name] = text.kind_of_column(name, list(map(labels.tidied, levels_of(name))))
+    if not centred:
+        return Plan(kinds, plan.interactions)
     terms = {frozenset(columns): columns for columns in plan.interactions}
-    for columns in plan.interactions if centred else ():
+    for columns in plan.interactions:
         for margin in margins(columns, [name for name in columns if kinds[name] != "factor"]):
             if len(margin) > 1:
                 terms.setdefault(frozenset(margin), margin)

@@ -60,9 +60,9 @@ def _encoding_of(plan: Plan, partition: Any, weights: np.ndarray) -> Encoding:
 def _merged_encoding(plan: Plan, frame: PinnedFrame, weights: np.ndarray) -> Encoding:
     from dask.delayed import Delayed
 
-    rows = frame.array.chunks[:1]
-    own = np.split(weights, np.cumsum(rows[0])[:-1])
-    parts = _mapped(_encoding_of, plan, frame.array, rows, np.empty(0, object), own)
+    chunks = frame.array.chunks[:1]
+    own = np.split(weights, np.cumsum(chunks[0])[:-1])
+    parts = _mapped(_encoding_of, plan, frame.array, chunks, np.empty(0, object), own)
     graph, keys = dict(parts.__dask_graph__()), parts.__dask_keys__()
     while len(keys) > 1:
         name, groups = new_name("levels"), range(0, len(keys), _FAN_IN)

@@ -1,7 +1,8 @@
 """Tell from its distinct values whether a column of objects is a factor, numbers or dates.
 
-Plain decimals are numbers, and ISO 8601 is dates. Other spellings are ambiguous: "1,234" and
-"01/02/2024" each have two readings. So they are recognised only in order to be refused.
+Digits alone are codes, other plain decimals are numbers, and ISO 8601 is dates. Other spellings are
+ambiguous: "1,234" and "01/02/2024" each have two readings. So they are recognised only in order to
+be refused.
 """
 
 import datetime
@@ -17,7 +18,7 @@ from .. import labels
 _NANOSECONDS_PER_DAY = 86_400 * 10**9
 
 _DECIMAL = re.compile(r"[+-]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][+-]?[0-9]+)?")
-_ISO_8601 = re.compile(r"\d{4}-\d\d(?P<day>-\d\d([T ].+)?)?|(?P<clock>\d\d:\d\d.*)")
+_ISO_8601 = re.compile(r"\d{4}-\d\d(?P<day>-\d\d([T ].+)?)?|(?P<clock>\d\d:\d\d(:\d\d(\.\d+)?)?)")
 _MONTH = "(jan|feb|ma[ry]|apr|ju[nl]|aug|sep|oct|nov|dec)[a-z]*"
 _WRITTEN_DATE = re.compile(
     r"(\d{4}[./-]\d\d?[./-]\d\d?|\d\d?[./-]\d\d?[./-](\d\d|\d{4})"
@@ -46,18 +47,23 @@ def as_number(value: Any) -> float | None:
         return None
 
 
-def as_days(value: Any) -> float | None:
-    """Return a time or its text in ISO 8601 as days, NaN for a missing value, or else None."""
+def as_days(value: Any, kind: str) -> float | None:
+    """Return one of the "dates" or "durations", or its text in ISO 8601, as days.
+
+    Return NaN for a missing value, and None for anything else.
+    """
     if value is None:
         return np.nan
     if isinstance(value, str) and (form := _ISO_8601.fullmatch(value)):
-        text = f"1970-01-01T{value}" if form["clock"] else value if form["day"] else f"{value}-01"
         try:
-            value = datetime.datetime.fromisoformat(text)
+            if form["clock"]:
+                value = datetime.time.fromisoformat(value)
+            else:
+                value = datetime.datetime.fromisoformat(value if form["day"] else f"{value}-01")
         except ValueError:
             return None
-    is_time = labels.kind_of(type(value)) == "dates"
-    return labels.nanoseconds(value) / _NANOSECONDS_PER_DAY if is_time else None
+    is_of_kind = labels.kind_of(type(value)) == kind
+    return labels.nanoseconds(value) / _NANOSECONDS_PER_DAY if is_of_kind else None
 
 
 def _are_measurements(words: list[str]) -> bool:
@@ -75,19 +81,28 @@ def _are_measurements(words: list[str]) -> bool:
     return len(numbers) > _FEW_LEVELS and in_two_units >= _NEARLY_ALL * with_digits
 
 
+def _is_season(value: Any) -> bool:
+    """Tell whether a value is two years in a row, as "2008-09" is. It could pass for a month."""
+    years = re.fullmatch(r"\d\d(\d\d)-(\d\d)", str(value))
+    return bool(years and (int(years[1]) + 1) % 100 == int(years[2]))
+
+
 def kind_of_column(name: Any, levels: Sequence[Any]) -> str:
-    """Return "factor", "numbers" or "dates" for a column with these tidy levels, or refuse it."""
+    """Return "factor", "numbers", "dates" or "durations" for these tidy levels, or refuse them."""
     values = [level for level in levels if level is not None]
     if all(isinstance(value, str) and value.isdigit() for value in values):
         return "factor"
+    if all(map(_is_season, values)):
+        return "factor"
     if all(labels.kind_of(type(v)) == "numbers" or _DECIMAL.fullmatch(str(v)) for v in values):
         return "numbers"
-    if all(as_days(value) is not None for value in values):
-        return "dates"
+    for kind in "dates", "durations":
+        if all(as_days(value, kind) is not None for value in values):
+            return kind
 
     words = [str(value) for value in values[:: 1 + len(values) // _SAMPLED_LEVELS]]
     if 2 * sum(bool(_WRITTEN_DATE.fullmatch(word)) for word in words) > len(words):
-        held, odd = "dates", [value for value in values if as_days(value) is None]
+        held, odd = "dates", [value for value in values if as_days(value, "dates") is None]
     elif _are_measurements(words):
         held, odd = "numbers", [value for value in values if not _DECIMAL.fullmatch(str(value))]
     else:

@@ -43,7 +43,7 @@ _GRAINS = 2, 3  # the numbers of neighbours in a row that may share their noise
 # White noise gives estimates within this factor from all the points and from every second one.
 _WHITE_RISE = 1.3
 # With so many points left, all the estimates come from patches, and so can be compared.
-_FEWEST_SKIPPED = 3 * _FEWEST_PATCHES // 2
+_FEWEST_THINNED = 3 * _FEWEST_PATCHES // 2
 
 
 class Noise(NamedTuple):
@@ -156,7 +156,7 @@ def estimate(values: Array, kernel: Array | None = None) -> float:
 
 
 def _thinned(values: Array, step: int) -> Array:
-    """Return copies with every `step`-th point along each axis, from each start, end to end."""
+    """Stack `step` subsamples along the first axis, each of every `step`-th point from a start."""
     ends = [length - length % step for length in values.shape]
     starts = range(step if min(ends) else 1)
     return np.concatenate(
@@ -165,7 +165,7 @@ def _thinned(values: Array, step: int) -> Array:
 
 
 def of_channel(values: Array, kernel: Array | None) -> Noise:
-    """Return the noise, allowing for a correlation of neighbours such as JPEG or scaling leaves.
+    """Return the noise, which may be correlated between neighbours, as after JPEG or resizing.
 
     `estimate` looks for white noise, and so finds little of such noise until points are skipped.
     Texture raises that estimate too, but goes on raising it. So the noise has a grain of g points
@@ -174,8 +174,8 @@ def of_channel(values: Array, kernel: Array | None) -> Noise:
     """
     white, values = estimate(values, kernel), without_copies(values)
     thinned = cache(lambda step: estimate(_thinned(values, step)))
-    for grain in _GRAINS if kernel is None else ():
-        if values.size < (grain + 1) ** (values.ndim - 1) * _FEWEST_SKIPPED:
+    for grain in _GRAINS:
+        if kernel is not None or values.size < (grain + 1) ** (values.ndim - 1) * _FEWEST_THINNED:
             break
         level, next_level = thinned(grain), thinned(grain + 1)
         if level > _WHITE_RISE * white and (next_level / level) ** grain**2 * white < level:

@@ -51,8 +51,8 @@ def by_term(variances: Array, layout: "Layout") -> Array:
 def by_column(variances: Array, is_measurement: Array, density: Array) -> Array:
     """Return the factors that give a matrix's measurements unit variance, unless most are sparse.
 
-    A sparse column's unit is the size of its nonzeros. Then only those columns are scaled whose
-    unit is far from the median's, and they are brought to that.
+    If most are sparse, a column is scaled only if the size of its nonzeros is far from that of the
+    median column's. It is then brought to that size.
     """
     if not is_measurement.any() or np.median(density[is_measurement]) > 0.5:
         return to_unit_variance(variances * is_measurement)

@@ -24,9 +24,8 @@ def _joined(first: Array, second: Array) -> Array:
     from scipy.sparse.csgraph import connected_components
 
     start = first.max() + 1
-    links = sp.coo_array(
-        (np.ones(first.size), (first, start + second)), 2 * (start + second.max() + 1,)
-    )
+    size = start + second.max() + 1
+    links = sp.coo_array((np.ones(first.size), (first, start + second)), shape=(size, size))
     return connected_components(links, directed=False)[1][first]
 
 
@@ -39,18 +38,21 @@ def shuffled_folds(
 ) -> Array:
     """Return each row's fold. The folds get equal shares of each class, as far as the units allow.
 
-    The three arrays number each row's class, group and stratum from 0.
+    The three arrays number each row's class, group and stratum from 0. A unit counts as of its
+    rarest class, and the largest units of a class are dealt first.
     """
-    units = groups
+    units, sizes = groups, np.ones(classes.size)
     if strata is not None:
-        classes = strata * (classes.max() + 1) + classes
         units = _small_strata(strata, folds)
+        # Each large stratum is shared out by itself, and the small ones together.
+        classes = np.where(units == strata, 0, strata + 1) * (classes.max() + 1) + classes
         units = units if groups is None else _joined(units, groups)
     if units is not None:
-        _, first_rows, units = np.unique(units, return_index=True, return_inverse=True)
-        classes = classes[first_rows]
+        rarest_first = np.argsort(np.bincount(classes)[classes], kind="stable")
+        found, firsts, sizes = np.unique(units[rarest_first], return_index=True, return_counts=True)
+        units, classes = np.searchsorted(found, units), classes[rarest_first[firsts]]
     order = random.permutation(classes.size)
-    order = order[np.argsort(classes[order], kind="stable")]
+    order = order[np.lexsort((-sizes[order], classes[order]))]
     dealt = np.empty(order.size, np.int64)
     dealt[order] = np.arange(order.size) % folds
     return dealt if units is None else dealt[units]
