@@ -477,8 +477,9 @@ class ProxNewton:
 
             # 4. Search along the step.
             t = self._backtrack(proposal, decrease, lams, kappa)
-            if t == 0:
-                return decrease <= _ROUNDING * abs(loss.value)
+            is_lost_to_rounding = decrease <= _ROUNDING * abs(loss.value)
+            if t == 0 or (t < 1 and is_lost_to_rounding):
+                return is_lost_to_rounding
 
             # 5. Ask for a new Hessian if the present one has predicted badly.
             is_slow = last_decrease is not None and self._rate > _SLOW_RATE

@@ -41,7 +41,8 @@ def shuffled_folds(
     The three arrays number each row's class, group and stratum from 0. A unit counts as of its
     rarest class, and the largest units of a class are dealt first.
     """
-    units, sizes = groups, np.ones(classes.size)
+    units = groups
+    sizes: Array = np.ones(classes.size)
     if strata is not None:
         units = _small_strata(strata, folds)
         # Each large stratum is shared out by itself, and the small ones together.
