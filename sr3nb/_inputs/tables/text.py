@@ -71,14 +71,13 @@ def _are_measurements(words: list[str]) -> bool:
     numbers = [found for found in map(_WRITTEN_NUMBER.fullmatch, words) if found]
     if 2 * len(numbers) <= len(words):
         return False
-    if any(_NEVER_IN_A_CODE.search(found[0]) for found in numbers):
-        return True
-    if any(map(_LETTER_AND_DIGIT.match, words)):
-        return False
     units = Counter((found["currency"], found["unit"].lower()) for found in numbers)
     with_digits = sum(any(map(str.isdigit, word)) for word in words)
-    in_two_units = sum(count for _, count in units.most_common(2))
-    return len(numbers) > _FEW_LEVELS and in_two_units >= _NEARLY_ALL * with_digits
+    are_alike = sum(count for _, count in units.most_common(2)) >= _NEARLY_ALL * with_digits
+    are_many = len(numbers) > _FEW_LEVELS
+    if any(_NEVER_IN_A_CODE.search(found[0]) for found in numbers):
+        return are_many or are_alike
+    return are_many and are_alike and not any(map(_LETTER_AND_DIGIT.match, words))
 
 
 def _is_season(value: Any) -> bool:
