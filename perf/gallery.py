@@ -77,7 +77,7 @@ def _schools(page: Any) -> Any:
 
 def _intervals(page: Any) -> Any:
     figure, ax = panels(1, 1, 6, 2.4)
-    plot_intervals(page.some, ax)
+    plot_intervals(page.found, ax)
     return figure
 
 

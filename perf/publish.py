@@ -297,6 +297,8 @@ EXTRACTS: dict[Path, dict[str, Extract]] = {
             "losses-supports", "design", _in("F1", "SR3Subset", "SR3ClassifierCV", "abess")
         ),
         "calibration": _calibration,
+        "real-tables": _columns("real-tables", "kind", *INTERVALS[:-1], "with an interval"),
+        "many-levels": _columns("many-levels", "factors", "infer, s", "pyfixest, s"),
         "beside-hidimstat": _columns("beside-hidimstat", "design", "method", *INTERVALS, _TIME),
         "images": _races("images", "denoise"),
         "chosen-lam": _columns(

@@ -148,7 +148,10 @@ def plot_intervals(inference: Inference, ax: Any = None) -> Any:
         raise TypeError(f"inference must be an Inference, got {type(inference).__name__}")
     shown = np.sort(np.argsort(inference.p_value, kind="stable")[:_MOST_INTERVALS])
     lower, upper, places = inference.lower[shown], inference.upper[shown], np.arange(shown.size)
-    colours, is_finite = np.where((lower > 0) | (upper < 0), "C0", "0.6"), np.isfinite(upper)
+    colours, is_finite = (
+        np.where((lower > 0) | (upper < 0), "C0", "0.6"),
+        np.isfinite(upper - lower),
+    )
     ax = _axes(ax)
     ax.axvline(0, color="k", linewidth=0.8)
     ax.hlines(places[is_finite], lower[is_finite], upper[is_finite], colours[is_finite].tolist())
@@ -156,7 +159,7 @@ def plot_intervals(inference: Inference, ax: Any = None) -> Any:
         inference.estimate[shown][is_finite], places[is_finite], 16, colours[is_finite].tolist()
     )
     for place in places[~is_finite]:
-        ax.axhline(place, color="0.6", linestyle=":")
+        ax.axhline(place, color=colours[place], linestyle=":")
     ax.set_yticks(places, inference.names[shown], parse_math=False)
     label = f"effect, with its {100 * inference.level:g}% interval"
     ax.set(xlabel=label, ylim=(max(shown.size, 1) - 0.5, -0.5))

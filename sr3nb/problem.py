@@ -19,7 +19,8 @@ from ._penalties.base import Penalty
 from ._runtime.layout import to_rows
 from ._runtime.lazy import lazy
 from ._runtime.warnings import warn
-from ._selection import criteria, glm_subsets, inference, subsets, working_model
+from ._selection import criteria, glm_subsets, subsets
+from ._selection.inference import intervals
 from ._solvers import diagnosis, driver, duality, null, path, trimming
 from ._solvers.build import build_task
 from ._solvers.monitor import Monitor
@@ -620,13 +621,14 @@ class Problem:
         *,
         columns: ArrayLike | None = None,
         level: float = 0.95,
-        robust: bool = False,
+        robust: bool | None = None,
+        clusters: ArrayLike | None = None,
     ) -> Inference:
-        """Estimate the effects of columns, chosen or not, with approximate intervals and p-values.
+        """Estimate the effects of columns, chosen or not, with intervals and p-values.
 
-        Each column is fitted beside the support, with all the others as small random effects. That
-        allows for the selection, which least squares on the support does not. It takes one real
-        target, and any loss but Huber's, Cox's, the multinomial or a `CustomLoss`.
+        If the rows can support all the columns, this is their classical fit. Otherwise each column
+        is fitted beside the support, with the others as small random effects. It takes one real
+        target, and any loss but Huber's, the multinomial or a `CustomLoss`.
 
         Parameters
         ----------
@@ -638,9 +640,12 @@ class Problem:
             problem is small enough to factor, and otherwise those of the support are.
         level : float, default 0.95
             The intervals' nominal coverage.
-        robust : bool, default False
-            Whether to allow for noise that differs by row, or for overdispersion, by a sandwich
-            estimate of the variance.
+        robust : bool, optional
+            By default, the errors allow for uneven noise, overdispersion and weights of any kind.
+            False gives the model's own errors, with whole weights as repeated rows. True gives the
+            plain sandwich estimate, which is unknown for an effect that rests on one row.
+        clusters : array_like, optional
+            A label for each row. The noise of rows that share one may be correlated.
 
         Returns
         -------
@@ -654,17 +659,22 @@ class Problem:
         [2]
         """
         task = self._expect_many_solves()
-        working_model.require_suitable(task)
         given, d = self._options["A"], task.system.A.shape[1]
         labels = containers.column_names(getattr(given, "header", given))
         names = np.array([*map(str, labels)] or [f"x{j}" for j in range(d)], object)
         asked = (
             None if columns is None else checks.ordered_columns("columns", columns, names, names)
         )
-        chosen = self.subset().support if support is None else support
-        mask = np.isin(np.arange(d), checks.ordered_columns("support", chosen, names, names))
+        given = (
+            None if support is None else checks.ordered_columns("support", support, names, names)
+        )
+
+        def mask() -> np.ndarray:
+            return self.subset().support if given is None else np.isin(np.arange(d), given)
+
+        request = intervals.Request(asked, level, robust, clusters)
         with self._explaining_memory_errors():
-            return inference.infer(task, mask, asked, names, level, robust)
+            return intervals.infer(task, intervals.Columns.of_matrix(names), mask, request)
 
     def select(
         self,

@@ -171,11 +171,11 @@ class Path(Sequence[Result]):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Inference:
-    """Approximate confidence intervals and p-values for the effects of some columns.
+    """Confidence intervals and p-values for the effects of some columns.
 
     Each array has an entry for each of the `columns`. A column that the data cannot separate from
-    a few others has an infinite standard error, a p-value of 1, and an estimate that means nothing.
-    With `robust`, so does one that rests on a single row.
+    others has an infinite standard error, a p-value of 1, and an estimate that means nothing. One
+    that separates some rows, such as a level with no events, has an interval with one finite end.
 
     Attributes
     ----------
@@ -195,6 +195,9 @@ class Inference:
     n_tests : int
         The number of tests that `discoveries` allows for. If only the support is reported by
         default, this is still the number of all the columns, since the data chose among them.
+    is_reference : ndarray of bool
+        Which columns are the levels that the others of their factors are measured against. They
+        have an estimate of 0 and no interval. It is None in a pickle of release 0.3.0.
 
     Examples
     --------
@@ -217,6 +220,7 @@ class Inference:
     p_value: np.ndarray
     level: float
     n_tests: int
+    is_reference: np.ndarray | None = None
 
     def discoveries(self, fdr: float = 0.1) -> np.ndarray:
         """Return the columns whose effects the method of Benjamini and Hochberg finds nonzero.
@@ -243,8 +247,10 @@ class Inference:
         except ImportError as error:
             raise ImportError("to_frame needs pandas; install it") from error
         fields = "estimate", "std_error", "lower", "upper", "p_value"
-        index = pd.Index(self.names, name="name")
-        return pd.DataFrame({field: getattr(self, field) for field in fields}, index)
+        frame = pd.DataFrame({field: getattr(self, field) for field in fields}, self.names)
+        if np.any(self.is_reference):
+            frame["is_reference"] = self.is_reference
+        return frame.rename_axis("name")
 
     def __repr__(self) -> str:
         shown = np.sort(np.argsort(self.p_value, kind="stable")[:_SHOWN_ROWS])
@@ -252,9 +258,13 @@ class Inference:
         table = [["", "estimate", "std error", f"{level} from", "to", "p-value"]]
         for i in shown:
             numbers = self.estimate[i], self.std_error[i], self.lower[i], self.upper[i]
-            table.append([self.names[i], *(f"{n:.4g}" for n in numbers), f"{self.p_value[i]:.2g}"])
+            cells = [*(f"{n:.4g}" for n in numbers), f"{self.p_value[i]:.2g}"]
+            if self.is_reference is not None and self.is_reference[i]:
+                cells = ["0", "reference", "", "", ""]
+            table.append([self.names[i], *cells])
         first, *rest = (max(map(len, cells)) for cells in zip(*table, strict=True))
         lines = ["  ".join([name.ljust(first), *map(str.rjust, row, rest)]) for name, *row in table]
+        lines = [line.rstrip() for line in lines]
         if hidden := self.columns.size - shown.size:
             lines.append(f"and {hidden:,} more with larger p-values; to_frame() has them all")
         return "\n".join(lines)

@@ -31,8 +31,8 @@ INHERITED |= {"transform", "fit_transform", "inverse_transform", "set_output"}
 INHERITED |= {"get_support", "get_feature_names_out"}
 # The changelog has an upgrade step for each of these.
 CHANGED_DEFAULTS = {
-    "sr3nb.estimators:SR3RegressorCV": {"standardize=False": "standardize='auto'"},
-    "sr3nb.estimators:SR3ClassifierCV": {"standardize=False": "standardize='auto'"},
+    "CV": ("standardize=False", "standardize='auto'"),
+    ".infer": ("robust=False", "robust=None"),
 }
 X, Y, _ = regression()
 GROUPS = np.arange(len(Y)) % 6
@@ -151,8 +151,9 @@ def test_every_released_call_still_binds_and_nothing_else_is_public(suffix):
     released = listed("public_api.txt", module)
     assert now.keys() == released.keys() | listed("unreleased_api.txt", module).keys()
     for label, signatures in released.items():
-        for old, new in CHANGED_DEFAULTS.get(label, {}).items():
-            signatures = [then.replace(old, new) for then in signatures]
+        for suffix, (old, new) in CHANGED_DEFAULTS.items():
+            if label.endswith(suffix):
+                signatures = [then.replace(old, new) for then in signatures]
         assert all(still_binds(then, now[label]) for then in signatures), label
 
 

@@ -102,7 +102,9 @@ def test_every_function_with_a_default_has_a_call():
         name
         for name, item in found.items()
         if callable(item) and "._" not in name
-        if not (inspect.isclass(item) and issubclass(item, sr3nb.Result | Warning))
+        if not (
+            inspect.isclass(item) and issubclass(item, sr3nb.Result | sr3nb.Inference | Warning)
+        )
         if defaults_of(item)
     }
     assert public == CALLS.keys()

@@ -7,14 +7,15 @@ import numpy as np
 from scipy.stats import false_discovery_control
 
 import sr3nb
+from sr3nb.estimators import SR3Regressor
 
 from .. import harness
-from ..data import datasets, workloads
+from ..data import datasets, planted_tables, workloads
 from ..harness import Report, Row, race, verdict
 from ..peers import tuned
 from ..publish import INTERVALS
 
-RUNS = 100
+RUNS, TABLE_RUNS = 100, 30
 FIRST_SEED = 100  # The method's constants were chosen on other seeds.
 PEER_RUNS = 3  # hidimstat is too slow for `RUNS`.
 FDR = 0.1
@@ -91,6 +92,68 @@ def calibration(report: Report) -> list[Row]:
     return rows + means
 
 
+def run_on_table(name: str, kind: str, seed: int) -> list[float]:
+    """Return the measures for the columns that have an interval, and the share of those."""
+    X, y, truth, loss, by_row, clusters = planted_tables.planted(name, kind, seed)
+    model = SR3Regressor(1.0, loss=loss).fit(X, y, **by_row)
+    terms = [column for column in X if column != "group"]
+    try:
+        found = model.infer(X, y, columns=terms, clusters=clusters, **by_row)
+    except ValueError:  # The columns separate all the labels.
+        return [np.nan] * 4 + [0.0]
+    is_bounded = np.isfinite(found.lower) | np.isfinite(found.upper)
+    effects = np.array([truth[each] for each in found.names[is_bounded]])
+    ends = (each[is_bounded] for each in (found.lower, found.upper, found.p_value))
+    return [*measures(effects, *ends)[:-1], is_bounded[~found.is_reference].mean()]
+
+
+def real_tables(report: Report) -> list[Row]:
+    """Return the means over the tables and runs, for each kind of response."""
+    seeds, rows = range(FIRST_SEED, FIRST_SEED + (1 if report.quick else TABLE_RUNS)), []
+    for kind in planted_tables.KINDS:
+        runs = [run_on_table(name, kind, seed) for name in planted_tables.TABLES for seed in seeds]
+        effects, zeros, rate, *_ = means = np.nanmean(runs, axis=0)
+        cells = zip([*INTERVALS[:-1], "with an interval"], means, strict=True)
+        target = verdict(min(effects, zeros) >= 0.92 and rate <= 0.12)
+        rows.append({"kind": kind, **{k: f"{v:.3f}" for k, v in cells}, "target": target})
+    return rows
+
+
+def many_levels(report: Report) -> list[Row]:
+    """Time three columns beside large factors, with clustered errors, against pyfixest."""
+    import pandas as pd
+    import pyfixest
+
+    m, rng, rows = int(1e6 * report.scale), np.random.default_rng(0), []
+    frame = pd.DataFrame(
+        {"person": rng.integers(m // 10, size=m), "year": rng.integers(200, size=m)}
+    )
+    effects, numbers = rng.standard_normal(m)[frame["person"]], ["a", "b", "c"]
+    frame[numbers] = rng.standard_normal((m, 3)) + effects[:, None]
+    frame["y"] = frame["a"] + effects + rng.standard_normal(m)
+    for factors in ["person"], ["person", "year"]:
+        X, y = frame[numbers + factors], frame["y"]
+        model = SR3Regressor(0.1, categorical=factors).fit(X, y)
+        formula = f"y ~ a + b + c | {' + '.join(factors)}"
+        calls = {
+            "ours": partial(model.infer, X, y, columns=numbers, clusters=X["person"]),
+            "peer": partial(pyfixest.feols, formula, frame, vcov={"CRV1": "person"}),
+        }
+        seconds, found = race(calls, 3)
+        ours, peer = found["ours"], found["peer"]
+        rows.append(
+            {
+                "factors": ", ".join(factors),
+                "infer, s": seconds["ours"],
+                "pyfixest, s": seconds["peer"],
+                "estimates differ by": f"{abs(ours.estimate - peer.coef()).max():.0e}",
+                "errors differ by": f"{abs(ours.std_error / peer.se() - 1).max():.0e}",
+                **harness.speedup(seconds["peer"] / seconds["ours"], 1),
+            }
+        )
+    return rows
+
+
 def beside_hidimstat(report: Report) -> list[Row]:
     """Compare the time and the measures on the same few draws, at a signal-to-noise ratio of 5.
 
@@ -134,6 +197,8 @@ def many_columns(report: Report) -> list[Row]:
 
 SECTIONS = {
     "calibration": calibration,
+    "real-tables": real_tables,
+    "many-levels": many_levels,
     "beside-hidimstat": beside_hidimstat,
     "many-columns": many_columns,
 }

@@ -234,11 +234,13 @@ def named_columns(name: str, value: Any, names: np.ndarray, terms: np.ndarray) -
     Each column has one of the `names`, and belongs to the term of that name in `terms`. A term's
     name stands for all of its columns, even if a column has that name too.
     """
-    places: dict[str, list[int]] = {known: [] for known in terms}
-    for place, term in enumerate(terms):
-        places[term].append(place)
-    places = {known: [place] for place, known in enumerate(names)} | places
     entries = np.atleast_1d(value).tolist()
+    wanted = set(entries)
+    of_terms: dict[str, list[int]] = {}
+    for place, term in enumerate(terms):
+        if term in wanted:
+            of_terms.setdefault(term, []).append(place)
+    places = {known: [place] for place, known in enumerate(names) if known in wanted} | of_terms
     if unknown := [each for each in entries if each not in places]:
         raise ValueError(f"{name} names {unknown[0]!r}, which is not a column")
     return np.concatenate([places[each] for each in entries])

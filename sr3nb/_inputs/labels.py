@@ -176,7 +176,16 @@ def as_array(name: str, given: Any) -> Array:
 def factorized(values: Array | Sequence[Any]) -> Levels:
     """Return the levels of a vector or a list, compared exactly, in the order they appear."""
     if isinstance(values, np.ndarray) and values.dtype.kind != "O":
-        _, first, codes = np.unique(values, return_index=True, return_inverse=True)
+        if (
+            values.dtype.kind in "iu"
+            and values.size
+            and 0 <= values.min() <= values.max() < values.size
+        ):
+            codes = (np.cumsum(np.bincount(values.astype(np.int64)) > 0) - 1)[values]
+        else:
+            codes = np.unique(values, return_inverse=True)[1]
+        first = np.full(codes.max(initial=-1) + 1, values.size)
+        np.minimum.at(first, codes, np.arange(values.size))
         distinct, codes = values[np.sort(first)], np.argsort(np.argsort(first))[codes]
         return Levels(list(distinct) if values.dtype.kind in "mM" else distinct.tolist(), codes)
     values = list(values)  # Each NaN then stays one object, by which a dictionary finds it.
@@ -218,6 +227,8 @@ def encoded(name: str, given: Any, rows: int) -> Levels:
         spellings, codes = factorized(given)
     except TypeError as error:
         raise TypeError(f"{name} must hold labels such as numbers or strings: {error}") from None
+    if isinstance(given, np.ndarray) and given.dtype.kind in "biu":  # These have one spelling.
+        return Levels(spellings, codes)
     keys, merged = factorized([key(each) for each in spellings])
     codes = merged[codes]
     if None in keys:

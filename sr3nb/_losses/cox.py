@@ -248,6 +248,54 @@ class CoxLoss(GLMLoss, name="cox"):
             )
         return found
 
+    def within_strata(self, V: Array) -> Array:
+        """Return the rows of V less their means in each stratum, with 0 for a row never at risk."""
+        order, found = self._risk_sets.order, np.zeros(V.shape)
+        strata = np.unique(self._strata[order], return_inverse=True)[1]
+        starts = np.flatnonzero(np.diff(strata, prepend=-1))
+        means = np.add.reduceat(V[:, order], starts, axis=1) / np.bincount(strata)
+        found[:, order] = V[:, order] - means[:, strata]
+        return found
+
+    def scores_and_information(self, u: Array, V: Array) -> tuple[Array, Array]:
+        """Return the rows' score residuals, and the Hessian, for the columns that are V's rows.
+
+        Each term of Efron's sum compares the events with a mean of V over the rows at risk.
+        """
+        order, weights, events, ends, is_latest, node_ends, nodes = self._risk_sets
+        time_of_row = np.searchsorted(ends, np.arange(order.size), side="right")
+        time_of_node = np.repeat(np.arange(ends.size), np.diff(node_ends, prepend=0))
+        first_rows, first_nodes = np.r_[0, ends[:-1]], np.r_[0, node_ends[:-1]]
+        strata = np.split(np.arange(ends.size), np.flatnonzero(is_latest)[1:])
+        stratum_of_row = (np.cumsum(is_latest) - 1)[time_of_row]
+        tops = np.maximum.reduceat(u[0, order], first_rows[is_latest])
+        risks = weights * np.exp(u[0, order] - tops[stratum_of_row])
+        V1 = np.vstack([V[:, order], np.ones(order.size)])  # Its last row gives the plain sums.
+
+        def running(by_time: Array, step: int) -> Array:
+            """Accumulate within each stratum, from its latest time or else from its earliest."""
+            parts = [by_time[:, times[::step]].cumsum(axis=1)[:, ::step] for times in strata]
+            return np.hstack(parts)
+
+        def over_nodes(values: Array) -> Array:
+            return np.add.reduceat(values, first_nodes, axis=1)
+
+        at_risk = running(np.add.reduceat(V1 * risks, first_rows, axis=1), 1)
+        tied = np.add.reduceat(V1 * (risks * events), first_rows, axis=1)
+        fractions, shares = nodes.T
+        sums = at_risk[:, time_of_node] - fractions * tied[:, time_of_node]
+        means, hazards = sums / sums[-1], shares / sums[-1]
+        # A row's expected events, and their sum of the means that it was compared with.
+        expected = running(over_nodes(means * hazards), -1)[:, time_of_row]
+        expected -= events * over_nodes(means * hazards * fractions)[:, time_of_row]
+        expected *= risks
+        at_events = over_nodes(means * shares)
+        observed = weights * events * (V1 - (at_events / at_events[-1])[:, time_of_row])
+        scores = np.zeros(V.shape)
+        scores[:, order] = (observed - expected[-1] * V1 + expected)[:-1]
+        information = (V1 * expected[-1]) @ V1.T - (means * shares) @ means.T
+        return scores, information[:-1, :-1]
+
     def constant(self) -> float:
         return self._infimum
 

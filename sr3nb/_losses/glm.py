@@ -82,12 +82,10 @@ class GLMLoss(Loss):
 
     `rowwise.RowwiseLoss` defines both for a sum over the rows. A loss that
     `has_variance_function` also defines `information`, and then has confidence intervals. It
-    `is_collapsible` if leaving out an independent column changes no other column's effect. It
     `may_be_overdispersed` if its likelihood fixes a variance that real counts often exceed.
     """
 
     has_variance_function = False
-    is_collapsible = True
 
     @property
     def may_be_overdispersed(self) -> bool:

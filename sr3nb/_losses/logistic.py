@@ -56,7 +56,6 @@ class LogisticLoss(CategoricalLoss, name="logistic"):
     """loss(u, b) = log(1 + exp(u)) - b u, for labels or proportions b. A label -1 counts as 0."""
 
     has_variance_function = True
-    is_collapsible = False
 
     @staticmethod
     def responses(name: str, given: Any) -> Array:

@@ -5,6 +5,8 @@ The L-BFGS loop has the faster `least_squares.LeastSquaresLoss`, which keeps no 
 
 from typing import Self
 
+import numpy as np
+
 from .base import Array, Loss
 from .rowwise import RowwiseLoss
 
@@ -22,6 +24,9 @@ class SquaresLoss(RowwiseLoss):
     @staticmethod
     def formula(u: float, b: float, prepared: float, _: float) -> tuple[float, float, float]:
         return (u - b) * (u - b) / 2, u - b, 1.0
+
+    def information(self, u: Array, observed: bool) -> Array:
+        return np.ones(u.shape)
 
     def dispersion(self, u: Array) -> float:
         return 2 * self.at(u).value / (self.data.total_weight * len(u))

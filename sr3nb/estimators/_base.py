@@ -243,7 +243,7 @@ class LinearModel(BaseEstimator):
 class LossModel(LinearModel):
     """A model that minimises a loss of the linear predictor ``X @ coef_.T + intercept_ + offset``.
 
-    Predictions depend on four facts about the fit, beside the public attributes. `_begin_fit`
+    Predictions depend on a few facts about the fit, beside the public attributes. `_begin_fit`
     sets them. Released pickles hold them under these names, and those of 0.1.0 fall back on
     the defaults of the class.
 
@@ -255,13 +255,15 @@ class LossModel(LinearModel):
         The shape of one row's linear predictor: () for a single target, and otherwise (k,).
     _has_offset : bool
         Whether `fit` was given an offset, in which case predictions require one.
+    _has_weights : bool
+        Whether `fit` was given weights, in which case `infer` requires them.
     _baselines : Baselines or None
         The strata of Cox's model, to which `_end_fit` adds their hazards.
     """
 
     _loss: Any = "least_squares"
     _targets: tuple[int, ...]
-    _has_offset = False
+    _has_offset = _has_weights = False
     _baselines: Baselines | None = None
     # These two are set only on the copies that `_for_fold` makes.
     _held_out_offset: np.ndarray | None = None
@@ -290,6 +292,8 @@ class LossModel(LinearModel):
             X, y=y, sample_weight=sample_weight, offset=offset, strata=strata
         )
         loss, rows = self._loss_and_rows(X, y, sample_weight, offset)
+        weights = checks.row_weights(sample_weight, len(rows.y))
+        self._has_weights = bool((weights[weights > 0] != 1).any())
         loss, rows, names = _arguments.stratified(loss, rows, strata)
         self._loss = loss
         self._baselines = Baselines(names, []) if self._loss_class.is_survival else None

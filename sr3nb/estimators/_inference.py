@@ -7,34 +7,41 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._inputs import checks, dask_frames, memory
+from .._inputs import checks, memory
 from .._runtime import warnings
-from .._selection import inference, working_model
-from .._selection.search.samples import Preparation, Rows
-from .._selection.search.sources import source_of
+from .._selection.inference import intervals
+from .._selection.search.samples import Rows
 from .._sklearn import ConvergenceWarning
+from .._solvers.build import build_task
+from ..losses import StratifiedCox
 from ..result import Inference
+from . import _arguments
 from ._base import LossModel
 
 
 class InferringModel(LossModel):
     """A model that gives confidence intervals and p-values around its support."""
 
-    def _rows_for_inference(self, X: Any, y: Any, sample_weight: Any, offset: Any) -> Rows:
+    def _rows_for_inference(
+        self, X: Any, y: Any, sample_weight: Any, offset: Any, strata: Any
+    ) -> Rows:
         """Check the data as `fit` would, but with the fitted encoding and without changing self."""
-        X, y, sample_weight, offset = dask_frames.read_together(
-            {"X": X, "y": y, "sample_weight": sample_weight, "offset": offset}
-        )
-        if self._has_offset and offset is None:
-            raise ValueError("offset was given to fit, so infer needs it too")
         model = copy.copy(self)
-        model.__dict__.update(
-            categorical=None, interactions=None, class_weight=None, loss=self._loss
-        )
-        rows = model._begin_fit(self._checked_features(X), y, sample_weight, offset)  # noqa: SLF001
+        loss = "cox" if self._loss_class.is_survival else self._loss
+        model.__dict__.update(categorical=None, interactions=None, class_weight=None, loss=loss)
+        X = self._checked_features(X)
+        rows = model._begin_fit(X, y, sample_weight, offset, strata)  # noqa: SLF001
         if not np.array_equal(getattr(model, "classes_", []), getattr(self, "classes_", [])):
             raise ValueError(f"y must have the classes that fit saw, {self.classes_.tolist()}")
         return rows
+
+    def _about_columns(self, rows: Rows) -> intervals.Columns:
+        if self._encoding is None:
+            return intervals.Columns.of_matrix(self.coef_names_)
+        layout = self._encoding.layout
+        terms = layout.spread(np.arange(len(layout.names)))
+        references = self._encoding.references(rows.X.T @ rows.weights)
+        return intervals.Columns(self.coef_names_, terms, references)
 
     def infer(
         self,
@@ -43,11 +50,13 @@ class InferringModel(LossModel):
         *,
         columns: Any = None,
         level: float = 0.95,
-        robust: bool = False,
+        robust: bool | None = None,
+        clusters: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
         offset: ArrayLike | None = None,
+        strata: ArrayLike | None = None,
     ) -> Inference:
-        """Estimate effects, chosen or not, with approximate intervals and p-values.
+        """Estimate effects, chosen or not, with intervals and p-values.
 
         This is `sr3nb.Problem.infer` on the support of `coef_`, or of `w_` if `coef_` is dense. It
         takes one target or two classes. The columns are the entries of `coef_`, and the name of a
@@ -60,14 +69,18 @@ class InferringModel(LossModel):
             The data that `fit` saw, or new rows in the same form.
         columns : array_like, optional
             The columns to report, by index or by name. By default they are all reported if the
-            problem is small enough to factor, and otherwise those of the support are.
+            problem is small enough to factor. Otherwise factors of many levels are held fixed
+            without being reported, and of a large matrix only the support is reported.
         level : float, default 0.95
             The intervals' nominal coverage.
-        robust : bool, default False
-            Whether to allow for noise that differs by row, or for overdispersion, by a sandwich
-            estimate of the variance.
-        sample_weight, offset : array_like, optional
-            As for `fit`.
+        robust : bool, optional
+            By default, the errors allow for uneven noise, overdispersion and weights of any kind.
+            False gives the model's own errors, with whole weights as repeated rows. True gives the
+            plain sandwich estimate, which is unknown for an effect that rests on one row.
+        clusters : array_like, optional
+            A label for each row. The noise of rows that share one may be correlated.
+        sample_weight, offset, strata : array_like, optional
+            As for `fit`. Each is required if `fit` had it.
 
         Returns
         -------
@@ -80,11 +93,33 @@ class InferringModel(LossModel):
             columns = checks.ordered_columns("columns", columns, self.coef_names_, self._coef_terms)
         is_dense = getattr(self, "refit_", getattr(self, "refit", None)) == "dense"
         support = np.atleast_2d(getattr(self, "w_" if is_dense else "coef_"))[0] != 0
-        options = {"C": None, "n_threads": getattr(self, "n_threads", None)}
-        options |= {"loss": self._loss, "linear_solver": getattr(self, "linear_solver", "auto")}
-        how = Preparation(checks.flag("fit_intercept", self.fit_intercept), False, options)
-        terms = (layout := self._layout) and layout.spread(np.arange(len(layout.names)))
+        for name, was_given, value in [
+            ("sample_weight", self._has_weights, sample_weight),
+            ("offset", self._has_offset, offset),
+            ("strata", self._baselines and self._baselines.labels is not None, strata),
+        ]:
+            if was_given and value is None:
+                raise ValueError(f"{name} was given to fit, so infer needs it too")
+        X, y, sample_weight, offset, strata, clusters = _arguments.read(
+            X,
+            False,
+            y=y,
+            sample_weight=sample_weight,
+            offset=offset,
+            strata=strata,
+            clusters=clusters,
+        )
         with warnings.given_as(ConvergenceWarning), memory.explained("X", X):
-            task = source_of(self._rows_for_inference(X, y, sample_weight, offset), how).whole.task
-            working_model.require_suitable(task)
-            return inference.infer(task, support, columns, self.coef_names_, level, robust, terms)
+            rows = self._rows_for_inference(X, y, sample_weight, offset, strata)
+            task = build_task(
+                rows.X,
+                rows.y,
+                loss=self._loss if strata is None else StratifiedCox(),
+                sample_weight=None if (rows.weights == 1).all() else rows.weights,
+                offset=rows.offset,
+                fit_intercept=self.fit_intercept and not self._loss_class.is_survival,
+                linear_solver=getattr(self, "linear_solver", "auto"),
+                n_threads=getattr(self, "n_threads", None),
+            )
+            request = intervals.Request(columns, level, robust, clusters)
+            return intervals.infer(task, self._about_columns(rows), lambda: support, request)

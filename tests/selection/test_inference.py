@@ -11,8 +11,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 import sr3nb
 from perf.data import datasets
-from sr3nb._selection import inference
-from sr3nb._selection.attenuation import Attenuation
+from sr3nb._selection.inference import gaussian, intervals
 
 from ..helpers import differences, regression
 
@@ -29,7 +28,7 @@ def wide(m=60, d=90, seed=0, rho=0.5):
 def test_each_estimate_is_generalised_least_squares_beside_the_support(form, linear_solver):
     (A, b, truth), asked = wide(), [31, 0, 7, 60]
     problem = sr3nb.Problem(form(A), b, fit_intercept=True, linear_solver=linear_solver)
-    found = problem.infer(truth != 0, columns=asked, level=0.9)
+    found = problem.infer(truth != 0, columns=asked, level=0.9, robust=False)
 
     A, b = A - A.mean(axis=0), b - b.mean()
     unit = A / np.linalg.norm(A, axis=0)
@@ -79,15 +78,16 @@ def test_with_many_rows_the_standard_errors_are_statsmodels(
 ):
     sm, (A, offset, b) = pytest.importorskip("statsmodels.api"), tall(loss)
     weights = 1 + has_weights * (np.arange(len(b)) % 3)
-    rows, family = np.arange(len(b)).repeat(weights), getattr(sm.families, family)(**options)
-    model = sm.GLM(b[rows], sm.add_constant(A[rows]), family, offset=offset[rows])
+    family = getattr(sm.families, family)(**options)
+    reading = {"var_weights" if robust else "freq_weights": weights}
+    model = sm.GLM(b, sm.add_constant(A), family, offset=offset, **reading)
     expected = model.fit(cov_type="HC0" if robust else "nonrobust")
     problem = sr3nb.Problem(
         A, b, loss=loss, fit_intercept=True, offset=offset, sample_weight=weights
     )
     found = problem.infer(robust=robust)
-    assert_allclose(found.std_error, expected.bse[1:], rtol=0.03)
-    assert_allclose(found.estimate / found.std_error, expected.tvalues[1:], rtol=0.05, atol=0.1)
+    assert_allclose(found.std_error, expected.bse[1:], rtol=0.01 if robust else 1e-4)  # HC2, HC0
+    assert (abs(found.estimate - expected.params[1:]) < 1e-3 * found.std_error).all()
 
 
 @pytest.mark.parametrize("robust", [False, True])
@@ -140,19 +140,10 @@ def test_a_column_that_others_span_has_an_infinite_interval(m, form, robust, sup
     assert np.isfinite(found.estimate).all() and 60 in found.discoveries()
 
 
-def test_with_many_rows_a_total_of_many_parts_gets_a_wide_interval():
+def test_with_many_rows_a_total_of_many_parts_has_no_interval():
     parts, noise = np.split(np.random.default_rng(0).standard_normal((2000, 26)), [25], axis=1)
     A = np.c_[parts.sum(axis=1), parts]
-    assert sr3nb.Problem(A, A[:, 0] + noise[:, 0]).infer([0]).p_value.min() > 0.1
-
-
-@pytest.mark.parametrize("loss", ["least_squares", "logistic", "gamma"])
-def test_with_many_rows_a_support_that_misses_the_effects_does_no_harm(loss):
-    A, offset, b = tall(loss)
-    problem = sr3nb.Problem(A, b, loss=loss, offset=offset, fit_intercept=True)
-    empty, full = problem.infer([]), problem.infer(range(10))
-    assert_allclose(empty.std_error, full.std_error, rtol=0.01)
-    assert (abs(empty.estimate - full.estimate) < 0.1 * full.std_error).all()
+    assert sr3nb.Problem(A, A[:, 0] + noise[:, 0]).infer([0]).p_value.min() == 1
 
 
 def test_with_many_rows_weak_effects_of_sparse_columns_have_statsmodels_standard_errors():
@@ -188,7 +179,7 @@ def test_a_robust_interval_from_a_single_row_is_infinite():
 def test_batches_of_columns_give_one_answer(monkeypatch):
     A, b, _ = wide(rho=0.98)
     expected = sr3nb.Problem(A, b, fit_intercept=True).infer(robust=True)
-    monkeypatch.setattr(inference, "_BATCH_ENTRIES", 1)
+    monkeypatch.setattr(gaussian, "_BATCH_ENTRIES", 1)
     found = sr3nb.Problem(A, b, fit_intercept=True).infer(robust=True)
     assert_allclose(found.upper, expected.upper, atol=1e-7)
 
@@ -207,21 +198,6 @@ def test_the_intervals_cover_and_the_discoveries_are_mostly_true():
     assert np.mean(false_shares) <= 0.12 and np.mean(powers) > 0.7
 
 
-@pytest.mark.parametrize("trials", [1, 5])
-def test_effects_that_the_support_misses_do_not_shrink_the_log_odds(trials):
-    """Uncorrected, the estimates would be 0.6 of the effects."""
-    means = []
-    for seed in range(10):
-        rng = np.random.default_rng(seed)
-        A, truth = rng.standard_normal((500, 300)), 0.3 * (np.arange(300) < 40)
-        b = rng.binomial(trials, 1 / (1 + np.exp(-A @ truth))) / trials
-        problem = sr3nb.Problem(
-            A, b, loss="logistic", fit_intercept=True, sample_weight=np.full(500, trials)
-        )
-        means.append(problem.infer([], columns=range(40)).estimate.mean())
-    assert np.mean(means) == pytest.approx(0.3, rel=0.2)
-
-
 @pytest.mark.parametrize(("d", "spread"), [(400, 1), (20_000, 0)], ids=["weights", "very wide"])
 def test_a_logistic_support_that_misses_nothing_keeps_its_coverage(d, spread):
     covered = []
@@ -235,14 +211,72 @@ def test_a_logistic_support_that_misses_nothing_keeps_its_coverage(d, spread):
     assert sum(covered) >= 8
 
 
-def test_fiellers_interval_ends_where_the_ratio_is_just_rejected():
-    values, errors = np.array([3.0, -0.5, 1]), np.array([1, 0.3, np.inf])
-    ends = np.array(Attenuation(0.7, 0.02).intervals(values, errors, np.full(3, 2.0)))
-    statistics = (values - 0.7 * ends)[:, :2] / np.sqrt(errors**2 + 0.02 * ends**2)[:, :2]
-    assert_allclose([statistics[0, 1], *statistics[1]], [2, -2, -2])
-    assert ends[0, 0] == 3 - 2 * 1  # The end that is nearer to zero stays.
-    assert np.isinf(ends[:, 2]).all()
-    assert np.isinf(Attenuation(0.7, 0.2).intervals(values, errors, np.full(3, 2.0))).all()
+def test_a_wide_logistic_estimate_stays_near_the_fit_on_the_true_support():
+    rng = np.random.default_rng(7)
+    A = rng.standard_normal((300, 5000))
+    b = rng.random(300) < 1 / (1 + np.exp(1.5 * (A[:, 1] - A[:, 0])))
+    found = sr3nb.Problem(A, b, loss="logistic", fit_intercept=True).infer([0, 1], columns=[0, 1])
+    assert_allclose(found.estimate, [1.5, -1.5], atol=0.5)
+
+
+def test_nearly_collinear_columns_have_the_errors_of_least_squares():
+    sm, rng = pytest.importorskip("statsmodels.api"), np.random.default_rng(0)
+    A = rng.standard_normal((200, 30)).cumsum(axis=1).cumsum(axis=1).cumsum(axis=1)
+    b = A[:, 7] + rng.standard_normal(200)
+    found, expected = sr3nb.Problem(A, b).infer(robust=False), sm.OLS(b, A).fit()
+    assert_allclose([found.lower, found.upper], expected.conf_int().T, rtol=1e-5)
+
+
+def test_the_sandwiches_are_those_of_statsmodels():
+    sm, (A, _, b) = pytest.importorskip("statsmodels.api"), tall("least_squares", 300)
+    problem, peer = sr3nb.Problem(A, b), sm.OLS(b, A)
+    assert_allclose(problem.infer(robust=True).std_error, peer.fit(cov_type="HC2").bse)
+    groups = np.arange(300) % 37
+    expected = peer.fit(cov_type="cluster", cov_kwds={"groups": groups}).bse
+    assert_allclose(problem.infer(clusters=[f"g{each}" for each in groups]).std_error, expected)
+
+
+def test_by_default_a_null_indicator_of_noisier_rows_is_seldom_significant():
+    p_values = []
+    for rng in map(np.random.default_rng, range(200)):
+        A = np.c_[np.arange(400) < 40, rng.standard_normal(400)]
+        b = rng.standard_normal(400) * (1 + 3 * A[:, 0])
+        p_values.append(sr3nb.Problem(A, b, fit_intercept=True).infer().p_value[0])
+    assert 0.02 < np.mean(np.less(p_values, 0.05)) < 0.09
+
+
+def test_the_interval_of_rows_without_counts_ends_where_they_become_unlikely():
+    """With a rate of r, 30 rows have no count with a chance of exp(-30 r)."""
+    is_marked = np.arange(30_000) < 30
+    b = (2 + np.arange(30_000) % 2) * ~is_marked
+    found = sr3nb.Problem(np.c_[is_marked], b, loss="poisson", fit_intercept=True).infer()
+    assert found.lower[0] == -np.inf
+    assert_allclose(2.5 * np.exp([found.estimate, found.upper]) * 30, np.log([[2], [40]]), 1e-3)
+
+
+def test_columns_that_separate_all_the_labels_are_refused():
+    A = np.random.default_rng(0).standard_normal((100, 2))
+    with pytest.raises(ValueError, match="predict every response with certainty"):
+        sr3nb.Problem(A, A[:, 0] > 0, loss="logistic", fit_intercept=True).infer()
+
+
+@pytest.mark.parametrize("loss", ["least_squares", "poisson", "logistic"])
+@pytest.mark.parametrize("linear_solver", ["auto", "cg", "cholesky"])
+def test_absorbed_columns_are_held_fixed_as_explicit_ones_are(loss, linear_solver, monkeypatch):
+    rng = np.random.default_rng(0)
+    first, second = np.eye(30)[rng.integers(30, size=900)], np.eye(9)[rng.integers(9, size=900)]
+    A = np.c_[
+        rng.standard_normal((900, 2)) + first[:, :2], first[:, 3] + first[:, 4], first, second
+    ]
+    b = rng.poisson(np.exp(A[:, 0] / 2)) * (1 - first[:, 9])
+    b = b > 0 if loss == "logistic" else b
+    options = {"loss": loss, "fit_intercept": True, "linear_solver": linear_solver}
+    problem = sr3nb.Problem(sp.csr_array(A), b, **options)
+    expected = problem.infer(columns=[2, 1, 0], robust=False)
+    monkeypatch.setattr(intervals, "_MOST_PRODUCTS", 0)
+    found = problem.infer(columns=[2, 1, 0], robust=False)
+    assert found.std_error[0] == expected.std_error[0] == np.inf
+    assert_allclose(found.upper, expected.upper, rtol=1e-3)
 
 
 def test_discoveries_are_those_of_benjamini_and_hochberg_over_every_column_that_was_searched():
@@ -261,7 +295,7 @@ def test_an_exact_fit_an_empty_support_and_no_columns_give_no_nan():
     exact = sr3nb.Problem(A, 0 * b).infer()
     assert (exact.p_value == 1).all() and not exact.std_error.any()
     assert np.isfinite(sr3nb.Problem(A, b).infer([]).upper).all()
-    assert not sr3nb.Problem(aslinearoperator(A), b).infer([]).discoveries().size
+    assert not sr3nb.Problem(A, b).infer(columns=[]).discoveries().size
 
 
 def test_an_inference_prints_its_least_p_values_and_survives_a_pickle():
@@ -282,6 +316,9 @@ def test_an_inference_prints_its_least_p_values_and_survives_a_pickle():
         ({"b": np.ones((40, 2))}, {}, "several targets"),
         ({"b": np.full(40, 1j)}, {}, "complex data"),
         ({}, {"level": 95}, "level must lie between 0 and 1"),
+        ({}, {"clusters": [1, 2]}, "clusters has 2 labels"),
+        ({}, {"clusters": [1] * 40}, "clusters has only one label"),
+        ({}, {"clusters": range(40), "robust": False}, "leave out robust=False"),
         ({}, {"columns": [12]}, "columns has a column out of range"),
         ({}, {"columns": [1, 1]}, "columns lists a column twice"),
         ({}, {"columns": [1, -11]}, "columns lists a column twice"),

@@ -79,7 +79,8 @@ class Factor:
     def codes(self, table: Table, name: Any) -> Array:
         """Return each row's index among the levels. A new value gets the number of levels."""
         values, codes = table.levels(name)
-        then, now = labels.kinds_of(self.levels), labels.kinds_of(map(labels.tidied, values))
+        filled = [value for value in values if not isinstance(value, str) or value.strip()]
+        then, now = labels.kinds_of(self.levels), labels.kinds_of(filled)
         if then and now and then.isdisjoint(now):
             raise changed(name, " or ".join(sorted(then)), " and ".join(sorted(now)))
         places = self.index.places(values)
@@ -359,6 +360,20 @@ class Encoding:
     @property
     def used_columns(self) -> list[Any]:
         return [*self.factors, *self.measures]
+
+    def references(self, totals: Array) -> Array:
+        """Return the mask of the columns in which some factor has its most frequent level.
+
+        `totals` has the sum of each column of the matrix.
+        """
+        by_term = np.split(totals, np.cumsum([term.width for term in self.terms])[:-1])
+        pairs = zip(self.terms, by_term, strict=True)
+        commonest = {t.columns[0]: own.argmax() for t, own in pairs if len(t.columns) == 1}
+        masks = [
+            np.equal(term.combinations.T, [commonest[name] for name in term.factors]).any(axis=1)
+            for term in self.terms
+        ]
+        return np.concatenate(masks)
 
     def _places(self, term: Term, codes: dict[Any, Array]) -> Array | int:
         """Return each row's index among a term's columns. A new combination gets its width."""

@@ -1,4 +1,4 @@
-"""Approximate standard errors for any column, whether a sparse fit has chosen it or not.
+"""Approximate effects where the rows are too few to fit all the columns, by SR3's Gaussian part.
 
 SR3 puts a Gaussian prior on the coefficients outside the support S. So column j is estimated by
 generalised least squares on S and j, with the other columns as random effects. For columns a_k of
@@ -15,34 +15,26 @@ effect times its "leak" ``z_j^T a_k``. Where a leak is near 1, z_j is made ortho
 which widens the interval. If the support or a few "rivals" span a_j exactly, the standard error is
 infinite. The rivals are the columns with the largest entries in h = K^-1 e_j, which grows along any
 null vector of A that involves j.
-
-With many rows kappa is lowered, so that the prior allows larger effects. The variance that this
-adds to the leaks is counted. It is negligible unless some null vector of A involves j.
-
-Under the logistic loss, the estimates and intervals are then corrected for their `attenuation`.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from .._inputs import checks
-from .._linalg.base import gram_matrix
-from .._linalg.gram_rows import column_lengths, inverse_lengths
-from .._operators.derived import diagonal
-from .._operators.weighting import columns as some_columns
-from .._runtime.warnings import warn
-from .._solvers.task import Task
-from ..result import Inference
-from .attenuation import Attenuation, estimated_attenuation
-from .working_model import WorkingModel, completed, working_model
+from ..._linalg.base import gram_matrix
+from ..._linalg.gram_rows import column_lengths, inverse_lengths
+from ..._operators.derived import diagonal
+from ..._operators.weighting import columns as some_columns
+from ..._runtime.warnings import warn
+from ..._solvers.task import Task
+from .variances import Effects, Noise
+from .working_model import WorkingModel, working_model
 
 Array = np.ndarray
 
 # The kappa for unit columns. The prior's standard deviation is then 1 / sqrt(kappa), or about three
 # standard errors, which is about the largest effect that a selection misses.
 _KAPPA = 0.1
-# With m > 5 d, least squares needs no prior, and kappa is multiplied by (5 d / m)^3, to a floor.
-_TALL, _LEAST_KAPPA = 5, 1e-6
-_MANY_ROWS = 10  # With m > 10 d, the support is `completed`, and so hardly affects the result.
 _NO_RIDGE = 1e-6  # The support gets this share of kappa, so that the diagonal can be inverted.
 
 _RIVALS = 6  # So many are the largest entries of h, and a step of matching pursuit adds as many.
@@ -54,42 +46,41 @@ _CONSTANT = 1e-7  # A column is constant if its spread is below this share of it
 _SPANNED = 1e-10  # A column is spanned if its rivals leave less than this of its squared norm.
 _JITTER = 1e-14  # Rivals may depend on each other, so their Gram matrix gets this ridge.
 
-_SEPARATED = 0.1  # Under a link, rows whose squared residuals are below this share of the mean.
-_LEAST_DF = 0.5  # With no more degrees of freedom, a sandwich variance cannot be estimated.
-
 _TOL = 1e-4  # Of the solves with K. The variance is that of the z_j in use, so this suffices.
 # The entries in a batch of vectors. BLAS likes large batches, and CG those that stay in the cache.
 _BATCH_ENTRIES, _CG_BATCH_ENTRIES = 4e6, 5e5
 _LEAST_BATCH = 8  # One pass over a sparse A serves so many vectors.
 
 
-def _batches(count: int, length: int, by_cg: bool = False) -> list[slice]:
+def batches(count: int, length: int, by_cg: bool = False) -> list[slice]:
+    """Split so many vectors of this length into batches."""
     entries = _CG_BATCH_ENTRIES if by_cg else _BATCH_ENTRIES
     size = _LEAST_BATCH * max(int(entries / length / _LEAST_BATCH), 1)
     return [slice(start, start + size) for start in range(0, count, size)]
 
 
 class _Projections:
-    """The vectors h with z_j = A h. `terms` numbers each column's term, if A encodes a table.
+    """The vectors h with z_j = A h. The columns in the mask `references` are left out.
 
     `system` solves with K, and `scale` holds the factors that give the columns unit length. About
     `count` columns will be asked for, which decides whether K is worth factoring.
     """
 
-    def __init__(self, task: Task, model: WorkingModel, count: int, terms: Array | None) -> None:
-        self._A, self._support, self._terms = model.A, model.support, terms
+    def __init__(self, task: Task, model: WorkingModel, count: int, references: Array) -> None:
+        self._A, self._support = model.A, model.support
         lengths, uncentred = column_lengths(model.A), model.A.structure.uncentred
         means = uncentred[1] if uncentred else np.zeros(1)
-        self._lengths = lengths = np.where(lengths > _CONSTANT * abs(means), lengths, 0)
-        self._n_rivals = max(
-            min(_RIVALS, int(model.observations / _ROWS_PER_RIVAL), lengths.size), 1
+        units = np.where(lengths > _CONSTANT * abs(means), lengths, 1)
+        self._lengths = lengths = (
+            np.where(lengths > _CONSTANT * abs(means), lengths, 0) * ~references
         )
+        self._n_rivals = max(min(_RIVALS, model.noise.rows // _ROWS_PER_RIVAL, lengths.size), 1)
         self.scale = inverse_lengths(lengths)
-        tallness = max(model.observations / (_TALL * lengths.size), 1)
-        kappa = max(_KAPPA / tallness**3, _LEAST_KAPPA)
-        self._added_prior = 1 / kappa - 1 / _KAPPA
-        ridge = kappa * np.where(model.support, _NO_RIDGE, 1)
-        C = diagonal(np.sqrt(ridge) * np.where(lengths > 0, lengths, 1))
+        # Under a link, the columns' effects together must be no larger than the noise. Otherwise z
+        # would dwell on the rows that are predicted with confidence, whose residuals can be huge.
+        kappa = _KAPPA if task.loss.is_quadratic else lengths.size / model.noise.rows
+        ridge = kappa * np.where(references, 1 / _NO_RIDGE, np.where(model.support, _NO_RIDGE, 1))
+        C = diagonal(np.sqrt(ridge) * units)
         self.system = task.system.like(model.A, 1.0, C, targets=count)
 
     def _solved(self, columns: Array) -> tuple[Array, Array]:
@@ -104,16 +95,9 @@ class _Projections:
                 warn("the standard errors are inexact; use linear_solver='cholesky'")
         return h, self.system.solver.A.gram(h) * self.scale
 
-    def _of_others(self, columns: Array, values: Array) -> Array:
-        """Set each column's own entry of its row to zero, in place, and return the values."""
-        values[np.arange(columns.size), columns] = 0
-        if self._terms is not None:  # A level is measured against the others of its factor.
-            values[self._terms[columns, None] == self._terms] = 0
-        return values
-
     def _largest(self, columns: Array, sizes: Array) -> tuple[Array, Array]:
         """Return the other columns of largest size in each row, and a mask of those that count."""
-        sizes = self._of_others(columns, sizes)
+        sizes[np.arange(columns.size), columns] = 0
         rivals = np.argpartition(sizes, -self._n_rivals, axis=1)[:, -self._n_rivals :]
         return rivals, np.take_along_axis(sizes, rivals, axis=1) > 0
 
@@ -149,11 +133,8 @@ class _Projections:
         own = parts[np.arange(columns.size), columns]
         return -(parts[:, self._support].sum(axis=1) - own * self._support[columns]) > own / 2
 
-    def of(self, columns: Array) -> tuple[Array, Array, Array]:
-        """Return each column's h, ||A h||^2, and its leaks' variance at a noise variance of 1.
-
-        An inseparable column has zeros.
-        """
+    def of(self, columns: Array) -> Array:
+        """Return each column's h. An inseparable column has zeros."""
         h, products = self._solved(columns)
         own = products[np.arange(columns.size), columns]
         rivals, is_rival = self._largest(columns, abs(h) * self._lengths)
@@ -175,77 +156,36 @@ class _Projections:
             is_separable[i] = products[i, columns[i]] > _LEAST_LEFT * own[i]
             own[i] = products[i, columns[i]]
 
-        factors = self.scale[columns] / np.where(is_separable, own, np.inf)
-        squared_norms = np.einsum("ij,ij,j->i", h, products, self._lengths) * factors**2
-        h *= factors[:, None]
-        leaks = self._of_others(columns, products * factors[:, None])
-        return h, squared_norms, self._added_prior * np.einsum("ij,ij->i", leaks, leaks)
+        return h * (self.scale[columns] / np.where(is_separable, own, np.inf))[:, None]
 
 
-def _robust_variances(model: WorkingModel, h: Array) -> tuple[Array, Array]:
-    """Return the sandwich variances of the estimates with z = A h, and their degrees of freedom.
-
-    Each squared residual is divided by one less the row's partial leverage, which is its share of
-    ||z||^2, and multiplied by HC1's factor for the other columns. A column of few rows has few
-    degrees of freedom, by Satterthwaite's formula.
-    """
-    variances, df = np.empty((2, len(h)))
-    for part in _batches(len(h), model.residuals.size):
-        squares = model.by_row.forward(h[part]) ** 2
-        with np.errstate(divide="ignore", invalid="ignore"):
-            leverages = squares / squares.sum(axis=1, keepdims=True) / model.copies
-            terms = squares / model.copies * model.residuals**2 / (1 - leverages)
-            variances[part] = terms.sum(axis=1) * model.observations / (model.df + 1)
-            df[part] = np.minimum(1 / (leverages**2 * model.copies).sum(axis=1) - 1, model.df)
-    return np.where(df > _LEAST_DF, variances, np.inf), df
-
-
-def infer(
+def effects(
     task: Task,
     support: Array,
+    references: Array,
+    terms: Array,
     columns: Array | None,
-    names: Array,
-    level: float,
-    robust: bool,
-    terms: Array | None = None,
-) -> Inference:
-    """Return the inference for some columns: by default all if K is factored, or else the support.
+    robust: bool | None,
+) -> tuple[Array, Noise, Iterator[Effects]]:
+    """Return the columns to report, the noise, and those columns' effects in batches.
 
-    `support` is a mask. `names` and `terms` have an entry for each column of A.
+    By default all are reported if K is factored, and otherwise those of the mask `support`.
     """
-    from scipy.special import stdtr, stdtrit
-
-    level, robust = checks.probability("level", level), checks.flag("robust", robust)
-    n_tests = support.size if columns is None else columns.size
-    model = working_model(task, support, robust)
-    if model.observations > _MANY_ROWS * support.size:
-        model = completed(task, model, robust)
+    # If a reference level has an effect, then against it so has every other level of its term.
+    support = (support | np.isin(terms, terms[support & references])) & ~references
+    model = working_model(task, support, observed=robust is not False)
     count = int(np.count_nonzero(support)) if columns is None else columns.size
-    projections = _Projections(task, model, max(count, _LEAST_BATCH), terms)
+    projections = _Projections(task, model, max(count, _LEAST_BATCH), references)
     is_factored = projections.system.solver.direct
     if columns is None:
         columns = np.arange(support.size) if is_factored else np.flatnonzero(support)
 
-    values, variances = model.x[columns], np.empty(columns.size)
-    df = np.full(columns.size, np.inf if model.is_variance_known else model.df)
-    for part in _batches(columns.size, support.size, by_cg=not is_factored):
-        h, squared_norms, leaked = projections.of(columns[part])
-        values[part] += h @ model.score
-        variances[part] = np.where(h.any(axis=1), model.variance * squared_norms, np.inf)
-        if robust:
-            sandwiches, df[part] = _robust_variances(model, h)
-            # Rows that a fit separates have no residuals, which shows nothing of their noise.
-            typical = squared_norms * (model.residuals**2).sum() / model.df
-            is_separated = (sandwiches < _SEPARATED * typical) & (not task.loss.is_quadratic)
-            variances[part] = np.where(is_separated, typical, sandwiches)
-        variances[part] += model.variance * leaked
+    def of(chosen: Array) -> Effects:
+        h = projections.of(chosen)
+        z = model.by_row.forward(h)
+        variances = np.where(h.any(axis=1), np.einsum("ij,ij->i", z, z), np.inf)
+        scores = z * model.residuals
+        return Effects(model.x[chosen] + scores.sum(axis=1), variances, z, scores)
 
-    errors, df = np.sqrt(variances), np.where(variances < np.inf, df, 1)
-    with np.errstate(divide="ignore"):  # An exact fit has standard errors of zero.
-        p_values = 2 * stdtr(df, -np.divide(abs(values), errors, where=values != 0, out=0 * values))
-    attenuation = Attenuation()
-    if not (task.loss.is_quadratic or task.loss.glm.is_collapsible):
-        attenuation = estimated_attenuation(model, task.loss.data, projections.scale)
-    estimates = attenuation.undone(values, errors)
-    bounds = attenuation.intervals(values, errors, stdtrit(df, (1 + level) / 2))
-    return Inference(columns, names[columns], *estimates, *bounds, p_values, level, n_tests)
+    parts = batches(columns.size, max(task.loss.data.A.shape), by_cg=not is_factored)
+    return columns, model.noise, map(of, [columns[part] for part in parts])
