@@ -643,7 +643,8 @@ class Problem:
         robust : bool, optional
             By default, the errors allow for uneven noise, overdispersion and weights of any kind.
             False gives the model's own errors, with whole weights as repeated rows. True gives the
-            plain sandwich estimate, which is unknown for an effect that rests on one row.
+            plain sandwich estimate, which is unknown for an effect that rests on one row. Unless it
+            is False, log odds ratios are corrected for their bias in small samples.
         clusters : array_like, optional
             A label for each row. The noise of rows that share one may be correlated.
 

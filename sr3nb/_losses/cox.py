@@ -260,7 +260,9 @@ class CoxLoss(GLMLoss, name="cox"):
     def scores_and_information(self, u: Array, V: Array) -> tuple[Array, Array]:
         """Return the rows' score residuals, and the Hessian, for the columns that are V's rows.
 
-        Each term of Efron's sum compares the events with a mean of V over the rows at risk.
+        Each term of Efron's sum compares the events with a mean of V over the rows at risk. Such
+        a term is a node: `fractions` is the part of the tied risk that it leaves out, and `shares`
+        is its weight. Within a stratum, the rows run from the latest time to the earliest.
         """
         order, weights, events, ends, is_latest, node_ends, nodes = self._risk_sets
         time_of_row = np.searchsorted(ends, np.arange(order.size), side="right")

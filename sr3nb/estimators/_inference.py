@@ -18,6 +18,8 @@ from ..result import Inference
 from . import _arguments
 from ._base import LossModel
 
+_ROUNDING = 1e-9  # of a sum of weights
+
 
 class InferringModel(LossModel):
     """A model that gives confidence intervals and p-values around its support."""
@@ -40,7 +42,14 @@ class InferringModel(LossModel):
             return intervals.Columns.of_matrix(self.coef_names_)
         layout = self._encoding.layout
         terms = layout.spread(np.arange(len(layout.names)))
-        references = self._encoding.references(rows.X.T @ rows.weights)
+        totals = rows.X.T @ rows.weights
+        for term, total in zip(self._encoding.terms, layout.sums(totals), strict=True):
+            if term.factors and not term.numeric and total < (1 - _ROUNDING) * rows.weights.sum():
+                raise ValueError(
+                    f"X has a level of {term.name!r} that fit did not see, so it has no "
+                    "coefficient; drop those rows, or fit on them too"
+                )
+        references = self._encoding.references(totals)
         return intervals.Columns(self.coef_names_, terms, references)
 
     def infer(
@@ -58,9 +67,10 @@ class InferringModel(LossModel):
     ) -> Inference:
         """Estimate effects, chosen or not, with intervals and p-values.
 
-        This is `sr3nb.Problem.infer` on the support of `coef_`, or of `w_` if `coef_` is dense. It
-        takes one target or two classes. The columns are the entries of `coef_`, and the name of a
-        table's term stands for all of its entries. `class_weight` is left out, since it adds no
+        With enough rows, this is the unpenalised fit of all the columns. Otherwise it is an
+        approximation around the support of `coef_`, or of `w_` if `coef_` is dense. It takes one
+        target or two classes. The columns are the entries of `coef_`, and the name of a table's
+        term stands for all of its entries. `class_weight` is left out, since it adds no
         information about the effects.
 
         Parameters
@@ -76,7 +86,8 @@ class InferringModel(LossModel):
         robust : bool, optional
             By default, the errors allow for uneven noise, overdispersion and weights of any kind.
             False gives the model's own errors, with whole weights as repeated rows. True gives the
-            plain sandwich estimate, which is unknown for an effect that rests on one row.
+            plain sandwich estimate, which is unknown for an effect that rests on one row. Unless it
+            is False, log odds ratios are corrected for their bias in small samples.
         clusters : array_like, optional
             A label for each row. The noise of rows that share one may be correlated.
         sample_weight, offset, strata : array_like, optional

@@ -66,6 +66,20 @@ def test_the_levels_of_a_factor_are_measured_against_its_most_frequent(interacti
     assert "reference" in repr(found)
 
 
+def test_each_of_several_levels_without_events_has_the_bound_that_it_has_alone():
+    X = pd.DataFrame({"g": np.repeat(list("abc"), [200, 50, 50])})
+    y = np.arange(300) < 100
+    both, alone = (SR3Classifier().fit(X[:m], y[:m]).infer(X[:m], y[:m]) for m in (300, 250))
+    assert_allclose(both.upper[1:], alone.upper[1], rtol=1e-3)
+    assert (both.p_value[1:] < 1e-9).all()
+
+
+def test_a_level_that_fit_did_not_see_is_refused():
+    X, y = pd.DataFrame({"g": list("ab" * 20 + "c")}), np.sin(np.arange(41))
+    with pytest.raises(ValueError, match="level of 'g' that fit did not see"):
+        SR3Regressor().fit(X[:40], y[:40]).infer(X, y)
+
+
 def panel(people=300, rows=5, seed=0):
     rng = np.random.default_rng(seed)
     person = rng.permutation(np.arange(people).repeat(rows))

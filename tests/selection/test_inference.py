@@ -254,6 +254,29 @@ def test_the_interval_of_rows_without_counts_ends_where_they_become_unlikely():
     assert_allclose(2.5 * np.exp([found.estimate, found.upper]) * 30, np.log([[2], [40]]), 1e-3)
 
 
+def test_the_rounding_of_an_exact_fit_is_no_discovery():
+    for rng in map(np.random.default_rng, range(10)):
+        A = rng.standard_normal((50, 8))
+        found = sr3nb.Problem(A, 2 * A[:, 0] + 1, fit_intercept=True).infer()
+        assert found.discoveries().tolist() == [0]
+
+
+def test_weights_near_one_change_next_to_nothing():
+    rng = np.random.default_rng(0)
+    A, b = rng.standard_normal((200, 2)), rng.binomial(3, 0.6, 200)
+    plain, weighted = (
+        sr3nb.Problem(A, b, loss="poisson", fit_intercept=True, sample_weight=weights).infer()
+        for weights in (None, np.full(200, 1.000001))
+    )
+    assert_allclose(weighted.std_error, plain.std_error, rtol=1e-4)
+
+
+def test_a_column_that_orders_the_times_is_refused():
+    times = np.random.default_rng(0).exponential(size=200)
+    with pytest.raises(ValueError, match="with certainty"):
+        sr3nb.Problem(-times[:, None], np.c_[times, np.ones(200)], loss="cox").infer()
+
+
 def test_columns_that_separate_all_the_labels_are_refused():
     A = np.random.default_rng(0).standard_normal((100, 2))
     with pytest.raises(ValueError, match="predict every response with certainty"):

@@ -18,6 +18,10 @@ from .variances import Effects, Noise
 
 Array = np.ndarray
 
+NO_ESTIMATE = (
+    "the columns predict every response with certainty, so no effect has an estimate; drop any "
+    "column that gives the answer away, or use fewer"
+)
 _MOST_STEPS, _MOST_HALVINGS = 100, 40
 _CONVERGED = 1e-11  # The steps end when they promise less than this share of the null deviance.
 _STILL_MOVING = 0.1  # A predictor that the last step would change by more is diverging.
@@ -105,10 +109,7 @@ def fit(loss: GLMLoss, design: Design, n_absorbed: int, robust: bool | None) -> 
         is_diverging = are_diverging(design.explicit, last)
     x, u, regression = x + last.dx, u + last.du, scoring.regression
     if not is_used.any():
-        raise ValueError(
-            "the columns predict every response with certainty, so no effect has "
-            "an estimate; drop any column that gives the answer away, or use fewer"
-        )
+        raise ValueError(NO_ESTIMATE)
     leverages = regression.leverages() * is_used
     rows = int(is_used.sum())
     rank = regression.basis.kept.size - int(is_diverging.sum()) + design.has_intercept + n_absorbed
@@ -121,7 +122,8 @@ def fit(loss: GLMLoss, design: Design, n_absorbed: int, robust: bool | None) -> 
     pull = np.zeros(is_used.size)
     if loss.takes_labels and robust is not False and rows < _ROWS_PER_PARAMETER * rank:
         pull = noise.dispersion * leverages * (0.5 - loss.mean(u)[0]) * scoring.inverse_root
-        pull /= 1 + abs(pull * leverages * scoring.inverse_root)  # No row may move itself far.
+        # The step is damped, so that a row's own term moves its predictor by less than 1.
+        pull /= 1 + abs(pull * leverages * scoring.inverse_root)
 
     def effects(chosen: Array) -> Effects:
         z = regression.z(chosen)

@@ -9,6 +9,7 @@ unit length, let
 Then z_j is orthogonal to the other columns of S. With x the refit on S, the estimate is
 ``x_j + z_j^T (b - A x)``, and its standard error is ``sigma ||z_j||``. It is close to the ridge
 projection of Bühlmann (Bernoulli 19, 2013), and becomes least squares as kappa falls to zero.
+kappa is a constant under least squares, and under another loss the columns per row.
 
 That formula counts only the noise. An unselected column k also biases the estimate, by its
 effect times its "leak" ``z_j^T a_k``. Where a leak is near 1, z_j is made orthogonal to a_k too,

@@ -5,7 +5,7 @@ import numpy as np
 from ..._linalg.gram_rows import inverse_lengths
 from ..._losses.cox import CoxLoss
 from ..._runtime import lapack
-from .classical import FullFit, Step, are_diverging, newton
+from .classical import NO_ESTIMATE, FullFit, Step, are_diverging, newton
 from .partialling import Design, basis_of
 from .variances import Effects, Noise
 
@@ -24,7 +24,10 @@ def fit(loss: CoxLoss, design: Design) -> FullFit:
     V = centred[kept] * scale[kept, None]
 
     def step_at(u: Array) -> Step:
-        scores, H = loss.scores_and_information(u, V)
+        with np.errstate(all="ignore"):
+            scores, H = loss.scores_and_information(u, V)
+        if not (np.isfinite(H).all() and (H.diagonal() > 0).all()):
+            raise ValueError(NO_ESTIMATE)
         gradient, dx = scores.sum(axis=1), np.zeros(width)
         step = lapack.solve(H, gradient)
         dx[kept] = step * scale[kept]

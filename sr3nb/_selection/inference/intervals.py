@@ -24,6 +24,7 @@ _ROWS_PER_TERM, _EVENTS_PER_TERM = 5, 2
 # factor, which is some seconds.
 _MOST_PRODUCTS = 3e10
 _COPIES = 5  # A fit holds about so many copies of its explicit columns.
+_ESTIMATE, _ERROR, _LOWER, _UPPER, _P_VALUE = range(5)  # the rows of a `_table`
 _ROUNDING = 1e-11
 _FEW_LEVELS = 20  # A term with no more columns is never absorbed.
 
@@ -127,8 +128,8 @@ def _design(task: Task, about: Columns, is_explicit: Array) -> Design:
 def _are_nested(task: Task, clusters: Array) -> Array:
     """Return the mask of the columns whose nonzeros all lie in one cluster.
 
-    Give each cluster two random numbers. Over a column's entries as weights, those have no
-    covariance just if they are constant.
+    Give each cluster two random numbers. Weighted by a column, their covariance is zero only if
+    that column touches one cluster.
     """
     data, rng = task.loss.data, np.random.default_rng(0)
     first, second = rng.uniform(1, 2, (2, clusters.max() + 1)).take(clusters, axis=1)
@@ -172,12 +173,12 @@ def _classical_table(
     batches = gaussian.batches(chosen.size, fit.u.size)
     table = _table((fit.effects(chosen[part]) for part in batches), fit.noise, request, nested)
 
-    if request.clusters is None:  # The likelihood takes the rows for independent.
-        dispersion = fit.noise.own_dispersion if request.robust is False else fit.noise.dispersion
-        for i, bound in one_sided.bounds(
-            loss, fit, design.explicit, chosen, dispersion, request.level
-        ):
-            table[[0, 2 if fit.x[chosen[i]] > 0 else 3, 4], i] = bound
+    dispersion = fit.noise.model_dispersion if request.robust is False else fit.noise.dispersion
+    for i, bound in one_sided.bounds(loss, fit, design.explicit, chosen, dispersion, request.level):
+        table[_ESTIMATE, i] = bound.estimate
+        if request.clusters is None:  # The likelihood takes the rows for independent.
+            table[_LOWER if fit.x[chosen[i]] > 0 else _UPPER, i] = bound.finite_end
+            table[_P_VALUE, i] = bound.p_value
     return table, fit.basis.is_reference[chosen]
 
 
@@ -194,21 +195,22 @@ def infer(task: Task, about: Columns, support: Callable[[], Array], request: Req
         is_explicit, columns = _explicit_columns(task, about, request.columns, support)
         chosen = request._replace(columns=columns)
         table, is_reference = _classical_table(task, about, is_explicit, chosen, nested)
-        is_reported_by_choice = not is_explicit.all() and about.terms[-1] + 1 == d
+        is_matrix = about.terms[-1] + 1 == d
+        is_only_support = is_matrix and not is_explicit.all()
     else:
         references = about.may_be_reference & task.loss.data.fit_intercept
         columns, noise, batches = gaussian.effects(
             task, support(), references, about.terms, request.columns, request.robust
         )
         table, is_reference = _table(batches, noise, request, nested), references[columns]
-        is_reported_by_choice = columns.size < d
+        is_only_support = columns.size < d
 
     # One cluster cannot show how much its own effect varies.
-    table[1:, is_nested[columns]] = [[np.inf], [-np.inf], [np.inf], [1]]
-    table[0, is_reference] = 0
+    table[_ERROR:, is_nested[columns]] = [[np.inf], [-np.inf], [np.inf], [1]]
+    table[_ESTIMATE, is_reference] = 0
     n_tests = int(np.count_nonzero(~is_reference))
-    if request.columns is None and is_reported_by_choice:
-        n_tests = d
+    if request.columns is None and is_only_support:
+        n_tests = d  # The data chose the support among all the columns.
     names = about.names[columns]
     estimate, error, lower, upper, p_value = table
     return Inference(

@@ -2,10 +2,11 @@
 
 Those rows have their most extreme outcome. At a finite coefficient, the chance of that is about the
 ratio of the likelihoods, and minus its log is the "surprise". The estimate is where that chance is
-a half, so it is median-unbiased.
+a half, so it is about median-unbiased.
 
 The other coefficients can mimic a change of this one in those rows. Their uncertainty is taken as
-Gaussian, and is profiled out.
+Gaussian, with the variance `blur`, and is profiled out: the surprise of a coefficient c is the
+least, over the `total` effect t on those rows, of ``loss(t) + (t - c)^2 / (2 blur)``.
 """
 
 from collections.abc import Iterator
@@ -35,7 +36,7 @@ def _bound(
     least, at_end = loss.at(u).value, np.log(2 / (1 - level))
 
     def profiled(total: float) -> tuple[float, float]:
-        """Return the coefficient and its surprise, if with what is mimicked it has this total."""
+        """Return the coefficient for which this total is the best, and its surprise."""
         point = loss.with_best_intercept(u + (total - x) * column)[1]
         with np.errstate(all="ignore"):
             slope = point.derivatives.slopes[0] @ column
@@ -61,7 +62,9 @@ def bounds(
     places = np.flatnonzero((fit.is_diverging & fit.basis.is_estimable)[chosen])
     if not places.size:
         return
-    centred = explicit - explicit.mean(axis=1, keepdims=True)
+    # The fit is best known at this centre, in which the separated rows have no part.
+    curvatures = loss.at(fit.u).derivatives.curvatures[0]
+    centred = explicit - np.average(explicit, axis=1, weights=curvatures)[:, None]
     z = fit.effects(np.arange(len(explicit))).z
     for place, j in zip(places, chosen[places], strict=True):
         column = explicit[j] - np.median(explicit[j])

@@ -14,6 +14,7 @@ _TOO_LOW, _TOO_HIGH = 0.01, 0.9
 _PRIOR_DF = 4  # In a blend, the model's variance counts for as much as so many rows' residuals.
 _LEAST_DF = 0.5  # With no more degrees of freedom, a sandwich variance cannot be estimated.
 _FITTED_EXACTLY = 1 - 1e-8  # A row of this leverage has no residual to show its noise.
+_ROUNDING = 1e-13  # of a prediction
 _TINY = 1e-300
 
 
@@ -21,7 +22,8 @@ class Effects(NamedTuple):
     """Some estimates. The matrices have a row for each, and a column for each row of the data.
 
     `variances` assume that the loss is right and has a dispersion of 1. They are infinite for an
-    effect that cannot be estimated. `scores` are the rows' shares of the estimates' errors.
+    effect that cannot be estimated. `scores` are the rows' shares of the estimates' errors. For
+    Cox's model `z` is approximate, and serves only to count degrees of freedom.
     """
 
     values: Array
@@ -39,7 +41,7 @@ class Noise(NamedTuple):
         The numbers of rows that tell anything, and of parameters that were fitted to them.
     leverages : ndarray or float
         Each row's diagonal entry of the hat matrix.
-    own_dispersion, own_df : float
+    model_dispersion, model_df : float
         The dispersion if the loss is right and whole weights repeat rows, and its degrees of
         freedom. Those are infinite if the loss fixes the dispersion.
     dispersion : float
@@ -52,8 +54,8 @@ class Noise(NamedTuple):
     rows: int
     rank: int
     leverages: Array | float
-    own_dispersion: float
-    own_df: float
+    model_dispersion: float
+    model_df: float
     dispersion: float
     by_row: Array | None = None
 
@@ -66,16 +68,19 @@ class Noise(NamedTuple):
             return cls(rows, rank, leverages, loss.deviance_unit(u, rank), np.inf, unit)
         information = loss.information(u, observed=False) * loss.data.all_weights
         pearson = float((loss.at(u).derivatives.slopes ** 2 / (information + _TINY)).sum())
+        # The residuals of an exact fit are rounding, which must not pass for very small noise.
+        pearson = max(pearson, _ROUNDING**2 * float((information * u**2).sum()))
         dispersion = pearson / max(rows - rank, 1)
         if loss.dispersion(u) is not None:
             df = loss.independent_rows - rank
             return cls(rows, rank, leverages, pearson / df, df, dispersion)
-        if loss.data.weights is None:
-            dispersion = max(dispersion, 1) if loss.may_be_overdispersed else 1
+        unit = loss.deviance_unit(u, rank)
+        may_exceed = loss.may_be_overdispersed or loss.data.weights is not None
+        dispersion = max(dispersion, unit) if may_exceed else unit
         by_row = None
         if loss.may_be_overdispersed and dispersion > 1:
             by_row = 1 + (dispersion - 1) * information[0] * rows / information.sum()
-        return cls(rows, rank, leverages, loss.deviance_unit(u, rank), np.inf, dispersion, by_row)
+        return cls(rows, rank, leverages, unit, np.inf, dispersion, by_row)
 
 
 def _effective_count(squares: Array) -> Array:
@@ -85,7 +90,7 @@ def _effective_count(squares: Array) -> Array:
 
 def by_model(effects: Effects, noise: Noise) -> tuple[Array, Array]:
     """Return the model's own variances, and their degrees of freedom."""
-    return noise.own_dispersion * effects.variances, np.full(effects.values.size, noise.own_df)
+    return noise.model_dispersion * effects.variances, np.full(effects.values.size, noise.model_df)
 
 
 def by_rows(effects: Effects, noise: Noise) -> tuple[Array, Array]:
@@ -117,7 +122,8 @@ def guarded(effects: Effects, noise: Noise) -> tuple[Array, Array]:
     if noise.by_row is not None:
         modelled = np.maximum(modelled, np.einsum("ij,ij,j->i", effects.z, effects.z, noise.by_row))
     quantiles = chdtr(df + _TINY, df * sandwiches / (modelled + _TINY))
-    differs = (quantiles > _TOO_HIGH) | ((quantiles < _TOO_LOW) & (noise.own_df < np.inf))
+    has_free_dispersion = noise.model_df < np.inf
+    differs = (quantiles > _TOO_HIGH) | ((quantiles < _TOO_LOW) & has_free_dispersion)
     differs &= df > _LEAST_DF
     blends = (df * sandwiches + _PRIOR_DF * modelled) / (df + _PRIOR_DF)
     df = np.where(differs, np.minimum(df + _PRIOR_DF, most_df), most_df)
