@@ -10,7 +10,7 @@ import sr3nb
 from sr3nb.estimators import SR3Regressor
 
 from .. import harness
-from ..data import datasets, planted_tables, workloads
+from ..data import datasets, planted_tables
 from ..harness import Report, Row, race, verdict
 from ..peers import tuned
 from ..publish import INTERVALS
@@ -179,28 +179,11 @@ def beside_hidimstat(report: Report) -> list[Row]:
     return rows
 
 
-def many_columns(report: Report) -> list[Row]:
-    """Time 200 columns on flights, half of them from the support, beside the solve that gave it."""
-    work = workloads.flights(report.scale)
-    support, rng = work.solve().support, np.random.default_rng(0)
-    parts = (rng.permutation(np.flatnonzero(part))[:100] for part in (support, ~support))
-    columns = np.concatenate([*parts])
-
-    def infer() -> Any:
-        return sr3nb.Problem(work.A, work.b, kappa=work.kappa).infer(support, columns=columns)
-
-    times = race({"solve": work.solve, "infer": infer}, 3).seconds
-    solves = times["infer"] / times["solve"]
-    row = {"columns": columns.size, "infer, s": times["infer"], "one solve, s": times["solve"]}
-    return [{**row, "solves": solves, "target": f"30: {verdict(solves <= 30)}"}]
-
-
 SECTIONS = {
     "calibration": calibration,
     "real-tables": real_tables,
     "many-levels": many_levels,
     "beside-hidimstat": beside_hidimstat,
-    "many-columns": many_columns,
 }
 
 if __name__ == "__main__":

@@ -19,6 +19,7 @@ from ..._runtime.warnings import warn
 Array = np.ndarray
 
 _DEPENDENT = 1e-7  # A unit column depends on others if they leave less than this of its length.
+_CONSTANT = 1e-11  # A column is constant if centring leaves less than this of its length.
 _INVOLVED = 1e-6  # A unit column with a larger coefficient takes part in that dependence.
 _RIDGE_ROOT = 1e-7  # The absorbed columns may depend on each other, so they get a ridge.
 _TOL = 1e-9
@@ -82,46 +83,53 @@ class Regression:
 
     def __init__(self, design: Design, weights: Array, residuals: Array) -> None:
         self._design, self._weights = design, weights
-        root = np.sqrt(weights)
-        # The sums use einsum, since BLAS would leave threads spinning during the iterative solve.
+        self._root = np.sqrt(weights)
         V = np.vstack([design.explicit, residuals])
-        if design.has_intercept:
-            V[:-1] -= np.einsum("ij,j->i", V[:-1], weights)[:, None] / weights.sum()
-            V[-1] -= root * (np.einsum("j,j", root, residuals) / weights.sum())
-        V[:-1] *= root
-        self._scale = inverse_lengths(np.sqrt(np.einsum("ij,ij->i", V[:-1], V[:-1])))
+        V[:-1] *= self._root
+        uncentred = np.sqrt(np.einsum("ij,ij->i", V[:-1], V[:-1]))
+        self._centre(V)
+        lengths = np.sqrt(np.einsum("ij,ij->i", V[:-1], V[:-1]))
+        self._scale = inverse_lengths(lengths * (lengths > _CONSTANT * uncentred))
         V[:-1] *= self._scale[:, None]
         if design.absorbed is not None:
-            V -= self._absorbed_part(design.absorbed, V)
+            self._absorb(design.absorbed, V)
 
         R = lapack.triangle(V[:-1].T)
         self.basis = basis_of(R, design.may_be_reference)
         kept = self.basis.kept
-        self._inverse = lapack.inv(lapack.triangle(R[:, kept])) if kept.size else np.empty((0, 0))
-        self._orthonormal = lapack.product(self._inverse.T, V[kept])
+        self._inverse = np.zeros((self._scale.size, kept.size))
+        if kept.size:
+            self._inverse[kept] = lapack.inv(lapack.triangle(R[:, kept]))
+        self._orthonormal = lapack.product(self._inverse.T, V[:-1])
         along = np.einsum("ij,j->i", self._orthonormal, V[-1])
-        self.coefficients = np.zeros(self._scale.size)
-        self.coefficients[kept] = self._inverse @ along * self._scale[kept]
+        self.coefficients = self._inverse @ along * self._scale
         self.fitted = residuals - V[-1] + np.einsum("i,ij->j", along, self._orthonormal)
 
-    def _absorbed_part(self, absorbed: Operator, V: Array) -> Array:
-        """Return the projections of the rows of V on the absorbed columns."""
+    def _centre(self, V: Array) -> None:
+        """Take the intercept's part out of the weighted rows of V, in place."""
+        if self._design.has_intercept:
+            total = self._weights.sum()
+            for row in V:  # BLAS would leave its threads spinning during the iterative solve.
+                row -= self._root * (np.einsum("j,j", self._root, row) / total)
+
+    def _absorb(self, absorbed: Operator, V: Array) -> None:
+        """Take the absorbed columns' part out of the centred rows of V, in place."""
         weights = None if (self._weights == 1).all() else self._weights
-        B = weighted(absorbed, weights, self._design.has_intercept)
-        lengths = column_lengths(B)
+        B = weighted(absorbed, weights, centre=False)
+        centred = weighted(absorbed, weights, self._design.has_intercept)
+        lengths = column_lengths(centred)
         ridge = diagonal(_RIDGE_ROOT * np.where(lengths > 0, lengths, 1))
-        system = self._design.system.like(B, 1.0, ridge, targets=len(V))
-        unit = np.linalg.norm(V, axis=1, keepdims=True)  # One tolerance then suits every row.
+        system = self._design.system.like(centred, 1.0, ridge, targets=len(V))
+        unit = np.sqrt(np.einsum("ij,ij->i", V, V))[:, None]  # One tolerance then suits every row.
         coefficients, converged = system.solve(B.adjoint(V) * inverse_lengths(unit), _TOL)
         if not converged:
             warn("the standard errors are inexact; use linear_solver='cholesky'")
-        return B.forward(coefficients * unit)
+        V -= B.forward(coefficients * unit)
+        self._centre(V)
 
     def z(self, chosen: Array) -> Array:
         """Return the vectors whose products with the residuals are these columns' coefficients."""
-        inverse = np.zeros((self._scale.size, self.basis.kept.size))
-        inverse[self.basis.kept] = self._inverse
-        return lapack.product(inverse[chosen] * self._scale[chosen, None], self._orthonormal)
+        return lapack.product(self._inverse[chosen] * self._scale[chosen, None], self._orthonormal)
 
     def leverages(self) -> Array:
         """Return the diagonal of the hat matrix. The absorbed columns count as if orthogonal.

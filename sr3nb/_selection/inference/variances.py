@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ..._losses.glm import GLMLoss
 
@@ -137,12 +136,12 @@ def by_clusters(
 
     The `nested` parameters each act within one cluster, and so use up no degree of freedom.
     """
-    m, count = clusters.size, clusters.max() + 1
-    members = sp.csr_array((np.ones(m), clusters, np.arange(m + 1)), shape=(m, count))
+    count = clusters.max() + 1
     rank = max(noise.rank - nested, 1)
     factor = count / (count - 1) * (noise.rows - 1) / max(noise.rows - rank, 1)
-    variances = factor * ((effects.scores @ members) ** 2).sum(axis=1)
-    return variances, _effective_count(effects.z**2 @ members) - 1
+    variances = factor * np.array([np.sum(np.bincount(clusters, s) ** 2) for s in effects.scores])
+    shares = np.array([np.bincount(clusters, z**2) for z in effects.z])
+    return variances, _effective_count(shares) - 1
 
 
 def standard_errors(variances: Array, df: Array, is_estimable: Array) -> tuple[Array, Array]:
