@@ -122,7 +122,7 @@ def plot_cv(model: Any, ax: Any = None) -> Any:
 def plot_intervals(inference: Inference, ax: Any = None) -> Any:
     """Plot each effect with its confidence interval; of more than 30, those of least p-value.
 
-    An interval that holds zero is grey, and an infinite one is dotted.
+    An interval that holds zero is grey, and an infinite one is dotted. A reference is a point at 0.
 
     Parameters
     ----------
@@ -148,18 +148,21 @@ def plot_intervals(inference: Inference, ax: Any = None) -> Any:
         raise TypeError(f"inference must be an Inference, got {type(inference).__name__}")
     shown = np.sort(np.argsort(inference.p_value, kind="stable")[:_MOST_INTERVALS])
     lower, upper, places = inference.lower[shown], inference.upper[shown], np.arange(shown.size)
-    colours, is_finite = (
-        np.where((lower > 0) | (upper < 0), "C0", "0.6"),
-        np.isfinite(upper - lower),
+    colours = np.where((lower > 0) | (upper < 0), "C0", "0.6")
+    is_reference = np.broadcast_to(inference.is_reference, inference.lower.shape)[shown].astype(
+        bool
     )
+    is_finite = np.isfinite(upper - lower)
+    has_point = np.isfinite(lower) | np.isfinite(upper) | is_reference
     ax = _axes(ax)
     ax.axvline(0, color="k", linewidth=0.8)
     ax.hlines(places[is_finite], lower[is_finite], upper[is_finite], colours[is_finite].tolist())
-    ax.scatter(
-        inference.estimate[shown][is_finite], places[is_finite], 16, colours[is_finite].tolist()
-    )
-    for place in places[~is_finite]:
-        ax.axhline(place, color=colours[place], linestyle=":")
+    points = inference.estimate[shown][has_point]
+    ax.scatter(points, places[has_point], 16, colours[has_point].tolist())
+    left, right = ax.get_xlim()
+    for place in places[~is_finite & ~is_reference]:
+        ends = np.clip((np.array([lower[place], upper[place]]) - left) / (right - left), 0, 1)
+        ax.axhline(place, *ends, color=colours[place], linestyle=":")
     ax.set_yticks(places, inference.names[shown], parse_math=False)
     label = f"effect, with its {100 * inference.level:g}% interval"
     ax.set(xlabel=label, ylim=(max(shown.size, 1) - 0.5, -0.5))

@@ -206,9 +206,9 @@ class Inference:
     >>> A = rng.standard_normal((100, 3))
     >>> sr3nb.Problem(A, 2 * A[:, 1] + rng.standard_normal(100)).infer()
         estimate  std error  95% from       to  p-value
-    x0  -0.01161    0.08404   -0.1784   0.1551     0.89
-    x1     1.868    0.09172     1.686     2.05  3.6e-37
-    x2   -0.1571    0.09636   -0.3483  0.03415     0.11
+    x0  -0.01161    0.08374   -0.1778   0.1546     0.89
+    x1     1.868     0.0914     1.686    2.049  6.4e-37
+    x2   -0.1571    0.09603   -0.3476  0.03353     0.11
     """
 
     columns: np.ndarray

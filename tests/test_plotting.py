@@ -70,3 +70,14 @@ def test_intervals_are_drawn_between_their_ends_and_an_infinite_one_across_the_a
     assert_allclose(drawn[:, :, 0], np.c_[found.lower, found.upper][[0, 2]])
     assert drawn[:, 0, 1].tolist() == [0, 2] and ax.lines[-1].get_ydata() == [1, 1]
     assert [label.get_text() for label in ax.get_yticklabels()] == ["x4", "x0", "x5"]
+
+
+def test_a_one_sided_interval_is_drawn_from_its_finite_end(ax):
+    is_marked = np.arange(300) < 30
+    found = sr3nb.Problem(
+        np.c_[is_marked], 2 * ~is_marked, loss="poisson", fit_intercept=True
+    ).infer()
+    left, right = plotting.plot_intervals(found, ax).get_xlim()
+    assert_allclose(
+        left + (right - left) * np.array(ax.lines[-1].get_xdata()), [left, *found.upper]
+    )

@@ -12,7 +12,6 @@ from .._runtime import warnings
 from .._selection.inference import intervals
 from .._selection.search.samples import Rows
 from .._sklearn import ConvergenceWarning
-from .._solvers.build import build_task
 from ..losses import StratifiedCox
 from ..result import Inference
 from . import _arguments
@@ -122,12 +121,9 @@ class InferringModel(LossModel):
         )
         with warnings.given_as(ConvergenceWarning), memory.explained("X", X):
             rows = self._rows_for_inference(X, y, sample_weight, offset, strata)
-            task = build_task(
-                rows.X,
-                rows.y,
+            task = intervals.task_of(
+                rows,
                 loss=self._loss if strata is None else StratifiedCox(),
-                sample_weight=None if (rows.weights == 1).all() else rows.weights,
-                offset=rows.offset,
                 fit_intercept=self.fit_intercept and not self._loss_class.is_survival,
                 linear_solver=getattr(self, "linear_solver", "auto"),
                 n_threads=getattr(self, "n_threads", None),

@@ -8,9 +8,11 @@ import numpy as np
 from ..._inputs import checks, labels, memory
 from ..._losses.squares import SquaresLoss
 from ..._operators.weighting import columns as some_columns
+from ..._solvers.build import build_task
 from ..._solvers.task import Task
 from ...result import Inference
 from .. import subsets
+from ..search.samples import Rows
 from . import classical, gaussian, hazards, one_sided, variances
 from .partialling import Design
 from .variances import Effects, Noise
@@ -48,6 +50,12 @@ class Request(NamedTuple):
     level: float
     robust: bool | None
     clusters: Any
+
+
+def task_of(rows: Rows, **options: Any) -> Task:
+    """Return the task on an estimator's rows, all of which keep their places."""
+    weights = None if (rows.weights == 1).all() else rows.weights
+    return build_task(rows.X, rows.y, sample_weight=weights, offset=rows.offset, **options)
 
 
 def require_suitable(task: Task) -> None:
