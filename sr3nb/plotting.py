@@ -149,9 +149,9 @@ def plot_intervals(inference: Inference, ax: Any = None) -> Any:
     shown = np.sort(np.argsort(inference.p_value, kind="stable")[:_MOST_INTERVALS])
     lower, upper, places = inference.lower[shown], inference.upper[shown], np.arange(shown.size)
     colours = np.where((lower > 0) | (upper < 0), "C0", "0.6")
-    is_reference = np.broadcast_to(inference.is_reference, inference.lower.shape)[shown].astype(
-        bool
-    )
+    is_reference = np.zeros(shown.size, bool)
+    if inference.is_reference is not None:
+        is_reference = inference.is_reference[shown]
     is_finite = np.isfinite(upper - lower)
     has_point = np.isfinite(lower) | np.isfinite(upper) | is_reference
     ax = _axes(ax)
