@@ -79,6 +79,13 @@ class _RiskSets(NamedTuple):
     node_ends: Array  # For each such time, where its rows of `nodes` end.
     nodes: Array  # Rows (f, weight): the terms weight * log(R - f T) of Efron's sum.
 
+    def time_indices(self) -> tuple[Array, Array, list[Array]]:
+        """Return the latest time at which each row is at risk, each node's, and each stratum's."""
+        times = np.arange(self.ends.size)
+        of_rows = np.searchsorted(self.ends, np.arange(self.order.size), side="right")
+        of_nodes = np.repeat(times, np.diff(self.node_ends, prepend=0))
+        return of_rows, of_nodes, np.split(times, np.flatnonzero(self.is_latest)[1:])
+
 
 class CoxLoss(GLMLoss, name="cox"):
     """Cox's loss. `Data.b` has two rows, the times and the event indicators, for one target.
@@ -227,19 +234,18 @@ class CoxLoss(GLMLoss, name="cox"):
         Ties are treated as in the loss: a time adds ``sum_j 1 / (R - (j / d) T)``. The sums are
         taken in logarithms, since u need not be near zero.
         """
-        order, weights, events, ends, is_latest, node_ends, nodes = self._risk_sets
+        order, weights, events, ends, _, _, nodes = self._risk_sets
         log_terms, strata = u[0, order] + np.log(weights), self._strata[order]
         by_stratum = np.split(log_terms, np.flatnonzero(np.diff(strata)) + 1)
         log_risks = np.concatenate([np.logaddexp.accumulate(each) for each in by_stratum])[ends - 1]
-        time_of_row = np.searchsorted(ends, np.arange(order.size), side="right")
+        time_of_row, time_of_node, times_by_stratum = self._risk_sets.time_indices()
         tied_shares = np.bincount(time_of_row, events * np.exp(log_terms - log_risks[time_of_row]))
-        time_of_node = np.repeat(np.arange(ends.size), np.diff(node_ends, prepend=0))
         sums = np.bincount(
             time_of_node, nodes[:, 1] / (1 - nodes[:, 0] * tied_shares[time_of_node])
         )
         log_hazards = np.log(sums) - log_risks
         last_rows, found = order[ends - 1], {}
-        for falling in np.split(np.arange(ends.size), np.flatnonzero(is_latest)[1:]):
+        for falling in times_by_stratum:
             rising = falling[::-1]
             times = self.data.b[0, last_rows[rising]]
             found[int(strata[ends[rising[0]] - 1])] = (
@@ -265,10 +271,8 @@ class CoxLoss(GLMLoss, name="cox"):
         is its weight. Within a stratum, the rows run from the latest time to the earliest.
         """
         order, weights, events, ends, is_latest, node_ends, nodes = self._risk_sets
-        time_of_row = np.searchsorted(ends, np.arange(order.size), side="right")
-        time_of_node = np.repeat(np.arange(ends.size), np.diff(node_ends, prepend=0))
+        time_of_row, time_of_node, times_by_stratum = self._risk_sets.time_indices()
         first_rows, first_nodes = np.r_[0, ends[:-1]], np.r_[0, node_ends[:-1]]
-        strata = np.split(np.arange(ends.size), np.flatnonzero(is_latest)[1:])
         stratum_of_row = (np.cumsum(is_latest) - 1)[time_of_row]
         tops = np.maximum.reduceat(u[0, order], first_rows[is_latest])
         risks = weights * np.exp(u[0, order] - tops[stratum_of_row])
@@ -276,7 +280,9 @@ class CoxLoss(GLMLoss, name="cox"):
 
         def running(by_time: Array, step: int) -> Array:
             """Accumulate within each stratum, from its latest time or else from its earliest."""
-            parts = [by_time[:, times[::step]].cumsum(axis=1)[:, ::step] for times in strata]
+            parts = [
+                by_time[:, times[::step]].cumsum(axis=1)[:, ::step] for times in times_by_stratum
+            ]
             return np.hstack(parts)
 
         def over_nodes(values: Array) -> Array:

@@ -140,6 +140,11 @@ class GLMLoss(Loss):
             return 1.0
         return float(np.average(weights, weights=weights / weights.max()))
 
+    def pearson_statistic(self, u: Array) -> float:
+        """Return the weighted sum of the squared residuals, each over the variance function."""
+        variances = self.information(u, observed=False) * self.data.all_weights
+        return float((self.at(u).derivatives.slopes ** 2 / (variances + _TINY)).sum())
+
     def criterion_unit(self, u: Array, parameters: int) -> float:
         """Return `deviance_unit`, or Pearson's dispersion if the counts vary more than that allows.
 
@@ -149,9 +154,8 @@ class GLMLoss(Loss):
         unit = self.deviance_unit(u, parameters)
         if not self.may_be_overdispersed:
             return unit
-        variances = self.information(u, observed=False) * self.data.all_weights
-        pearson = (self.at(u).derivatives.slopes ** 2 / (variances + _TINY)).sum() / len(u)
-        return max(unit, float(pearson) / max(self.independent_rows - parameters - 1, 1))
+        pearson = self.pearson_statistic(u) / len(u)
+        return max(unit, pearson / max(self.independent_rows - parameters - 1, 1))
 
     def _estimated_unit(self, dispersion: float, parameters: int) -> float:
         """Return the dispersion, corrected for the degrees of freedom, times the mean weight."""

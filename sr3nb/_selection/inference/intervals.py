@@ -27,7 +27,7 @@ _ROWS_PER_TERM, _EVENTS_PER_TERM = 5, 2
 _MOST_PRODUCTS = 3e10
 _COPIES = 5  # A fit holds about so many copies of its explicit columns.
 _ESTIMATE, _ERROR, _LOWER, _UPPER, _P_VALUE = range(5)  # the rows of a `_table`
-_ROUNDING = 1e-11
+_ROUNDING = 1e-11  # A covariance in `_are_nested` counts as zero below this.
 _FEW_LEVELS = 20  # A term with no more columns is never absorbed.
 
 

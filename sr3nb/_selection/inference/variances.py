@@ -45,7 +45,7 @@ class Noise(NamedTuple):
         freedom. Those are infinite if the loss fixes the dispersion.
     dispersion : float
         The same if each row is one observation, and counts may be overdispersed.
-    by_row : ndarray or None
+    row_dispersions : ndarray or None
         For overdispersed counts, each row's dispersion if that grows with the row's mean, as a
         negative binomial's does.
     """
@@ -56,7 +56,11 @@ class Noise(NamedTuple):
     model_dispersion: float
     model_df: float
     dispersion: float
-    by_row: Array | None = None
+    row_dispersions: Array | None = None
+
+    @property
+    def residual_df(self) -> int:
+        return max(self.rows - self.rank, 1)
 
     @classmethod
     def of(cls, loss: GLMLoss, u: Array, rows: int, rank: int, leverages: Array | float) -> "Noise":
@@ -66,9 +70,8 @@ class Noise(NamedTuple):
             unit = float(np.average(weights, weights=weights))
             return cls(rows, rank, leverages, loss.deviance_unit(u, rank), np.inf, unit)
         information = loss.information(u, observed=False) * loss.data.all_weights
-        pearson = float((loss.at(u).derivatives.slopes ** 2 / (information + _TINY)).sum())
         # The residuals of an exact fit are rounding, which must not pass for very small noise.
-        pearson = max(pearson, _ROUNDING**2 * float((information * u**2).sum()))
+        pearson = max(loss.pearson_statistic(u), _ROUNDING**2 * float((information * u**2).sum()))
         dispersion = pearson / max(rows - rank, 1)
         if loss.dispersion(u) is not None:
             df = loss.independent_rows - rank
@@ -76,10 +79,10 @@ class Noise(NamedTuple):
         unit = loss.deviance_unit(u, rank)
         may_exceed = loss.may_be_overdispersed or loss.data.weights is not None
         dispersion = max(dispersion, unit) if may_exceed else unit
-        by_row = None
+        row_dispersions = None
         if loss.may_be_overdispersed and dispersion > 1:
-            by_row = 1 + (dispersion - 1) * information[0] * rows / information.sum()
-        return cls(rows, rank, leverages, unit, np.inf, dispersion, by_row)
+            row_dispersions = 1 + (dispersion - 1) * information[0] * rows / information.sum()
+        return cls(rows, rank, leverages, unit, np.inf, dispersion, row_dispersions)
 
 
 def _effective_count(squares: Array) -> Array:
@@ -102,7 +105,7 @@ def by_rows(effects: Effects, noise: Noise) -> tuple[Array, Array]:
     squares = effects.z**2
     variances = np.einsum("ij,ij,j->i", effects.scores, effects.scores, factors)
     variances += noise.dispersion * np.einsum("ij,j->i", squares, is_exact)
-    return variances, np.clip(_effective_count(squares) - 1, 0, max(noise.rows - noise.rank, 1))
+    return variances, np.clip(_effective_count(squares) - 1, 0, noise.residual_df)
 
 
 def guarded(effects: Effects, noise: Noise) -> tuple[Array, Array]:
@@ -117,9 +120,11 @@ def guarded(effects: Effects, noise: Noise) -> tuple[Array, Array]:
     from scipy.special import chdtr
 
     sandwiches, df = by_rows(effects, noise)
-    modelled, most_df = noise.dispersion * effects.variances, max(noise.rows - noise.rank, 1)
-    if noise.by_row is not None:
-        modelled = np.maximum(modelled, np.einsum("ij,ij,j->i", effects.z, effects.z, noise.by_row))
+    modelled, most_df = noise.dispersion * effects.variances, noise.residual_df
+    if noise.row_dispersions is not None:
+        modelled = np.maximum(
+            modelled, np.einsum("ij,ij,j->i", effects.z, effects.z, noise.row_dispersions)
+        )
     quantiles = chdtr(df + _TINY, df * sandwiches / (modelled + _TINY))
     has_free_dispersion = noise.model_df < np.inf
     differs = (quantiles > _TOO_HIGH) | ((quantiles < _TOO_LOW) & has_free_dispersion)
